@@ -1,0 +1,73 @@
+"""msgpack for typed records. A record is a NamedTuple, and its annotations are the schema."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from functools import cache
+from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
+
+import msgpack
+
+from xorcast.errors import PeerError
+from xorcast.placement import Bytes
+
+Record = TypeVar("Record")
+_Check = Callable[[Any], Any]
+
+
+def pack(value: object) -> bytes:
+    return msgpack.packb(value)
+
+
+def unpack(data: Bytes) -> object:
+    try:
+        return msgpack.unpackb(data, use_list=False)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise PeerError(f"not msgpack ({type(error).__name__})") from None
+
+
+def check(kind: type[Record], value: object) -> Record:
+    """The record that `value` spells. Integers are from 0 to 2⁶³ − 1.
+
+    Fields beyond the known ones are ignored, so that a later release can add some.
+    """
+    try:
+        return cast(Record, _checker(kind)(value))
+    except (TypeError, ValueError) as error:
+        raise PeerError(f"malformed {kind.__name__}: {error}") from None
+
+
+def _integer(value: object) -> int:
+    if type(value) is not int or not 0 <= value < 1 << 63:
+        raise TypeError("expected an integer from 0 to 2^63 - 1")
+    return value
+
+
+def _exactly(kind: type) -> _Check:
+    def exactly(value: object) -> object:
+        if type(value) is not kind:
+            raise TypeError(f"expected {kind.__name__}, not {type(value).__name__}")
+        return value
+
+    return exactly
+
+
+_array = _exactly(tuple)
+
+
+@cache
+def _checker(kind: Any) -> _Check:
+    if kind is int:
+        return _integer
+    if kind in (bool, bytes, str):
+        return _exactly(kind)
+    if get_origin(kind) is tuple:
+        items = get_args(kind)
+        if items[-1] is ...:
+            item = _checker(items[0])
+            return lambda value: tuple(map(item, _array(value)))
+        checks = [_checker(item) for item in items]
+        return lambda value: tuple(c(v) for c, v in zip(checks, _array(value), strict=True))
+    if issubclass(kind, IntEnum):
+        return lambda value: kind(_integer(value))
+    fields = [_checker(hint) for hint in get_type_hints(kind).values()]
+    return lambda value: kind(*[c(v) for c, v in zip(fields, _array(value), strict=False)])

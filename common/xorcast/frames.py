@@ -1,0 +1,42 @@
+"""A frame is one slot on the wire: the length of its header, the header, and the payload."""
+
+from collections.abc import Mapping
+
+from xorcast import codec
+from xorcast.coding import Coder
+from xorcast.errors import PeerError
+from xorcast.limits import MAX_CLIENTS
+from xorcast.placement import Bytes, Placement
+from xorcast.plan import Plan
+from xorcast.slot import Route, Slot
+
+
+def write_frame(coder: Coder, slot: Slot, plan: Plan, chunks: Mapping[int, Bytes]) -> bytearray:
+    header = codec.pack(slot)
+    start = 4 + len(header)
+    frame = bytearray(start + plan.size)
+    frame[:start] = len(header).to_bytes(4) + header
+    coder.encode(plan, chunks, memoryview(frame)[start:])
+    return frame
+
+
+def read_frame(placement: Placement, frame: Bytes) -> tuple[Slot, Plan, memoryview]:
+    view = memoryview(frame)
+    start = 4 + int.from_bytes(view[:4])
+    slot = codec.check(Slot, codec.unpack(view[4:start]))
+    if len({demand.seat for demand in slot.demands}) < len(slot.demands):
+        raise PeerError("a slot names a seat twice")
+    if len(slot.demands) > MAX_CLIENTS:
+        raise PeerError("a slot has too many demands")
+    lengths: dict[int, int] = {}
+    for _, _, chunk, length, route in slot.demands:
+        if not 0 < lengths.setdefault(chunk, length) == length <= placement.chunk_size:
+            raise PeerError("a slot gives a chunk an impossible length")
+        if route == Route.SHARE and len(slot.demands) > 1:
+            raise PeerError("a share does not travel alone")
+    plan = Plan(placement, slot.demands)
+    if start + plan.size != len(view):
+        raise PeerError("a payload's length does not match its header")
+    if any(keep.chunk not in plan.verbatim for keep in slot.keeps):
+        raise PeerError("a slot does not carry a chunk that is to be kept")
+    return slot, plan, view[start:]

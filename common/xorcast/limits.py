@@ -1,0 +1,14 @@
+"""Every bound that both ends of the protocol rely on. docs/limits.md lists them for users."""
+
+MAX_SEATS = 256  # clients that are coded together
+MAX_CLIENTS = 1024  # clients that are connected at once
+MAX_CHUNK_SIZE = 4 << 20
+MAX_PACKETS = 1 << 16  # in one layer of a chunk
+MAX_CELLS = 1 << 22  # seats × packets of one array
+MAX_LISTED = 250_000  # chunks in one cache list
+MAX_FRAME_SIZE = (1 << 30) + (1 << 24)  # a full chunk for every seat, and a header
+MAX_MESSAGE_SIZE = 1 << 20  # one WebSocket message
+MAX_REQUESTS = 64  # unanswered requests of one client
+MAX_NAME_SIZE = 4096  # bytes of a file's path
+
+DEFAULT_CHUNK_SIZE = 1 << 20

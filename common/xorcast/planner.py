@@ -1,0 +1,168 @@
+"""The paper's Algorithm 1: from one slot's requests to what is sent and what is then cached.
+
+The origin and the simulator both drive this object. Sets of seats are the bits of an integer.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from xorcast.cachelist import CacheList, Entry
+from xorcast.placement import Placement
+from xorcast.routing import choose_routes
+from xorcast.schemes import Scheme
+from xorcast.slot import NOBODY, Chunk, Demand, Keep, Route, Slot
+
+
+class Request(NamedTuple):
+    seat: int
+    number: int
+    chunk: Chunk
+    whole: bool = False  # the client does not trust its cache for this one
+
+
+class Delivery(NamedTuple):
+    seat: int | None  # None for all who listen to the fan-out
+    slot: Slot
+
+
+def seats_of(mask: int) -> Iterator[int]:
+    while mask:
+        lowest = mask & -mask
+        yield lowest.bit_length() - 1
+        mask ^= lowest
+
+
+class Planner:
+    """Keeps every client's cache metadata. `capacity` is N′ files, in bytes."""
+
+    def __init__(self, scheme: Scheme, placement: Placement, capacity: int) -> None:
+        self.scheme = scheme
+        self.placement = placement
+        self.capacity = capacity
+        self.entries: dict[int, Entry] = {}
+        self.next_id = 1
+        self._lists: dict[int, CacheList] = {}
+
+    def cache_list(self, seat: int = 0) -> CacheList:
+        key = 0 if self.scheme.shared else seat
+        if key not in self._lists:
+            eviction = self.scheme.eviction(self.placement.layout.seed)
+            self._lists[key] = CacheList(self.capacity, eviction)
+        return self._lists[key]
+
+    def serve(self, requests: Sequence[Request], listeners: int) -> list[Delivery]:
+        """Plan at most one request of each seat. Seats that are no listeners are served alone."""
+        if not self.scheme.shared:
+            listeners = 0
+        together = [request for request in requests if listeners >> request.seat & 1]
+        deliveries = self._serve(together, None, listeners) if together else []
+        if len(together) < len(requests):
+            for request in requests:
+                if not listeners >> request.seat & 1:
+                    deliveries += self._serve([request], request.seat, listeners)
+        return deliveries
+
+    def place(self, chunk: Chunk, listeners: int) -> list[Delivery]:
+        """List a chunk that nobody asked for, and send it whole so that the listeners learn it."""
+        return self._serve([Request(NOBODY, 0, chunk, whole=True)], None, listeners)
+
+    def fill(self, entry: Entry, seat: int) -> Delivery:
+        """Send one seat just its share of a listed chunk."""
+        entry.learners |= 1 << seat
+        demand = Demand(seat, 0, entry.id, entry.chunk.length, Route.SHARE)
+        return Delivery(seat, Slot((demand,), (), (Keep(entry.id, entry.chunk.digest),)))
+
+    def retire(self, chunks: Iterable[Chunk], listeners: int) -> list[Delivery]:
+        """Take chunks off the shared list, and tell whoever holds them."""
+        listed, retired = self.cache_list(), []
+        for chunk in chunks:
+            if entry := listed.by_digest.get(chunk.digest):
+                listed.remove(entry)
+                retired.append(self.entries.pop(entry.id))
+        return _drop_notices(retired, 0, listeners)
+
+    def restore(self, entry: Entry) -> None:
+        """List a chunk again under the id that it had before a restart."""
+        self.next_id = max(self.next_id, entry.id + 1)
+        self._admit(self.cache_list(), [entry])
+
+    def confirm(self, chunk: int, seats: int, held: bool = True) -> None:
+        """These seats hold their share of a chunk, or do not."""
+        if entry := self.entries.get(chunk):
+            entry.learners &= ~seats
+            entry.holders = entry.holders | seats if held else entry.holders & ~seats
+
+    def forget(self, seat: int) -> None:
+        others = ~(1 << seat)
+        for entry in self.entries.values():
+            entry.holders &= others
+            entry.learners &= others
+
+    def learners(self, request: Request) -> int:
+        """The seats whose confirmation would change how this request is served."""
+        entry = self.cache_list(request.seat).by_digest.get(request.chunk.digest)
+        return entry.learners if entry else 0
+
+    def _serve(
+        self, requests: Sequence[Request], seat: int | None, listeners: int
+    ) -> list[Delivery]:
+        audience = listeners if seat is None else 1 << seat
+        listed = self.cache_list(seat or 0)
+        missed: dict[bytes, Entry] = {}
+        whole: dict[int, Entry] = {}
+        entries = []
+        for asker, _, chunk, distrusted in requests:
+            if entry := listed.by_digest.get(chunk.digest):
+                listed.eviction.touch(entry.id)
+            elif not (entry := missed.get(chunk.digest)):
+                entry = missed[chunk.digest] = Entry(self.next_id, chunk)
+                self.next_id += 1
+            if distrusted or not entry.holders >> asker & 1:
+                whole[entry.id] = entry
+            entries.append(entry)
+        demands = choose_routes(
+            self.placement,
+            [
+                Demand(
+                    request.seat,
+                    request.number,
+                    entry.id,
+                    entry.chunk.length,
+                    Route.WHOLE if entry.id in whole else Route.CODED,
+                )
+                for request, entry in zip(requests, entries, strict=True)
+            ],
+            [entry.holders for entry in entries],
+        )
+        if not whole:
+            return [Delivery(seat, Slot(demands))]
+        share_size = self.placement.share_size
+        evicted = self._admit(listed, [e for e in missed.values() if share_size(e.chunk.length)])
+        keeps = []
+        for entry in whole.values():
+            if entry.id in self.entries and audience & ~entry.holders:
+                entry.learners |= audience & ~entry.holders
+                keeps.append(Keep(entry.id, entry.chunk.digest))
+        slot = Slot(demands, tuple(entry.id for entry in evicted), tuple(keeps))
+        return [Delivery(seat, slot), *_drop_notices(evicted, audience, listeners)]
+
+    def _admit(self, listed: CacheList, entries: Sequence[Entry]) -> list[Entry]:
+        evicted = listed.admit(entries)
+        for entry in evicted:
+            del self.entries[entry.id]
+        for entry in entries:
+            if entry.chunk.digest in listed.by_digest:
+                self.entries[entry.id] = entry
+        return evicted
+
+
+def _drop_notices(evicted: Sequence[Entry], told: int, listeners: int) -> list[Delivery]:
+    """Slots that tell the remaining holders of evicted chunks to drop them."""
+    untold = 0
+    for entry in evicted:
+        untold |= (entry.holders | entry.learners) & ~told
+    if not untold:
+        return []
+    slot = Slot(drops=tuple(entry.id for entry in evicted))
+    notices = [Delivery(seat, slot) for seat in seats_of(untold & ~listeners)]
+    return [Delivery(None, slot), *notices] if untold & listeners else notices

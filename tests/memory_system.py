@@ -1,0 +1,76 @@
+"""A planner and its clients' caches in one process: real bytes, no sockets."""
+
+from xorcast.coding import Coder
+from xorcast.frames import read_frame, write_frame
+from xorcast.plan import Plan
+from xorcast.planner import Planner, Request, seats_of
+from xorcast.schemes import SCHEMES
+from xorcast.slot import Chunk, Route, digest_of, split
+
+
+class MemorySystem:
+    def __init__(self, placement, capacity, scheme="coded-lrs", clients=None):
+        self.placement = placement
+        self.planner = Planner(SCHEMES[scheme], placement, capacity)
+        self.caches = [{} for _ in range(clients or placement.seats)]
+        self.listeners = (1 << len(self.caches)) - 1
+        self.coder = Coder()
+        self.slots = []
+        self._data = {}
+
+    def chunk(self, data):
+        return Chunk(digest_of(data), len(data))
+
+    def place(self, *files):
+        for data in files:
+            self._deliver(self.planner.place(self.chunk(data), self.listeners), {0xFFFF: data})
+
+    def ask(self, wanted):
+        """Serve {seat: bytes}, check what each seat decodes, and return the payload's size."""
+        requests = [Request(seat, 1, self.chunk(data)) for seat, data in wanted.items()]
+        size, decoded = self._deliver(self.planner.serve(requests, self.listeners), wanted)
+        assert decoded == wanted
+        return size
+
+    def warm_rate(self, files, checked):
+        """The rate when seat i asks for listed file i. Only the checked seats keep and decode."""
+        everyone, self.listeners = self.listeners, sum(1 << seat for seat in checked)
+        self.place(*files)
+        for chunk in self.planner.entries:
+            self.planner.confirm(chunk, everyone)
+        requests = [Request(seat, 1, self.chunk(data)) for seat, data in enumerate(files)]
+        size, decoded = self._deliver(self.planner.serve(requests, everyone), files)
+        assert decoded == {seat: files[seat] for seat in checked}
+        return size / len(files[0])
+
+    def lose(self, seat, chunk):
+        del self.caches[seat][chunk]
+        self.planner.confirm(chunk, 1 << seat, held=False)
+
+    def cached(self, seat):
+        return {self._data[chunk] for chunk in self.caches[seat]}
+
+    def _deliver(self, deliveries, wanted):
+        size, decoded = 0, {}
+        self.slots = [delivery.slot for delivery in deliveries]
+        for target, whole_slot in deliveries:
+            self._data |= {d.chunk: wanted[d.seat] for d in whole_slot.demands}
+            for slot in split(whole_slot, 2 * self.placement.chunk_size):
+                plan = Plan(self.placement, slot.demands)
+                size += plan.size
+                frame = bytes(write_frame(self.coder, slot, plan, self._data))
+                heard = read_frame(self.placement, frame)
+                for seat in seats_of(self.listeners) if target is None else [target]:
+                    self._hear(seat, *heard, decoded)
+        return size, decoded
+
+    def _hear(self, seat, slot, plan, payload, decoded):
+        cache = self.caches[seat]
+        for demand in slot.demands:
+            if demand.seat == seat and demand.route != Route.SHARE:
+                decoded[seat] = self.coder.decode(plan, demand, payload, lambda d: cache[d.chunk])
+        for chunk in slot.drops:
+            cache.pop(chunk, None)
+        for chunk, _ in slot.keeps:
+            cache[chunk] = self.placement.share_of(payload[plan.verbatim[chunk][1]], chunk, seat)
+            self.planner.confirm(chunk, 1 << seat)
