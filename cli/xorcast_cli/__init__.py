@@ -1,0 +1,1 @@
+"""The `xorcast` command: arguments in, output out."""

@@ -1,0 +1,1 @@
+"""A client: its share store, its receiver and its HTTP gateway."""

@@ -31,7 +31,7 @@ def check(kind: type[Record], value: object) -> Record:
     Fields beyond the known ones are ignored, so that a later release can add some.
     """
     try:
-        return cast(Record, _checker(kind)(value))
+        return cast(Record, _checker(cast(Any, kind))(value))
     except (TypeError, ValueError) as error:
         raise PeerError(f"malformed {kind.__name__}: {error}") from None
 

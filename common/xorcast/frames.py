@@ -11,12 +11,17 @@ from xorcast.plan import Plan
 from xorcast.slot import Route, Slot
 
 
-def write_frame(coder: Coder, slot: Slot, plan: Plan, chunks: Mapping[int, Bytes]) -> bytearray:
+def header_frame(slot: Slot) -> bytes:
+    """All of the frame, if the slot has no demands."""
     header = codec.pack(slot)
-    start = 4 + len(header)
-    frame = bytearray(start + plan.size)
-    frame[:start] = len(header).to_bytes(4) + header
-    coder.encode(plan, chunks, memoryview(frame)[start:])
+    return len(header).to_bytes(4) + header
+
+
+def write_frame(coder: Coder, slot: Slot, plan: Plan, chunks: Mapping[int, Bytes]) -> bytearray:
+    header = header_frame(slot)
+    frame = bytearray(len(header) + plan.size)
+    frame[: len(header)] = header
+    coder.encode(plan, chunks, memoryview(frame)[len(header) :])
     return frame
 
 

@@ -64,7 +64,7 @@ def _ladders(bare: Layout, limit: int) -> Iterator[tuple[Rung, ...]]:
     """A few ways to round the two best arrays of at most `limit` packets, with finer ones below."""
     share, size = bare.share[0] / bare.share[1], bare.chunk_size
     high, low, part = _neighbours(bare.seats, share, limit)
-    below = []
+    below: list[Rung] = []
     packets = max(high.packets, low.packets)
     while packets >= 32 and len(below) < 2:
         upper, lower, upper_part = _neighbours(bare.seats, share, packets // 16)
@@ -110,3 +110,8 @@ def _hull(seats: int, limit: int) -> list[_Point]:
 def _points(seats: int) -> list[_Point]:
     points = [(s.kept / s.packets, s.rate(seats), s) for s in fixed_shapes(seats)]
     return sorted(points, key=lambda point: (point[0], point[1], point[2].packets))
+
+
+def corner_shares(seats: int) -> list[Fraction]:
+    """The shares that one array serves best with no second layer."""
+    return [Fraction(shape.kept, shape.packets) for _, _, shape in _hull(seats, MAX_PACKETS)[1:]]

@@ -75,7 +75,7 @@ def split(slot: Slot, limit: int) -> list[Slot]:
         room -= demands[0].length
     if len(parts) == 1:
         return [slot]
-    slots = []
+    slots: list[Slot] = []
     for part in parts:
         carried = {demand.chunk for demand in part}
         keeps = tuple(keep for keep in slot.keeps if keep.chunk in carried)

@@ -1,0 +1,1 @@
+"""Workloads, the simulator, launchers, benchmarks and reports."""

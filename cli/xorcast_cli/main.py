@@ -1,0 +1,53 @@
+"""Finds the command, runs it, and turns failures into one line and an exit code."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+import xorcast
+from xorcast.errors import UserError, XorcastError
+from xorcast_cli.arguments import Parser
+
+# A command's module is imported only when it is used, so that a client stays small.
+COMMANDS = {
+    "demo": "compare LRU and coded LRS on real processes, in under a minute",
+    "run": "run a workload on real processes and sockets",
+    "simulate": "work out a workload's rate with no bytes moved",
+}
+
+
+def _parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(
+        prog="xorcast",
+        description="Online coded caching: many caches, one shared link, a fraction of the bytes.",
+    )
+    parser.add_argument("--version", action="version", version=f"xorcast {xorcast.__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary)
+        if list(arguments[:1]) == [name]:
+            module = importlib.import_module(f"xorcast_cli.commands.{name}")
+            command.description = module.__doc__
+            module.configure(command)
+            command.set_defaults(execute=module.execute)
+    return parser.parse_args(arguments or ["--help"])
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = _parse(sys.argv[1:] if arguments is None else arguments)
+        code: int = options.execute(options)
+        sys.stdout.flush()
+    except XorcastError as error:
+        print(f"xorcast: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UserError) else 1
+    except KeyboardInterrupt:
+        print("xorcast: interrupted", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    return code

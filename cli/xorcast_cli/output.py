@@ -1,0 +1,100 @@
+"""Tables on standard output, progress on standard error."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from tqdm import tqdm
+
+from xorcast.units import format_size
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    """The first column is set left, the others right."""
+    cells = [[f"{c:.2f}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+    widths = [
+        max(len(row[i]) for row in cells if i < len(row)) for i in range(max(map(len, cells)))
+    ]
+    for row in cells:
+        padded = [
+            c.rjust(w) if i else c.ljust(w)
+            for i, (c, w) in enumerate(zip(row, widths, strict=False))
+        ]
+        print("   ".join(padded).rstrip())
+
+
+@contextlib.contextmanager
+def progress(label: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
+    """A bar on a terminal; elsewhere it is drawn only now and then, to keep logs short."""
+    pause = 0.2 if sys.stderr.isatty() else 15.0
+    with tqdm(
+        desc=label,
+        total=total,
+        unit=f" {unit}",
+        unit_scale=True,
+        leave=False,
+        delay=pause,
+        mininterval=pause,
+        maxinterval=2 * pause,
+    ) as bar:
+        yield bar.update
+
+
+def describe(settings: dict[str, Any]) -> str:
+    return (
+        f"{settings['clients']} clients, each caching {settings['memory']:g} of "
+        f"{settings['files']:,} files of {format_size(settings['file_size'])}; "
+        f"{settings['slots']:,} slots, {settings['warmup']:,} of them warm-up"
+    )
+
+
+def describe_scheme(settings: dict[str, Any]) -> str:
+    if settings["share"] in (0, 1) and not settings["tuned"]:
+        return str(settings["scheme"])
+    return (
+        f"{settings['scheme']}, {settings['placement']} placement: {settings['share']:.1%} of each "
+        f"of N′ = {settings['list_size']:,} files"
+        + (" (tuned by simulation)" if settings["tuned"] else "")
+    )
+
+
+def print_result(report: dict[str, Any]) -> None:
+    settings, rate, sizes = report["settings"], report["rate"], report["bytes"]
+    print(describe(settings), describe_scheme(settings), "", sep="\n")
+    rows: list[list[object]] = [["", "files a slot", "whole run"]]
+    rows.append(["payload", rate["payload"], format_size(sizes["payload"])])
+    if "wire" in rate:
+        rows.append([f"wire ({settings['transport']})", rate["wire"], format_size(sizes["wire"])])
+        rows += [
+            [f"  of it {kind}", "", format_size(sizes[kind])] for kind in ("repair", "control")
+        ]
+    if sizes["placement"]:
+        rows.append(["placed outside the slots", "", format_size(sizes["placement"])])
+    rows.append(["requested", "", format_size(sizes["requested"])])
+    rows.append(["with infinite files", rate["ideal"]])
+    rows.append(["centralized optimum, N fixed", float(report["theory"]["centralized"])])
+    print_table(rows)
+    if "verified" in report:
+        print()
+        print_table(
+            [["client", "pid", "transport", "received", "cache"]]
+            + [
+                [seat, client["pid"], client["transport"]]
+                + [format_size(client[key]) for key in ("bytes_received", "cache_bytes")]
+                for seat, client in enumerate(report["clients"])
+            ]
+        )
+        print(
+            f"\n{report['verified']:,} of {report['requests']:,} files verified, "
+            f"{report['failed']:,} failed, in {report['seconds']:.1f} s"
+        )

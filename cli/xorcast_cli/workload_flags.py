@@ -1,0 +1,59 @@
+"""The flags that describe a workload and a scheme."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+from xorcast.layouts import PLACEMENTS
+from xorcast.schemes import SCHEMES
+from xorcast.units import parse_size
+from xorcast_cli.arguments import typed
+from xorcast_lab.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings
+
+SIZE = typed(parse_size)
+
+
+def add_workload(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("workload").add_argument
+    add("--clients", type=int, metavar="K", help=f"caches on the link (default {Settings.clients})")
+    add("--memory", type=float, metavar="M", help=f"files in one cache (default {Settings.memory})")
+    add(
+        "--file-size",
+        type=SIZE,
+        metavar="SIZE",
+        help="size of a file, and the unit of --memory and of rates "
+        "(default 256KiB, or the mean size of real files)",
+    )
+    add("--slots", type=int, metavar="T", help=f"slots, with the warm-up (default {DEFAULT_SLOTS})")
+    add("--warmup", type=int, metavar="T0", help="first slots, left out of the rates (default 0)")
+    add("--seed", type=int, metavar="S", help=f"seed of all chance (default {Settings.seed})")
+    add("--files", type=int, metavar="N", help=f"popular files (default {DEFAULT_FILES})")
+    add(
+        "--arrival",
+        type=float,
+        metavar="P",
+        help=f"chance a slot that a new file replaces an old one (default {Settings.arrival})",
+    )
+    add("--library", type=Path, metavar="DIR", help="ask for real files, by default all of DIR's")
+
+
+def add_scheme(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scheme").add_argument
+    add("--scheme", choices=SCHEMES, help=f"caching scheme (default {Settings.scheme})")
+    add("--placement", choices=PLACEMENTS, help="random is the paper's (default structured)")
+    add("--alpha", type=float, metavar="A", help="cache parts of A×N files (default: tuned)")
+    add("--list-size", type=int, metavar="N'", help="cache parts of N' files (default: tuned)")
+    add("--chunk-size", type=SIZE, metavar="SIZE", help="cut files into chunks (default ≤ 1MiB)")
+    add(
+        "--max-packets",
+        type=int,
+        metavar="P",
+        help="most packets in a chunk's layer (default 65536; 16384 for random)",
+    )
+
+
+def settings_from(options: argparse.Namespace) -> Settings:
+    given = {
+        field.name: getattr(options, field.name, None) for field in dataclasses.fields(Settings)
+    }
+    return Settings(**{name: value for name, value in given.items() if value is not None})

@@ -1,0 +1,235 @@
+"""A client's link to its origin. It connects again by itself until it is closed."""
+
+import asyncio
+import logging
+import random
+import ssl
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+import aiohttp
+from yarl import URL
+
+from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
+from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
+from xorcast.messages import (
+    FROM_ORIGIN,
+    PROTOCOL,
+    Finished,
+    Found,
+    Goodbye,
+    Hello,
+    Listing,
+    Message,
+    Mode,
+    Piece,
+    Ready,
+    Refused,
+    Usage,
+    Welcome,
+)
+from xorcast.placement import Bytes
+from xorcast_client.cache import Cache
+from xorcast_client.requests import Question, Requests
+from xorcast_client.store import Store
+from xorcast_fanout import runtime
+from xorcast_fanout.channel import HEARTBEAT, PATH, Channel
+
+log = logging.getLogger("xorcast.client")
+
+CONNECT_TIME = 10.0
+OUTAGE_TIME = 10.0  # requests wait this long for the origin to come back
+_PAUSES = (0.05, 2.0)  # between attempts: the first and the longest
+_USAGE_INTERVAL = 1.0
+
+
+class Contact(NamedTuple):
+    """How to reach the origin, and what to tell it."""
+
+    url: URL
+    name: str
+    token: str = ""
+    tls: ssl.SSLContext | None = None
+    interface: str = ""  # the address to receive multicast on, if not the one that reaches `url`
+
+
+def parse_url(text: str) -> URL:
+    try:
+        url = URL(text if "://" in text else f"http://{text}")
+        scheme = {"ws": "http", "wss": "https"}.get(url.scheme, url.scheme)
+        if scheme in ("http", "https") and url.host and url.port and not url.user:
+            return url.with_scheme(scheme).with_query(None)
+    except ValueError:
+        pass
+    raise UserError("cannot read the origin's URL: write it like http://127.0.0.1:8470")
+
+
+class Connection:
+    def __init__(self, contact: Contact, store: Store) -> None:
+        self.contact = contact
+        self.store = store
+        self.requests = Requests(self.send, self._distrust)
+        self.cache: Cache | None = None
+        self.transport = ""  # empty until the origin has settled it
+        self.problem: XorcastError | None = None  # why the last connection failed or ended
+        self.news = asyncio.Event()  # set when any of the above changes
+        self._channel: Channel | None = None
+        self._earlier_bytes = 0
+        self._impatient = asyncio.Event()
+        self._told = Usage(0, 0)
+        self._finished = False
+
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None
+
+    @property
+    def bytes_received(self) -> int:
+        return self._earlier_bytes + (self._channel.bytes_received if self._channel else 0)
+
+    def send(self, message: Message) -> None:
+        if self._channel:
+            self._tell_news()
+            self._channel.send(message)
+
+    def finish(self) -> None:
+        """Tell a lockstep origin that no later turn needs to wait for us."""
+        if not self._finished:
+            self._finished = True
+            self.send(Finished())
+
+    async def ask(self, question: Question) -> Found | Listing:
+        if not self.connected:
+            self._impatient.set()
+        return await self.requests.ask(question)
+
+    async def run(self) -> None:
+        """Until cancelled, or until a UserError shows that trying again cannot help."""
+        pause, down_since, ever_connected = _PAUSES[0], runtime.now(), False
+        timeout = aiohttp.ClientTimeout(total=None, connect=CONNECT_TIME)
+        try:
+            async with aiohttp.ClientSession(timeout=timeout) as http:
+                while True:
+                    began, self.cache = runtime.now(), None
+                    problem = await self._attempt(http)
+                    if self.cache:
+                        ever_connected, down_since = True, runtime.now()
+                        pause = _PAUSES[0] if down_since - began > _PAUSES[1] else pause
+                    if isinstance(problem, UserError) and not ever_connected:
+                        raise problem
+                    if str(problem) != str(self.problem):
+                        log.warning("%s; trying again", problem)
+                    self.problem = problem
+                    self.news.set()
+                    if runtime.now() - down_since > OUTAGE_TIME:
+                        self.requests.fail_all(UnavailableError(str(problem)))
+                    self._impatient.clear()
+                    await asyncio.sleep(_PAUSES[0])
+                    await runtime.wait(self._impatient, pause * random.uniform(0.5, 1))
+                    pause = min(2 * pause, _PAUSES[1])
+        finally:
+            self.requests.fail_all(UnavailableError("the client is closed"))
+            self.news.set()
+
+    async def _attempt(self, http: aiohttp.ClientSession) -> XorcastError:
+        """One connection from start to end. Returns why it ended."""
+        url, _, token, tls, _ = self.contact
+        try:
+            async with asyncio.timeout(CONNECT_TIME):
+                socket = await http.ws_connect(
+                    url / PATH[1:],
+                    headers={"Authorization": f"Bearer {token}"} if token else {},
+                    ssl=tls or True,
+                    heartbeat=HEARTBEAT,
+                    max_msg_size=MAX_MESSAGE_SIZE,
+                )
+            channel = Channel(socket, FROM_ORIGIN)
+            try:
+                await self._converse(channel)
+            finally:
+                self._channel, self.transport = None, ""
+                self._earlier_bytes += channel.bytes_received
+                await channel.close()
+        except aiohttp.WSServerHandshakeError as error:
+            if error.status == 401:
+                return UserError(f"the origin at {url} needs {'another' if token else 'a'} token")
+            return UnavailableError(f"{url} is no xorcast origin (HTTP {error.status})")
+        except aiohttp.ClientConnectorCertificateError as error:
+            return UserError(f"cannot trust {url}: {error.certificate_error}")
+        except (aiohttp.ClientError, OSError) as error:
+            reason = getattr(error, "strerror", None) or type(error).__name__
+            return UnavailableError(f"cannot reach the origin at {url}: {reason}")
+        except PeerError as error:
+            return UnavailableError(f"the origin at {url} broke the protocol: {error}")
+        except XorcastError as error:
+            return error
+        return UnavailableError(f"lost the origin at {url}")
+
+    async def _converse(self, channel: Channel) -> None:
+        channel.send(Hello(PROTOCOL, self.store.identity, self.contact.name))
+        incoming = aiter(channel)
+        async with asyncio.timeout(CONNECT_TIME):
+            welcome = _checked(await anext(incoming, None))
+        if not isinstance(welcome, Welcome):
+            raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
+        self.cache = await asyncio.to_thread(Cache, self.store, welcome)
+        self._channel, self.problem, self._told = channel, None, Usage(0, 0)
+        channel.before_write = self._tell_news
+        self.send(Ready())
+        self.requests.ask_again()
+        if self._finished:
+            self.send(Finished())
+        self.news.set()
+        reporting = asyncio.create_task(self._report_usage())
+        try:
+            await self._read(incoming)
+        finally:
+            await runtime.cancel(reporting)
+
+    async def _read(self, incoming: AsyncIterator[Message]) -> None:
+        frame = bytearray()
+        async for message in incoming:
+            if isinstance(message, Found | Listing | Refused):
+                self.requests.answer(message)
+            elif isinstance(message, Piece):
+                frame += message.data
+                if len(frame) > MAX_FRAME_SIZE:
+                    raise PeerError("a frame is too long")
+                if message.last:
+                    self._take_frame(frame)
+                    frame = bytearray()
+            elif isinstance(message, Mode):
+                self.transport = message.transport
+                self.news.set()
+            else:
+                raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
+
+    def _take_frame(self, frame: Bytes) -> None:
+        if self.cache and self._channel:
+            if decoded := self.cache.apply(frame, self.requests.__contains__):
+                self.requests.deliver(decoded)
+            if self.cache.has_news:
+                self._channel.flush(lazily=True)
+
+    def _distrust(self, chunks: list[int]) -> None:
+        if self.cache:
+            self.cache.distrust(chunks)
+
+    def _tell_news(self) -> None:
+        if self.cache and self._channel:
+            for held in self.cache.news():
+                self._channel.send(held)
+
+    async def _report_usage(self) -> None:
+        while True:
+            if (usage := Usage(self.bytes_received, self.store.size)) != self._told:
+                self._told = usage
+                self.send(usage)
+            await asyncio.sleep(_USAGE_INTERVAL)
+
+
+def _checked(message: Message | None) -> Message | None:
+    if isinstance(message, Goodbye):
+        kind = UnavailableError if message.retry else UserError
+        raise kind(f"the origin said goodbye: {message.text[:300]!r}")
+    return message

@@ -1,0 +1,59 @@
+"""Where a client keeps its shares."""
+
+import os
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from xorcast.placement import Bytes
+
+
+class Share(NamedTuple):
+    tag: bytes
+    size: int
+    checksum: int = 0
+
+
+class Store:
+    """Shares in memory, by chunk id."""
+
+    def __init__(self, identity: bytes | None = None) -> None:
+        self.identity = identity or os.urandom(16)
+        self.shares: dict[int, Share] = {}
+        self.size = 0
+        self._owner = ""
+        self._data: dict[int, bytes] = {}
+
+    def adopt(self, owner: str) -> None:
+        """Shares fit one seat in one epoch of one origin. Drop them if this names another."""
+        if owner != self._owner:
+            self.drop(list(self.shares))
+            self._owner = owner
+
+    def get(self, chunk: int) -> Bytes | None:
+        return self._data.get(chunk)
+
+    def put(self, chunk: int, tag: bytes, data: bytes) -> bool:
+        """False if the share could not be stored."""
+        self._data[chunk] = data
+        self._index(chunk, Share(tag, len(data)))
+        return True
+
+    def drop(self, chunks: Iterable[int]) -> None:
+        for chunk in chunks:
+            if share := self.shares.pop(chunk, None):
+                self.size -= share.size
+                self._erase(chunk, share)
+
+    def damaged(self, chunks: Iterable[int]) -> list[int]:
+        """Those of the shares that are provably not as they were stored."""
+        return []
+
+    def close(self) -> None:
+        """Let another process use the store."""
+
+    def _index(self, chunk: int, share: Share) -> None:
+        self.shares[chunk] = share
+        self.size += share.size
+
+    def _erase(self, chunk: int, share: Share) -> None:
+        del self._data[chunk]

@@ -1,0 +1,41 @@
+"""Running the event loop."""
+
+import asyncio
+import contextlib
+import sys
+import time
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+
+def run(main: Coroutine[Any, Any, Result]) -> Result:
+    """Like asyncio.run, on uvloop where that exists."""
+    factory = None
+    if sys.platform != "win32":
+        import uvloop
+
+        factory = uvloop.new_event_loop
+    with asyncio.Runner(loop_factory=factory) as runner:
+        return runner.run(main)
+
+
+def now() -> float:
+    """Seconds on a steady clock. uvloop's own only counts whole milliseconds."""
+    return time.perf_counter()
+
+
+async def wait(event: asyncio.Event, seconds: float | None) -> None:
+    """Until the event is set or the time is up, whichever is first."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+
+
+async def cancel(*tasks: asyncio.Task[Any] | None) -> None:
+    """Stop tasks and wait for them. Their failures are for whoever watches them to report."""
+    running = [task for task in tasks if task]
+    for task in running:
+        task.cancel()
+    await asyncio.gather(*running, return_exceptions=True)

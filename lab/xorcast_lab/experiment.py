@@ -1,0 +1,90 @@
+"""A workload and a scheme with nothing left to choose, ready to be simulated or run."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from xorcast.layouts import choose_placement
+from xorcast.limits import DEFAULT_CHUNK_SIZE
+from xorcast.placement import Placement
+from xorcast.planner import Planner
+from xorcast.schemes import SCHEMES
+from xorcast.slot import count_chunks
+from xorcast_lab.settings import Settings
+from xorcast_lab.workload import Workload
+
+
+@dataclass(frozen=True)
+class Experiment:
+    settings: Settings
+    workload: Workload
+    list_size: Fraction  # the paper's N′; never less than the memory
+    tuned: bool = False
+
+    @classmethod
+    def of(
+        cls, settings: Settings, workload: Workload, list_size: int, tuned: bool = False
+    ) -> "Experiment":
+        return cls(settings, workload, max(Fraction(list_size), exact(settings.memory)), tuned)
+
+    @property
+    def share(self) -> Fraction:
+        memory = exact(self.settings.memory)
+        return memory / self.list_size if memory else memory
+
+    @property
+    def cache_size(self) -> int:
+        return int(exact(self.settings.memory) * self.workload.file_size)
+
+    @property
+    def capacity(self) -> int:
+        return int(self.list_size * self.workload.file_size)
+
+    @cached_property
+    def chunk_size(self) -> int:
+        """Unless it is set: files of one size are cut into equal chunks of at most 1 MiB."""
+        if self.settings.chunk_size:
+            return self.settings.chunk_size
+        largest = max(1, int(self.workload.sizes.max()))
+        if self.workload.sizes.min() == largest:
+            return -(-largest // count_chunks(largest, DEFAULT_CHUNK_SIZE))
+        return min(largest, DEFAULT_CHUNK_SIZE)
+
+    @cached_property
+    def placement(self) -> Placement:
+        settings = self.settings
+        return choose_placement(
+            settings.placement,
+            settings.clients,
+            self.share,
+            self.chunk_size,
+            settings.seed,
+            settings.max_packets,
+        )
+
+    def planner(self) -> Planner:
+        return Planner(SCHEMES[self.settings.scheme], self.placement, self.capacity)
+
+    def as_json(self) -> dict[str, object]:
+        """The settings, with every choice filled in."""
+        workload, size = self.workload, self.list_size
+        return self.settings.as_json() | {
+            "files": workload.popular,
+            "file_size": workload.file_size,
+            "slots": workload.slots,
+            "list_size": int(size) if size.denominator == 1 else float(size),
+            "alpha": float(size / workload.popular),
+            "tuned": self.tuned,
+            "share": float(self.share),
+            "cache_size": self.cache_size,
+            "chunk_size": self.chunk_size,
+            "layers": [
+                {"array": shape.family, "parameters": shape.parameters, "packets": shape.packets}
+                | {"width": width}
+                for shape, width, _, _ in self.placement.cut(self.chunk_size)
+            ],
+        }
+
+
+def exact(memory: float) -> Fraction:
+    return Fraction(memory).limit_denominator(10_000)

@@ -1,0 +1,191 @@
+"""An experiment on real processes and sockets."""
+
+import asyncio
+import hashlib
+import secrets
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from xorcast import codec
+from xorcast.errors import XorcastError
+from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_REQUESTS
+from xorcast.schemes import SCHEMES
+from xorcast_fanout import runtime
+from xorcast_lab.experiment import Experiment
+from xorcast_lab.processes import Child, Children
+from xorcast_lab.result import Result
+from xorcast_lab.workload import Workload
+
+Value = TypeVar("Value")
+
+STALL_TIME = 180.0  # a run in which no client reports anything for this long has failed
+# Every slot waits for every client anyway, and many processes share few cores.
+_PATIENCE = 8.0
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    transport: str = "auto"
+    listen: str = "127.0.0.1:0"
+
+
+async def run(
+    experiment: Experiment,
+    options: RunOptions,
+    progress: Callable[[int], object] = lambda requests: None,
+) -> Result:
+    workload, token = experiment.workload, secrets.token_hex(16)
+    scripts = _scripts(workload)
+    async with Children() as children:
+        origin = await children.start_module("the origin", [], "xorcast_lab.workers.origin")
+        origin.tell(**_origin_order(experiment), token=token, listen=options.listen)
+        url = f"http://{(await origin.hear())['address']}"
+        clients = []
+        for seat, script in enumerate(scripts):
+            client = await children.start_module(f"client {seat}", [], "xorcast_lab.workers.client")
+            client.tell(url=url, token=token, seat=seat, script=script, window=_window(experiment))
+            clients.append(client)
+        watch = _Watch([origin, *clients], progress)
+        await watch.all(client.hear() for client in clients)
+        began = runtime.now()
+        outcomes = await watch.all(watch.outcomes(client) for client in clients)
+        seconds = runtime.now() - began
+        report, *totals = await watch.all(_report(child) for child in (origin, *clients))
+    failures = _failures(workload, scripts, outcomes)
+    return _result(experiment, report, totals, failures, seconds)
+
+
+class _Watch:
+    """Waits for children, and fails as soon as any of them dies or all fall silent."""
+
+    def __init__(self, children: Sequence[Child], progress: Callable[[int], object]) -> None:
+        self._children = children
+        self._progress = progress
+        self._heard_at = runtime.now()
+
+    async def all(self, steps: Iterable[Awaitable[Value]]) -> list[Value]:
+        tasks = [asyncio.ensure_future(step) for step in steps]
+        deaths = [asyncio.create_task(child.death()) for child in self._children]
+        self._heard_at = runtime.now()
+        try:
+            while waiting := [task for task in tasks if not task.done()]:
+                watched: list[asyncio.Future[Any]] = [*waiting, *deaths]
+                done, _ = await asyncio.wait(watched, timeout=1, return_when="FIRST_COMPLETED")
+                for task in sorted(done, key=deaths.__contains__):
+                    if isinstance(error := task.result(), XorcastError):
+                        raise error
+                if runtime.now() - self._heard_at > STALL_TIME:
+                    raise XorcastError(f"the run made no progress for {STALL_TIME:.0f} seconds")
+            return [task.result() for task in tasks]
+        finally:
+            await runtime.cancel(*tasks, *deaths)
+
+    async def outcomes(self, client: Child) -> list[str]:
+        client.tell(start=True)
+        count = 0
+        while True:
+            news = await client.hear()
+            self._heard_at = runtime.now()
+            before, count = count, news.get("progress", len(news.get("outcomes", ())))
+            self._progress(count - before)
+            if "outcomes" in news:
+                return list(news["outcomes"])
+
+
+async def _report(child: Child) -> dict[str, Any]:
+    child.tell(report=True)
+    return await child.hear()
+
+
+def _window(experiment: Experiment) -> int:
+    """How many chunks a client asks for ahead, so that the link need not wait for decoding."""
+    return max(4, min(MAX_REQUESTS // 2, 2 * DEFAULT_CHUNK_SIZE // experiment.chunk_size))
+
+
+def _scripts(workload: Workload) -> list[list[tuple[int, str, int]]]:
+    scripts: list[list[tuple[int, str, int]]] = [[] for _ in range(workload.clients)]
+    name, sizes = cache(workload.name), workload.sizes.tolist()
+    for slot, (askers, files) in enumerate(workload):
+        for asker, file in zip(askers, files, strict=True):
+            scripts[asker].append((slot, name(file), sizes[file]))
+    return scripts
+
+
+def _origin_order(experiment: Experiment) -> dict[str, object]:
+    settings, workload = experiment.settings, experiment.workload
+    foresight = SCHEMES[settings.scheme].foresight and experiment.cache_size
+    return {
+        "layout": codec.pack(experiment.placement.layout).hex(),
+        "folder": workload.folder and str(workload.folder),
+        "scheme": settings.scheme,
+        "capacity": experiment.capacity,
+        "cache_size": experiment.cache_size,
+        "warmup": settings.warmup,
+        "patience": _PATIENCE,
+        "changes": [
+            (slot, *(list(map(workload.name, files)) for files in change))
+            for slot, change in (workload.changes.items() if foresight else ())
+        ],
+    }
+
+
+def _failures(
+    workload: Workload,
+    scripts: Sequence[Sequence[tuple[int, str, int]]],
+    outcomes: Sequence[Sequence[str]],
+) -> list[str]:
+    """Compare what each client received with the library itself, not with the origin's word."""
+    library = workload.library()
+
+    @cache
+    def expected(name: str) -> str | None:
+        try:
+            (size, _, version), digest = library.info(name), hashlib.sha256()
+            for start in range(0, size, DEFAULT_CHUNK_SIZE):
+                length = min(DEFAULT_CHUNK_SIZE, size - start)
+                digest.update(library.read(name, version, start, length))
+        except XorcastError:
+            return None
+        return digest.hexdigest()
+
+    return [
+        f"client {seat}, slot {slot}: "
+        + (f"{name!r} differs from the library's" if outcome.isalnum() else outcome)
+        for seat, (script, received) in enumerate(zip(scripts, outcomes, strict=True))
+        for (slot, name, _), outcome in zip(script, received, strict=True)
+        if outcome != expected(name)
+    ]
+
+
+def _result(
+    experiment: Experiment,
+    report: dict[str, Any],
+    clients: list[dict[str, Any]],
+    failures: list[str],
+    seconds: float,
+) -> Result:
+    workload, totals = experiment.workload, report["totals"]
+    payload, ideal = np.zeros(workload.slots), np.zeros(workload.slots)
+    for series, pairs in ((payload, report["payload"]), (ideal, report["ideal"])):
+        for slot, size in pairs:
+            series[slot] = size
+    warmup, unit = experiment.settings.warmup, max(1, workload.file_size)
+    measured = {
+        "settings": {"transport": report["transport"]},
+        "verified": len(workload.files) - len(failures),
+        "failed": len(failures),
+        "failures": failures[:20],
+        "fallbacks": report["fallbacks"],
+        "seconds": seconds,
+        "rate": {
+            "wire": (totals["wire"] - report["warmup_wire"]) / (workload.slots - warmup) / unit
+        },
+        "warmup_rate": {"wire": report["warmup_wire"] / max(1, warmup) / unit},
+        "bytes": {key: totals[key] for key in ("wire", "repair", "control", "upstream")},
+        "clients": clients,
+    }
+    return Result(experiment, payload, ideal, totals["misses"], totals["placement"], measured)

@@ -1,0 +1,90 @@
+"""A client of a run. It is given names to ask for, and learns all else from its sockets."""
+
+import asyncio
+import hashlib
+import os
+import resource
+import sys
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+from xorcast.errors import XorcastError
+from xorcast.messages import Found, Get, Listing
+from xorcast.slot import count_chunks
+from xorcast_client.connection import Connection, Contact, parse_url
+from xorcast_client.store import Store
+from xorcast_fanout import runtime
+from xorcast_lab.workers.pipe import TURNS_PER_SLOT, Orders, say, work
+
+_PROGRESS_INTERVAL = 0.5
+
+Script = Sequence[tuple[int, str, int]]  # a slot, a file's name and its size
+
+
+def _gets(script: Script, chunk_size: int) -> Iterator[tuple[Get, bool]]:
+    """Every request, and whether it is its file's last."""
+    for slot, name, size in script:
+        parts = max(1, count_chunks(size, chunk_size))
+        for part in range(parts):
+            yield Get(0, name, part, turn=slot * TURNS_PER_SLOT + part), part == parts - 1
+
+
+async def fetch_all(
+    connection: Connection, gets: Iterator[tuple[Get, bool]], window: int
+) -> list[str]:
+    """Each file's SHA-256 as it arrived, or a line that says what went wrong."""
+    outcomes: list[str] = []
+    asked: deque[tuple[asyncio.Task[Found | Listing], bool]] = deque()
+    digest, failure, reported = hashlib.sha256(), "", runtime.now()
+    while True:
+        while len(asked) < window and (item := next(gets, None)):
+            asked.append((asyncio.create_task(connection.ask(item[0])), item[1]))
+        if len(asked) < window:
+            await asyncio.sleep(0)  # the last requests go out first
+            connection.finish()
+        if not asked:
+            return outcomes
+        task, last = asked.popleft()
+        try:
+            answer = await task
+            assert isinstance(answer, Found)
+            digest.update(answer.data)
+        except XorcastError as error:
+            failure = str(error)
+        if last:
+            outcomes.append(failure or digest.hexdigest())
+            digest, failure = hashlib.sha256(), ""
+        if runtime.now() - reported > _PROGRESS_INTERVAL:
+            reported = runtime.now()
+            say(progress=len(outcomes))
+
+
+async def main(orders: Orders) -> None:
+    order = await orders.get()
+    contact = Contact(parse_url(order["url"]), f"client-{order['seat']}", order["token"])
+    store = Store(b"%d" % order["seat"])
+    connection = Connection(contact, store)
+
+    async def play() -> None:
+        while not (connection.transport and connection.cache):
+            await connection.news.wait()
+            connection.news.clear()
+        gets = _gets(order["script"], connection.cache.placement.chunk_size)
+        say(ready=True)
+        await orders.get()
+        say(outcomes=await fetch_all(connection, gets, order["window"]))
+        await orders.get()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        say(
+            pid=os.getpid(),
+            bytes_received=connection.bytes_received,
+            cache_bytes=store.size,
+            transport=connection.transport,
+            peak_memory=peak if sys.platform == "darwin" else peak * 1024,
+        )
+
+    await asyncio.gather(connection.run(), play())
+
+
+if __name__ == "__main__":
+    work(main)

@@ -1,0 +1,181 @@
+"""The origin's loop: take a slot from the scheduler, plan it, encode it and send it."""
+
+import asyncio
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Protocol
+
+from xorcast.coding import Coder
+from xorcast.errors import XorcastError
+from xorcast.frames import write_frame
+from xorcast.messages import refusal
+from xorcast.plan import Plan
+from xorcast.planner import Delivery, Planner
+from xorcast.routing import ideal_size
+from xorcast.slot import Route, split
+from xorcast_fanout import runtime
+from xorcast_fanout.base import FanOut, Peer
+from xorcast_server.catalog import Catalog, Source
+from xorcast_server.roster import Roster
+from xorcast_server.scheduler import Link, Scheduler, Want
+from xorcast_server.totals import Totals
+
+_WHOLE_BYTES_PER_FRAME = 2 << 20
+_PRIVATE_BACKLOG = 256 << 10  # a client that is served alone gets its next frame below this
+_TICK = 0.25
+
+
+class Steward(Protocol):
+    """What differs between a service and an experiment, apart from the scheduler."""
+
+    async def errand(self) -> bool:
+        """Send something that nobody asked for, if any is due. Comes before every slot."""
+
+    def planned(self, deliveries: Sequence[Delivery], sources: Mapping[int, Source]) -> None:
+        """The cache list may have changed. Nothing has been sent yet."""
+
+    def served(self, wants: Sequence[Want], payload: int, ideal: float) -> None:
+        """A slot has been handed to the link."""
+
+    def changed(self, seat: int, full: bool = False) -> None:
+        """A client has arrived, or has lost shares."""
+
+
+class Origin:
+    steward: Steward
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        planner: Planner,
+        scheduler: Scheduler,
+        fanout: FanOut,
+        roster: Roster,
+        epoch: bytes,
+        cache_size: int,
+        inline_size: int = 0,
+    ) -> None:
+        self.catalog = catalog
+        self.planner = planner
+        self.scheduler = scheduler
+        self.fanout = fanout
+        self.roster = roster
+        self.epoch = epoch
+        self.cache_size = cache_size
+        self.inline_size = inline_size  # files up to this size go in the answer, uncached
+        self.peers: dict[int, Peer] = {}
+        self.counts = Totals()  # without what open connections and the fan-out have counted
+        self._coder = Coder()
+        self._news = asyncio.Event()
+        self._quiet_since: float | None = runtime.now()
+        self.wake = fanout.wake = self._news.set
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self.fanout.run())
+            while True:
+                self._news.clear()
+                if await self.steward.errand():
+                    await asyncio.sleep(0)
+                elif wants := self.scheduler.take(self.link()):
+                    await self._serve(wants)
+                else:
+                    deadline = self.scheduler.deadline
+                    delay = _TICK if deadline is None else min(_TICK, deadline - runtime.now())
+                    await runtime.wait(self._news, max(delay, 0.001))
+
+    def link(self) -> Link:
+        now = runtime.now()
+        if self.fanout.backlog:
+            self._quiet_since = None
+        elif self._quiet_since is None:
+            self._quiet_since = now
+        congested = sum(
+            1 << seat
+            for seat, peer in self.peers.items()
+            if peer.channel.backlog > _PRIVATE_BACKLOG or peer.channel.closing
+        )
+        has_room, listeners = self.fanout.has_room, self.fanout.listeners
+        return Link(now, self._quiet_since, has_room, listeners, congested, self.planner.learners)
+
+    def leave(self, peer: Peer) -> None:
+        if self.peers.get(peer.seat) is peer:
+            del self.peers[peer.seat]
+            self.fanout.remove(peer.seat)
+            self.scheduler.forget(peer.seat)
+            self.planner.forget(peer.seat)
+            _add_connection(self.counts, peer)
+            self.wake()
+
+    def totals(self) -> Totals:
+        totals = dataclasses.replace(self.counts)
+        for peer in self.peers.values():
+            _add_connection(totals, peer)
+        totals.wire += self.fanout.traffic.wire
+        totals.repair += self.fanout.traffic.repair
+        totals.control += self.fanout.traffic.control
+        return totals
+
+    async def send(
+        self, deliveries: Sequence[Delivery], chunks: Mapping[int, tuple[Source, bytes]]
+    ) -> int:
+        """Encode and send what the planner returned, given a chunk for each seat in it.
+
+        Returns the bytes of payload.
+        """
+        demands = [demand for delivery in deliveries for demand in delivery.slot.demands]
+        self.steward.planned(deliveries, {d.chunk: chunks[d.seat][0] for d in demands})
+        data = {demand.chunk: chunks[demand.seat][1] for demand in demands}
+        # A seat may change hands while we encode, so its channel is looked up now.
+        sends = [
+            (self.fanout.publish if seat is None else self.peers[seat].channel.send_frame, part)
+            for seat, slot in deliveries
+            for part in split(slot, _WHOLE_BYTES_PER_FRAME)
+        ]
+
+        def encode() -> list[tuple[int, bytearray]]:
+            plans = [(slot, Plan(self.planner.placement, slot.demands)) for _, slot in sends]
+            return [(plan.size, write_frame(self._coder, slot, plan, data)) for slot, plan in plans]
+
+        payload = 0
+        for (send, _), (size, frame) in zip(sends, await asyncio.to_thread(encode), strict=True):
+            send(frame)
+            payload += size
+            self.counts.control += len(frame) - size
+        if any(delivery.seat is None for delivery in deliveries):
+            self._quiet_since = None
+        return payload
+
+    async def _serve(self, wants: Sequence[Want]) -> None:
+        askers = [self.peers[want.request.seat] for want in wants]
+        read = await self.catalog.read(want.source for want in wants)
+        served, chunks = [], {}
+        for want, peer in zip(wants, askers, strict=True):
+            data = read[want.source]
+            if isinstance(data, XorcastError):
+                peer.channel.send(refusal(want.request.number, data))
+            elif self.peers.get(peer.seat) is peer:
+                served.append(want)
+                chunks[peer.seat] = (want.source, data)
+        if not served:
+            return
+        deliveries = self.planner.serve([want.request for want in served], self.fanout.listeners)
+        payload = await self.send(deliveries, chunks)
+        slots = [delivery.slot for delivery in deliveries]
+        ideal = sum(ideal_size(self.planner.placement, slot) for slot in slots)
+        counts = self.counts
+        counts.slots += 1
+        counts.requests += len(served)
+        counts.requested += sum(want.request.chunk.length for want in served)
+        counts.misses += sum(d.route == Route.WHOLE for slot in slots for d in slot.demands)
+        counts.payload += payload
+        counts.ideal += ideal
+        self.steward.served(served, payload, ideal)
+
+
+def _add_connection(totals: Totals, peer: Peer) -> None:
+    sent, received = peer.channel.meter.totals()
+    totals.wire += sent
+    totals.upstream += received
+    totals.control += peer.channel.control_bytes

@@ -1,0 +1,35 @@
+"""Which client sits where. A client's shares fit its seat, so it should get the same one back."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+
+from xorcast.errors import UnavailableError
+from xorcast.limits import MAX_CLIENTS
+
+
+class Roster:
+    """Seats beyond the layout's repeat it from the start, and are coded apart when they clash."""
+
+    def __init__(self, seats: int, known: Mapping[bytes, int]) -> None:
+        self.known = dict(known)  # the longest absent first
+        self._seats = seats
+
+    def seat(self, identity: bytes, present: Collection[int]) -> int:
+        if identity not in self.known:
+            self.known[identity] = self._vacancy(present)
+        seat = self.known[identity] = self.known.pop(identity)
+        return seat
+
+    def _vacancy(self, present: Collection[int]) -> int:
+        if len(self.known) >= MAX_CLIENTS:
+            absent = next((who for who, seat in self.known.items() if seat not in present), None)
+            if absent is None:
+                raise UnavailableError(f"the origin already has {MAX_CLIENTS} clients")
+            del self.known[absent]
+        taken = set(self.known.values())
+        rivals = Counter(seat % self._seats for seat in present)
+        claims = Counter(seat % self._seats for seat in taken)
+        return min(
+            (seat for seat in range(MAX_CLIENTS) if seat not in taken),
+            key=lambda seat: (rivals[seat % self._seats], claims[seat % self._seats], seat),
+        )

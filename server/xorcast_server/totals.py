@@ -1,0 +1,21 @@
+"""The origin's byte counts."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Totals:
+    """Since the origin started. `wire` contains every other count of bytes sent."""
+
+    slots: int = 0
+    requests: int = 0  # chunks
+    misses: int = 0  # chunks that were sent whole
+    requested: int = 0  # bytes that plain unicast would have sent, with no cache
+    ideal: float = 0.0  # what `payload` would be if files were infinite
+    payload: int = 0  # coded bytes for requests, counted once
+    catch_up: int = 0  # shares and chunks that nobody asked for
+    placement: int = 0  # the same under the offline scheme
+    control: int = 0  # control messages, slot headers and probes
+    repair: int = 0
+    wire: int = 0  # all that the origin put on its link, down to Ethernet headers
+    upstream: int = 0  # all that the clients sent back, counted alike
