@@ -1,6 +1,7 @@
 """argparse, with one-line errors and our units."""
 
 import argparse
+import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -32,3 +33,9 @@ def typed(parse: Callable[[str], Value]) -> Callable[[str], Value]:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+
+
+def fill(kind: Callable[..., Value], options: argparse.Namespace) -> Value:
+    """Build settings from the flags of the same names. Flags left out keep their defaults."""
+    given = {name: getattr(options, name, None) for name in inspect.signature(kind).parameters}
+    return kind(**{name: value for name, value in given.items() if value is not None})

@@ -1,13 +1,12 @@
 """The flags that describe a workload and a scheme."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 
 from xorcast.layouts import PLACEMENTS
 from xorcast.schemes import SCHEMES
 from xorcast.units import parse_size
-from xorcast_cli.arguments import typed
+from xorcast_cli.arguments import fill, typed
 from xorcast_lab.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings
 
 SIZE = typed(parse_size)
@@ -53,7 +52,4 @@ def add_scheme(parser: argparse.ArgumentParser) -> None:
 
 
 def settings_from(options: argparse.Namespace) -> Settings:
-    given = {
-        field.name: getattr(options, field.name, None) for field in dataclasses.fields(Settings)
-    }
-    return Settings(**{name: value for name, value in given.items() if value is not None})
+    return fill(Settings, options)

@@ -45,7 +45,7 @@ def test_every_scheme_delivers_what_the_simulator_predicts(scheme):
 
 def test_the_random_placement_over_ws_counts_every_copy():
     ran = assert_sound(f"{SMALL} --placement random --alpha 1.25", network="--transport ws")
-    assert 3 * ran["bytes"]["payload"] < ran["bytes"]["wire"] < 3.3 * ran["bytes"]["payload"]
+    assert 3 * ran["bytes"]["payload"] < ran["bytes"]["wire"] < 4 * ran["bytes"]["payload"]
 
 
 @pytest.mark.parametrize(

@@ -91,9 +91,7 @@ def test_structured_rates_on_real_bytes(clients):
         placement = choose_placement("structured", clients, Fraction(share), size, 0, 16384)
         system = MemorySystem(placement, clients * size)
         rate = system.warm_rate(files, checked=[0, clients - 1])
-        # A last group that is not full leaves symbols out, which the table does not count on.
-        least = (0.97 if clients <= 30 else 0.8) * expected
-        assert least - 0.005 <= rate <= 1.03 * expected, share
+        assert rate == pytest.approx(expected, rel=0.03), share
         assert rate >= centralized_rate(float(share) * clients, clients, clients) - 1e-9
 
 

@@ -1,0 +1,35 @@
+"""The flags that choose and tune the fan-out."""
+
+import argparse
+
+from xorcast.units import parse_rate, parse_size
+from xorcast_cli.arguments import fill, typed
+from xorcast_fanout.options import DEFAULT_GROUP, TRANSPORTS, FanOutOptions
+
+
+def add_fanout(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("fan-out").add_argument
+    add("--transport", choices=TRANSPORTS, help="auto, the default, uses udp where it arrives")
+    add(
+        "--link-rate",
+        type=typed(parse_rate),
+        metavar="RATE",
+        help="the shared link's rate, like 100mbit (default: found from feedback)",
+    )
+    add(
+        "--group",
+        metavar="HOST:PORT",
+        help=f"multicast group (default {DEFAULT_GROUP}; on localhost, loopback broadcast)",
+    )
+    add("--interface", metavar="IP", help="send from this address (default: where clients connect)")
+    add("--ttl", type=int, metavar="HOPS", help="multicast time to live (default 1: no routers)")
+    add(
+        "--datagram-size",
+        type=typed(parse_size),
+        metavar="SIZE",
+        help=f"the path's MTU less 28 (default {FanOutOptions.datagram_size})",
+    )
+
+
+def fanout_from(options: argparse.Namespace) -> FanOutOptions:
+    return fill(FanOutOptions, options)
