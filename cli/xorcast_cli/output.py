@@ -78,12 +78,23 @@ def print_result(report: dict[str, Any]) -> None:
         rows += [
             [f"  of it {kind}", "", format_size(sizes[kind])] for kind in ("repair", "control")
         ]
+        rows.append(["from the clients", "", format_size(sizes["upstream"])])
+    if "kernel" in rate:
+        rows += [
+            [f"kernel's count, {way} *", rate[key], format_size(sizes[key])]
+            for way, key in (("down", "kernel"), ("up", "kernel_upstream"))
+        ]
     if sizes["placement"]:
         rows.append(["placed outside the slots", "", format_size(sizes["placement"])])
     rows.append(["requested", "", format_size(sizes["requested"])])
     rows.append(["with infinite files", rate["ideal"]])
     rows.append(["centralized optimum, N fixed", float(report["theory"]["centralized"])])
     print_table(rows)
+    if "kernel" in rate:
+        print(
+            "* Files a slot over the whole run, warm-up included. "
+            f"wire is {sizes['wire'] / sizes['kernel']:.2%} of the count down."
+        )
     if "verified" in report:
         print()
         print_table(

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,16 @@ from typing import Any
 
 from xorcast.errors import UserError, XorcastError
 from xorcast_lab.workers.pipe import MAX_LINE
+
+# Becomes the command, and leaves a watcher that kills the command's group when its input ends.
+_TETHER = 'exec 3<&0 </dev/null; (cat <&3; kill -9 -$$) >/dev/null 2>&1 & exec "$@" 3<&-'
+
+
+def find_program(name: str, package: str) -> str:
+    """Network tools live in sbin, which is not on an ordinary user's path."""
+    if path := shutil.which(name) or shutil.which(name, path="/usr/sbin:/sbin"):
+        return path
+    raise UserError(f"{name} is missing: install it (on Debian, apt install {package})")
 
 
 class Child:
@@ -45,6 +56,7 @@ class Children:
 
     def __init__(self) -> None:
         self._children: list[Child] = []
+        self._tethers: list[int] = []
 
     async def start(self, name: str, command: Sequence[str], **options: Any) -> Child:
         pipes: dict[str, Any] = {
@@ -65,6 +77,17 @@ class Children:
         command = [*prefix, sys.executable, "-P", "-m", module, *arguments]
         return await self.start(name, command, **options)
 
+    async def start_program(self, name: str, command: Sequence[str], **options: Any) -> Child:
+        """For a program that does not end with its input. By default its output is dropped."""
+        theirs, ours = os.pipe()
+        self._tethers.append(ours)
+        quiet = dict.fromkeys(("stdout", "stderr"), asyncio.subprocess.DEVNULL)
+        try:
+            tethered = ["sh", "-c", _TETHER, "sh", *command]
+            return await self.start(name, tethered, stdin=theirs, **(quiet | options))
+        finally:
+            os.close(theirs)
+
     async def __aenter__(self) -> "Children":
         return self
 
@@ -78,6 +101,8 @@ class Children:
             if child.process.returncode is None:
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(child.process.pid, signal.SIGKILL)
+        while self._tethers:
+            os.close(self._tethers.pop())
         for child in self._children:
             if child.process.stdin:
                 child.process.stdin.close()

@@ -25,6 +25,14 @@ class Result:
         part = sizes[:first] if warmup else sizes[first:]
         return float(part.sum() / max(1, len(part) * self.experiment.workload.file_size))
 
+    def add_kernel_count(self, down: int, up: int) -> None:
+        """The kernel knows nothing of slots, so these rates cover the warm-up too."""
+        workload = self.experiment.workload
+        unit = workload.slots * max(1, workload.file_size)
+        for name, size in (("kernel", down), ("kernel_upstream", up)):
+            self.measured["bytes"][name] = size
+            self.measured["rate"][name] = size / unit
+
     def as_json(self) -> dict[str, Any]:
         settings, workload = self.experiment.settings, self.experiment.workload
         model = (settings.memory, workload.popular, settings.clients)

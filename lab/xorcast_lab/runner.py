@@ -4,20 +4,22 @@ import asyncio
 import hashlib
 import secrets
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from xorcast import codec
-from xorcast.errors import XorcastError
+from xorcast.errors import UserError, XorcastError
 from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_REQUESTS
 from xorcast.schemes import SCHEMES
 from xorcast_fanout import runtime
+from xorcast_fanout.options import FanOutOptions
 from xorcast_lab.experiment import Experiment
 from xorcast_lab.processes import Child, Children
 from xorcast_lab.result import Result
+from xorcast_lab.testbed import Link, Testbed, open_testbed
 from xorcast_lab.workload import Workload
 
 Value = TypeVar("Value")
@@ -25,28 +27,69 @@ Value = TypeVar("Value")
 STALL_TIME = 180.0  # a run in which no client reports anything for this long has failed
 # Every slot waits for every client anyway, and many processes share few cores.
 _PATIENCE = 8.0
+_LOCALHOST = "127.0.0.1:0"
+
+Progress = Callable[[int], object]
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    transport: str = "auto"
-    listen: str = "127.0.0.1:0"
+    fanout: FanOutOptions = field(default_factory=FanOutOptions)
+    listen: str | None = None  # None for a free port on localhost
+    testbed: Link | None = None  # None to run on this machine's own network
+
+    def __post_init__(self) -> None:
+        if self.testbed and (self.listen or self.fanout.interface):
+            raise UserError("the testbed has its own addresses: leave out --listen and --interface")
+
+    @classmethod
+    def of(
+        cls, fanout: FanOutOptions, listen: str | None, testbed: bool, loss: float | None
+    ) -> "RunOptions":
+        """In the testbed, the link is shaped to the rate that the fan-out is told."""
+        if loss is not None and not testbed:
+            raise UserError("--loss needs --testbed netns")
+        return cls(fanout, listen, Link(fanout.link_rate, loss or 0.0) if testbed else None)
 
 
 async def run(
+    experiment: Experiment, options: RunOptions, progress: Progress = lambda requests: None
+) -> Result:
+    if not options.testbed:
+        return await _run(experiment, options.fanout, options.listen or _LOCALHOST, None, progress)
+    async with open_testbed(experiment.workload.clients, options.testbed) as testbed:
+        return await run_in(testbed, experiment, options.fanout, progress)
+
+
+async def run_in(
+    testbed: Testbed,
     experiment: Experiment,
-    options: RunOptions,
-    progress: Callable[[int], object] = lambda requests: None,
+    fanout: FanOutOptions,
+    progress: Progress = lambda requests: None,
+) -> Result:
+    """In a testbed that the caller holds, and so can disturb."""
+    return await _run(experiment, fanout, f"{testbed.origin.address}:0", testbed, progress)
+
+
+async def _run(
+    experiment: Experiment,
+    fanout: FanOutOptions,
+    listen: str,
+    testbed: Testbed | None,
+    progress: Progress,
 ) -> Result:
     workload, token = experiment.workload, secrets.token_hex(16)
     scripts = _scripts(workload)
+    before = testbed.counters() if testbed else None
     async with Children() as children:
-        origin = await children.start_module("the origin", [], "xorcast_lab.workers.origin")
-        origin.tell(**_origin_order(experiment), token=token, listen=options.listen)
+        prefix = testbed.origin.prefix if testbed else []
+        origin = await children.start_module("the origin", prefix, "xorcast_lab.workers.origin")
+        origin.tell(**_origin_order(experiment), token=token, listen=listen, fanout=asdict(fanout))
         url = f"http://{(await origin.hear())['address']}"
         clients = []
         for seat, script in enumerate(scripts):
-            client = await children.start_module(f"client {seat}", [], "xorcast_lab.workers.client")
+            name, prefix = f"client {seat}", testbed.clients[seat].prefix if testbed else []
+            client = await children.start_module(name, prefix, "xorcast_lab.workers.client")
             client.tell(url=url, token=token, seat=seat, script=script, window=_window(experiment))
             clients.append(client)
         watch = _Watch([origin, *clients], progress)
@@ -55,14 +98,19 @@ async def run(
         outcomes = await watch.all(watch.outcomes(client) for client in clients)
         seconds = runtime.now() - began
         report, *totals = await watch.all(_report(child) for child in (origin, *clients))
-    failures = _failures(workload, scripts, outcomes)
-    return _result(experiment, report, totals, failures, seconds)
+        after = testbed.counters() if testbed else None
+    result = _result(experiment, report, totals, _failures(workload, scripts, outcomes), seconds)
+    result.measured["settings"]["link_rate"] = fanout.link_rate
+    if testbed and before and after:
+        result.measured["settings"] |= {"testbed": asdict(testbed.link)}
+        result.add_kernel_count(after.down - before.down, after.up - before.up)
+    return result
 
 
 class _Watch:
     """Waits for children, and fails as soon as any of them dies or all fall silent."""
 
-    def __init__(self, children: Sequence[Child], progress: Callable[[int], object]) -> None:
+    def __init__(self, children: Sequence[Child], progress: Progress) -> None:
         self._children = children
         self._progress = progress
         self._heard_at = runtime.now()

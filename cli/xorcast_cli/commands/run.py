@@ -4,8 +4,10 @@ and check every file that arrives."""
 import argparse
 from typing import Any
 
+from xorcast.units import parse_fraction
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, typed
+from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_cli.workload_flags import add_scheme, add_workload, settings_from
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
@@ -18,21 +20,37 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_workload(parser)
     add_scheme(parser)
     add = parser.add_argument_group("network").add_argument
-    add("--transport", choices=["auto", "ws"], default="auto", help="the fan-out (default auto)")
     add(
         "--listen",
         type=typed(Address.parse),
-        default="127.0.0.1:0",
         metavar="HOST:PORT",
-        help="the origin's address",
+        help="the origin's address (default: a free port on 127.0.0.1)",
     )
+    add(
+        "--testbed",
+        choices=["netns"],
+        help="put each process in a network namespace, behind one link that the kernel counts "
+        "and shapes to --link-rate",
+    )
+    add(
+        "--loss",
+        type=typed(parse_fraction),
+        metavar="CHANCE",
+        help="in the testbed, each client misses this part of the UDP datagrams, like 1%%; "
+        "TCP is spared",
+    )
+    add_fanout(parser)
     add_json(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
-    report = measure(
-        prepare(settings_from(options)), RunOptions(options.transport, str(options.listen))
+    network = RunOptions.of(
+        fanout_from(options),
+        options.listen and str(options.listen),
+        bool(options.testbed),
+        None if options.loss is None else float(options.loss),
     )
+    report = measure(prepare(settings_from(options)), network)
     (output.print_json if options.json else output.print_result)(report)
     return 1 if report["failed"] else 0
 
