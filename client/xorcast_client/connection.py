@@ -4,6 +4,7 @@ import asyncio
 import logging
 import random
 import ssl
+from collections import Counter
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
@@ -19,12 +20,15 @@ from xorcast.messages import (
     Found,
     Goodbye,
     Hello,
+    Joined,
     Listing,
     Message,
     Mode,
+    Offer,
     Piece,
     Ready,
     Refused,
+    Start,
     Usage,
     Welcome,
 )
@@ -34,6 +38,8 @@ from xorcast_client.requests import Question, Requests
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
 from xorcast_fanout.channel import HEARTBEAT, PATH, Channel
+from xorcast_fanout.registry import TUNERS
+from xorcast_fanout.tuner import Tuner
 
 log = logging.getLogger("xorcast.client")
 
@@ -74,7 +80,9 @@ class Connection:
         self.problem: XorcastError | None = None  # why the last connection failed or ended
         self.news = asyncio.Event()  # set when any of the above changes
         self._channel: Channel | None = None
+        self._tuner: Tuner | None = None
         self._earlier_bytes = 0
+        self._earlier_drops: Counter[str] = Counter()
         self._impatient = asyncio.Event()
         self._told = Usage(0, 0)
         self._finished = False
@@ -85,7 +93,15 @@ class Connection:
 
     @property
     def bytes_received(self) -> int:
-        return self._earlier_bytes + (self._channel.bytes_received if self._channel else 0)
+        """Of WebSocket messages and of the origin's datagrams."""
+        sources = (self._channel, self._tuner and self._tuner.receiver)
+        return self._earlier_bytes + sum(source.bytes_received for source in sources if source)
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """Datagrams that were refused, by reason."""
+        receiver = self._tuner and self._tuner.receiver
+        return self._earlier_drops + (receiver.dropped if receiver else Counter())
 
     def send(self, message: Message) -> None:
         if self._channel:
@@ -174,7 +190,7 @@ class Connection:
             raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
-        channel.before_write = self._tell_news
+        channel.before_write = self._before_write
         self.send(Ready())
         self.requests.ask_again()
         if self._finished:
@@ -182,11 +198,12 @@ class Connection:
         self.news.set()
         reporting = asyncio.create_task(self._report_usage())
         try:
-            await self._read(incoming)
+            await self._read(channel, incoming)
         finally:
+            await self._close_tuner()
             await runtime.cancel(reporting)
 
-    async def _read(self, incoming: AsyncIterator[Message]) -> None:
+    async def _read(self, channel: Channel, incoming: AsyncIterator[Message]) -> None:
         frame = bytearray()
         async for message in incoming:
             if isinstance(message, Found | Listing | Refused):
@@ -198,11 +215,36 @@ class Connection:
                 if message.last:
                     self._take_frame(frame)
                     frame = bytearray()
+            elif isinstance(message, Offer):
+                await self._tune(channel, message)
+            elif isinstance(message, Start) and self._tuner:
+                self._tuner.start(message.block)
             elif isinstance(message, Mode):
                 self.transport = message.transport
                 self.news.set()
             else:
                 raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
+
+    async def _tune(self, channel: Channel, offer: Offer) -> None:
+        await self._close_tuner()
+        if offer.transport in TUNERS:
+            self._tuner = TUNERS[offer.transport](channel, self._take_frame)
+            await self._tuner.join(offer, self.contact.interface)
+        else:
+            channel.send(Joined(f"this client does not know {offer.transport[:20]}"))
+
+    async def _close_tuner(self) -> None:
+        tuner, self._tuner = self._tuner, None
+        if tuner:
+            if tuner.receiver:
+                self._earlier_bytes += tuner.receiver.bytes_received
+                self._earlier_drops += tuner.receiver.dropped
+            await tuner.close()
+
+    def _before_write(self) -> None:
+        self._tell_news()
+        if self._tuner:
+            self._tuner.report()
 
     def _take_frame(self, frame: Bytes) -> None:
         if self.cache and self._channel:
@@ -222,7 +264,8 @@ class Connection:
 
     async def _report_usage(self) -> None:
         while True:
-            if (usage := Usage(self.bytes_received, self.store.size)) != self._told:
+            usage = Usage(self.bytes_received, self.store.size, self.dropped.total())
+            if usage != self._told:
                 self._told = usage
                 self.send(usage)
             await asyncio.sleep(_USAGE_INTERVAL)

@@ -68,6 +68,33 @@ class Finished(NamedTuple):
 class Usage(NamedTuple):
     bytes_received: int
     cache_bytes: int
+    dropped: int = 0  # stray, truncated, forged and replayed datagrams
+
+
+class Joined(NamedTuple):
+    """The answer to an Offer."""
+
+    problem: str  # why the client cannot listen; empty if it now does
+    buffer: int = 0  # datagrams that its socket holds
+    parity: bool = False
+
+
+class Heard(NamedTuple):
+    """A datagram of full size has arrived."""
+
+
+class Gap(NamedTuple):
+    block: int
+    have: int  # source and parity datagrams
+    held: bytes  # bit i, from the lowest of the first byte: source datagram i is here
+
+
+class Report(NamedTuple):
+    serial: int  # the highest seen
+    received: int  # datagrams so far
+    age: int  # microseconds since the last one came
+    next_block: int
+    gaps: tuple[Gap, ...]
 
 
 class Welcome(NamedTuple):
@@ -121,6 +148,24 @@ class Piece(NamedTuple):
     data: bytes
 
 
+class Offer(NamedTuple):
+    """Where the fan-out's datagrams are to be heard."""
+
+    transport: str
+    address: str  # a group, or a NATS subject
+    port: int
+    source: str  # the origin's address on that network, or a NATS server
+    key: bytes
+    serial: int  # no datagram up to this one is for this client
+    datagram_size: int
+
+
+class Start(NamedTuple):
+    """The client is a listener, and this block begins its first frame."""
+
+    block: int
+
+
 class Mode(NamedTuple):
     """How this client gets its frames from now on."""
 
@@ -133,8 +178,9 @@ class Goodbye(NamedTuple):
 
 
 ClientMessage = Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage
-OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye
-Message = ClientMessage | OriginMessage
+Feedback = Joined | Heard | Report
+OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start
+Message = ClientMessage | Feedback | OriginMessage
 
 FROM_CLIENT: dict[int, type[Message]] = {
     1: Hello,
@@ -146,6 +192,9 @@ FROM_CLIENT: dict[int, type[Message]] = {
     7: Cancel,
     8: Finished,
     9: Usage,
+    10: Joined,
+    11: Heard,
+    12: Report,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,
@@ -155,6 +204,8 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     36: Piece,
     37: Mode,
     38: Goodbye,
+    39: Offer,
+    40: Start,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 

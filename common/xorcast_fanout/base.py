@@ -44,7 +44,6 @@ class FanOut(ABC):
     def __init__(self, patience: float = PATIENCE) -> None:
         self.listeners = 0  # seats, as bits
         self.fallbacks = 0
-        self.traffic = Traffic()
         self.wake: Callable[[], None] = lambda: None  # called when there may be room again
         self._patience = patience
         self._peers: dict[int, Peer] = {}
@@ -74,6 +73,10 @@ class FanOut(ABC):
     def has_room(self) -> bool:
         """Whether the link would soon idle without another frame."""
 
+    @property
+    def traffic(self) -> Traffic:
+        return Traffic()
+
     def hear(self, seat: int, message: Message) -> None:
         """Take a client's feedback."""
         raise PeerError(f"an unexpected {type(message).__name__}")
@@ -84,8 +87,11 @@ class FanOut(ABC):
 
     def _fall_back(self, seat: int, reason: str) -> None:
         peer = self._peers[seat]
-        log.warning("client %r is served alone over ws for now: %s", peer.name, reason)
-        self.fallbacks += 1
+        self._note_fallback(peer, reason)
         self.remove(seat)
         peer.channel.dismiss(reason)
         self.wake()
+
+    def _note_fallback(self, peer: Peer, reason: str) -> None:
+        log.warning("client %r is served alone over ws for now: %s", peer.name, reason)
+        self.fallbacks += 1

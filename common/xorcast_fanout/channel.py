@@ -40,6 +40,7 @@ class Channel:
         self.closing: Goodbye | None = None
         self.before_write: Callable[[], None] = lambda: None  # a last chance to queue messages
         self._socket = socket
+        self._failure: PeerError | None = None
         self._allowed = allowed
         self._on_drain = on_drain
         self._control: deque[bytes] = deque()
@@ -81,12 +82,17 @@ class Channel:
             self._due.set()
             asyncio.get_running_loop().call_later(_CLOSING_TIME, self.meter.close)
 
+    def fail(self, error: PeerError) -> None:
+        """End the connection for something that did not come over it. The reader raises it."""
+        self._failure = error
+        self.meter.close()
+
     async def __aiter__(self) -> AsyncIterator[Message]:
         async for item in self._socket:
             if item.type == aiohttp.WSMsgType.ERROR:
                 if isinstance(item.data, aiohttp.WebSocketError):
                     raise PeerError(f"a broken WebSocket message: {item.data}")
-                return
+                break
             if item.type != aiohttp.WSMsgType.BINARY:
                 raise PeerError("a WebSocket message that is not binary")
             self.bytes_received += len(item.data)
@@ -95,6 +101,8 @@ class Channel:
                 if self.closing:
                     break
                 yield message
+        if self._failure:
+            raise self._failure
 
     async def close(self) -> None:
         try:

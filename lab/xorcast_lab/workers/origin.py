@@ -14,7 +14,8 @@ from xorcast.planner import Delivery, Planner
 from xorcast.schemes import SCHEMES
 from xorcast.slot import NOBODY, count_chunks
 from xorcast_fanout.listen import Address, listening
-from xorcast_fanout.ws import WsFanOut
+from xorcast_fanout.options import FanOutOptions
+from xorcast_fanout.registry import make_fanout
 from xorcast_lab.workers.pipe import TURNS_PER_SLOT, Orders, say, work
 from xorcast_lab.workload import open_library
 from xorcast_server.app import OriginApp
@@ -84,13 +85,15 @@ async def main(orders: Orders) -> None:
     order = await orders.get()
     placement = Placement(codec.check(Layout, codec.unpack(bytes.fromhex(order["layout"]))))
     library = open_library(order["folder"] and Path(order["folder"]), placement.layout.seed)
-    seats = placement.seats
+    seats, listen = placement.seats, Address.parse(order["listen"])
     scheduler = Lockstep(seats)
     origin = Origin(
         Catalog(library, placement.chunk_size),
         Planner(SCHEMES[order["scheme"]], placement, order["capacity"]),
         scheduler,
-        WsFanOut(order["patience"]),
+        make_fanout(
+            FanOutOptions(**order.get("fanout", {})), listen.is_loopback, order["patience"]
+        ),
         Roster(seats, {b"%d" % seat: seat for seat in range(seats)}),
         epoch=b"run",
         cache_size=order["cache_size"],
@@ -110,7 +113,7 @@ async def main(orders: Orders) -> None:
         )
 
     app = OriginApp(origin, order["token"])
-    async with listening(app.app, Address.parse(order["listen"])) as address:
+    async with listening(app.app, listen) as address:
         say(address=str(address))
         await asyncio.gather(origin.run(), report())
 

@@ -1,0 +1,71 @@
+"""A block at the sender: its bodies, and the repair that it still owes."""
+
+from xorcast.messages import Gap
+from xorcast.placement import Bytes
+from xorcast.repair import parity
+from xorcast.repair.datagrams import MAX_BLOCK_SIZE, MAX_COUNT
+
+_SPARE_PARITY = 24  # made ahead, since making any means solving the whole block
+
+
+class Block:
+    def __init__(self, number: int, data: memoryview, size: int) -> None:
+        self.number = number
+        self.data = data
+        self.count = -(-len(data) // size)
+        self.sent = 0  # source datagrams
+        self.last_serial = 0  # of the last of them, once it has gone
+        self.repairs: list[tuple[int, int]] = []  # serial and index
+        self._size = size
+        self._parity: list[bytes] = []
+        self._parity_sent = 0
+        self._parity_owed = 0
+        self._resends: set[int] = set()
+
+    @property
+    def owes(self) -> bool:
+        return bool(self._parity_owed or self._resends)
+
+    @property
+    def hopeless(self) -> bool:
+        return len(self.repairs) > 4 * self.count + 64
+
+    def source(self, index: int) -> memoryview:
+        return self.data[index * self._size : (index + 1) * self._size]
+
+    def lacks(self, gap: Gap, seen: int, use_parity: bool, loss: float) -> None:
+        """A receiver has this gap after serial `seen`. Repair sent since then may yet fill it."""
+        on_the_way = [index for serial, index in self.repairs if serial > seen]
+        held = int.from_bytes(gap.held, "little")
+        if use_parity and self.count > 1:
+            needed = round(max(1, self.count - gap.have) / (1 - min(loss, 0.5)))
+            useful = sum(index >= self.count or not held >> index & 1 for index in on_the_way)
+            self._parity_owed = max(self._parity_owed, needed - useful)
+        else:
+            missing = {index for index in range(self.count) if not held >> index & 1}
+            self._resends |= missing.difference(on_the_way)
+
+    def next_repair(self, serial: int) -> tuple[int, Bytes]:
+        """The index and body of the repair that goes out under this serial."""
+        body: Bytes
+        if self._resends:
+            index = self._resends.pop()
+            body = self.source(index)
+        else:
+            if self._parity_sent == len(self._parity):
+                amount = self._parity_sent + self._parity_owed + _SPARE_PARITY
+                self._parity = parity.encode(self.data, self.count, self._size, amount)
+            index, body = self.count + self._parity_sent, self._parity[self._parity_sent]
+            self._parity_sent += 1
+            self._parity_owed -= 1
+        self.repairs.append((serial, index))
+        return index, body
+
+
+def cut_frame(frame: Bytes, first_number: int, size: int) -> list[Block]:
+    """A frame, led by its length, as blocks of about equal size."""
+    data = memoryview(len(frame).to_bytes(4) + frame)
+    bodies = -(-len(data) // size)
+    blocks = -(-bodies // max(1, min(MAX_COUNT, MAX_BLOCK_SIZE // size)))
+    edges = [bodies * part // blocks * size for part in range(blocks + 1)]
+    return [Block(first_number + i, data[edges[i] : edges[i + 1]], size) for i in range(blocks)]

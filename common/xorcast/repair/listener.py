@@ -1,0 +1,86 @@
+"""What the sender knows of each receiver, and what it makes of their reports."""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from math import inf
+from typing import NamedTuple
+
+from xorcast.repair.rate import Sample
+
+_LOSS_MEMORY = 1000  # datagrams over which a listener's loss is averaged
+_HISTORY = 30_000  # bursts
+
+
+@dataclass(slots=True)
+class Listener:
+    buffer: int  # datagrams that its socket holds
+    parity: bool
+    serial: int  # the highest that it has seen
+    next_block: int  # it has all before this one
+    heard_at: float  # when it last made progress, or had none to make
+    received: int | None = None
+    loss: float = 0.0
+    least_rtt: float = inf
+    held_up: float = 0.0  # seconds for which the others have lately waited for it
+
+    def advance(self, serial: int, received: int, now: float) -> None:
+        if serial > self.serial:
+            if self.received is not None:
+                sent = serial - self.serial
+                loss = min(1.0, max(0.0, 1 - (received - self.received) / sent))
+                self.loss += (loss - self.loss) * sent / (sent + _LOSS_MEMORY)
+            self.serial, self.received, self.heard_at = serial, received, now
+
+
+class Sent(NamedTuple):
+    serial: int  # the last of a burst
+    at: float
+    total: int  # bytes so far
+
+
+class _Mark(NamedTuple):
+    sent: Sent
+    serial: int
+    received: int
+    arrived: float
+
+
+class Gauge:
+    """Turns reports into round-trip times, and into a Sample for each rate that is tried."""
+
+    def __init__(self) -> None:
+        self._history = [Sent(0, 0.0, 0)]
+        self._from_serial = 0
+        self._marks: dict[int, _Mark] = {}
+        self._delay = inf
+
+    def sent(self, serial: int, size: int, now: float) -> None:
+        self._history.append(Sent(serial, now, self._history[-1].total + size))
+        if len(self._history) > 2 * _HISTORY:
+            del self._history[:_HISTORY]
+
+    def observe(self, seat: int, listener: Listener, arrived: float, best: bool) -> Sample | None:
+        """`arrived` is now, less the time for which the receiver held its report back."""
+        serial, received = listener.serial, listener.received or 0
+        sent = self._history[bisect_left(self._history, (serial,))]
+        rtt = max(0.0, arrived - sent.at)
+        listener.least_rtt = min(listener.least_rtt, rtt)
+        if serial <= self._from_serial:
+            return None
+        self._delay = min(self._delay, rtt - listener.least_rtt)
+        start = self._marks.setdefault(seat, _Mark(sent, serial, received, arrived))
+        count, took = serial - start.serial, sent.at - start.sent.at
+        if not best or not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 1)):
+            return None
+        sample = Sample(
+            count,
+            min(1.0, max(0.0, 1 - (received - start.received) / count)),
+            self._delay,
+            (sent.total - start.sent.total) / took,
+            max(1.0, (arrived - start.arrived) / took),
+        )
+        self._from_serial, self._marks, self._delay = self._history[-1].serial, {}, inf
+        return sample
+
+    def forget(self, seat: int) -> None:
+        self._marks.pop(seat, None)

@@ -1,0 +1,191 @@
+"""The receiving end: datagrams in; frames, in order, and reports out."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from math import inf
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from xorcast.errors import PeerError
+from xorcast.limits import MAX_FRAME_SIZE
+from xorcast.messages import Gap, Report
+from xorcast.placement import Bytes
+from xorcast.repair import parity
+from xorcast.repair.datagrams import (
+    HEADER,
+    MAX_COUNT,
+    MAX_OPEN_BLOCKS,
+    MAX_OPEN_BYTES,
+    OVERHEAD,
+    SERIAL_MASK,
+    body_size,
+    run_of,
+)
+
+MAX_GAPS = 128  # in one report
+_REORDERING = 4096  # serials by which a datagram may be late
+_EARLY_BLOCKS = 16  # kept while the Start message is on its way
+_AFTER_FRAME = 0.025  # a report waits so long for a request to travel with
+_LONGEST_SILENCE = 0.25
+
+
+class Receiver:
+    """`serial` is the sender's when it made its offer; `buffer`, the datagrams our socket holds."""
+
+    def __init__(self, key: bytes, datagram_size: int, serial: int, buffer: int) -> None:
+        self.heard = False  # a datagram of full size
+        self.bytes_received = 0
+        self.dropped: Counter[str] = Counter()  # stray, truncated, forged, replayed
+        self.report_at = inf  # when the sender should next be told how we are doing
+        self._decrypt = AESGCM(key).decrypt
+        self._run = run_of(key)
+        self._size = body_size(datagram_size)
+        self._buffer = buffer
+        self._serial = self._reported = serial
+        self._skipped: set[int] = set()
+        self._received = 0
+        self._arrived = 0.0
+        self._started = False
+        self._next_block = self._horizon = 0  # blocks from the first to before the second exist
+        self._partial: dict[int, tuple[int, dict[int, bytes]]] = {}  # count, and bodies by index
+        self._complete: dict[int, list[bytes]] = {}
+        self._frame = bytearray()
+
+    def start(self, block: int) -> None:
+        self._started = True
+        self._skip_to(block)
+
+    def feed(self, data: Bytes, step: int, now: float) -> None:
+        """Take datagrams that lie end to end, all `step` bytes long but the last."""
+        view, decrypt, unpack = memoryview(data), self._decrypt, HEADER.unpack_from
+        size, received, urgent, expected = self._size, self._received, False, -1
+        bodies: dict[int, bytes] = {}
+        if not view:
+            self.dropped["truncated"] += 1
+        for start in range(0, len(view), step or 1):
+            sealed = view[start + 16 : start + step]
+            if len(sealed) < OVERHEAD - 16:
+                self.dropped["truncated"] += 1
+                continue
+            numbering, place = unpack(view, start)
+            if numbering >> 48 != self._run:
+                self.dropped["stray"] += 1
+                continue
+            try:
+                body = decrypt(view[start : start + 16], sealed, None)
+            except InvalidTag:
+                self.dropped["forged"] += 1
+                continue
+            serial = numbering & SERIAL_MASK
+            if serial == self._serial + 1:
+                self._serial = serial
+            elif not self._out_of_turn(serial):
+                self.dropped["replayed"] += 1
+                continue
+            self._received += 1
+            self.bytes_received += len(body) + OVERHEAD
+            index, count = place >> 9 & 0x7FFF, place & 0x1FF
+            if place == expected and index < count - 1 > len(bodies) and len(body) == size:
+                bodies[index] = body  # the usual case: the next of a block, and not its last
+                expected += 1 << 9
+                continue
+            self.heard = self.heard or len(body) == size
+            urgent |= self._take(place >> 24, index, count, body, now)
+            partial = self._partial.get(place >> 24)
+            expected, bodies = (place + (1 << 9), partial[1]) if partial else (-1, {})
+        if self._received > received:
+            self._arrived = now
+            often = max(1, min(self._buffer // 4, max(16, self._received // 8)))
+            if urgent or self._serial - self._reported >= often:
+                self.report_at = now
+
+    def frames(self, now: float) -> Iterator[memoryview]:
+        """The frames that have become whole."""
+        while self._started and self._next_block in self._complete:
+            for body in self._complete.pop(self._next_block):
+                self._frame += body
+            self._next_block += 1
+            length = int.from_bytes(self._frame[:4])
+            if length > MAX_FRAME_SIZE:
+                raise PeerError("a frame is too long")
+            if len(self._frame) >= 4 + length:
+                frame, self._frame = self._frame, bytearray()
+                self.report_at = min(self.report_at, now + _AFTER_FRAME)
+                yield memoryview(frame)[4 : 4 + length]
+
+    def report(self, now: float) -> Report | None:
+        """What the sender does not know yet."""
+        due, self.report_at = self.report_at, inf
+        if due == inf or not self._started:
+            return None
+        self._reported = self._serial
+        age = int(max(0.0, now - self._arrived) * 1e6)
+        gaps = tuple(map(self._gap, islice(self._lacking(self._horizon), MAX_GAPS)))
+        return Report(self._serial, self._received, age, self._next_block, gaps)
+
+    def _out_of_turn(self, serial: int) -> bool:
+        """Whether a serial that is not the next one is new."""
+        if serial <= self._serial:
+            new = serial in self._skipped
+            self._skipped.discard(serial)
+            return new
+        self._skipped.update(range(max(self._serial + 1, serial - _REORDERING), serial))
+        if len(self._skipped) > 2 * _REORDERING:
+            self._skipped = {old for old in self._skipped if old >= serial - _REORDERING}
+        self._serial = serial
+        return True
+
+    def _take(self, number: int, index: int, count: int, body: bytes, now: float) -> bool:
+        """File a datagram. True if it shows a loss that the sender should hear of at once."""
+        if not self._started:
+            self._skip_to(max(self._next_block, number - _EARLY_BLOCKS))
+        if number > self._next_block + 2 * MAX_OPEN_BLOCKS or count > MAX_COUNT:
+            return False
+        before, self._horizon = self._horizon, max(self._horizon, number + bool(count))
+        if count or self._serial > self._reported + 1:
+            self.report_at = min(self.report_at, now + _LONGEST_SILENCE)
+        if not count:
+            return any(True for _ in self._lacking(self._horizon))
+        passed = any(True for _ in self._lacking(number, before - 1)) and number >= before
+        if number < self._next_block or number in self._complete or len(body) > self._size:
+            return passed
+        if number not in self._partial and not self._make_room(number):
+            return passed
+        count, bodies = self._partial.setdefault(number, (count, {}))
+        bodies[index] = body
+        if len(bodies) >= count and (block := self._solve(bodies, count)):
+            del self._partial[number]
+            self._complete[number] = block
+            return passed
+        return passed or index >= count - 1
+
+    def _solve(self, bodies: dict[int, bytes], count: int) -> list[bytes] | None:
+        try:
+            return [bodies[index] for index in range(count)]
+        except KeyError:
+            block = parity.decode(bodies, count, self._size) if parity.AVAILABLE else None
+            return [block] if block else None
+
+    def _make_room(self, number: int) -> bool:
+        """An honest sender stops long before this limit."""
+        if number == self._next_block or len(self._partial) + len(self._complete) < 128:
+            return True
+        partial = sum(count for count, _ in self._partial.values()) * self._size
+        complete = sum(len(block) * len(block[0]) for block in self._complete.values())
+        return partial + complete < 2 * MAX_OPEN_BYTES
+
+    def _lacking(self, stop: int, start: int = 0) -> Iterator[int]:
+        return (n for n in range(max(start, self._next_block), stop) if n not in self._complete)
+
+    def _gap(self, number: int) -> Gap:
+        count, bodies = self._partial.get(number, (0, {}))
+        held = sum(1 << index for index in bodies if index < count)
+        return Gap(number, len(bodies), held.to_bytes(-(-count // 8), "little"))
+
+    def _skip_to(self, block: int) -> None:
+        if block != self._next_block:
+            self._next_block, self._horizon = block, max(self._horizon, block)
+            self._partial = {n: item for n, item in self._partial.items() if n >= block}
+            self._complete = {n: item for n, item in self._complete.items() if n >= block}

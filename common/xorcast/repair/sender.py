@@ -1,0 +1,236 @@
+"""The sending end: blocks go out once, and repair answers the worst receiver of each."""
+
+from collections import deque
+from math import inf
+
+from xorcast.errors import PeerError
+from xorcast.messages import Report
+from xorcast.placement import Bytes
+from xorcast.repair import parity
+from xorcast.repair.block import Block, cut_frame
+from xorcast.repair.datagrams import (
+    MAX_COUNT,
+    MAX_OPEN_BLOCKS,
+    MAX_OPEN_BYTES,
+    OVERHEAD,
+    Sealer,
+    body_size,
+)
+from xorcast.repair.listener import Gauge, Listener
+from xorcast.repair.rate import FLOOR, RateControl
+
+_BURST_SIZE = 64_000  # what the kernel takes in one call
+_BURST_COUNT = 64
+_BURST_TIME = 0.004
+_LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is made
+_SLOWEST_POLL = 0.2
+_WORST_LOSS = 0.6
+_FAST_ENOUGH = 12.5e6  # bytes a second: a listener that keeps up with this is never "slow"
+
+
+class Sender:
+    """`framing` is what the carrier adds to each datagram on the link."""
+
+    def __init__(
+        self, key: bytes, datagram_size: int, framing: int, rate: RateControl, patience: float
+    ) -> None:
+        self.sealer = Sealer(key)
+        self.rate = rate
+        self.listeners: dict[int, Listener] = {}
+        self.backlog = 0  # bytes not yet sent once
+        self.wire = self.repair = self.control = 0  # bytes on the link
+        self._size = body_size(datagram_size)
+        self._framing = framing
+        self._full_size = self._size + OVERHEAD + framing
+        self._patience = patience
+        self._gauge = Gauge()
+        self._next_block = 0
+        self._unsent: deque[Block] = deque()
+        self._open: dict[int, Block] = {}  # begun and not confirmed by all, in order
+        self._open_bytes = 0
+        self._owing: set[int] = set()
+        self._data_serial = 0  # of the last datagram that was no poll
+        self._poll_at, self._poll_pause = inf, 0.0
+        self._checked = (inf, 0)  # when, and `wire` then
+
+    @property
+    def has_room(self) -> bool:
+        return self.backlog <= min(self.rate.rate * _LOOKAHEAD, 4 << 20)
+
+    def admit(self, seat: int, buffer: int, has_parity: bool, now: float) -> int:
+        """Returns the new listener's first block."""
+        usable = has_parity and parity.AVAILABLE
+        self.listeners[seat] = Listener(buffer, usable, self.sealer.serial, self._next_block, now)
+        return self._next_block
+
+    def remove(self, seat: int) -> None:
+        if self.listeners.pop(seat, None):
+            self._gauge.forget(seat)
+            self._release()
+
+    def push(self, frame: Bytes) -> None:
+        if self.listeners:
+            blocks = cut_frame(frame, self._next_block, self._size)
+            self._next_block += len(blocks)
+            self._unsent += blocks
+            self.backlog += sum(len(block.data) for block in blocks)
+
+    def probe(self, now: float) -> list[bytes]:
+        """A poll of full size, to find out who can hear such."""
+        return self._poll(bytes(self._size), now)
+
+    def transmit(self, now: float) -> list[bytes]:
+        """The next burst that may go. All its datagrams but the last have one size."""
+        if now >= self.rate.ready_at():
+            most = min(_BURST_SIZE, self.rate.rate * _BURST_TIME) // self._full_size
+            most = max(1, min(_BURST_COUNT, int(most)))
+            if burst := self._repairs(most) or self._sources(min(most, self._window())):
+                self._account(burst, now)
+                self._sent_data(now)
+                return burst
+        if now >= self._poll_at:
+            self._poll_pause = min(2 * self._poll_pause, _SLOWEST_POLL)
+            self._poll_at = now + self._poll_pause if self._open else inf
+            if self._open:
+                return self._poll(b"", now)
+        return []
+
+    def deadline(self) -> float:
+        """When `transmit` may next have something, unless a report or a frame comes first."""
+        sendable = self._owing or (self._unsent and self._window() > 0)
+        return min(self._poll_at, self.rate.ready_at() if sendable else inf)
+
+    def report(self, seat: int, report: Report, now: float) -> None:
+        listener = self.listeners[seat]
+        if report.serial > self.sealer.serial or report.next_block > self._next_block:
+            raise PeerError("a report of datagrams that were never sent")
+        if report.serial > listener.serial:
+            listener.advance(report.serial, report.received, now)
+            best = listener.loss <= 0.005 + min(other.loss for other in self.listeners.values())
+            if sample := self._gauge.observe(seat, listener, now - report.age / 1e6, best):
+                self.rate.adjust(sample)
+        if report.next_block > listener.next_block:
+            listener.next_block = report.next_block
+            self._release()
+        for gap in report.gaps:
+            if len(gap.held) > MAX_COUNT // 8:
+                raise PeerError("a gap that is larger than a block")
+            block = self._open.get(gap.block)
+            if (
+                block
+                and gap.block >= listener.next_block
+                and 0 < block.last_serial <= report.serial
+            ):
+                if not block.hopeless:
+                    block.lacks(gap, report.serial, listener.parity, listener.loss)
+                if block.owes:
+                    self._owing.add(block.number)
+
+    def stragglers(self, now: float) -> dict[int, str]:
+        """Listeners to give up on, and why. Call it many times in each `patience`."""
+        (then, wire), self._checked = self._checked, (now, self.wire)
+        # If we were not running ourselves, nobody could answer.
+        elapsed = min(max(0.0, now - then), self._patience / 4)
+        overslept = max(0.0, now - then) - elapsed
+        sending = (self.wire - wire) / min(self.rate.rate, _FAST_ENOUGH)
+        listeners = self.listeners
+        blocking = [s for s, one in listeners.items() if self._unsent and self._room(one) <= 0]
+        few_block = 2 * len(blocking) <= len(listeners)
+        latest = max((one.serial for one in listeners.values()), default=0)
+        least_loss = min((one.loss for one in listeners.values()), default=0.0)
+        found = {}
+        for seat, one in listeners.items():
+            one.heard_at += overslept
+            waited = elapsed if few_block and seat in blocking else -elapsed / 8
+            one.held_up = max(0.0, one.held_up + waited - 2 * sending)
+            first_lacking = self._open.get(one.next_block)
+            rtt = one.least_rtt if one.least_rtt < inf else self._patience
+            # When nobody hears anything, the cause may be a queue that will drain.
+            allowed = (1 if latest > one.serial else 3) * self._patience + 2 * rtt
+            if self._behind(one) and now - one.heard_at > allowed:
+                found[seat] = "it has stopped hearing the datagrams"
+            elif one.held_up > self._patience:
+                found[seat] = "it is far slower than the other clients"
+            elif one.loss > _WORST_LOSS and (least_loss < 0.4 or self.rate.rate <= FLOOR):
+                found[seat] = f"it loses {one.loss:.0%} of the datagrams"
+            elif first_lacking and first_lacking.hopeless:
+                found[seat] = "repair does not reach it"
+        return found
+
+    def _behind(self, listener: Listener) -> bool:
+        return listener.serial < self._data_serial or listener.next_block in self._open
+
+    def _room(self, listener: Listener) -> int:
+        """How many more datagrams its socket and the path to it can hold."""
+        crowded = self._open_bytes >= MAX_OPEN_BYTES or len(self._open) >= MAX_OPEN_BLOCKS
+        if crowded and listener.next_block == next(iter(self._open)):
+            return 0
+        rtt = listener.least_rtt if listener.least_rtt < inf else 0.0
+        path = int(1.25 * rtt * self.rate.rate / self._full_size)
+        return listener.buffer + path - max(0, self._data_serial - listener.serial)
+
+    def _window(self) -> int:
+        return min(map(self._room, self.listeners.values()), default=0)
+
+    def _sources(self, most: int) -> list[bytes]:
+        if not self._unsent or most <= 0:
+            return []
+        block, seal = self._unsent[0], self.sealer.seal
+        if not block.sent:
+            self._open[block.number] = block
+            self._open_bytes += len(block.data)
+        indices = range(block.sent, min(block.count, block.sent + most))
+        burst = [seal(block.number, index, block.count, block.source(index)) for index in indices]
+        block.sent = indices.stop
+        self.backlog -= sum(map(len, burst)) - OVERHEAD * len(burst)
+        if block.sent == block.count:
+            block.last_serial = self.sealer.serial
+            self._unsent.popleft()
+        return burst
+
+    def _repairs(self, most: int) -> list[bytes]:
+        burst: list[bytes] = []
+        while self._owing and len(burst) < most:
+            block = self._open[min(self._owing)]
+            index, body = block.next_repair(self.sealer.serial + 1)
+            burst.append(self.sealer.seal(block.number, index, block.count, body))
+            self.repair += len(burst[-1]) + self._framing
+            if not block.owes:
+                self._owing.remove(block.number)
+            if len(body) < self._size:
+                break
+        return burst
+
+    def _poll(self, body: bytes, now: float) -> list[bytes]:
+        """Shows receivers which blocks exist, so that they can miss the last ones too."""
+        unfinished = self._unsent[0].number if self._unsent else self._next_block
+        burst = [self.sealer.seal(unfinished, 0, 0, body)]
+        self.control += self._account(burst, now)
+        return burst
+
+    def _account(self, burst: list[bytes], now: float) -> int:
+        size = sum(map(len, burst)) + self._framing * len(burst)
+        self.wire += size
+        self.rate.spend(size, now)
+        self._gauge.sent(self.sealer.serial, size, now)
+        return size
+
+    def _sent_data(self, now: float) -> None:
+        lossy = False
+        for listener in self.listeners.values():
+            if listener.serial >= self._data_serial:
+                listener.heard_at = now  # it had nothing to hear until now
+            lossy = lossy or listener.loss > 0.001
+        self._data_serial = self.sealer.serial
+        self._poll_pause = 0.004 if lossy else 0.05
+        self._poll_at = max(now, self.rate.ready_at()) + self._poll_pause
+
+    def _release(self) -> None:
+        """Forget the blocks that every listener has."""
+        first = min((one.next_block for one in self.listeners.values()), default=self._next_block)
+        while self._unsent and self._unsent[0].number < first:
+            block = self._unsent.popleft()
+            self.backlog -= len(block.data) - block.sent * self._size
+        while self._open and (number := next(iter(self._open))) < first:
+            self._open_bytes -= len(self._open.pop(number).data)
+            self._owing.discard(number)

@@ -1,0 +1,176 @@
+"""IP multicast on a network, and loopback broadcast on one Linux machine."""
+
+import asyncio
+import contextlib
+import errno
+import ipaddress
+import socket
+import struct
+import sys
+
+from xorcast.messages import Offer
+from xorcast.repair.rate import RateControl
+from xorcast_fanout.base import PATIENCE, Peer, log
+from xorcast_fanout.datagram import DatagramFanOut
+from xorcast_fanout.listen import Address
+from xorcast_fanout.options import DEFAULT_GROUP, LOOPBACK_BROADCAST, FanOutOptions
+from xorcast_fanout.tuner import Tuner
+
+FRAMING = 42  # Ethernet, IP and UDP headers
+_LINUX = sys.platform == "linux"
+_LOOPBACK = "127.0.0.1"
+_LOOPBACK_RATE = 125e6
+_BUFFER_SIZE = 4 << 20
+_READS = 32  # in one turn of the event loop
+# Linux has these, and Python's socket module does not name them.
+_UDP_SEGMENT, _UDP_GRO, _SO_RCVBUFFORCE, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO = 103, 104, 33, 10, 2
+
+
+def _interface_of(local_address: str) -> str:
+    """The IPv4 address of the interface that a connection uses."""
+    address = ipaddress.ip_address(local_address)
+    if isinstance(address, ipaddress.IPv6Address) and address.ipv4_mapped:
+        address = address.ipv4_mapped
+    if address.is_loopback:
+        return _LOOPBACK
+    if address.version == 6:
+        raise OSError("the connection uses IPv6; name an IPv4 address with --interface")
+    return str(address)
+
+
+class UdpFanOut(DatagramFanOut):
+    """Sends on the interface that clients connect to, so nothing leaves a machine unasked."""
+
+    name = "udp"
+
+    def __init__(self, options: FanOutOptions, local: bool, patience: float = PATIENCE) -> None:
+        link_rate = options.link_rate and options.link_rate / 8
+        rate = RateControl(link_rate, _LOOPBACK_RATE) if local else RateControl(link_rate)
+        super().__init__(options.datagram_size, FRAMING, rate, patience)
+        self._options = options
+        self._socket: socket.socket | None = None
+        self._interface = ""
+        self._group = Address("", 0)
+        self._segmenting = _LINUX
+        self._complaint = 0
+
+    async def run(self) -> None:
+        try:
+            await super().run()
+        finally:
+            if self._socket:
+                self._socket.close()
+
+    def _locate(self, peer: Peer) -> tuple[str, int, str]:
+        interface = self._options.interface or _interface_of(peer.channel.meter.local_address)
+        # A network outranks loopback, since local clients can hear its multicast too.
+        outranks = interface != _LOOPBACK and (
+            self._interface == _LOOPBACK or len(self._peers) == 1
+        )
+        if not self._socket:
+            self._open(interface)
+        elif outranks and interface != self._interface:
+            self._open(interface)
+            for other in [other for other in self._peers.values() if other is not peer]:
+                other.channel.dismiss(f"the datagrams have moved to {interface}")
+                self.remove(other.seat)
+        return *self._group, self._interface
+
+    def _open(self, interface: str) -> None:
+        sending = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            sending.setblocking(False)
+            sending.bind((interface, 0))
+            sending.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _BUFFER_SIZE)
+            if interface == _LOOPBACK and _LINUX and not self._options.group:
+                group = Address(LOOPBACK_BROADCAST, sending.getsockname()[1])
+            else:
+                group = Address.parse(self._options.group or DEFAULT_GROUP)
+            if group.host == LOOPBACK_BROADCAST:
+                sending.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
+            else:
+                packed = socket.inet_aton(interface)
+                sending.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, packed)
+                sending.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, self._options.ttl)
+            if _LINUX:  # one lost fragment would lose a datagram, so let the probe fail instead
+                sending.setsockopt(socket.IPPROTO_IP, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO)
+        except OSError:
+            sending.close()
+            raise
+        if self._socket:
+            self._socket.close()
+        self._socket, self._interface, self._group = sending, interface, group
+
+    async def _send(self, burst: list[bytes]) -> None:
+        for _ in range(1000):
+            try:
+                self._send_some(burst)
+                return
+            except OSError as error:
+                if error.errno in (errno.EAGAIN, errno.ENOBUFS):
+                    await asyncio.sleep(0.001)  # the interface's queue is full
+                elif (
+                    self._segmenting and len(burst) > 1 and error.errno in (errno.EINVAL, errno.EIO)
+                ):
+                    self._segmenting = False
+                else:
+                    if error.errno != self._complaint:
+                        log.warning("cannot send to %s: %s", self._group, error.strerror)
+                    self._complaint = error.errno or 0
+                    return
+
+    def _send_some(self, burst: list[bytes]) -> None:
+        """Leaves in `burst` what an error kept from being sent."""
+        assert self._socket
+        if self._segmenting and len(burst) > 1:
+            size = struct.pack("H", len(burst[0]))
+            self._socket.sendmsg(burst, [(socket.IPPROTO_UDP, _UDP_SEGMENT, size)], 0, self._group)
+            return
+        while burst:
+            self._socket.sendto(burst[0], self._group)
+            del burst[0]
+
+
+class UdpTuner(Tuner):
+    _socket: socket.socket | None = None
+
+    async def _open(self, offer: Offer, setting: str) -> int:
+        interface = setting or _interface_of(self._channel.meter.local_address)
+        if interface == _LOOPBACK and not setting:
+            interface = offer.source  # the origin is on this machine
+        self._socket = receiving = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        receiving.setblocking(False)
+        receiving.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        receiving.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_SIZE)
+        for level, option, value in (
+            (socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_SIZE),
+            (socket.IPPROTO_UDP, _UDP_GRO, 1),
+        ):
+            if _LINUX:
+                with contextlib.suppress(OSError):  # needs root; needs Linux 5.0
+                    receiving.setsockopt(level, option, value)
+        receiving.bind((offer.address, offer.port))
+        if offer.address != LOOPBACK_BROADCAST:
+            membership = socket.inet_aton(offer.address) + socket.inet_aton(interface)
+            receiving.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
+        self._space = memoryview(bytearray(1 << 16))
+        asyncio.get_running_loop().add_reader(receiving, self._read, receiving)
+        # The kernel may have granted less than we asked, and charges each datagram an overhead.
+        granted = receiving.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        return granted // (3 * offer.datagram_size // 2 + 512)
+
+    async def _close(self) -> None:
+        if self._socket:
+            asyncio.get_running_loop().remove_reader(self._socket)
+            self._socket.close()
+
+    def _read(self, receiving: socket.socket) -> None:
+        for _ in range(_READS):
+            try:
+                size, extras, _, _ = receiving.recvmsg_into([self._space], 64)
+            except OSError:
+                break
+            # GRO joins datagrams of one size, and says which.
+            step = int.from_bytes(extras[0][2], sys.byteorder) if extras else size
+            self._feed(self._space[:size], step)
+        self._digest()
