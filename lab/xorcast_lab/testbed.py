@@ -11,6 +11,7 @@ import asyncio
 import contextlib
 import ipaddress
 import json
+import subprocess
 import sys
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
@@ -73,15 +74,12 @@ class Host:
 
     async def call(self, *command: str, script: str = "") -> str:
         """Run a short command here, and return its output."""
-        pipe = asyncio.subprocess.PIPE
-        process = await asyncio.create_subprocess_exec(
-            *self.prefix, *command, stdin=pipe, stdout=pipe, stderr=pipe
-        )
-        output, errors = await process.communicate(script.encode() or b"\n")
-        if process.returncode:
-            cause = _first_line(errors) or f"exit code {process.returncode}"
+        line, given = [*self.prefix, *command], script.encode()
+        done = await asyncio.to_thread(subprocess.run, line, input=given, capture_output=True)
+        if done.returncode:
+            cause = _first_line(done.stderr) or f"exit code {done.returncode}"
             raise UserError(f"{Path(command[0]).name} failed in {self.name}: {cause}")
-        return output.decode()
+        return done.stdout.decode()
 
     async def ip(self, *lines: str) -> None:
         await self.call(find_program("ip", "iproute2"), "-batch", "-", script="\n".join(lines))
@@ -207,7 +205,7 @@ async def open_testbed(clients: int, link: Link) -> AsyncIterator[Testbed]:
 
 
 async def _hold(holders: Children, name: str, unshare: Sequence[str]) -> Child:
-    holder = await holders.start(name, [*unshare, "cat"], stderr=asyncio.subprocess.STDOUT)
+    holder = await holders.start(name, [*unshare, "cat"], stderr=subprocess.STDOUT)
     assert holder.process.stdout
     # Until `cat` echoes, the process may still be in the namespace that it came from.
     holder.tell()
