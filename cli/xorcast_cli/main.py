@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": "compare LRU and coded LRS on real processes, in under a minute",
     "run": "run a workload on real processes and sockets",
     "simulate": "work out a workload's rate with no bytes moved",
+    "bench": "run the repeatable benchmarks, or list them",
 }
 
 

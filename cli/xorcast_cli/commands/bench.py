@@ -1,0 +1,58 @@
+"""Run repeatable benchmarks, or list them. The exit code is 1 if xorcast got a file wrong;
+a missed target is printed, and is no error."""
+
+import argparse
+
+from xorcast_cli import output
+from xorcast_cli.arguments import add_json
+from xorcast_fanout import runtime
+from xorcast_lab.bench import BENCHMARKS, check_names, measure
+from xorcast_lab.bench.report import Report, Session, hardware
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument(
+        "--quick", action="store_true", help="a short run; do not quote its figures"
+    )
+    add_json(parser)
+
+
+def execute(options: argparse.Namespace) -> int:
+    if not options.names:
+        if options.json:
+            output.print_json(BENCHMARKS)
+        else:
+            width = max(map(len, BENCHMARKS))
+            print(*(f"{name:{width}}   {text}" for name, text in BENCHMARKS.items()), sep="\n")
+        return 0
+    check_names(options.names)
+    if not options.json:
+        print(hardware(), flush=True)
+    reports = {}
+    for name in dict.fromkeys(options.names):
+        report = reports[name] = runtime.run(measure(name, Session(options.quick, output.progress)))
+        for failure in report.failures:
+            output.note(f"failed: {failure}")
+        if not options.json:
+            _print(f"{name} (quick)" if options.quick else name, report)
+    if options.json:
+        results = {name: report.as_json() for name, report in reports.items()}
+        output.print_json({"hardware": hardware(), "quick": options.quick, "benchmarks": results})
+    return 1 if any(report.failures for report in reports.values()) else 0
+
+
+def _print(name: str, report: Report) -> None:
+    print(f"\n== {name} ==")
+    for table in report.tables:
+        print(f"\n{table.title}\n")
+        output.print_table(table.rows)
+    if report.targets:
+        print()
+        output.print_table(
+            [["target", "measured", "at most"]]
+            + [
+                [t.name, f"{t.measured:.3f}", f"{t.limit:g}", "met" if t.met else "MISSED"]
+                for t in report.targets
+            ]
+        )

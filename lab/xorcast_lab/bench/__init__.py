@@ -1,0 +1,24 @@
+"""Repeatable benchmarks. Each is a module with `measure(session)`, and a line here."""
+
+import importlib
+from collections.abc import Sequence
+
+from xorcast.errors import UserError
+from xorcast_lab.bench.report import Report, Session
+
+BENCHMARKS = {
+    "headline": "the paper's setting on 30 client processes, with bytes counted by the kernel",
+    "loss": "bytes and time on a lossy 100 Mbit/s link, beside uftp and udpcast",
+}
+
+
+def check_names(names: Sequence[str]) -> None:
+    for name in names:
+        if name not in BENCHMARKS:
+            raise UserError(f"no benchmark is called {name!r}: choose from {', '.join(BENCHMARKS)}")
+
+
+async def measure(name: str, session: Session) -> Report:
+    module = importlib.import_module(f"xorcast_lab.bench.{name.replace('-', '_')}")
+    report: Report = await module.measure(session)
+    return report

@@ -1,0 +1,77 @@
+"""The paper's own setting, on real processes, with every byte counted by the kernel."""
+
+from dataclasses import replace
+from typing import Any
+
+from xorcast_fanout.options import FanOutOptions
+from xorcast_lab.bench.report import Report, Session, Table, Target, wire_error
+from xorcast_lab.runner import RunOptions, run
+from xorcast_lab.settings import Settings
+from xorcast_lab.simulator import simulate
+from xorcast_lab.testbed import Link
+from xorcast_lab.tuning import prepare
+
+SETTINGS = Settings(
+    clients=30, files=1000, memory=250, arrival=0.1, slots=10_000, file_size=256 << 10
+)
+PAPER_RATE = 3.6  # files a slot, with infinite files and no headers
+PAYLOAD_TARGET = 3.4
+_PAPER_ALPHA = 1.1  # gives the paper's figures
+_QUICK_SLOTS = 200
+_WARMUP = 400  # slots; LRU's caches, the slowest to fill, are full after about 290
+
+
+async def measure(session: Session) -> Report:
+    experiment = prepare(SETTINGS)
+    chosen = replace(SETTINGS, list_size=int(experiment.list_size))
+    if session.quick:
+        experiment = prepare(replace(chosen, slots=_QUICK_SLOTS))
+    options = RunOptions(FanOutOptions(transport="udp"), testbed=Link())
+    with session.progress("headline", len(experiment.workload.files), "files") as step:
+        ran = (await run(experiment, options, step)).as_json()
+    warmup, measured = (20, 10) if session.quick else (_WARMUP, 200)
+    simulated = {
+        name: _simulate(name, replace(settings, slots=warmup + measured, warmup=warmup), session)
+        for name, settings in {
+            "coded LRS, structured": chosen,
+            "coded LRS, random": replace(SETTINGS, placement="random", alpha=_PAPER_ALPHA),
+            "LRU": replace(SETTINGS, scheme="lru"),
+        }.items()
+    }
+    rate = ran["rate"]
+    both = rate["kernel"] + rate["kernel_upstream"]
+    targets = [Target("own count against the kernel's, % off", wire_error(ran), 2)]
+    if not session.quick:  # a short run is mostly warm-up
+        targets += [
+            Target("payload, files a slot", rate["payload"], PAYLOAD_TARGET),
+            Target("kernel, down, files a slot", rate["kernel"], PAPER_RATE),
+            Target("kernel, both directions, files a slot", both, PAPER_RATE),
+        ]
+    tables = [
+        Table(
+            f"Run in the testbed: {experiment.workload.slots:,} slots from empty caches, all "
+            f"counted. {ran['verified']:,} of {ran['requests']:,} files verified in "
+            f"{ran['seconds']:.0f} s, with {ran['fallbacks']} fallbacks to ws.",
+            [
+                ["", "files a slot"],
+                ["payload", f"{rate['payload']:.3f}"],
+                ["wire, by xorcast's count", f"{rate['wire']:.3f}"],
+                ["kernel, down", f"{rate['kernel']:.3f}"],
+                ["kernel, both directions", f"{both:.3f}"],
+            ],
+        ),
+        Table(
+            f"Simulated, payload only: the same {measured} slots for each, after {warmup} of "
+            "warm-up. Compare these with each other, not with the run.",
+            [
+                ["", "files a slot"],
+                *([name, result["rate"]["payload"]] for name, result in simulated.items()),
+            ],
+        ),
+    ]
+    return Report({"run": ran, "simulated": simulated}, tables, targets, ran["failures"])
+
+
+def _simulate(name: str, settings: Settings, session: Session) -> dict[str, Any]:
+    with session.progress(f"simulating {name}", settings.slots, "slots") as step:
+        return simulate(prepare(settings), step).as_json()

@@ -1,0 +1,92 @@
+"""What repair costs on a lossy link, beside two multicast programs that move as many bytes."""
+
+import asyncio
+import random
+from dataclasses import asdict
+from typing import Any
+
+from xorcast.errors import XorcastError
+from xorcast.units import format_size
+from xorcast_fanout import runtime
+from xorcast_fanout.options import FanOutOptions
+from xorcast_lab.bench import peers
+from xorcast_lab.bench.report import Report, Session, Table, Target, wire_error
+from xorcast_lab.experiment import Experiment
+from xorcast_lab.runner import RunOptions, run, run_in
+from xorcast_lab.settings import Settings
+from xorcast_lab.simulator import simulate
+from xorcast_lab.testbed import Link, open_testbed
+from xorcast_lab.tuning import prepare
+
+CLIENTS = 8
+RATE = 100e6
+TARGETS = {0.0: 1.06, 0.01: 1.09, 0.05: 1.16}  # for each loss, the kernel's bytes ÷ payload
+HEAVY_LOSS = 0.3
+_FANOUT = FanOutOptions(transport="udp", link_rate=RATE)
+
+
+async def measure(session: Session) -> Report:
+    peers.check_installed()
+    experiment = prepare(Settings(clients=CLIENTS, slots=4 if session.quick else 64))
+    payload = int(simulate(experiment).payload.sum())
+    data = random.Random(1).randbytes(payload)
+    report = Report({"payload": payload, "cases": []})
+    rows: list[list[object]] = [["", "kernel ÷ payload", "seconds", "exact", "fallbacks"]]
+
+    def add(case: str, ran: dict[str, Any]) -> float:
+        ratio: float = ran["bytes"]["kernel"] / ran["bytes"]["payload"]
+        exact = f"{ran['verified']} of {ran['requests']}"
+        rows.append([f"{case}, xorcast", f"{ratio:.3f}", ran["seconds"], exact, ran["fallbacks"]])
+        report.figures["cases"].append({"case": case, "program": "xorcast", "ratio": ratio} | ran)
+        report.failures += [f"{case}: {failure}" for failure in ran["failures"]]
+        return ratio
+
+    errors = []
+    with session.progress("loss", len(TARGETS) + 2, "cases") as step:
+        for loss, limit in TARGETS.items():
+            case, link = f"{loss:.0%} loss", Link(RATE, loss)
+            ran = await _xorcast(experiment, link)
+            errors.append(wire_error(ran))
+            report.targets.append(Target(f"{case}: kernel ÷ payload", add(case, ran), limit))
+            for name, peer in peers.PEERS.items():
+                sent = await peers.transfer(peer, data, CLIENTS, link)
+                ratio, exact = sent.kernel / payload, f"{sent.exact} of {CLIENTS}"
+                label = name if sent.attempts == 1 else f"{name} (attempt {sent.attempts})"
+                rows.append([f"{case}, {label}", f"{ratio:.3f}", sent.seconds or "failed", exact])
+                figures = {"case": case, "program": name, "ratio": ratio} | asdict(sent)
+                report.figures["cases"].append(figures)
+                if name == "uftp" and sent.seconds:
+                    time = ran["seconds"] / sent.seconds
+                    report.targets.append(Target(f"{case}: time ÷ uftp's", time, 1))
+            step(1)
+        add(f"{HEAVY_LOSS:.0%} loss", await _xorcast(experiment, Link(RATE, HEAVY_LOSS)))
+        step(1)
+        add("one client cut off", await _with_cut(experiment, payload // 3))
+        step(1)
+    report.targets.append(Target("own count against the kernel's, most % off", max(errors), 2))
+    title = (
+        f"{format_size(payload)} of payload to {CLIENTS} receivers at {RATE / 1e6:.0f} Mbit/s. "
+        f"With no headers and no loss it would take {8 * payload / RATE:.2f} s."
+    )
+    report.tables.append(Table(title, rows))
+    return report
+
+
+async def _xorcast(experiment: Experiment, link: Link) -> dict[str, Any]:
+    return (await run(experiment, RunOptions(_FANOUT, testbed=link))).as_json()
+
+
+async def _with_cut(experiment: Experiment, after: int) -> dict[str, Any]:
+    """One client stops hearing multicast for good, once so many bytes have crossed the link."""
+    async with open_testbed(CLIENTS, Link(RATE)) as testbed:
+        running = asyncio.create_task(run_in(testbed, experiment, _FANOUT))
+        try:
+            while testbed.counters().down < after and not running.done():
+                await asyncio.sleep(0.01)
+            await testbed.cut_multicast(0)
+            ran = (await running).as_json()
+        finally:
+            await runtime.cancel(running)
+        if not await testbed.dropped(0):
+            raise XorcastError("no multicast was sent after the cut, so the case shows nothing")
+    return ran
