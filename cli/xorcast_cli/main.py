@@ -14,6 +14,8 @@ from xorcast_cli.arguments import Parser
 # A command's module is imported only when it is used, so that a client stays small.
 COMMANDS = {
     "demo": "compare LRU and coded LRS on real processes, in under a minute",
+    "serve": "serve a folder to clients",
+    "client": "cache an origin's files, and offer them over HTTP",
     "run": "run a workload on real processes and sockets",
     "simulate": "work out a workload's rate with no bytes moved",
     "bench": "run the repeatable benchmarks, or list them",

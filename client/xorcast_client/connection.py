@@ -76,6 +76,7 @@ class Connection:
         self.store = store
         self.requests = Requests(self.send, self._distrust)
         self.cache: Cache | None = None
+        self.chunk_size = 1  # the origin's, as of the last connection
         self.transport = ""  # empty until the origin has settled it
         self.problem: XorcastError | None = None  # why the last connection failed or ended
         self.news = asyncio.Event()  # set when any of the above changes
@@ -85,7 +86,7 @@ class Connection:
         self._earlier_drops: Counter[str] = Counter()
         self._impatient = asyncio.Event()
         self._told = Usage(0, 0)
-        self._finished = False
+        self._finished = self._closed = False
 
     @property
     def connected(self) -> bool:
@@ -115,6 +116,8 @@ class Connection:
             self.send(Finished())
 
     async def ask(self, question: Question) -> Found | Listing:
+        if self._closed:
+            raise UnavailableError("the client is closed")
         if not self.connected:
             self._impatient.set()
         return await self.requests.ask(question)
@@ -144,6 +147,7 @@ class Connection:
                     await runtime.wait(self._impatient, pause * random.uniform(0.5, 1))
                     pause = min(2 * pause, _PAUSES[1])
         finally:
+            self._closed = True
             self.requests.fail_all(UnavailableError("the client is closed"))
             self.news.set()
 
@@ -190,6 +194,7 @@ class Connection:
             raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
+        self.chunk_size = welcome.layout.chunk_size
         channel.before_write = self._before_write
         self.send(Ready())
         self.requests.ask_again()

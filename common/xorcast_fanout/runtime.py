@@ -33,7 +33,7 @@ async def wait(event: asyncio.Event, seconds: float | None) -> None:
             await event.wait()
 
 
-async def cancel(*tasks: asyncio.Task[Any] | None) -> None:
+async def cancel(*tasks: asyncio.Future[Any] | None) -> None:
     """Stop tasks and wait for them. Their failures are for whoever watches them to report."""
     running = [task for task in tasks if task]
     for task in running:

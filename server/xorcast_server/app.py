@@ -66,6 +66,8 @@ class OriginApp:
             )
 
     async def _health(self, request: web.Request) -> web.Response:
+        if self.origin.draining:
+            raise web.HTTPServiceUnavailable(text="stopping\n")
         return web.Response(text="ok\n")
 
     async def _status(self, request: web.Request) -> web.Response:

@@ -80,8 +80,9 @@ class Catalog:
         return await asyncio.to_thread(lambda: {source: read_one(source) for source in distinct})
 
     def _public(self, info: FileInfo) -> FileInfo:
-        renewed = self._renewed.get(info.version)
-        return info._replace(version=renewed) if renewed else info
+        """A chunk's number means other bytes under another chunk size, so that is part of it."""
+        version = self._renewed.get(info.version, info.version) + self.chunk_size.to_bytes(4)
+        return info._replace(version=digest_of(version)[:12])
 
 
 def _trim(cache: dict[Key, bytes]) -> None:

@@ -64,6 +64,8 @@ class Origin:
         self.cache_size = cache_size
         self.inline_size = inline_size  # files up to this size go in the answer, uncached
         self.peers: dict[int, Peer] = {}
+        self.ready: set[int] = set()  # seats whose inventory is complete
+        self.draining = False  # no new request is taken
         self.counts = Totals()  # without what open connections and the fan-out have counted
         self._coder = Coder()
         self._news = asyncio.Event()
@@ -102,6 +104,7 @@ class Origin:
     def leave(self, peer: Peer) -> None:
         if self.peers.get(peer.seat) is peer:
             del self.peers[peer.seat]
+            self.ready.discard(peer.seat)
             self.fanout.remove(peer.seat)
             self.scheduler.forget(peer.seat)
             self.planner.forget(peer.seat)

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from bisect import insort
+from collections import Counter
 from collections.abc import Callable
+from math import inf
 from typing import NamedTuple
 
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_REQUESTS
-from xorcast.planner import Request
+from xorcast.planner import Request, seats_of
 from xorcast_server.catalog import Source
 
 
@@ -38,6 +40,11 @@ class Scheduler(ABC):
 
     def __len__(self) -> int:
         return sum(map(len, self._queues.values()))
+
+    @property
+    def askers(self) -> int:
+        """The seats that have a request waiting, as bits."""
+        return sum(1 << seat for seat in self._queues)
 
     def add(self, want: Want) -> None:
         queue = self._queues.setdefault(want.request.seat, [])
@@ -100,3 +107,62 @@ class Lockstep(Scheduler):
 
     def _insert(self, queue: list[Want], want: Want) -> None:
         insort(queue, want, key=lambda other: other.turn)
+
+
+class Timed(Scheduler):
+    """A service's slots. Coding pays when many ask together, so a slot waits a little.
+
+    It waits for the clients of the slot before, which tend to ask again, and only until the link
+    has been idle for `max_wait`. A lone request on a link that was already idle goes at once.
+    """
+
+    def __init__(self, max_wait: float) -> None:
+        super().__init__()
+        self._max_wait = max_wait
+        self._expected = 0
+
+    def finish(self, seat: int) -> None:
+        self._expected &= ~(1 << seat)
+
+    def take(self, link: Link) -> list[Want]:
+        self.deadline = None
+        outside = self.askers & ~link.listeners & ~link.congested
+        alone = [self._queues[seat][0] for seat in seats_of(outside)]
+        return self._remove(alone + (self._together(link) if link.has_room else []))
+
+    def _together(self, link: Link) -> list[Want]:
+        askers = self.askers & link.listeners
+        quiet_since = inf if link.quiet_since is None else link.quiet_since
+        wants, deadlines, ready, deep = [], [], 0, 0
+        for seat in seats_of(askers):
+            for want in self._queues[seat]:
+                # Sending a chunk again costs more than waiting for its shares to be confirmed.
+                overdue_at = max(want.arrived, quiet_since) + self._max_wait
+                if link.now < overdue_at and link.learners(want.request) & askers:
+                    deadlines.append(overdue_at)
+                    continue
+                wants.append(want)
+                ready |= 1 << seat
+                deep += len(self._queues[seat]) > 1
+                break
+        missing = ((self._expected | askers) & link.listeners & ~ready).bit_count()
+        # Behind long queues another slot follows at once, and a latecomer loses nothing by it.
+        if wants and 2 * missing > deep and link.now < quiet_since + self._max_wait:
+            deadlines.append(quiet_since + self._max_wait)
+            wants = []
+        if wants:
+            self._expected = ready
+        elif min(deadlines, default=inf) < inf:
+            self.deadline = min(deadlines)
+        return wants
+
+    def _insert(self, queue: list[Want], want: Want) -> None:
+        """Files take turns, so that a long download does not starve a short one."""
+        earlier = sum(other.source.name == want.source.name for other in queue)
+        seen: Counter[str] = Counter()
+        for place, other in enumerate(queue):
+            if seen[other.source.name] > earlier and seen[want.source.name] == earlier:
+                queue.insert(place, want)
+                return
+            seen[other.source.name] += 1
+        queue.append(want)

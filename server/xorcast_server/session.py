@@ -41,7 +41,6 @@ _Question = Get | Stat | Browse | Cancel | Finished
 class Session:
     def __init__(self, origin: Origin, peer: Peer) -> None:
         self.peer = peer
-        self.ready = False
         self.usage = Usage(0, 0)
         self._origin = origin
         # Questions wait for the disk in order. Feedback must not wait behind them.
@@ -93,11 +92,11 @@ class Session:
                 self._note(message)
             elif isinstance(message, Usage):
                 self.usage = message
-            elif isinstance(message, Ready) and not self.ready:
-                self.ready = True
+            elif isinstance(message, Ready) and seat not in origin.ready:
+                origin.ready.add(seat)
                 origin.fanout.invite(self.peer)
                 origin.steward.changed(seat)
-            elif not self.ready:
+            elif seat not in origin.ready:
                 raise PeerError(f"a {type(message).__name__} before Ready")
             elif isinstance(message, _Question):
                 await self._questions.put(message)
@@ -119,7 +118,7 @@ class Session:
             origin.planner.confirm(chunk, 1 << seat, held=False)
         if stale:
             self.peer.channel.send_frame(header_frame(Slot(drops=tuple(stale))))
-        if held.lost and self.ready:
+        if held.lost and seat in origin.ready:
             origin.steward.changed(seat, held.full)
         origin.wake()
 
@@ -129,6 +128,8 @@ class Session:
             question = await self._questions.get()
             if self.peer.channel.closing:
                 return
+            if origin.draining:
+                continue  # the client asks again when the origin is back
             if isinstance(question, Cancel):
                 origin.scheduler.cancel(seat, question.request)
             elif isinstance(question, Finished):

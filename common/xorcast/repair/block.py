@@ -28,7 +28,7 @@ class Block:
 
     @property
     def hopeless(self) -> bool:
-        return len(self.repairs) > 4 * self.count + 64
+        return len(self.repairs) > 8 * self.count + 256
 
     def source(self, index: int) -> memoryview:
         return self.data[index * self._size : (index + 1) * self._size]

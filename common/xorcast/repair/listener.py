@@ -52,7 +52,7 @@ class Gauge:
         self._history = [Sent(0, 0.0, 0)]
         self._from_serial = 0
         self._marks: dict[int, _Mark] = {}
-        self._delay = inf
+        self._delays: dict[int, float] = {}
 
     def sent(self, serial: int, size: int, now: float) -> None:
         self._history.append(Sent(serial, now, self._history[-1].total + size))
@@ -67,20 +67,21 @@ class Gauge:
         listener.least_rtt = min(listener.least_rtt, rtt)
         if serial <= self._from_serial:
             return None
-        self._delay = min(self._delay, rtt - listener.least_rtt)
+        self._delays[seat] = rtt - listener.least_rtt
         start = self._marks.setdefault(seat, _Mark(sent, serial, received, arrived))
         count, took = serial - start.serial, sent.at - start.sent.at
-        if not best or not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 1)):
+        if not best or not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):
             return None
         sample = Sample(
             count,
             min(1.0, max(0.0, 1 - (received - start.received) / count)),
-            self._delay,
+            min(self._delays.values()),
             (sent.total - start.sent.total) / took,
-            max(1.0, (arrived - start.arrived) / took),
+            max(0.1, (arrived - start.arrived) / took),
         )
-        self._from_serial, self._marks, self._delay = self._history[-1].serial, {}, inf
+        self._from_serial, self._marks, self._delays = self._history[-1].serial, {}, {}
         return sample
 
     def forget(self, seat: int) -> None:
         self._marks.pop(seat, None)
+        self._delays.pop(seat, None)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 FLOOR = 8_000.0
 _FIRST_GUESS = 1_250_000.0
 _NO_CEILING = 5e9
-_QUEUE_DELAY = 0.040  # seconds of standing queue that count as congestion
+_QUEUE_DELAY = 0.030  # seconds of standing queue that count as congestion
 _MOST_NOISE = 0.45
 _CREDIT = 0.020  # seconds of sending that a late timer may make up for
 
@@ -16,7 +16,7 @@ class Sample(NamedTuple):
 
     datagrams: int
     loss: float
-    delay: float  # the least queueing that any receiver saw
+    delay: float  # seconds of queue at the end, at the receiver that saw least
     send_rate: float
     stretch: float  # how long they took to arrive, over how long they took to send
 
@@ -30,6 +30,7 @@ class RateControl:
     def __init__(self, link_rate: float | None, first_guess: float = _FIRST_GUESS) -> None:
         self._ceiling = 0.995 * link_rate if link_rate else _NO_CEILING
         self.rate = self._ceiling if link_rate else first_guess
+        self.guessing = not link_rate
         self._growth = 2.0
         self._noise = 0.0
         self._trial: tuple[float, float, float] | None = None  # loss, rate and growth before
@@ -43,20 +44,26 @@ class RateControl:
 
     def adjust(self, sample: Sample) -> None:
         trial, self._trial = self._trial, None
-        queued = sample.delay > _QUEUE_DELAY
+        growing = sample.stretch > 1.1 and sample.delay > _QUEUE_DELAY / 3
+        queued = growing or sample.delay > _QUEUE_DELAY
         if trial and not queued and _MOST_NOISE > sample.loss > (trial[0] + self._noise) / 2:
             self._noise = (sample.loss + min(trial[0], 1.25 * sample.loss)) / 2
             _, self.rate, self._growth = trial
             return
         tolerance = 0.015 + 3 * sqrt(self._noise / sample.datagrams)
-        if queued or sample.loss > self._noise + tolerance:
+        lossy = sample.loss > self._noise + tolerance
+        if queued and not lossy and sample.stretch < 0.96:
+            return  # the queue is draining
+        if queued or lossy:
             if not queued:
                 self._trial = (sample.loss, self.rate, self._growth)
             carried = (1 - sample.loss) / (1 - self._noise) / sample.stretch
-            self.rate = max(FLOOR, self.rate * 0.92 * min(1.0, max(0.4, carried)))
-            self._growth = 1.03
+            self.rate = max(
+                FLOOR, self.rate * 0.92 * min(1.0, max(0.1 if queued else 0.4, carried))
+            )
+            self._growth = 1.02
             return
         self._noise += (min(sample.loss, self._noise) - self._noise) / 16
         if sample.send_rate > 0.7 * self.rate:  # otherwise the rate was not put to the test
             self.rate = min(self._ceiling, self.rate * self._growth)
-            self._growth = min(max(self._growth, 1.25), self._growth + 0.01)
+            self._growth = min(max(self._growth, 1.2), self._growth + 0.01)

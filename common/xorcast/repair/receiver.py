@@ -97,7 +97,7 @@ class Receiver:
             expected, bodies = (place + (1 << 9), partial[1]) if partial else (-1, {})
         if self._received > received:
             self._arrived = now
-            often = max(1, min(self._buffer // 4, max(16, self._received // 8)))
+            often = max(1, min(self._buffer // 4, max(16, self._received // 16)))
             if urgent or self._serial - self._reported >= often:
                 self.report_at = now
 

@@ -23,6 +23,7 @@ _BURST_SIZE = 64_000  # what the kernel takes in one call
 _BURST_COUNT = 64
 _BURST_TIME = 0.004
 _LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is made
+_FIRST_WINDOW = 64
 _SLOWEST_POLL = 0.2
 _WORST_LOSS = 0.6
 _FAST_ENOUGH = 12.5e6  # bytes a second: a listener that keeps up with this is never "slow"
@@ -147,7 +148,8 @@ class Sender:
             rtt = one.least_rtt if one.least_rtt < inf else self._patience
             # When nobody hears anything, the cause may be a queue that will drain.
             allowed = (1 if latest > one.serial else 3) * self._patience + 2 * rtt
-            if self._behind(one) and now - one.heard_at > allowed:
+            silence = now - one.heard_at if self._behind(one) else 0.0
+            if silence > allowed or min(silence, one.held_up) > 0.9 * self._patience:
                 found[seat] = "it has stopped hearing the datagrams"
             elif one.held_up > self._patience:
                 found[seat] = "it is far slower than the other clients"
@@ -167,7 +169,10 @@ class Sender:
             return 0
         rtt = listener.least_rtt if listener.least_rtt < inf else 0.0
         path = int(1.25 * rtt * self.rate.rate / self._full_size)
-        return listener.buffer + path - max(0, self._data_serial - listener.serial)
+        room = listener.buffer + path
+        if self.rate.guessing:  # until much has arrived, do not bury a slow link in our guess
+            room = min(room, _FIRST_WINDOW + (listener.received or 0))
+        return room - max(0, self._data_serial - listener.serial)
 
     def _window(self) -> int:
         return min(map(self._room, self.listeners.values()), default=0)

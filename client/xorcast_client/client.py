@@ -1,0 +1,114 @@
+"""The Python API."""
+
+import asyncio
+import contextlib
+import os
+import socket
+import ssl
+from collections.abc import AsyncGenerator
+from pathlib import Path
+
+from xorcast.errors import ChangedError, UserError
+from xorcast.tokens import check_token
+from xorcast_client.connection import Connection, Contact, parse_url
+from xorcast_client.disk import DiskStore
+from xorcast_client.files import FileInfo, Files
+from xorcast_client.store import Store
+from xorcast_fanout import runtime
+from xorcast_fanout.options import ipv4
+
+_FETCH_ATTEMPTS = 3
+
+
+def make_contact(
+    url: str,
+    token: str | None = None,
+    name: str | None = None,
+    ca_file: str | os.PathLike[str] | None = None,
+    interface: str | None = None,
+) -> Contact:
+    try:
+        tls = ssl.create_default_context(cafile=os.fspath(ca_file)) if ca_file else None
+    except OSError as error:
+        reason = (
+            "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+        )
+        raise UserError(f"cannot use the CA file {str(ca_file)!r}: {reason}") from None
+    if interface:
+        ipv4("--interface", interface)
+    label = (name or socket.gethostname()).encode(errors="replace").decode()[:128]
+    return Contact(parse_url(url), label, check_token(token or ""), tls, interface or "")
+
+
+class Client:
+    """A cache on an origin's shared link. Use it as `async with Client(url) as client`.
+
+    Without `cache_dir` the shares are kept in memory. Once open, it reconnects by itself.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        *,
+        cache_dir: str | os.PathLike[str] | None = None,
+        token: str | None = None,
+        name: str | None = None,
+        ca_file: str | os.PathLike[str] | None = None,
+        interface: str | None = None,
+    ) -> None:
+        self._contact = make_contact(url, token, name, ca_file, interface)
+        self._cache_dir = None if cache_dir is None else Path(cache_dir)
+        self._exit = contextlib.AsyncExitStack()
+        self._open: Files | None = None
+
+    async def __aenter__(self) -> "Client":
+        async with contextlib.AsyncExitStack() as stack:
+            store = DiskStore(self._cache_dir) if self._cache_dir else Store()
+            stack.callback(store.close)
+            connection = Connection(self._contact, store)
+            running = asyncio.create_task(connection.run())
+            stack.push_async_callback(runtime.cancel, running)
+            while not connection.connected:
+                await connection.news.wait()
+                connection.news.clear()
+                if connection.problem:
+                    raise connection.problem
+                if running.done():
+                    running.result()
+            self._open, self._exit = Files(connection), stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._open = None
+        await self._exit.aclose()
+
+    async def fetch(self, name: str) -> bytes:
+        """A whole file. If it changes meanwhile, the fetch starts again."""
+        for _ in range(_FETCH_ATTEMPTS - 1):
+            with contextlib.suppress(ChangedError):
+                return b"".join([piece async for piece in self.stream(name)])
+        return b"".join([piece async for piece in self.stream(name)])
+
+    async def stream(
+        self, name: str, start: int = 0, stop: int | None = None
+    ) -> AsyncGenerator[bytes]:
+        """The bytes [start:stop] of one version of a file, piece by piece."""
+        if start < 0 or (stop is not None and stop < 0):
+            raise ValueError("start and stop cannot be negative")
+        async with contextlib.aclosing(self._files.read(name, None, start, stop)) as pieces:
+            async for _, piece in pieces:
+                if piece:
+                    yield piece
+
+    async def stat(self, name: str) -> FileInfo:
+        return await self._files.stat(name)
+
+    async def list(self, folder: str = "") -> list[str]:
+        """The names in a folder, sorted. A folder's name ends in a slash."""
+        return [name for name, _ in await self._files.entries(folder.removesuffix("/"))]
+
+    @property
+    def _files(self) -> Files:
+        if not self._open:
+            raise RuntimeError("use the client inside `async with`")
+        return self._open

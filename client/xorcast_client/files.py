@@ -1,0 +1,111 @@
+"""Whole files and ranges, from chunk requests."""
+
+import asyncio
+from collections import OrderedDict, deque
+from collections.abc import AsyncGenerator
+from typing import NamedTuple
+
+from xorcast.errors import NotFoundError, UnavailableError
+from xorcast.limits import MAX_NAME_SIZE
+from xorcast.messages import Browse, Found, Get, Listing, Stat
+from xorcast_client.connection import Connection
+
+READ_AHEAD = 4 << 20  # bytes that one reader may have asked for and not taken, or two chunks
+_MOST_AHEAD = 16  # chunks
+_RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk
+
+
+class FileInfo(NamedTuple):
+    size: int
+    modified: int  # seconds since 1970
+    version: str  # changes whenever the content may have
+
+
+class Files:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._recent: OrderedDict[tuple[str, str, int], bytes] = OrderedDict()
+        self._recent_size = 0
+
+    async def stat(self, name: str) -> FileInfo:
+        return _info(await self._ask(Stat(0, _checked(name))))
+
+    async def entries(self, folder: str) -> list[tuple[str, int]]:
+        """Names and sizes, sorted. A folder's name ends in a slash."""
+        entries: list[tuple[str, int]] = []
+        while True:
+            after = entries[-1][0] if entries else ""
+            page = await self._connection.ask(Browse(0, _checked(folder), after))
+            assert isinstance(page, Listing)
+            entries += page.entries
+            if not (page.more and page.entries):
+                return entries
+
+    async def read(
+        self, name: str, info: FileInfo | None = None, start: int = 0, stop: int | None = None
+    ) -> AsyncGenerator[tuple[FileInfo, bytes]]:
+        """Verified pieces of one version: `info`'s, or else the current one.
+
+        Yields at least once, so even an empty file gives its info. Raises ChangedError rather
+        than go on with another version. Close the generator to withdraw its open requests.
+        """
+        ranged = bool(start) or stop is not None
+        if info is None and ranged:
+            info = await self.stat(name)
+        if info is None:
+            found = await self._ask(Get(0, _checked(name), 0))
+            info, start = _info(found), len(found.data)
+            yield info, found.data
+            del found
+        elif start >= min(info.size, info.size if stop is None else stop):
+            yield info, b""
+        stop = info.size if stop is None else min(stop, info.size)
+        size = self._connection.chunk_size  # a version holds for one chunk size only
+        parts = iter(range(start // size, -(-stop // size)) if start < stop else ())
+        most, depth = max(2, min(_MOST_AHEAD, READ_AHEAD // size)), 1 if ranged else 2
+        ahead: deque[asyncio.Task[bytes]] = deque()
+        try:
+            while start < stop:
+                while len(ahead) < depth and (part := next(parts, None)) is not None:
+                    ahead.append(asyncio.create_task(self._chunk(name, info, part, size, ranged)))
+                piece = (await ahead[0])[start % size :][: stop - start]
+                ahead.popleft()
+                start += len(piece)
+                depth = min(most, 2 * depth)  # a player that seeks hangs up early, so start small
+                yield info, piece
+        finally:
+            for task in ahead:
+                if not task.cancel() and not task.cancelled():
+                    task.exception()  # seen, so that asyncio does not log it
+
+    async def _chunk(self, name: str, info: FileInfo, part: int, size: int, keep: bool) -> bytes:
+        key = (name, info.version, part)
+        if keep and key in self._recent:
+            return self._recent[key]
+        found = await self._ask(Get(0, name, part, bytes.fromhex(info.version)))
+        if _info(found) != info or len(found.data) != min(size, info.size - part * size):
+            raise UnavailableError(f"the origin sent another part of {name!r} than we asked for")
+        if keep and key not in self._recent:
+            self._recent[key] = found.data
+            self._recent_size += len(found.data)
+            while self._recent_size > _RECENT_SIZE or len(self._recent) > 64:
+                self._recent_size -= len(self._recent.popitem(last=False)[1])
+        return found.data
+
+    async def _ask(self, question: Get | Stat) -> Found:
+        found = await self._connection.ask(question)
+        assert isinstance(found, Found)
+        return found
+
+
+def _info(found: Found) -> FileInfo:
+    return FileInfo(found.size, found.modified, found.version.hex())
+
+
+def _checked(name: str) -> str:
+    try:
+        if len(name.encode()) <= MAX_NAME_SIZE:
+            return name
+    except UnicodeEncodeError:
+        pass
+    raise NotFoundError(f"no such file: {name[:200]!r}")

@@ -1,0 +1,98 @@
+"""The settings of a service, and the layout that follows from them."""
+
+import os
+import ssl
+import time
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+
+from xorcast.errors import UserError
+from xorcast.layouts import choose_placement
+from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_SEATS
+from xorcast_fanout.listen import Address
+from xorcast_fanout.options import FanOutOptions
+from xorcast_server.library import Folder
+from xorcast_server.state import Regime
+
+DEFAULT_LISTEN = Address("127.0.0.1", 8470)
+INLINE_SIZE = 4096  # a smaller file costs less in the answer than in a slot and K disk blocks
+_SHARE_STEPS = 720_720  # a multiple of 1 to 16, so that simple shares stay exact
+
+
+@dataclass(frozen=True)
+class ServeSettings:
+    folder: Path
+    listen: Address = DEFAULT_LISTEN
+    clients: int = 8
+    cache_size: int = 1 << 30
+    state_dir: Path | None = None
+    share: Fraction | None = None
+    chunk_size: int = DEFAULT_CHUNK_SIZE
+    max_wait: float = 0.1
+    prefetch: bool = False
+    token: str = field(default="", repr=False)
+    insecure: bool = False
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    hidden: tuple[Path, ...] = ()  # never served, even if they lie in the folder
+    fanout: FanOutOptions = field(default_factory=FanOutOptions)
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.clients <= MAX_SEATS:
+            raise UserError(f"--clients must be from 1 to {MAX_SEATS}, not {self.clients}")
+        if not 1024 <= self.chunk_size <= MAX_CHUNK_SIZE:
+            raise UserError(f"--chunk-size must be from 1KiB to {MAX_CHUNK_SIZE >> 20}MiB")
+        if not 0 <= self.cache_size <= 1 << 50:
+            raise UserError("--cache-size must be at most 1024TiB")
+        if not 0 <= self.max_wait <= 60:
+            raise UserError("--max-wait must be at most 60s")
+        if not (self.listen.is_loopback or self.token or self.insecure):
+            raise UserError(
+                f"{self.listen} is beyond loopback, so the origin needs --token, --token-file or "
+                "XORCAST_TOKEN (or --insecure, to let anyone in)"
+            )
+        if self.tls_key and not self.tls_cert:
+            raise UserError("--tls-key needs --tls-cert")
+
+    def tls(self) -> ssl.SSLContext | None:
+        if not self.tls_cert:
+            return None
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        try:
+            context.load_cert_chain(self.tls_cert, self.tls_key, password="")
+        except OSError as error:
+            reason = "no PEM certificate with its key" if isinstance(error, ssl.SSLError) else error
+            raise UserError(f"cannot use --tls-cert {str(self.tls_cert)!r}: {reason}") from None
+        return context
+
+    def regime(self, stored: Regime | None, library_size: int) -> Regime:
+        """The stored layout if it still suits, since a new one empties every cache."""
+        share = self.share
+        if share is None:
+            # Below one seat's worth, a symbol has a single term and nothing is coded.
+            fitting = Fraction(self.cache_size * _SHARE_STEPS // max(1, library_size), _SHARE_STEPS)
+            share = min(Fraction(1), max(fitting, Fraction(1, self.clients)))
+        if stored and (stored.layout.seats, stored.layout.chunk_size) == (
+            self.clients,
+            self.chunk_size,
+        ):
+            before = Fraction(*stored.layout.share)
+            # A library that has shrunk may only be unmounted, so that alone changes nothing.
+            suits = share > before / 2 and (
+                self.cache_size == stored.cache_size or share < 2 * before
+            )
+            if share == before or (self.share is None and before and suits):
+                return stored._replace(cache_size=self.cache_size)
+        layout = choose_placement("structured", self.clients, share, self.chunk_size).layout
+        return Regime(os.urandom(16), layout, self.cache_size)
+
+
+def measure_library(folder: Folder, seconds: float) -> int:
+    """The bytes in files that are worth caching, or as many as were found in time."""
+    total, deadline = 0, time.monotonic() + seconds
+    for _, size in folder.walk():
+        total += size if size > INLINE_SIZE else 0
+        if time.monotonic() > deadline:
+            break
+    return total

@@ -1,0 +1,22 @@
+import os
+
+import pytest
+
+from cluster import Cluster
+
+
+@pytest.fixture(autouse=True)
+def clean_environment(monkeypatch, tmp_path_factory):
+    """No test reads the user's settings or writes to their folders."""
+    for name in [name for name in os.environ if name.startswith("XORCAST_")]:
+        if not name.startswith("XORCAST_TEST_"):
+            monkeypatch.delenv(name)
+    for name in ("XDG_STATE_HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(tmp_path_factory.getbasetemp() / name))
+
+
+@pytest.fixture
+async def cluster(tmp_path):
+    cluster = Cluster(tmp_path)
+    yield cluster
+    await cluster.close()
