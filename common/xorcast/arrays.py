@@ -1,6 +1,6 @@
 """Placement delivery arrays: which seat keeps each packet, and which symbol brings the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -55,14 +55,21 @@ class Array:
 
     def count(self, groups: Iterable[Iterable[int]]) -> list[int]:
         """How many more symbols each group of seats needs, beyond those of earlier groups."""
-        needs, union, before, counts = self._needs, 0, 0, []
+        return [symbols.bit_count() for symbols in self._more_needs(groups)]
+
+    def needed(self, groups: Iterable[Iterable[int]]) -> Indices:
+        """Those symbols themselves, group after group."""
+        size = -(-self.symbols // 8)
+        packed = (np.frombuffer(bits.to_bytes(size), np.uint8) for bits in self._more_needs(groups))
+        return np.concatenate([np.flatnonzero(np.unpackbits(bits).view(bool)) for bits in packed])
+
+    def _more_needs(self, groups: Iterable[Iterable[int]]) -> Iterator[int]:
+        needs, union = self._needs, 0
         for seats in groups:
+            before = union
             for seat in seats:
                 union |= needs[seat]
-            total = union.bit_count()
-            counts.append(total - before)
-            before = total
-        return counts
+            yield union ^ before if before else union
 
 
 class Keeping:

@@ -15,7 +15,13 @@ class Entry:
     id: int
     chunk: Chunk
     holders: int = 0  # have confirmed their share
-    learners: int = 0  # were sent it, and have not answered yet
+    learners: int = 0  # were sent it ahead of all their later slots, and have not answered yet
+    filling: int = 0  # were sent it by a path that later slots may overtake
+
+    @property
+    def usable(self) -> int:
+        """The seats that will hold their share when the next slot reaches them."""
+        return self.holders | self.learners
 
 
 class CacheList:

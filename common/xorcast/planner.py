@@ -68,7 +68,7 @@ class Planner:
 
     def fill(self, entry: Entry, seat: int) -> Delivery:
         """Send one seat just its share of a listed chunk."""
-        entry.learners |= 1 << seat
+        entry.filling |= 1 << seat
         demand = Demand(seat, 0, entry.id, entry.chunk.length, Route.SHARE)
         return Delivery(seat, Slot((demand,), (), (Keep(entry.id, entry.chunk.digest),)))
 
@@ -90,6 +90,7 @@ class Planner:
         """These seats hold their share of a chunk, or do not."""
         if entry := self.entries.get(chunk):
             entry.learners &= ~seats
+            entry.filling &= ~seats
             entry.holders = entry.holders | seats if held else entry.holders & ~seats
 
     def forget(self, seat: int) -> None:
@@ -97,11 +98,7 @@ class Planner:
         for entry in self.entries.values():
             entry.holders &= others
             entry.learners &= others
-
-    def learners(self, request: Request) -> int:
-        """The seats whose confirmation would change how this request is served."""
-        entry = self.cache_list(request.seat).by_digest.get(request.chunk.digest)
-        return entry.learners if entry else 0
+            entry.filling &= others
 
     def _serve(
         self, requests: Sequence[Request], seat: int | None, listeners: int
@@ -117,7 +114,7 @@ class Planner:
             elif not (entry := missed.get(chunk.digest)):
                 entry = missed[chunk.digest] = Entry(self.next_id, chunk)
                 self.next_id += 1
-            if distrusted or not entry.holders >> asker & 1:
+            if distrusted or not entry.usable >> asker & 1:
                 whole[entry.id] = entry
             entries.append(entry)
         demands = choose_routes(
@@ -132,7 +129,7 @@ class Planner:
                 )
                 for request, entry in zip(requests, entries, strict=True)
             ],
-            [entry.holders for entry in entries],
+            [entry.usable for entry in entries],
         )
         if not whole:
             return [Delivery(seat, Slot(demands))]
@@ -140,8 +137,8 @@ class Planner:
         evicted = self._admit(listed, [e for e in missed.values() if share_size(e.chunk.length)])
         keeps = []
         for entry in whole.values():
-            if entry.id in self.entries and audience & ~entry.holders:
-                entry.learners |= audience & ~entry.holders
+            if entry.id in self.entries and audience & ~entry.usable:
+                entry.learners |= audience & ~entry.usable
                 keeps.append(Keep(entry.id, entry.chunk.digest))
         slot = Slot(demands, tuple(entry.id for entry in evicted), tuple(keeps))
         return [Delivery(seat, slot), *_drop_notices(evicted, audience, listeners)]
@@ -160,7 +157,7 @@ def _drop_notices(evicted: Sequence[Entry], told: int, listeners: int) -> list[D
     """Slots that tell the remaining holders of evicted chunks to drop them."""
     untold = 0
     for entry in evicted:
-        untold |= (entry.holders | entry.learners) & ~told
+        untold |= (entry.usable | entry.filling) & ~told
     if not untold:
         return []
     slot = Slot(drops=tuple(entry.id for entry in evicted))

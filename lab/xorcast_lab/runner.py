@@ -15,6 +15,7 @@ from xorcast.errors import UserError, XorcastError
 from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_REQUESTS
 from xorcast.schemes import SCHEMES
 from xorcast_fanout import runtime
+from xorcast_fanout.base import PATIENCE
 from xorcast_fanout.options import FanOutOptions
 from xorcast_lab.experiment import Experiment
 from xorcast_lab.processes import Child, Children
@@ -25,8 +26,6 @@ from xorcast_lab.workload import Workload
 Value = TypeVar("Value")
 
 STALL_TIME = 180.0  # a run in which no client reports anything for this long has failed
-# Every slot waits for every client anyway, and many processes share few cores.
-_PATIENCE = 8.0
 _LOCALHOST = "127.0.0.1:0"
 
 Progress = Callable[[int], object]
@@ -173,7 +172,8 @@ def _origin_order(experiment: Experiment) -> dict[str, object]:
         "capacity": experiment.capacity,
         "cache_size": experiment.cache_size,
         "warmup": settings.warmup,
-        "patience": _PATIENCE,
+        # Every slot waits for every client anyway, and many processes share few cores.
+        "patience": PATIENCE + workload.clients / 8,
         "changes": [
             (slot, *(list(map(workload.name, files)) for files in change))
             for slot, change in (workload.changes.items() if foresight else ())

@@ -48,9 +48,6 @@ def simulate(
     result = Result(experiment, np.zeros(workload.slots), np.zeros(workload.slots), 0, 0)
 
     def deliver(deliveries: Sequence[Delivery]) -> int:
-        for seat, slot in deliveries:
-            for keep in slot.keeps:
-                planner.confirm(keep.chunk, everyone if seat is None else 1 << seat)
         return sum(Plan(placement, slot.demands).size for _, slot in deliveries)
 
     for number, (askers, files) in enumerate(workload):

@@ -46,7 +46,7 @@ class CatchUp:
 
     def lacking(self, entry: Entry, seats: int) -> int:
         listed = self._planner.entries.get(entry.id) is entry
-        return seats & ~entry.holders & ~entry.learners if listed else 0
+        return seats & ~entry.usable & ~entry.filling if listed else 0
 
     def able(self, seats: int, now: float) -> int:
         self._resting = {seat: end for seat, end in self._resting.items() if end > now}

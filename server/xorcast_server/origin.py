@@ -98,8 +98,7 @@ class Origin:
             for seat, peer in self.peers.items()
             if peer.channel.backlog > _PRIVATE_BACKLOG or peer.channel.closing
         )
-        has_room, listeners = self.fanout.has_room, self.fanout.listeners
-        return Link(now, self._quiet_since, has_room, listeners, congested, self.planner.learners)
+        return Link(now, self._quiet_since, self.fanout.has_room, self.fanout.listeners, congested)
 
     def leave(self, peer: Peer) -> None:
         if self.peers.get(peer.seat) is peer:

@@ -3,8 +3,6 @@
 from abc import ABC, abstractmethod
 from bisect import insort
 from collections import Counter
-from collections.abc import Callable
-from math import inf
 from typing import NamedTuple
 
 from xorcast.errors import PeerError
@@ -28,7 +26,6 @@ class Link(NamedTuple):
     has_room: bool
     listeners: int  # seats, as bits
     congested: int  # seats whose own WebSocket is backed up
-    learners: Callable[[Request], int]
 
 
 class Scheduler(ABC):
@@ -78,10 +75,7 @@ class Scheduler(ABC):
 
 
 class Lockstep(Scheduler):
-    """The paper's slots: clients number their turns, and a turn waits for every client.
-
-    It also waits for the confirmations that bear on it, so timing cannot change what is sent.
-    """
+    """The paper's slots: clients number their turns, and a turn waits for every client."""
 
     def __init__(self, clients: int) -> None:
         super().__init__()
@@ -101,8 +95,6 @@ class Lockstep(Scheduler):
         if not link.has_room or (turn := self.next_turn) is None:
             return []
         wants = [queue[0] for _, queue in sorted(self._queues.items()) if queue[0].turn == turn]
-        if any(link.learners(want.request) for want in wants):
-            return []
         return self._remove(wants)
 
     def _insert(self, queue: list[Want], want: Want) -> None:
@@ -132,29 +124,17 @@ class Timed(Scheduler):
 
     def _together(self, link: Link) -> list[Want]:
         askers = self.askers & link.listeners
-        quiet_since = inf if link.quiet_since is None else link.quiet_since
-        wants, deadlines, ready, deep = [], [], 0, 0
-        for seat in seats_of(askers):
-            for want in self._queues[seat]:
-                # Sending a chunk again costs more than waiting for its shares to be confirmed.
-                overdue_at = max(want.arrived, quiet_since) + self._max_wait
-                if link.now < overdue_at and link.learners(want.request) & askers:
-                    deadlines.append(overdue_at)
-                    continue
-                wants.append(want)
-                ready |= 1 << seat
-                deep += len(self._queues[seat]) > 1
-                break
-        missing = ((self._expected | askers) & link.listeners & ~ready).bit_count()
+        queues = [self._queues[seat] for seat in seats_of(askers)]
+        missing = (self._expected & link.listeners & ~askers).bit_count()
         # Behind long queues another slot follows at once, and a latecomer loses nothing by it.
-        if wants and 2 * missing > deep and link.now < quiet_since + self._max_wait:
-            deadlines.append(quiet_since + self._max_wait)
-            wants = []
-        if wants:
-            self._expected = ready
-        elif min(deadlines, default=inf) < inf:
-            self.deadline = min(deadlines)
-        return wants
+        if 2 * missing > sum(len(queue) > 1 for queue in queues):
+            if link.quiet_since is None:
+                return []
+            if link.now < link.quiet_since + self._max_wait:
+                self.deadline = link.quiet_since + self._max_wait if askers else None
+                return []
+        self._expected = askers
+        return [queue[0] for queue in queues]
 
     def _insert(self, queue: list[Want], want: Want) -> None:
         """Files take turns, so that a long download does not starve a short one."""

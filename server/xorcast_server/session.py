@@ -120,7 +120,6 @@ class Session:
             self.peer.channel.send_frame(header_frame(Slot(drops=tuple(stale))))
         if held.lost and seat in origin.ready:
             origin.steward.changed(seat, held.full)
-        origin.wake()
 
     async def _answer(self) -> None:
         origin, seat, send = self._origin, self.peer.seat, self.peer.channel.send

@@ -28,8 +28,8 @@ class RateControl:
     """
 
     def __init__(self, link_rate: float | None, first_guess: float = _FIRST_GUESS) -> None:
-        self._ceiling = 0.995 * link_rate if link_rate else _NO_CEILING
-        self.rate = self._ceiling if link_rate else first_guess
+        self._ceiling = link_rate or _NO_CEILING
+        self.rate = link_rate or first_guess
         self.guessing = not link_rate
         self._growth = 2.0
         self._noise = 0.0
@@ -46,10 +46,12 @@ class RateControl:
         trial, self._trial = self._trial, None
         growing = sample.stretch > 1.1 and sample.delay > _QUEUE_DELAY / 3
         queued = growing or sample.delay > _QUEUE_DELAY
-        if trial and not queued and _MOST_NOISE > sample.loss > (trial[0] + self._noise) / 2:
-            self._noise = (sample.loss + min(trial[0], 1.25 * sample.loss)) / 2
-            _, self.rate, self._growth = trial
-            return
+        if trial and not queued:
+            uncured = (trial[0] + self._noise) / 2 - sqrt(trial[0] / sample.datagrams)
+            if _MOST_NOISE > sample.loss > max(uncured, self._noise + 0.005):
+                self._noise = (sample.loss + min(trial[0], 1.25 * sample.loss)) / 2
+                _, self.rate, self._growth = trial
+                return
         tolerance = 0.015 + 3 * sqrt(self._noise / sample.datagrams)
         lossy = sample.loss > self._noise + tolerance
         if queued and not lossy and sample.stretch < 0.96:

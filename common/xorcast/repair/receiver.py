@@ -51,7 +51,8 @@ class Receiver:
         self._next_block = self._horizon = 0  # blocks from the first to before the second exist
         self._partial: dict[int, tuple[int, dict[int, bytes]]] = {}  # count, and bodies by index
         self._complete: dict[int, list[bytes]] = {}
-        self._frame = bytearray()
+        self._frame: list[bytes] = []
+        self._missing = 0  # bytes of it
 
     def start(self, block: int) -> None:
         self._started = True
@@ -104,16 +105,18 @@ class Receiver:
     def frames(self, now: float) -> Iterator[memoryview]:
         """The frames that have become whole."""
         while self._started and self._next_block in self._complete:
-            for body in self._complete.pop(self._next_block):
-                self._frame += body
+            bodies = self._complete.pop(self._next_block)
             self._next_block += 1
-            length = int.from_bytes(self._frame[:4])
-            if length > MAX_FRAME_SIZE:
-                raise PeerError("a frame is too long")
-            if len(self._frame) >= 4 + length:
-                frame, self._frame = self._frame, bytearray()
+            if not self._frame:
+                self._missing = 4 + int.from_bytes(bodies[0][:4])
+                if self._missing > MAX_FRAME_SIZE or len(bodies[0]) < 4:
+                    raise PeerError("a frame of an impossible length")
+            self._frame += bodies
+            self._missing -= sum(map(len, bodies))
+            if self._missing <= 0:
+                frame, self._frame = b"".join(self._frame), []
                 self.report_at = min(self.report_at, now + _AFTER_FRAME)
-                yield memoryview(frame)[4 : 4 + length]
+                yield memoryview(frame)[4 : len(frame) + self._missing]
 
     def report(self, now: float) -> Report | None:
         """What the sender does not know yet."""
