@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import OrderedDict, deque
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
 from xorcast.errors import NotFoundError, UnavailableError
@@ -11,6 +11,7 @@ from xorcast.messages import Browse, Found, Get, Listing, Stat
 from xorcast_client.connection import Connection
 
 READ_AHEAD = 4 << 20  # bytes that one reader may have asked for and not taken, or two chunks
+SHARED_READ_AHEAD = 32 << 20  # split between all readers, but each may have one chunk
 _MOST_AHEAD = 16  # chunks
 _RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk
 
@@ -26,20 +27,25 @@ class Files:
         self._connection = connection
         self._recent: OrderedDict[tuple[str, str, int], bytes] = OrderedDict()
         self._recent_size = 0
+        self._readers = 0
 
     async def stat(self, name: str) -> FileInfo:
         return _info(await self._ask(Stat(0, _checked(name))))
 
     async def entries(self, folder: str) -> list[tuple[str, int]]:
         """Names and sizes, sorted. A folder's name ends in a slash."""
-        entries: list[tuple[str, int]] = []
+        return [entry async for page in self.pages(folder) for entry in page]
+
+    async def pages(self, folder: str) -> AsyncGenerator[Sequence[tuple[str, int]]]:
+        """The same, one message at a time. Yields at least once."""
+        after = ""
         while True:
-            after = entries[-1][0] if entries else ""
             page = await self._connection.ask(Browse(0, _checked(folder), after))
             assert isinstance(page, Listing)
-            entries += page.entries
+            yield page.entries
             if not (page.more and page.entries):
-                return entries
+                return
+            after = page.entries[-1][0]
 
     async def read(
         self, name: str, info: FileInfo | None = None, start: int = 0, stop: int | None = None
@@ -64,8 +70,10 @@ class Files:
         parts = iter(range(start // size, -(-stop // size)) if start < stop else ())
         most, depth = max(2, min(_MOST_AHEAD, READ_AHEAD // size)), 1 if ranged else 2
         ahead: deque[asyncio.Task[bytes]] = deque()
+        self._readers += 1
         try:
             while start < stop:
+                depth = max(1, min(depth, SHARED_READ_AHEAD // size // self._readers))
                 while len(ahead) < depth and (part := next(parts, None)) is not None:
                     ahead.append(asyncio.create_task(self._chunk(name, info, part, size, ranged)))
                 piece = (await ahead[0])[start % size :][: stop - start]
@@ -74,6 +82,7 @@ class Files:
                 depth = min(most, 2 * depth)  # a player that seeks hangs up early, so start small
                 yield info, piece
         finally:
+            self._readers -= 1
             for task in ahead:
                 if not task.cancel() and not task.cancelled():
                     task.exception()  # seen, so that asyncio does not log it

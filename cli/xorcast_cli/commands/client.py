@@ -1,0 +1,50 @@
+"""Cache an origin's files and offer them over HTTP, until SIGTERM or Ctrl-C."""
+
+import argparse
+from pathlib import Path
+
+from xorcast_cli.arguments import typed
+from xorcast_cli.daemon import add_daemon_flags, start_daemon, token_from, until_stopped
+from xorcast_client.client import make_contact
+from xorcast_client.service import DEFAULT_LISTEN, Service, serving
+from xorcast_fanout import runtime
+from xorcast_fanout.listen import Address
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("url", metavar="URL", help="the origin, like http://127.0.0.1:8470")
+    add(
+        "--listen",
+        type=typed(Address.parse),
+        metavar="HOST:PORT",
+        help=f"for readers, who need no token (default {DEFAULT_LISTEN})",
+    )
+    add("--cache-dir", type=Path, metavar="DIR", help="(default: under ~/.cache/xorcast)")
+    add("--name", help="what the origin calls this client (default: the host's name)")
+    add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
+    add(
+        "--interface",
+        metavar="ADDRESS",
+        help="receive multicast on this IPv4 address (default: the one that reaches the origin)",
+    )
+    add_daemon_flags(parser)
+
+
+def execute(options: argparse.Namespace) -> int:
+    token = token_from(options)
+    contact = make_contact(options.url, token, options.name, options.ca_file, options.interface)
+    announcer = start_daemon(options)
+
+    def announce(service: Service) -> None:
+        folder = str(service.cache_dir)
+        announcer.info(
+            "serving at %s from the origin %s; cache in %r", service.url, contact.url, folder
+        )
+
+    async def serve() -> None:
+        async with serving(contact, options.listen, options.cache_dir, announce) as service:
+            await until_stopped(service.work)
+
+    runtime.run(serve())
+    return 0

@@ -1,0 +1,104 @@
+"""Which status and which bytes a request's conditions and Range call for (RFC 9110, 13 and 14)."""
+
+import contextlib
+import re
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from xorcast_client.files import FileInfo
+
+CONDITIONS = ("If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since", "If-Range")
+
+_DATES = ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %d %H:%M:%S %Y")
+_TAG = re.compile(r'(?:W/)?"[^"]*"')
+_RANGE = re.compile(r"([0-9]*)-([0-9]*)")
+
+
+class Answer(NamedTuple):
+    status: int
+    start: int = 0
+    stop: int = 0
+
+
+def etag(info: FileInfo) -> str:
+    return f'"{info.version}"'
+
+
+def wants_everything(headers: Mapping[str, str]) -> bool:
+    """Whether the answer is the whole file, whatever its size and version."""
+    unconditional = not any(name in headers for name in CONDITIONS)
+    return unconditional and headers.get("Range", "bytes=0-") == "bytes=0-"
+
+
+def decide(headers: Mapping[str, str], info: FileInfo, now: int) -> Answer:
+    if status := failed_condition(headers, etag(info), min(info.modified, now)):
+        return Answer(status)
+    whole = Answer(200, 0, info.size)
+    if "Range" not in headers or not info.size:  # no Content-Range can describe zero bytes
+        return whole
+    if "If-Range" in headers and not _unchanged(headers["If-Range"], info, now):
+        return whole
+    spans = _spans(headers["Range"], info.size)
+    if spans is None or len(spans) > 1:
+        return whole
+    return Answer(206, *spans[0]) if spans else Answer(416)
+
+
+def failed_condition(
+    headers: Mapping[str, str], tag: str | None = None, modified: int | None = None
+) -> int | None:
+    """412 or 304, if either is due for something that exists."""
+
+    def newer_than(name: str) -> bool | None:
+        date = _date(headers.get(name, ""))
+        return None if date is None or modified is None else modified > date
+
+    if (wanted := headers.get("If-Match")) is not None:
+        if wanted != "*" and tag not in _TAG.findall(wanted):
+            return 412
+    elif newer_than("If-Unmodified-Since"):
+        return 412
+    if (held := headers.get("If-None-Match")) is not None:
+        tags = [found.removeprefix("W/") for found in _TAG.findall(held)]
+        return 304 if held == "*" or tag in tags else None
+    return 304 if newer_than("If-Modified-Since") is False else None
+
+
+def _unchanged(validator: str, info: FileInfo, now: int) -> bool:
+    """A date counts only once its second is over: until then, it may fit a later version too."""
+    return validator == etag(info) or _date(validator) == info.modified < now
+
+
+def _spans(header: str, size: int) -> list[tuple[int, int]] | None:
+    """The start and stop of each range that can be satisfied. None if the header is malformed."""
+    unit, _, listed = header.partition("=")
+    parts = [part for part in (part.strip(" \t") for part in listed.split(",")) if part]
+    if unit.lower() != "bytes" or not parts:
+        return None
+    spans = []
+    for part in parts:
+        if part == "-" or not (match := _RANGE.fullmatch(part)):
+            return None
+        first, last = (_number(digits) if digits else None for digits in match.groups())
+        if first is None:
+            spans.append((max(0, size - (last or 0)), size))
+        elif last is None:
+            spans.append((first, size))
+        elif first <= last:
+            spans.append((first, min(last + 1, size)))
+        else:
+            return None
+    return [(start, stop) for start, stop in spans if start < stop]
+
+
+def _number(digits: str) -> int:
+    """int() refuses very long numbers, and 30 digits are beyond any file's end."""
+    return int(digits.lstrip("0")[:30] or "0")
+
+
+def _date(text: str) -> int | None:
+    for form in _DATES if text else ():
+        with contextlib.suppress(ValueError):
+            return int(datetime.strptime(text, form).replace(tzinfo=UTC).timestamp())
+    return None

@@ -1,0 +1,58 @@
+"""A client that offers the origin's files over HTTP until it is stopped."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from xorcast.folders import default_folder
+from xorcast_client.connection import Connection, Contact
+from xorcast_client.disk import DiskStore
+from xorcast_client.gateway import Gateway
+from xorcast_fanout import runtime
+from xorcast_fanout.listen import Address, listening
+
+DEFAULT_LISTEN = Address("127.0.0.1", 8480)
+DRAIN_TIME = 10.0
+_FIRST_CONTACT = 2.0  # seconds that the announcement waits for the origin to refuse us
+
+
+class Service(NamedTuple):
+    url: str
+    cache_dir: Path
+    gateway: Gateway
+    work: asyncio.Future[None]  # ends only if the origin refuses the first contact, or by a bug
+
+
+@contextlib.asynccontextmanager
+async def serving(
+    contact: Contact,
+    listen: Address | None = None,
+    cache_dir: Path | None = None,
+    announce: Callable[[Service], None] | None = None,
+) -> AsyncIterator[Service]:
+    """`announce` is called once the origin has let us in or proved to be down.
+
+    On exit, open responses get DRAIN_TIME to finish.
+    """
+    listen = listen or DEFAULT_LISTEN
+    cache_dir = cache_dir or default_folder("XDG_CACHE_HOME", ".cache", f"{contact.url} {listen}")
+
+    async def after_first_contact(service: Service) -> None:
+        await runtime.wait(connection.news, _FIRST_CONTACT)
+        if announce and not service.work.done():
+            announce(service)
+
+    with contextlib.closing(DiskStore(cache_dir)) as store:
+        connection = Connection(contact, store)
+        gateway = Gateway(connection)
+        work = announcing = None
+        try:
+            async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
+                work = asyncio.create_task(connection.run())
+                service = Service(f"http://{address}", cache_dir, gateway, work)
+                announcing = asyncio.create_task(after_first_contact(service))
+                yield service
+        finally:
+            await runtime.cancel(announcing, work)  # only now: the open responses needed the link
