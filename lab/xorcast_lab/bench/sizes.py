@@ -1,0 +1,176 @@
+"""The two ends of the range: one huge file, and very many small ones."""
+
+import asyncio
+import contextlib
+import random
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from xorcast.errors import XorcastError
+from xorcast.units import format_size
+from xorcast_fanout import runtime
+from xorcast_lab.bench.meter import Cost, metered
+from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.deployment import deploy
+from xorcast_lab.load import faults, get_page, read_all
+from xorcast_lab.nginx import deploy_nginx, find_nginx
+from xorcast_lab.places import Endpoint, enter
+from xorcast_lab.scratch import scratch_folder, write_library
+from xorcast_lab.testbed import Link, open_testbed
+from xorcast_server.settings import INLINE_SIZE
+
+MEMORY_LIMIT = 300  # MB
+OVERHEAD_LIMIT = 1.1
+SMALLEST, LARGEST = 128, 32 << 10
+IDLE_GATEWAYS = 7
+_LINK = Link(100e6)
+
+Costs = dict[str, Cost]  # for each class of sizes
+
+
+async def measure(session: Session) -> Report:
+    find_nginx()
+    report = Report()
+    with session.progress("sizes", 2, "cases") as step:
+        await huge_file(report, 32 << 20 if session.quick else 4 << 30)
+        step(1)
+        await small_files(report, *((1000, 200) if session.quick else (100_000, 10_000)))
+        step(1)
+    return report
+
+
+async def huge_file(report: Report, size: int) -> None:
+    rows: list[list[object]] = [["", "seconds", "MB/s", "link ÷ file", "CPU", "load"]]
+    passes = {}
+    async with scratch_folder(2 * size) as library:
+        await asyncio.to_thread(write_library, library, {"huge.bin": size})
+        async with (
+            open_testbed(2, Link()) as testbed,
+            deploy(library, 2, (), testbed) as deployment,
+        ):
+            for label in ("cold", "again"):
+                with metered(testbed) as cost:
+                    fetches = await read_all(deployment.endpoints[:1], library, [["huge.bin"]])
+                report.failures += faults(fetches)
+                passes[label] = asdict(cost)
+                speed, ratio = f"{size / cost.seconds / 1e6:.0f}", f"{cost.down / size:.3f}"
+                rows.append([label, cost.seconds, speed, ratio, f"{cost.busy:.0%}", cost.load])
+            report.failures += deployment.crashes()
+            roles = ("origin", "reading gateway", "idle gateway")
+            peaks = dict(zip(roles, (d.peak_memory() for d in deployment.daemons), strict=True))
+    report.figures["huge"] = {"size": size, "passes": passes, "peak_memory": peaks}
+    report.tables.append(Table(f"One file of {format_size(size)}, on a link with no limit", rows))
+    report.targets += [
+        Target(f"{role}: peak MB", peak / 1e6, MEMORY_LIMIT) for role, peak in peaks.items()
+    ]
+
+
+async def small_files(report: Report, count: int, sample: int) -> None:
+    rng = random.Random(1)
+    sizes = {
+        f"{number:06}.bin": round(SMALLEST * (LARGEST / SMALLEST) ** rng.random())
+        for number in range(count)
+    }
+    chosen = rng.sample(list(sizes), sample)  # none twice, so no cache can help
+    bound = format_size(INLINE_SIZE)
+    classes = {
+        f"to {bound}": [name for name in chosen if sizes[name] <= INLINE_SIZE],
+        f"over {bound}": [name for name in chosen if sizes[name] > INLINE_SIZE],
+    }
+    rows: list[list[object]] = [["", "down", "÷ HTTP", "both ways", "÷ HTTP", "seconds", "load"]]
+    starts: list[list[object]] = [["", "start, s", "index, s", "origin, MB", "gateway, MB"]]
+    report.figures["small"] = figures = {}
+    async with scratch_folder(count * LARGEST) as library:
+        await asyncio.to_thread(write_library, library, sizes)
+        plain = await _plain(library, classes)
+        runs = {"HTTP": plain}
+        for label, idle in (("one gateway", 0), (f"{IDLE_GATEWAYS} more, idle", IDLE_GATEWAYS)):
+            runs[label], facts = await _xorcast(report, library, sizes, classes, idle)
+            starts.append([label, *facts.values()])
+            figures[label] = facts
+    for label, costs in runs.items():
+        for kind, cost in costs.items():
+            both, base = cost.down + cost.up, plain[kind]
+            ratios = cost.down / base.down, both / (base.down + base.up)
+            rows.append(
+                [
+                    *(f"{label}, {kind}", format_size(cost.down), f"{ratios[0]:.3f}"),
+                    *(format_size(both), f"{ratios[1]:.3f}", cost.seconds, cost.load),
+                ]
+            )
+            figures[f"{label}, {kind}"] = asdict(cost)
+            if kind == "all" and costs is not plain:
+                report.targets += [
+                    Target(f"{label}: bytes {way} ÷ HTTP's", ratio, OVERHEAD_LIMIT)
+                    for way, ratio in zip(("down", "both ways"), ratios, strict=True)
+                ]
+    title = (
+        f"{count:,} files of {format_size(SMALLEST)} to {format_size(LARGEST)} in one folder, "
+        f"{format_size(sum(sizes.values()))} in all"
+    )
+    served = format_size(sum(sizes[name] for name in chosen))
+    report.tables += [Table(title, starts), Table(f"{sample:,} of them, {served}", rows)]
+
+
+async def _plain(library: Path, classes: Mapping[str, Sequence[str]]) -> Costs:
+    costs = {}
+    async with (
+        open_testbed(1, _LINK) as testbed,
+        deploy_nginx(library, testbed) as nginx,
+        contextlib.AsyncExitStack() as stack,
+    ):
+        afar = Endpoint(nginx.origin.endpoint.address, await enter(testbed.clients[0], stack))
+        for kind, names in classes.items():
+            with metered(testbed) as costs[kind]:
+                failures = faults(await read_all([afar], library, [names]))
+            if failures:
+                raise XorcastError(f"nginx failed: {failures[0]}")
+    return _with_total(costs)
+
+
+async def _xorcast(
+    report: Report,
+    library: Path,
+    sizes: Mapping[str, int],
+    classes: Mapping[str, Sequence[str]],
+    idle: int,
+) -> tuple[Costs, dict[str, float]]:
+    costs = {}
+    async with (
+        open_testbed(1 + idle, _LINK) as testbed,
+        deploy(library, 1 + idle, (), testbed) as deployment,
+    ):
+        await deployment.settle()
+        for kind, names in classes.items():
+            with metered(testbed) as costs[kind]:
+                fetches = await read_all(deployment.endpoints[:1], library, [names])
+                await deployment.settle()  # what is sent afterwards is part of the cost
+            costs[kind].seconds = sum(fetch.seconds for fetch in fetches)
+            report.failures += faults(fetches)
+        began = runtime.now()
+        index = (await get_page(deployment.endpoints[0], "")).decode()
+        listing = runtime.now() - began
+        if missing := sizes.keys() - set(re.findall(r"\d{6}\.bin", index)):
+            report.failures.append(f"the index lacks {len(missing):,} of {len(sizes):,} files")
+        report.failures += deployment.crashes()
+        return _with_total(costs), {
+            "start_seconds": deployment.start_seconds,
+            "index_seconds": listing,
+            "origin_mb": deployment.origin.peak_memory() / 1e6,
+            "gateway_mb": max(gateway.peak_memory() for gateway in deployment.gateways) / 1e6,
+        }
+
+
+def _with_total(costs: Costs) -> Costs:
+    parts = costs.values()
+    seconds = sum(cost.seconds for cost in parts)
+    total = Cost(
+        sum(cost.down for cost in parts),
+        sum(cost.up for cost in parts),
+        seconds,
+        sum(cost.busy * cost.seconds for cost in parts) / seconds,
+        max(cost.load for cost in parts),
+    )
+    return costs | {"all": total}
