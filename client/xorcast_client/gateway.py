@@ -11,6 +11,7 @@ from aiohttp import web
 
 import xorcast
 from xorcast.errors import ChangedError, FolderError, NotFoundError, UserError, XorcastError
+from xorcast.limits import MAX_NAME_SIZE
 from xorcast_client import names, ranges
 from xorcast_client.connection import Connection
 from xorcast_client.files import FileInfo, Files
@@ -19,6 +20,7 @@ from xorcast_client.readers import Readers
 log = logging.getLogger("xorcast.gateway")
 
 IDLE_TIME = 75.0  # between two requests on one connection
+MAX_LINE_SIZE = 4 * MAX_NAME_SIZE  # percent-encoding triples a name
 _ATTEMPTS = 4  # to get the first piece of a file that is changing
 _RETRY = {"Retry-After": "2"}
 # Without no-cache a browser guesses how long a file stays fresh, and misses changes.
@@ -33,7 +35,8 @@ class Gateway:
         self.connection = connection
         self.readers = Readers()
         self._files = Files(connection)
-        self.app = web.Application(handler_args={"keepalive_timeout": IDLE_TIME})
+        limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
+        self.app = web.Application(handler_args=limits)
         self.app.router.add_route("*", r"/{path:[\s\S]*}", self._handle)
 
     def status(self) -> dict[str, object]:
