@@ -101,6 +101,7 @@ class Gateway:
                 await self.readers.write(request, response, piece)
                 async for _, piece in reply:
                     await self.readers.write(request, response, piece)
+                await self.readers.finish(request, response)
                 complete = True
             except XorcastError as error:
                 log.warning("cut a response short: %s", error)

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
 
 from aiohttp import web
 
@@ -38,20 +38,28 @@ class Readers:
 
     async def write(self, request: web.Request, response: web.StreamResponse, data: bytes) -> None:
         """Sends the headers first, if they are still due. OSError if the reader stalls or left."""
-        if not (transport := request.transport) or transport.is_closing():
-            raise ConnectionResetError("the reader hung up")
+        transport = _transport(request)
         if not response.prepared:
             _keep_backlog_short(transport)
             await response.prepare(request)
         for start in range(0, len(data), _SLICE):
             part = data[start : start + _SLICE]
-            self._writing[transport] = runtime.now()
-            try:
-                async with asyncio.timeout(STALL_TIME):
-                    await response.write(part)
-            finally:
-                self._writing.pop(transport, None)
+            await self._patiently(transport, response.write(part))
             self.bytes_served += len(part)
+
+    async def finish(self, request: web.Request, response: web.StreamResponse) -> None:
+        """Until the kernel has the last byte, so that the process may exit."""
+        transport = _transport(request)
+        await self._patiently(transport, response.write_eof())
+        await self._patiently(transport, request.writer.drain())  # write_eof() may skip this
+
+    async def _patiently(self, transport: asyncio.Transport, writing: Awaitable[None]) -> None:
+        self._writing[transport] = runtime.now()
+        try:
+            async with asyncio.timeout(STALL_TIME):
+                await writing
+        finally:
+            self._writing.pop(transport, None)
 
     async def _wait_in_line(self) -> None:
         if self._waiting < MAX_WAITING:
@@ -78,8 +86,15 @@ class Readers:
             await asyncio.sleep(CROWDED_STALL_TIME - stalled)
 
 
+def _transport(request: web.Request) -> asyncio.Transport:
+    if not (transport := request.transport) or transport.is_closing():
+        raise ConnectionResetError("the reader hung up")
+    return transport
+
+
 def _keep_backlog_short(transport: asyncio.Transport) -> None:
     """Otherwise the kernel queues megabytes, and a slow reader looks like a stalled one."""
+    transport.set_write_buffer_limits(0)
     with contextlib.suppress(OSError, AttributeError):
         connection = transport.get_extra_info("socket")
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _SLICE)

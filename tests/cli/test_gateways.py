@@ -8,6 +8,7 @@ import re
 import shutil
 import socket
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -46,6 +47,8 @@ class Daemon:
 
     def get(self, path):
         connection = http.client.HTTPConnection("127.0.0.1", self.port, timeout=60)
+        connection.connect()
+        connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
         connection.request("GET", path, headers={"Connection": "close"})
         return connection.getresponse()
 
@@ -156,12 +159,10 @@ def test_a_client_starts_while_the_origin_is_down(tmp_path, monkeypatch):
 
 
 def test_sigterm_lets_an_open_response_finish(site, tmp_path):
-    data = random.Random(2).randbytes(8 << 20)
-    (site.library / "long").write_bytes(data)
     with contextlib.ExitStack() as stack:
         flags = ["--token", TOKEN, "--cache-dir", tmp_path / "cache"]
         client = Daemon(stack, tmp_path / "log", "client", site.origin.url, *flags)
-        response = client.get("/long")
+        response = client.get("/a%20film.bin")
         assert json.load(client.get("/-/status"))["open_responses"] == 1
         port = client.port
         client.process.terminate()
@@ -171,6 +172,11 @@ def test_sigterm_lets_an_open_response_finish(site, tmp_path):
                 return probe.connect_ex(("127.0.0.1", port))
 
         until(refuses)
-        assert response.read() == data
+        body = response.read(len(FILM) - (1 << 19))
+        while piece := response.read(8192):
+            body += piece
+            time.sleep(0.01)  # slowly, so that the last bytes are still in the client's buffer
+        assert len(body) == len(FILM)
+        assert body == FILM
         assert client.process.wait(30) == 0
     assert len(client.log.read_text().splitlines()) == 1
