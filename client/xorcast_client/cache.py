@@ -97,6 +97,8 @@ class Cache:
         store.drop([keep.chunk])
         self._changes[keep.chunk] = None
         if carrier.route == Route.SHARE:
+            if carrier.seat != self.seat:
+                raise PeerError("a share for another seat")
             share = bytes(data)
         elif digest_of(data) == keep.digest:
             share = self.placement.share_of(data, keep.chunk, self.seat)

@@ -192,6 +192,8 @@ class Connection:
             welcome = _checked(await anext(incoming, None))
         if not isinstance(welcome, Welcome):
             raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
+        if welcome.protocol != PROTOCOL:
+            raise UserError(f"the origin speaks protocol {welcome.protocol}, and we {PROTOCOL}")
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.chunk_size = welcome.layout.chunk_size

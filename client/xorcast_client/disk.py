@@ -41,6 +41,7 @@ class DiskStore(Store):
 
     def adopt(self, owner: str) -> None:
         self._home = os.path.join(self._folder, f"shares-{owner[:16]}")
+        self._prepare()
         self._checked, self.shares, self.size = set(), {}, 0
         for home in _scan(self._folder):
             if _OWNER.fullmatch(home.name) and home.is_dir(follow_symlinks=False):
@@ -87,6 +88,7 @@ class DiskStore(Store):
     def damaged(self, chunks: Iterable[int]) -> list[int]:
         """Where one share is damaged others often are, so all are checked again before use."""
         self._checked.clear()
+        self._prepare()
         return [chunk for chunk in chunks if self.get(chunk) is None]
 
     def close(self) -> None:

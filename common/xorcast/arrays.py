@@ -1,7 +1,8 @@
 """Placement delivery arrays: which seat keeps each packet, and which symbol brings the rest."""
 
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from operator import and_
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,3 +80,27 @@ class Keeping:
         self.mask = mask
         self.packets: Indices = np.flatnonzero(mask)
         self.rows: NDArray[np.int32] = np.cumsum(mask, dtype=np.int32) - np.int32(1)
+
+    @cached_property
+    def bits(self) -> int:
+        return int.from_bytes(np.packbits(self.mask).tobytes())
+
+
+class Common(Array):
+    """One row for several askers of one chunk: a symbol is a packet that any of them lacks.
+
+    Its table is made only when bytes are moved.
+    """
+
+    def __init__(self, keepings: Sequence[Keeping]) -> None:
+        self._keepings = keepings
+        self.seats, self.packets = 1, len(keepings[0].mask)
+        self.symbols = self.packets - reduce(and_, (k.bits for k in keepings)).bit_count()
+
+    @cached_property
+    def cells(self) -> Cells:  # type: ignore[override]
+        lacking = ~np.logical_and.reduce([keeping.mask for keeping in self._keepings])
+        return np.where(lacking, np.cumsum(lacking) - 1, KEPT).astype(np.int32)[None]
+
+    def count(self, groups: Iterable[Iterable[int]]) -> list[int]:
+        return [self.symbols]

@@ -20,6 +20,10 @@ def pack(value: object) -> bytes:
 
 def unpack(data: Bytes) -> object:
     try:
+        # Unpacking allocates each array at its claimed length, so first see that all are there.
+        walker = msgpack.Unpacker(read_size=max(1, len(data)), max_buffer_size=max(1, len(data)))
+        walker.feed(data)
+        walker.skip()
         return msgpack.unpackb(data, use_list=False)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise PeerError(f"not msgpack ({type(error).__name__})") from None

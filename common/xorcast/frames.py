@@ -39,6 +39,8 @@ def read_frame(placement: Placement, frame: Bytes) -> tuple[Slot, Plan, memoryvi
             raise PeerError("a slot gives a chunk an impossible length")
         if route == Route.SHARE and len(slot.demands) > 1:
             raise PeerError("a share does not travel alone")
+    if len({keep.chunk for keep in slot.keeps if len(keep.digest) == 32}) < len(slot.keeps):
+        raise PeerError("a slot keeps a chunk twice, or under no hash")
     plan = Plan(placement, slot.demands)
     if start + plan.size != len(view):
         raise PeerError("a payload's length does not match its header")

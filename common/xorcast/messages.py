@@ -95,6 +95,7 @@ class Report(NamedTuple):
     age: int  # microseconds since the last one came
     next_block: int
     gaps: tuple[Gap, ...]
+    clock: int  # when the last one came, in microseconds on any steady clock
 
 
 class Welcome(NamedTuple):
@@ -229,11 +230,11 @@ def batch(encoded: Iterable[bytes]) -> bytes:
 
 def decode(data: Bytes, allowed: Mapping[int, type[Message]]) -> list[Message]:
     items = codec.unpack(data)
-    if not isinstance(items, tuple):
+    if type(items) is not tuple:
         raise PeerError("not a list of messages")
     messages = []
     for item in items:
-        if not (isinstance(item, tuple) and item and type(item[0]) is int and item[0] in allowed):
+        if not (type(item) is tuple and item and type(item[0]) is int and item[0] in allowed):
             raise PeerError("a message of an unknown kind")
         messages.append(codec.check(allowed[item[0]], item[1:]))
     return messages

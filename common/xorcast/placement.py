@@ -74,8 +74,9 @@ class Placement:
             1 <= layout.seats <= MAX_SEATS
             and 1 <= layout.chunk_size <= MAX_CHUNK_SIZE
             and 0 <= kept <= whole > 0
+            and sum(1 + len(rung.steps) for rung in layout.rungs) <= 32
         ):
-            raise ValueError("the layout's seats, share or chunk size are out of range")
+            raise ValueError("the layout's seats, share, chunk size or rungs are out of range")
         self.layout = layout
         self.seats = layout.seats
         self.chunk_size = layout.chunk_size

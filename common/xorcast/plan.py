@@ -3,9 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from xorcast.arrays import KEPT, Array
+from xorcast.arrays import Array, Common
 from xorcast.placement import Layer, Placement
 from xorcast.shapes import Shape
 from xorcast.slot import Demand, Route
@@ -76,11 +74,9 @@ class Plan:
         """Send once each packet that any asker of one chunk lacks."""
         first = askers[0]
         for layer in self.placement.cut(first.length):
-            masks = [self.placement.keeping(layer.shape, d.chunk, d.seat).mask for d in askers]
-            lacking = ~np.logical_and.reduce(masks)
-            if lacking.any():
-                cells = np.where(lacking, np.cumsum(lacking) - 1, KEPT).astype(np.int32)
-                self._add_section([first], [layer], [0], askers, Array(cells[None]))
+            array = Common([self.placement.keeping(layer.shape, d.chunk, d.seat) for d in askers])
+            if array.symbols:
+                self._add_section([first], [layer], [0], askers, array)
 
     def _add_section(
         self,

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import sys
 import time
 from collections.abc import Coroutine
@@ -12,6 +13,7 @@ Result = TypeVar("Result")
 
 def run(main: Coroutine[Any, Any, Result]) -> Result:
     """Like asyncio.run, on uvloop where that exists."""
+    _reuse_memory()
     factory = None
     if sys.platform != "win32":
         import uvloop
@@ -19,6 +21,15 @@ def run(main: Coroutine[Any, Any, Result]) -> Result:
         factory = uvloop.new_event_loop
     with asyncio.Runner(loop_factory=factory) as runner:
         return runner.run(main)
+
+
+def _reuse_memory() -> None:
+    """glibc hands freed frames back to the kernel, and each is then faulted in again."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(AttributeError, OSError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 32 << 20)
+        mallopt(mmap_threshold, 8 << 20)
 
 
 def now() -> float:

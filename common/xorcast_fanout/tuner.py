@@ -60,9 +60,9 @@ class Tuner(ABC):
         self._set_timer(inf)
         await self._close()
 
-    def _feed(self, data: Bytes, step: int) -> None:
+    def _feed(self, data: Bytes, step: int, waited: float = 0.0) -> None:
         if self.receiver:
-            self.receiver.feed(data, step, runtime.now())
+            self.receiver.feed(data, step, runtime.now() - waited)
 
     def _digest(self) -> None:
         """Act on what has been fed."""

@@ -7,6 +7,7 @@ import ipaddress
 import socket
 import struct
 import sys
+import time
 
 from xorcast.messages import Offer
 from xorcast.repair.rate import RateControl
@@ -23,7 +24,10 @@ _LOOPBACK_RATE = 125e6
 _BUFFER_SIZE = 4 << 20
 _READS = 32  # in one turn of the event loop
 # Linux has these, and Python's socket module does not name them.
-_UDP_SEGMENT, _UDP_GRO, _SO_RCVBUFFORCE, _IP_MTU_DISCOVER, _IP_PMTUDISC_DO = 103, 104, 33, 10, 2
+_UDP_SEGMENT, _UDP_GRO = 103, 104
+_SO_TIMESTAMP, _SO_RCVBUFFORCE = 29, 33
+_IP_MTU_DISCOVER, _IP_PMTUDISC_DO = 10, 2
+_TIMEVAL = struct.Struct("ll")
 
 
 def _interface_of(local_address: str) -> str:
@@ -145,6 +149,7 @@ class UdpTuner(Tuner):
         for level, option, value in (
             (socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_SIZE),
             (socket.IPPROTO_UDP, _UDP_GRO, 1),
+            (socket.SOL_SOCKET, _SO_TIMESTAMP, 1),
         ):
             if _LINUX:
                 with contextlib.suppress(OSError):  # needs root; needs Linux 5.0
@@ -167,10 +172,16 @@ class UdpTuner(Tuner):
     def _read(self, receiving: socket.socket) -> None:
         for _ in range(_READS):
             try:
-                size, extras, _, _ = receiving.recvmsg_into([self._space], 64)
+                size, extras, _, _ = receiving.recvmsg_into([self._space], 128)
             except OSError:
                 break
-            # GRO joins datagrams of one size, and says which.
-            step = int.from_bytes(extras[0][2], sys.byteorder) if extras else size
-            self._feed(self._space[:size], step)
+            step, waited = size, 0.0
+            for _, kind, value in extras:
+                if kind == _UDP_GRO:  # the kernel has joined datagrams of this size
+                    step = int.from_bytes(value, sys.byteorder)
+                elif kind == _SO_TIMESTAMP:
+                    seconds, microseconds = _TIMEVAL.unpack(value)
+                    waited = time.time() - seconds - microseconds / 1e6
+            # The wall clock may have been set meanwhile.
+            self._feed(self._space[:size], step, waited if 0 < waited < 10 else 0.0)
         self._digest()

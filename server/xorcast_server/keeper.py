@@ -22,6 +22,7 @@ log = logging.getLogger("xorcast.origin")
 
 _IDLE_TIME = 0.3  # without a slot, before the link counts as idle
 _SAVE_INTERVAL = 2.0
+_REFILL_RATE = 1e6  # bytes a second: the dearer a cache is to refill, the later it is moved
 _PREFETCH_INTERVAL = 30.0  # between walks through the library
 
 
@@ -46,6 +47,7 @@ class Keeper:
         self._catch_up = CatchUp(origin.planner)
         self._prefetch = prefetch
         self._parts: Iterator[tuple[str, int]] | None = None
+        self._misfit_since: dict[int, float] = {}
         self._served_at = self._saved_at = self._walk_at = 0.0
 
     def planned(self, deliveries: Sequence[Delivery], sources: Mapping[int, Source]) -> None:
@@ -74,6 +76,7 @@ class Keeper:
         if now - self._saved_at > _SAVE_INTERVAL:
             self._saved_at = now
             self._state.flush()
+            self._reseat(now)
         peers = [
             (seat, peer.channel) for seat, peer in origin.peers.items() if seat in origin.ready
         ]
@@ -146,6 +149,19 @@ class Keeper:
     ) -> None:
         size = await self._origin.send(deliveries, {seat: (source, data)})
         self._origin.counts.catch_up += size
+
+    def _reseat(self, now: float) -> None:
+        """Move a client that shares a seat to one whose owner has stayed away."""
+        origin = self._origin
+        misfits = origin.roster.misfits(origin.ready)
+        self._misfit_since = {seat: self._misfit_since.get(seat, now) for seat in misfits}
+        cached = origin.planner.cache_list().size * origin.planner.placement.share
+        for seat, since in self._misfit_since.items():
+            if now - since > cached / _REFILL_RATE:
+                peer = origin.peers[seat]
+                del origin.roster.known[peer.identity]
+                peer.channel.dismiss("a seat that codes better has come free")
+                origin.leave(peer)
 
     def _change_regime(self, regime: Regime) -> None:
         origin = self._origin

@@ -20,6 +20,12 @@ class Roster:
         seat = self.known[identity] = self.known.pop(identity)
         return seat
 
+    def misfits(self, present: Collection[int]) -> list[int]:
+        """Seats that clash with a lower one while some seat of the layout has nobody."""
+        firsts = {seat % self._seats: seat for seat in sorted(present, reverse=True)}
+        clashing = sorted(set(present) - set(firsts.values()), reverse=True)
+        return clashing[: self._seats - len(firsts)]
+
     def _vacancy(self, present: Collection[int]) -> int:
         if len(self.known) >= MAX_CLIENTS:
             absent = next((who for who, seat in self.known.items() if seat not in present), None)

@@ -15,7 +15,6 @@ class Want(NamedTuple):
     request: Request
     source: Source
     turn: int
-    arrived: float
 
 
 class Link(NamedTuple):

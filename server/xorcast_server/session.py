@@ -166,7 +166,7 @@ class Session:
             origin.counts.control -= len(data)  # the channel counts the whole answer as control
             return Found(get.request, *info, source.chunk.digest, data)
         request = Request(self.peer.seat, get.request, source.chunk, get.whole)
-        origin.scheduler.add(Want(request, source, get.turn, runtime.now()))
+        origin.scheduler.add(Want(request, source, get.turn))
         return Found(get.request, *info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:

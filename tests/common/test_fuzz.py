@@ -48,7 +48,7 @@ EXAMPLES = [
     messages.Browse(1, "a", "b"),
     messages.Ready(),
     messages.Joined("", 100, True),
-    Report(9, 8, 7, 1, (Gap(1, 2, b"\3"), Gap(2, 0, b""))),
+    Report(9, 8, 7, 1, (Gap(1, 2, b"\3"), Gap(2, 0, b"")), 6),
     WELCOME,
     messages.Found(1, 2, 3, b"version", bytes(32), b"data"),
     messages.Refused(1, messages.Reason.FOLDER, "text"),

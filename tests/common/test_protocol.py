@@ -334,7 +334,7 @@ def test_golden_messages(message, golden):
 
 
 def test_unknown_fields_are_ignored_and_defaults_may_be_left_off():
-    data = msgpack.packb([[7, 1, "new"], [4, 2, "a", 0], [12, 0, 0, 0, 0, [[1, 2, b"", "new"]]]])
+    data = msgpack.packb([[7, 1, "new"], [4, 2, "a", 0], [12, 0, 0, 0, 0, [[1, 2, b"", "new"]], 0]])
     expected = [(1,), (2, "a", 0, b"", False, 0), (0, 0, 0, 0, ((1, 2, b""),), 0)]
     assert messages.decode(data, messages.FROM_CLIENT) == expected
 
@@ -362,7 +362,7 @@ def sending(frames, parity):
 
 
 def repair_for(sender, *report):
-    [message] = messages.decode(msgpack.packb([[12, *report]]), messages.FROM_CLIENT)
+    [message] = messages.decode(msgpack.packb([[12, *report, 0]]), messages.FROM_CLIENT)
     sender.report(0, message, 1.0)
     return [open_datagram(KEY, datagram) for datagram in sender.transmit(1.0)]
 

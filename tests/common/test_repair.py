@@ -103,6 +103,23 @@ def test_a_receiver_that_is_far_slower_is_given_up():
     assert link.expelled == {2: "it is far slower than the other clients"}
 
 
+def test_missing_anothers_repair_is_no_deafness():
+    link = MemoryLink(Path(), 2, 100e6)
+    link.drops = lambda seat, data: HEADER.unpack_from(data)[0] % 2**48 == (3, 36)[seat]
+    link.run([LARGE[:50_000]])  # 35 datagrams, and the 36th repairs seat 0
+    while link.now < 5:
+        link._step()
+    assert link.expelled == {}
+
+
+def test_a_listener_that_always_asks_for_more_is_given_up_alone():
+    link = MemoryLink(Path(), 2, 100e6)
+    link.receivers[1]._solve = lambda bodies, count: None
+    link.run([LARGE[:50_000]] * 3)
+    assert link.expelled == {1: "repair does not reach it"}
+    assert link.frames[0] == [LARGE[:50_000]] * 3
+
+
 def test_bad_datagrams_are_counted_and_dropped():
     receiver, ours, theirs = Receiver(KEY, 1472, 0, 100), Sealer(KEY), Sealer(b"x" * 16)
     receiver.start(0)
@@ -122,9 +139,22 @@ def test_bad_datagrams_are_counted_and_dropped():
     assert receiver.dropped == {"stray": 1, "truncated": 2, "forged": 3, "replayed": 1}
 
 
+@pytest.mark.parametrize("fault", ["none", "forged", "replayed"])
+def test_datagrams_that_the_kernel_joined(fault):
+    receiver, frame = Receiver(KEY, 1472, 0, 100), (5000).to_bytes(4) + LARGE[:5000]
+    receiver.start(0)
+    good = Sealer(KEY).seal_run(0, 0, 4, [frame[at : at + 1440] for at in range(0, 5004, 1440)])
+    if fault != "none":
+        second = good[0] if fault == "replayed" else good[1][:-1] + bytes([good[1][-1] ^ 1])
+        receiver.feed(b"".join([good[0], second, *good[2:]]), 1472, 0)
+        assert (list(receiver.frames(0)), receiver.dropped) == ([], {fault: 1})
+    receiver.feed(b"".join(good), 1472, 0)
+    assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5000]]
+
+
 def test_a_report_of_the_future_is_a_lie():
     with pytest.raises(PeerError):
-        MemoryLink(Path(), 1, None).sender.report(0, Report(5, 5, 0, 0, ()), 0)
+        MemoryLink(Path(), 1, None).sender.report(0, Report(5, 5, 0, 0, (), 0), 0)
 
 
 def test_probation_doubles_and_is_forgiven():

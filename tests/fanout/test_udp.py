@@ -18,9 +18,9 @@ def deaf(monkeypatch):
     """Connections in this set hear no datagram."""
     connections, feed = set(), UdpTuner._feed
 
-    def filtered(tuner, data, step):
+    def filtered(tuner, *datagrams):
         if tuner._deliver.__self__.contact.name not in connections:
-            feed(tuner, data, step)
+            feed(tuner, *datagrams)
 
     monkeypatch.setattr(UdpTuner, "_feed", filtered)
     monkeypatch.setattr(probation, "FIRST_WAIT", 0.5)

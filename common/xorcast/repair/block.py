@@ -1,10 +1,14 @@
 """A block at the sender: its bodies, and the repair that it still owes."""
 
+from collections import Counter
+
 from xorcast.messages import Gap
 from xorcast.placement import Bytes
 from xorcast.repair import parity
 from xorcast.repair.datagrams import MAX_BLOCK_SIZE, MAX_COUNT
+from xorcast.repair.listener import Listener
 
+_MOST_PARITY = 4096
 _SPARE_PARITY = 24  # made ahead, since making any means solving the whole block
 
 
@@ -21,36 +25,41 @@ class Block:
         self._parity_sent = 0
         self._parity_owed = 0
         self._resends: set[int] = set()
+        self._asked: Counter[int] = Counter()  # repairs, by the seat that caused them
 
     @property
     def owes(self) -> bool:
         return bool(self._parity_owed or self._resends)
 
-    @property
-    def hopeless(self) -> bool:
-        return len(self.repairs) > 8 * self.count + 256
+    def sources(self, first: int, most: int) -> list[memoryview]:
+        data, size = self.data[first * self._size : (first + most) * self._size], self._size
+        return [data[start : start + size] for start in range(0, len(data), size)]
 
-    def source(self, index: int) -> memoryview:
-        return self.data[index * self._size : (index + 1) * self._size]
+    def lacks(self, seat: int, listener: Listener, gap: Gap, seen: int) -> bool:
+        """A listener has this gap after serial `seen`. Repair sent since then may yet fill it.
 
-    def lacks(self, gap: Gap, seen: int, use_parity: bool, loss: float) -> None:
-        """A receiver has this gap after serial `seen`. Repair sent since then may yet fill it."""
+        False if it has already asked for the block many times over.
+        """
+        if self._asked[seat] > 8 * self.count + 256:
+            return False
         on_the_way = [index for serial, index in self.repairs if serial > seen]
-        held = int.from_bytes(gap.held, "little")
-        if use_parity and self.count > 1:
-            needed = round(max(1, self.count - gap.have) / (1 - min(loss, 0.5)))
+        held, owed = int.from_bytes(gap.held, "little"), self._parity_owed + len(self._resends)
+        if listener.parity and self.count > 1 and self._parity_sent < _MOST_PARITY:
+            needed = round(max(1, self.count - gap.have) / (1 - min(listener.loss, 0.5)))
             useful = sum(index >= self.count or not held >> index & 1 for index in on_the_way)
             self._parity_owed = max(self._parity_owed, needed - useful)
         else:
             missing = {index for index in range(self.count) if not held >> index & 1}
             self._resends |= missing.difference(on_the_way)
+        self._asked[seat] += self._parity_owed + len(self._resends) - owed
+        return True
 
     def next_repair(self, serial: int) -> tuple[int, Bytes]:
         """The index and body of the repair that goes out under this serial."""
         body: Bytes
         if self._resends:
             index = self._resends.pop()
-            body = self.source(index)
+            body = self.sources(index, 1)[0]
         else:
             if self._parity_sent == len(self._parity):
                 amount = self._parity_sent + self._parity_owed + _SPARE_PARITY

@@ -2,6 +2,9 @@
 
 import hashlib
 import struct
+from collections.abc import Sequence
+from itertools import count as counting
+from itertools import repeat
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
@@ -37,6 +40,12 @@ class Sealer:
         self._encrypt = AESGCM(key).encrypt
 
     def seal(self, block: int, index: int, count: int, body: Bytes) -> bytes:
-        self.serial += 1
-        header = HEADER.pack(self._run | self.serial, block << 24 | index << 9 | count)
-        return header + self._encrypt(header, body, None)
+        return self.seal_run(block, index, count, [body])[0]
+
+    def seal_run(self, block: int, index: int, count: int, bodies: Sequence[Bytes]) -> list[bytes]:
+        """Datagrams for the bodies from `index` on."""
+        first = self._run | self.serial + 1
+        self.serial += len(bodies)
+        places = counting(block << 24 | index << 9 | count, 1 << 9)
+        headers = list(map(HEADER.pack, range(first, first + len(bodies)), places))
+        return list(map(bytes.__add__, headers, map(self._encrypt, headers, bodies, repeat(None))))

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
+from xorcast.messages import Report
 from xorcast.repair.rate import Sample
 
 _LOSS_MEMORY = 1000  # datagrams over which a listener's loss is averaged
+_DRIFT = 2e-4  # how fast two machines' clocks may part
 _HISTORY = 30_000  # bursts
 
 
@@ -21,6 +23,9 @@ class Listener:
     received: int | None = None
     loss: float = 0.0
     least_rtt: float = inf
+    least_delay: float = inf  # one way, plus the unknown offset between the two clocks
+    timed_at: float = 0.0
+    hopeless: bool = False  # no amount of repair fills its gap
     held_up: float = 0.0  # seconds for which the others have lately waited for it
 
     def advance(self, serial: int, received: int, now: float) -> None:
@@ -59,15 +64,18 @@ class Gauge:
         if len(self._history) > 2 * _HISTORY:
             del self._history[:_HISTORY]
 
-    def observe(self, seat: int, listener: Listener, arrived: float, best: bool) -> Sample | None:
-        """`arrived` is now, less the time for which the receiver held its report back."""
+    def observe(
+        self, seat: int, listener: Listener, report: Report, now: float, best: bool
+    ) -> Sample | None:
         serial, received = listener.serial, listener.received or 0
         sent = self._history[bisect_left(self._history, (serial,))]
-        rtt = max(0.0, arrived - sent.at)
-        listener.least_rtt = min(listener.least_rtt, rtt)
+        arrived = report.clock / 1e6
+        listener.least_rtt = min(listener.least_rtt, max(0.0, now - report.age / 1e6 - sent.at))
+        listener.least_delay += _DRIFT * (now - listener.timed_at)
+        listener.least_delay, listener.timed_at = min(listener.least_delay, arrived - sent.at), now
         if serial <= self._from_serial:
             return None
-        self._delays[seat] = rtt - listener.least_rtt
+        self._delays[seat] = arrived - sent.at - listener.least_delay
         start = self._marks.setdefault(seat, _Mark(sent, serial, received, arrived))
         count, took = serial - start.serial, sent.at - start.sent.at
         if not best or not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):

@@ -16,6 +16,11 @@ except ImportError:
 AVAILABLE = raptorq is not None
 
 
+def usable(size: int) -> bool:
+    """Whether there is parity for bodies of this size."""
+    return AVAILABLE and size < 1 << 16
+
+
 def encode(data: Bytes, count: int, size: int, amount: int) -> list[bytes]:
     """The first `amount` parity bodies. Their indices start at `count`."""
     encoder = raptorq.Encoder.with_defaults(bytes(data).ljust(count * size, b"\0"), size)

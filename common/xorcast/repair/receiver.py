@@ -1,8 +1,10 @@
 """The receiving end: datagrams in; frames, in order, and reports out."""
 
+import struct
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from functools import lru_cache
+from itertools import islice, repeat
 from math import inf
 
 from cryptography.exceptions import InvalidTag
@@ -29,6 +31,13 @@ _REORDERING = 4096  # serials by which a datagram may be late
 _EARLY_BLOCKS = 16  # kept while the Start message is on its way
 _AFTER_FRAME = 0.025  # a report waits so long for a request to travel with
 _LONGEST_SILENCE = 0.25
+
+
+@lru_cache(maxsize=256)
+def _splitters(count: int, step: int) -> tuple[struct.Struct, struct.Struct]:
+    """Cut datagrams into their headers' two numbers, and into headers and sealed bodies."""
+    rest = step - HEADER.size
+    return struct.Struct(">" + f"QQ{rest}x" * count), struct.Struct(f"16s{rest}s" * count)
 
 
 class Receiver:
@@ -59,45 +68,17 @@ class Receiver:
         self._skip_to(block)
 
     def feed(self, data: Bytes, step: int, now: float) -> None:
-        """Take datagrams that lie end to end, all `step` bytes long but the last."""
-        view, decrypt, unpack = memoryview(data), self._decrypt, HEADER.unpack_from
-        size, received, urgent, expected = self._size, self._received, False, -1
-        bodies: dict[int, bytes] = {}
-        if not view:
-            self.dropped["truncated"] += 1
-        for start in range(0, len(view), step or 1):
-            sealed = view[start + 16 : start + step]
-            if len(sealed) < OVERHEAD - 16:
-                self.dropped["truncated"] += 1
-                continue
-            numbering, place = unpack(view, start)
-            if numbering >> 48 != self._run:
-                self.dropped["stray"] += 1
-                continue
-            try:
-                body = decrypt(view[start : start + 16], sealed, None)
-            except InvalidTag:
-                self.dropped["forged"] += 1
-                continue
-            serial = numbering & SERIAL_MASK
-            if serial == self._serial + 1:
-                self._serial = serial
-            elif not self._out_of_turn(serial):
-                self.dropped["replayed"] += 1
-                continue
-            self._received += 1
-            self.bytes_received += len(body) + OVERHEAD
-            index, count = place >> 9 & 0x7FFF, place & 0x1FF
-            if place == expected and index < count - 1 > len(bodies) and len(body) == size:
-                bodies[index] = body  # the usual case: the next of a block, and not its last
-                expected += 1 << 9
-                continue
-            self.heard = self.heard or len(body) == size
-            urgent |= self._take(place >> 24, index, count, body, now)
-            partial = self._partial.get(place >> 24)
-            expected, bodies = (place + (1 << 9), partial[1]) if partial else (-1, {})
+        """Take datagrams that lie end to end, all `step` bytes long but the last.
+
+        `now` is best the time when they reached the machine, so that our own delay in reading
+        them does not look like a queue on the link.
+        """
+        view, received = memoryview(data), self._received
+        taken, urgent = self._feed_run(view, step, now)
+        for start in range(taken, len(view) or 1, step or 1):
+            urgent |= self._feed_one(view[start : start + step], now)
         if self._received > received:
-            self._arrived = now
+            self._arrived = max(self._arrived, now)
             often = max(1, min(self._buffer // 4, max(16, self._received // 16)))
             if urgent or self._serial - self._reported >= often:
                 self.report_at = now
@@ -125,11 +106,65 @@ class Receiver:
             return None
         self._reported = self._serial
         age = int(max(0.0, now - self._arrived) * 1e6)
+        clock = int(max(0.0, self._arrived) * 1e6)
         gaps = tuple(map(self._gap, islice(self._lacking(self._horizon), MAX_GAPS)))
-        return Report(self._serial, self._received, age, self._next_block, gaps)
+        return Report(self._serial, self._received, age, self._next_block, gaps, clock)
 
-    def _out_of_turn(self, serial: int) -> bool:
-        """Whether a serial that is not the next one is new."""
+    def _feed_run(self, view: memoryview, step: int, now: float) -> tuple[int, bool]:
+        """The usual case, with no Python run for each datagram: the next ones of one block.
+
+        Returns how many bytes it took, and whether to report at once.
+        """
+        count = len(view) // step if step == self._size + OVERHEAD else 0
+        if count < 2:
+            return 0, False
+        numbers, parts = _splitters(count, step)
+        fields = numbers.unpack_from(view)
+        first, place = self._run << 48 | self._serial + 1, fields[1]
+        places = range(place, place + (count << 9), 1 << 9)
+        number, index, total = place >> 24, place >> 9 & 0x7FFF, place & 0x1FF
+        in_turn = fields[::2] == tuple(range(first, first + count)) and fields[1::2] == tuple(
+            places
+        )
+        if not in_turn or index + count > total:
+            return 0, False
+        pieces = parts.unpack_from(view)
+        try:
+            bodies = list(map(self._decrypt, pieces[::2], pieces[1::2], repeat(None)))
+        except InvalidTag:
+            return 0, False
+        self._serial += count
+        self._received += count
+        self.bytes_received += count * step
+        self.heard = True
+        return count * step, self._take(number, index, total, bodies, now)
+
+    def _feed_one(self, datagram: memoryview, now: float) -> bool:
+        if len(datagram) < OVERHEAD:
+            return self._drop("truncated")
+        numbering, place = HEADER.unpack_from(datagram)
+        if numbering >> 48 != self._run:
+            return self._drop("stray")
+        try:
+            body = self._decrypt(datagram[: HEADER.size], datagram[HEADER.size :], None)
+        except InvalidTag:
+            return self._drop("forged")
+        if not self._is_new(numbering & SERIAL_MASK):
+            return self._drop("replayed")
+        self._received += 1
+        self.bytes_received += len(datagram)
+        self.heard = self.heard or len(body) == self._size
+        usable = len(body) <= self._size
+        return usable and self._take(place >> 24, place >> 9 & 0x7FFF, place & 0x1FF, [body], now)
+
+    def _drop(self, reason: str) -> bool:
+        self.dropped[reason] += 1
+        return False
+
+    def _is_new(self, serial: int) -> bool:
+        if serial == self._serial + 1:
+            self._serial = serial
+            return True
         if serial <= self._serial:
             new = serial in self._skipped
             self._skipped.discard(serial)
@@ -140,8 +175,8 @@ class Receiver:
         self._serial = serial
         return True
 
-    def _take(self, number: int, index: int, count: int, body: bytes, now: float) -> bool:
-        """File a datagram. True if it shows a loss that the sender should hear of at once."""
+    def _take(self, number: int, index: int, count: int, run: list[bytes], now: float) -> bool:
+        """File bodies from `index` on. True if they show a loss that should be reported at once."""
         if not self._started:
             self._skip_to(max(self._next_block, number - _EARLY_BLOCKS))
         if number > self._next_block + 2 * MAX_OPEN_BLOCKS or count > MAX_COUNT:
@@ -151,24 +186,28 @@ class Receiver:
             self.report_at = min(self.report_at, now + _LONGEST_SILENCE)
         if not count:
             return any(True for _ in self._lacking(self._horizon))
-        passed = any(True for _ in self._lacking(number, before - 1)) and number >= before
-        if number < self._next_block or number in self._complete or len(body) > self._size:
+        passed = number >= before and any(True for _ in self._lacking(number, before - 1))
+        if number < self._next_block or number in self._complete:
             return passed
         if number not in self._partial and not self._make_room(number):
             return passed
         count, bodies = self._partial.setdefault(number, (count, {}))
-        bodies[index] = body
+        if index >= count and (len(bodies) > count + 16 or not parity.usable(self._size)):
+            return passed
+        bodies.update(enumerate(run, index))
         if len(bodies) >= count and (block := self._solve(bodies, count)):
             del self._partial[number]
             self._complete[number] = block
             return passed
-        return passed or index >= count - 1
+        return passed or index + len(run) >= count
 
     def _solve(self, bodies: dict[int, bytes], count: int) -> list[bytes] | None:
         try:
-            return [bodies[index] for index in range(count)]
+            return list(map(bodies.__getitem__, range(count)))
         except KeyError:
-            block = parity.decode(bodies, count, self._size) if parity.AVAILABLE else None
+            if not parity.usable(self._size):
+                return None
+            block = parity.decode(bodies, count, self._size)
             return [block] if block else None
 
     def _make_room(self, number: int) -> bool:

@@ -21,7 +21,7 @@ from xorcast.repair.rate import FLOOR, RateControl
 
 _BURST_SIZE = 64_000  # what the kernel takes in one call
 _BURST_COUNT = 64
-_BURST_TIME = 0.004
+_BURST_TIME = 0.006  # each burst wakes every receiver, so fewer are cheaper
 _LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is made
 _FIRST_WINDOW = 64
 _SLOWEST_POLL = 0.2
@@ -51,6 +51,7 @@ class Sender:
         self._open_bytes = 0
         self._owing: set[int] = set()
         self._data_serial = 0  # of the last datagram that was no poll
+        self._limit: int | None = None  # the last serial that the listeners have room for
         self._poll_at, self._poll_pause = inf, 0.0
         self._checked = (inf, 0)  # when, and `wire` then
 
@@ -60,12 +61,14 @@ class Sender:
 
     def admit(self, seat: int, buffer: int, has_parity: bool, now: float) -> int:
         """Returns the new listener's first block."""
-        usable = has_parity and parity.AVAILABLE
+        self._limit = None
+        usable = has_parity and parity.usable(self._size)
         self.listeners[seat] = Listener(buffer, usable, self.sealer.serial, self._next_block, now)
         return self._next_block
 
     def remove(self, seat: int) -> None:
         if self.listeners.pop(seat, None):
+            self._limit = None
             self._gauge.forget(seat)
             self._release()
 
@@ -91,8 +94,9 @@ class Sender:
                 return burst
         if now >= self._poll_at:
             self._poll_pause = min(2 * self._poll_pause, _SLOWEST_POLL)
-            self._poll_at = now + self._poll_pause if self._open else inf
-            if self._open:
+            self._poll_at = inf
+            if any(map(self._behind, self.listeners.values())):
+                self._poll_at = now + self._poll_pause
                 return self._poll(b"", now)
         return []
 
@@ -105,10 +109,11 @@ class Sender:
         listener = self.listeners[seat]
         if report.serial > self.sealer.serial or report.next_block > self._next_block:
             raise PeerError("a report of datagrams that were never sent")
+        self._limit = None
         if report.serial > listener.serial:
             listener.advance(report.serial, report.received, now)
             best = listener.loss <= 0.005 + min(other.loss for other in self.listeners.values())
-            if sample := self._gauge.observe(seat, listener, now - report.age / 1e6, best):
+            if sample := self._gauge.observe(seat, listener, report, now, best):
                 self.rate.adjust(sample)
         if report.next_block > listener.next_block:
             listener.next_block = report.next_block
@@ -122,8 +127,7 @@ class Sender:
                 and gap.block >= listener.next_block
                 and 0 < block.last_serial <= report.serial
             ):
-                if not block.hopeless:
-                    block.lacks(gap, report.serial, listener.parity, listener.loss)
+                listener.hopeless |= not block.lacks(seat, listener, gap, report.serial)
                 if block.owes:
                     self._owing.add(block.number)
 
@@ -144,7 +148,6 @@ class Sender:
             one.heard_at += overslept
             waited = elapsed if few_block and seat in blocking else -elapsed / 8
             one.held_up = max(0.0, one.held_up + waited - 2 * sending)
-            first_lacking = self._open.get(one.next_block)
             rtt = one.least_rtt if one.least_rtt < inf else self._patience
             # When nobody hears anything, the cause may be a queue that will drain.
             allowed = (1 if latest > one.serial else 3) * self._patience + 2 * rtt
@@ -155,7 +158,7 @@ class Sender:
                 found[seat] = "it is far slower than the other clients"
             elif one.loss > _WORST_LOSS and (least_loss < 0.4 or self.rate.rate <= FLOOR):
                 found[seat] = f"it loses {one.loss:.0%} of the datagrams"
-            elif first_lacking and first_lacking.hopeless:
+            elif one.hopeless:
                 found[seat] = "repair does not reach it"
         return found
 
@@ -175,18 +178,21 @@ class Sender:
         return room - max(0, self._data_serial - listener.serial)
 
     def _window(self) -> int:
-        return min(map(self._room, self.listeners.values()), default=0)
+        if self._limit is None:
+            room = min(map(self._room, self.listeners.values()), default=0)
+            self._limit = self._data_serial + room
+        return self._limit - self._data_serial
 
     def _sources(self, most: int) -> list[bytes]:
         if not self._unsent or most <= 0:
             return []
-        block, seal = self._unsent[0], self.sealer.seal
+        block = self._unsent[0]
         if not block.sent:
-            self._open[block.number] = block
+            self._open[block.number], self._limit = block, None
             self._open_bytes += len(block.data)
-        indices = range(block.sent, min(block.count, block.sent + most))
-        burst = [seal(block.number, index, block.count, block.source(index)) for index in indices]
-        block.sent = indices.stop
+        bodies = block.sources(block.sent, most)
+        burst = self.sealer.seal_run(block.number, block.sent, block.count, bodies)
+        block.sent += len(burst)
         self.backlog -= sum(map(len, burst)) - OVERHEAD * len(burst)
         if block.sent == block.count:
             block.last_serial = self.sealer.serial

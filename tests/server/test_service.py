@@ -1,0 +1,200 @@
+"""A service that is left running: changes, newcomers, restarts and damage."""
+
+import asyncio
+import errno
+import os
+import shutil
+import sqlite3
+from fractions import Fraction
+
+import pytest
+
+from cluster import CHUNK, eventually
+from xorcast.errors import ChangedError, NotFoundError, UserError
+from xorcast_server import service
+from xorcast_server.settings import ServeSettings
+from xorcast_server.state import State
+
+
+async def cost(cluster, member, name, data):
+    """Chunks of payload that one fetch takes."""
+    before = cluster.origin.counts.payload
+    assert await member.fetch(name) == data
+    return (cluster.origin.counts.payload - before) / CHUNK
+
+
+def share_files(member):
+    return sorted(member.cache_dir.glob("shares-*/*"))
+
+
+async def test_files_are_added_changed_and_deleted(cluster):
+    await cluster.start()
+    member = await cluster.join()
+    for seed, size in [("a", 3 * CHUNK), ("b", 3 * CHUNK), ("c", 10), ("d", 0)]:
+        data = cluster.write("file", size, seed)
+        assert await member.fetch("file") == data
+    (cluster.library / "file").unlink()
+    with pytest.raises(NotFoundError):
+        await member.fetch("file")
+
+
+async def test_a_read_never_mixes_two_versions(cluster):
+    await cluster.start()
+    old, received = cluster.write("file", 40 * CHUNK), b""
+    with pytest.raises(ChangedError):
+        async for _, piece in (await cluster.join()).files.read("file"):
+            received += piece
+            cluster.write("file", 40 * CHUNK, "new")
+    assert received and old.startswith(received)
+
+
+async def test_a_change_that_leaves_the_files_times_alone(cluster, monkeypatch):
+    """As a write through mmap can."""
+    await cluster.start()
+    contents, member = await cluster.warm(1, 1), cluster.members[0]
+    before = await member.files.stat("0")
+    monkeypatch.setattr(cluster.origin.catalog.library, "read", lambda *_: contents[0][::-1])
+    with pytest.raises(ChangedError):
+        await member.fetch("0")
+    assert await member.fetch("0") == contents[0][::-1]
+    assert (await member.files.stat("0")).version != before.version
+
+
+async def test_a_newcomer_beyond_the_seats_is_served_and_catches_up(cluster):
+    await cluster.start()
+    contents = await cluster.warm()
+    newcomer = await cluster.join()
+    assert await newcomer.fetch("3") == contents[3]
+    await cluster.settled()
+    assert cluster.origin.counts.catch_up <= 4 * CHUNK // 2
+    assert await cost(cluster, newcomer, "1", contents[1]) == 0.5
+
+
+async def test_a_client_that_shares_a_seat_moves_to_one_that_was_given_up(cluster):
+    await cluster.start(clients=2)
+    _, leaver, third = [await cluster.join() for _ in range(3)]
+    assert third.connection.cache.seat == 2
+    await leaver.stop()
+    await eventually(lambda: third.connection.cache and third.connection.cache.seat == 3)
+
+
+async def test_prefetch_fills_the_caches_and_no_more(cluster):
+    contents = [cluster.write(str(index)) for index in range(10)]
+    await cluster.start(prefetch=True, cache_size=3 * CHUNK)
+    members = [await cluster.join() for _ in range(4)]
+    await eventually(lambda: all(member.store.size == 3 * CHUNK for member in members))
+    assert await cost(cluster, members[2], "5", contents[5]) == 0.5
+    assert len(cluster.origin.planner.entries) == 6
+
+
+async def test_caches_stay_warm_when_either_side_restarts(cluster):
+    await cluster.start()
+    contents = await cluster.warm()
+    await cluster.stop()
+    waiting = asyncio.create_task(cluster.members[1].fetch("2"))
+    await cluster.members[3].stop()
+    await cluster.start()
+    returned = await cluster.join("cache-3")
+    assert await waiting == contents[2]
+    await cluster.settled()
+    assert returned.connection.cache.seat == 3
+    assert await cost(cluster, returned, "1", contents[1]) == 0.5
+    assert (cluster.origin.counts.misses, cluster.origin.counts.catch_up) == (0, 0)
+
+
+async def test_a_returning_client_drops_what_was_evicted_meanwhile(cluster):
+    await cluster.start(cache_size=2 * CHUNK)
+    await cluster.warm(2)
+    await cluster.members[1].stop()
+    data = cluster.write("new", 3 * CHUNK)
+    assert await cluster.members[0].fetch("new") == data
+    returned = await cluster.join("cache-1")
+    await cluster.settled()
+    assert returned.store.shares.keys() == cluster.origin.planner.entries.keys()
+    assert sum(path.stat().st_size for path in share_files(returned)) == 2 * CHUNK
+
+
+@pytest.mark.parametrize("settings", [{"share": Fraction(1, 4)}, {"chunk_size": 9000}, {}])
+async def test_a_new_layout_or_a_lost_state_costs_only_bandwidth(cluster, settings):
+    await cluster.start()
+    contents = await cluster.warm(2)
+    await cluster.stop()
+    if not settings:
+        (cluster.root / "state" / "origin.sqlite").write_bytes(b"damaged" * 1000)
+    await cluster.start(**settings)
+    assert await cost(cluster, cluster.members[1], "3", contents[3]) == 1
+    assert cluster.members[1].store.shares.keys() == cluster.origin.planner.entries.keys()
+
+
+DAMAGE = {
+    "zeroed": lambda path: path.write_bytes(bytes(path.stat().st_size)),
+    "cut": lambda path: path.write_bytes(path.read_bytes()[:100]),
+    "deleted": lambda path: path.unlink(),
+    "folder deleted": lambda path: shutil.rmtree(path.parent.parent, ignore_errors=True),
+}
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("damage", DAMAGE)
+async def test_a_damaged_cache_costs_only_bandwidth(cluster, damage, restart):
+    await cluster.start()
+    contents, victim = await cluster.warm(), cluster.members[2]
+    if restart:
+        await victim.stop()
+    for path in share_files(victim):
+        DAMAGE[damage](path)
+    members = [*cluster.members[:2], await cluster.join("cache-2") if restart else victim]
+    for shift in range(4):
+        wanted = [(seat + shift) % 4 for seat in range(3)]
+        fetches = [member.fetch(str(file)) for member, file in zip(members, wanted, strict=True)]
+        assert await asyncio.gather(*fetches) == [contents[file] for file in wanted]
+    await cluster.settled()
+    assert await cost(cluster, members[2], "0", contents[0]) == 0.5
+
+
+async def test_a_full_disk_warns_once_and_serves_on(cluster, monkeypatch, caplog):
+    await cluster.start()
+    member, data = await cluster.join(), cluster.write("file", 5 * CHUNK)
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "replace", full)
+    assert await member.fetch("file") == await member.fetch("file") == data
+    assert sum("No space left" in line for line in caplog.messages) == 1
+    assert share_files(member) == []
+
+
+async def test_the_share_follows_a_growing_library(cluster, monkeypatch):
+    monkeypatch.setattr(service, "_MEASURING_INTERVAL", 0.05)
+    await cluster.start(share=None, cache_size=2 * CHUNK)
+    member = await cluster.join()
+    assert cluster.origin.planner.placement.share == 1
+    data = cluster.write("file", 6 * CHUNK)
+    await eventually(lambda: cluster.origin.planner.placement.share == Fraction(1, 3))
+    assert await member.fetch("file") == data
+
+
+def test_the_share_follows_from_the_sizes_and_then_sticks(tmp_path):
+    settings = ServeSettings(tmp_path, cache_size=100)
+    shares = [settings.regime(None, size).layout.share for size in (0, 100, 400, 10**9)]
+    assert shares == [(1, 1), (1, 1), (1, 4), (1, 8)]
+    stored = settings.regime(None, 300)
+    assert [settings.regime(stored, size) == stored for size in (0, 590, 610)] == [
+        True,
+        True,
+        False,
+    ]
+
+
+def test_a_state_folder_has_one_owner_and_a_version(tmp_path):
+    state = State(tmp_path)
+    with pytest.raises(UserError, match="another process"):
+        State(tmp_path)
+    state.close()
+    db = sqlite3.connect(tmp_path / "origin.sqlite")
+    assert db.execute("PRAGMA user_version").fetchone() == (1,)
+    db.execute("PRAGMA user_version = 2")
+    db.close()
+    with pytest.raises(UserError, match="newer xorcast"):
+        State(tmp_path)
