@@ -95,7 +95,8 @@ class Plan:
             widths = sorted(by_width, reverse=True)
             runs = list(zip(widths, array.count(by_width[w] for w in widths), strict=True))
         self.sections.append(Section(demands, layers, rows, takers, array, runs, self.size))
-        self.size += sum(width * count for width, count in runs)
+        for width, count in runs:
+            self.size += width * count
 
     def _add_verbatim(self, demand: Demand) -> None:
         if demand.chunk not in self.verbatim:
@@ -112,16 +113,14 @@ def _groups(
     if len(set(seats)) == len(seats):
         yield demands, layers, seats
         return
-    groups: list[list[int]] = []
-    taken: dict[int, int] = {}
+    groups: list[dict[int, int]] = [{}]  # from a seat to its asker's index
     for index, seat in enumerate(seats):
-        group = taken[seat] = taken.get(seat, -1) + 1
-        if group == len(groups):
-            groups.append([])
-        groups[group].append(index)
-    for members in groups:
-        yield (
-            [demands[i] for i in members],
-            [layers[i] for i in members],
-            [seats[i] for i in members],
-        )
+        for group in groups:
+            if seat not in group:
+                group[seat] = index
+                break
+        else:
+            groups.append({seat: index})
+    for group in groups:
+        members = group.values()
+        yield [*map(demands.__getitem__, members)], [*map(layers.__getitem__, members)], [*group]

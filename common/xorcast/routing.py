@@ -22,9 +22,14 @@ def choose_routes(
     lengths = {demand.chunk: demand.length for demand in demands if demand.seat in hits}
     if len(lengths) == len(hits):
         return chosen  # with no repeats, a symbol is never longer than its terms together
+    least_plain = sum(length - placement.share_size(length) for length in lengths.values())
+    length, *others = set(lengths.values())
+    simple = not others and not outsiders and max(hits) < placement.seats
+    if simple and placement.most_sent(length) <= least_plain:
+        return chosen
     size = Plan(placement, [demand for demand in chosen if demand.seat in hits]).size
-    if size <= sum(length - placement.share_size(length) for length in lengths.values()):
-        return chosen  # no more than one asker of each chunk lacks
+    if size <= least_plain:
+        return chosen
     plain = _plain(demands, set(hits))
     plain_size = Plan(placement, [demand for demand in plain if demand.seat in hits]).size
     return chosen if size <= plain_size else plain

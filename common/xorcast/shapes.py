@@ -20,6 +20,7 @@ class Shape(ABC):
     seats: int
     packets: int
     kept: int
+    most_symbols: int  # that one group of askers can need
 
     @abstractmethod
     def group_rate(self, askers: int) -> float:
@@ -81,6 +82,7 @@ class Subsets(FixedShape):
         self.seats, self.keepers = seats, keepers
         self.packets = comb(seats, keepers)
         self.kept = self.packets * keepers // seats
+        self.most_symbols = comb(seats, keepers + 1)
 
     def group_rate(self, askers: int) -> float:
         size = self.keepers + 1
@@ -121,6 +123,7 @@ class Words(FixedShape):
         self.seats = q * (m + 1)
         self.packets = self.copies * q**m
         self.kept = self.packets * z // q
+        self.most_symbols = (q - z) * q**m
 
     def group_rate(self, askers: int) -> float:
         q, z, m = self.parameters

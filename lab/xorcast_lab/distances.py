@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from xorcast_lab.workload import Integers, Workload
 
 NEVER = np.iinfo(np.int64).max
+_SAMPLED_REQUESTS = 400_000
 
 
 def previous_requests(files: NDArray[np.integer]) -> Integers:
@@ -59,8 +60,14 @@ class Reuse:
     """How a workload's measured slots fare under one shared list of any size."""
 
     def __init__(self, workload: Workload, warmup: int) -> None:
-        sizes, slots = workload.sizes[workload.files], workload.slot_numbers()
-        previous = previous_requests(workload.files)
+        slots, previous = workload.slot_numbers(), previous_requests(workload.files)
+        # A slot's hits are refreshed before its misses evict anything. Taking its requests with
+        # the most recently sent first, and its repeats last, has the same effect.
+        age = np.where(previous >= 0, slots - slots[previous], workload.slots)
+        age[age == 0] = workload.slots + 1
+        files = workload.files[np.argsort(slots * (workload.slots + 2) + age, kind="stable")]
+        del age
+        sizes, previous = workload.sizes[files], previous_requests(files)
         distances = stack_distances(previous, sizes)
         # A slot's second request for a file hits or misses with its first, and a miss is sent once.
         repeats = np.flatnonzero((previous >= 0) & (slots[previous] == slots))
@@ -69,14 +76,41 @@ class Reuse:
         miss_sizes = sizes.copy()
         miss_sizes[repeats] = 0
         first = workload.starts[warmup]
-        self._starts = workload.starts[warmup:-1] - first
-        self._distances, self._sizes = distances[first:], sizes[first:]
-        self._miss_sizes = miss_sizes[first:]
+        by_distance = first + np.argsort(distances[first:])
+        self._sorted_distances = distances[by_distance]
+        self._missed_beyond = np.r_[np.cumsum(miss_sizes[by_distance][::-1])[::-1], 0]
+        del by_distance, miss_sizes, previous
+        # Misses are exact. How the hits fall into slots is judged from an even sample of those.
+        stride = 1 + (len(sizes) - first) // _SAMPLED_REQUESTS
+        sample = first + np.flatnonzero((slots[first:] - warmup) % stride == 0)
+        sample = sample[np.lexsort((-sizes[sample], slots[sample]))]
+        self._distances, self._sizes = distances[sample], sizes[sample]
+        self._firsts = np.searchsorted(slots[sample], slots[sample])
+        self.requested = int(sizes[first:].sum())
+        self._scale = self.requested / max(1, int(self._sizes.sum()))
 
     def outcome(self, capacity: int) -> tuple[int, NDArray[np.float64]]:
-        """The bytes missed; and by a slot's number of hits, the sum of their mean sizes."""
+        """The bytes missed; and at index i, the bytes of each slot's i-th longest hit, summed.
+
+        A symbol is as long as its longest term, so the i-th longest hit adds to a slot's cost
+        what the i-th asker adds to the rate, for as many bytes as it has.
+        """
+        missed = self._missed_beyond[np.searchsorted(self._sorted_distances, capacity, "right")]
         hit = self._distances <= capacity
-        hits = np.add.reduceat(hit, self._starts, dtype=np.int64)
-        means = np.add.reduceat(self._sizes * hit, self._starts) / np.maximum(hits, 1)
-        missed = int(self._miss_sizes.sum(where=~hit))
-        return missed, np.bincount(hits, means).astype(np.float64)
+        before = np.cumsum(hit) - hit
+        places = before - before[self._firsts] + 1
+        return int(missed), np.bincount(places, self._sizes * hit) * self._scale
+
+    def hit_bytes(self, capacity: int) -> float:
+        return float(self.outcome(capacity)[1].sum())
+
+
+def lru_misses(workload: Workload, warmup: int, cache_size: int) -> int:
+    """The bytes that private LRU caches miss after the warm-up."""
+    missed = 0
+    for client in range(workload.clients):
+        own = np.flatnonzero(workload.askers == client)
+        sizes = workload.sizes[workload.files[own]]
+        distances = stack_distances(previous_requests(workload.files[own]), sizes)
+        missed += int(sizes.sum(where=(distances > cache_size) & (own >= workload.starts[warmup])))
+    return missed

@@ -20,14 +20,14 @@ class Chunker(dict[int, list[Chunk]]):
 
     def __init__(self, workload: Workload, chunk_size: int) -> None:
         self._workload = workload
-        self._chunk_size = chunk_size
+        self.chunk_size = chunk_size
         self._library = workload.library()
 
     def __missing__(self, file: int) -> list[Chunk]:
         name, size = self._workload.name(file), int(self._workload.sizes[file])
         chunks = self[file] = []
-        for start in range(0, size, self._chunk_size):
-            length = min(self._chunk_size, size - start)
+        for start in range(0, size, self.chunk_size):
+            length = min(self.chunk_size, size - start)
             if self._workload.folder or length < _SURELY_DISTINCT:
                 version = self._library.info(name).version
                 digest = digest_of(self._library.read(name, version, start, length))

@@ -103,14 +103,17 @@ class Lockstep(Scheduler):
 class Timed(Scheduler):
     """A service's slots. Coding pays when many ask together, so a slot waits a little.
 
-    It waits for the clients of the slot before, which tend to ask again, and only until the link
-    has been idle for `max_wait`. A lone request on a link that was already idle goes at once.
+    It waits for the clients of the slot before, which tend to ask again, until the link has been
+    idle and none of them has asked for `max_wait`. On a link that was already idle for that
+    long, a request goes at once.
     """
 
     def __init__(self, max_wait: float) -> None:
         super().__init__()
         self._max_wait = max_wait
-        self._expected = 0
+        self._expected = 0  # seats
+        self._returned_at = 0.0  # when one of them last asked while the slot was waiting
+        self._returned = 0
 
     def finish(self, seat: int) -> None:
         self._expected &= ~(1 << seat)
@@ -129,10 +132,12 @@ class Timed(Scheduler):
         if 2 * missing > sum(len(queue) > 1 for queue in queues):
             if link.quiet_since is None:
                 return []
-            if link.now < link.quiet_since + self._max_wait:
-                self.deadline = link.quiet_since + self._max_wait if askers else None
+            if link.now < max(link.quiet_since, self._returned_at) + self._max_wait:
+                if self._expected & askers & ~self._returned:
+                    self._returned, self._returned_at = self._returned | askers, link.now
+                self.deadline = max(link.quiet_since, self._returned_at) + self._max_wait
                 return []
-        self._expected = askers
+        self._expected, self._returned = askers, 0
         return [queue[0] for queue in queues]
 
     def _insert(self, queue: list[Want], want: Want) -> None:

@@ -34,9 +34,18 @@ def test_a_lone_request_on_an_idle_link_goes_at_once():
 def test_a_slot_waits_for_the_last_ones_clients_but_no_longer_than_max_wait():
     scheduler = after_a_slot_of_three()
     assert take(scheduler, now=150, quiet_since=None) == []
-    assert take(scheduler, now=150.9, quiet_since=150) == []
+    assert take(scheduler, now=150, quiet_since=150) == []
     assert scheduler.deadline == 151
     assert take(scheduler, now=151, quiet_since=150) == [0]
+
+
+def test_it_waits_on_while_they_keep_coming_back():
+    scheduler = after_a_slot_of_three()
+    assert take(scheduler, now=150, quiet_since=150) == []
+    scheduler.add(want(1))
+    assert take(scheduler, now=150.5, quiet_since=150) == []
+    assert take(scheduler, now=151.4, quiet_since=150) == []
+    assert take(scheduler, now=151.5, quiet_since=150) == [0, 1]
 
 
 def test_it_goes_as_soon_as_they_have_all_asked_and_there_is_room():
