@@ -9,6 +9,9 @@ from xorcast_lab.bench.report import Report, Session
 BENCHMARKS = {
     "headline": "the paper's setting on 30 client processes, with bytes counted by the kernel",
     "loss": "bytes and time on a lossy 100 Mbit/s link, beside uftp and udpcast",
+    "nginx": "16 gateways beside 16 nginx caches of the same size, behind 100 Mbit/s",
+    "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",
+    "chaos": "minutes of killed and frozen processes and damaged caches, under load",
 }
 
 
