@@ -61,15 +61,35 @@ def describe(settings: dict[str, Any]) -> str:
 def describe_scheme(settings: dict[str, Any]) -> str:
     if settings["share"] in (0, 1) and not settings["tuned"]:
         return str(settings["scheme"])
+    tuned = "on this very trace" if settings["trace"] else "by simulation"
     return (
         f"{settings['scheme']}, {settings['placement']} placement: {settings['share']:.1%} of each "
         f"of N′ = {settings['list_size']:,} files"
-        + (" (tuned by simulation)" if settings["tuned"] else "")
+        + (f" (tuned {tuned})" if settings["tuned"] else "")
     )
+
+
+def print_trace(report: dict[str, Any]) -> None:
+    trace, settings, requests = report["trace"], report["settings"], report["requests"]
+    assigned = "pinned to clients" if settings["assign"] == "user" else "dealt out in order"
+    print(
+        f"{trace['format']}: {trace['users']:,} users, {assigned}; "
+        f"{requests / settings['slots']:.1f} requests a slot; "
+        f"sizes given for {trace['sized_files']:,} of {settings['files']:,} files"
+        + ("; shuffled within each day" if trace["shuffled"] else "")
+    )
+    rows = {"rows": trace["rows"], "  replayed": requests}
+    rows |= {f"  skipped: {cause}": count for cause, count in trace["skipped"].items()}
+    print_table([[label, f"{count:,}"] for label, count in rows.items()])
+    if trace["first_unreadable"]:
+        print(f"The first unreadable row is at {trace['first_unreadable']}.")
+    print()
 
 
 def print_result(report: dict[str, Any]) -> None:
     settings, rate, sizes = report["settings"], report["rate"], report["bytes"]
+    if "trace" in report:
+        print_trace(report)
     print(describe(settings), describe_scheme(settings), "", sep="\n")
     rows: list[list[object]] = [["", "files a slot", "whole run"]]
     rows.append(["payload", rate["payload"], format_size(sizes["payload"])])
@@ -88,7 +108,8 @@ def print_result(report: dict[str, Any]) -> None:
         rows.append(["placed outside the slots", "", format_size(sizes["placement"])])
     rows.append(["requested", "", format_size(sizes["requested"])])
     rows.append(["with infinite files", rate["ideal"]])
-    rows.append(["centralized optimum, N fixed", float(report["theory"]["centralized"])])
+    if "trace" not in report:  # that optimum is for equally popular files
+        rows.append(["centralized optimum, N fixed", float(report["theory"]["centralized"])])
     print_table(rows)
     if "kernel" in rate:
         print(

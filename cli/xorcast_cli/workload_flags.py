@@ -6,8 +6,12 @@ from pathlib import Path
 from xorcast.layouts import PLACEMENTS
 from xorcast.schemes import SCHEMES
 from xorcast.units import parse_size
+from xorcast_cli import output
 from xorcast_cli.arguments import fill, typed
-from xorcast_lab.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings
+from xorcast_lab.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings, parse_years
+from xorcast_lab.traces import stored_size
+from xorcast_lab.traces.replay import ASSIGNMENTS
+from xorcast_lab.workload import Workload
 
 SIZE = typed(parse_size)
 
@@ -21,9 +25,14 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
         type=SIZE,
         metavar="SIZE",
         help="size of a file, and the unit of --memory and of rates "
-        "(default 256KiB, or the mean size of real files)",
+        "(default 256KiB, or the mean size of real files or of those in a trace)",
     )
-    add("--slots", type=int, metavar="T", help=f"slots, with the warm-up (default {DEFAULT_SLOTS})")
+    add(
+        "--slots",
+        type=int,
+        metavar="T",
+        help=f"slots, with the warm-up (default {DEFAULT_SLOTS}, or the whole trace)",
+    )
     add("--warmup", type=int, metavar="T0", help="first slots, left out of the rates (default 0)")
     add("--seed", type=int, metavar="S", help=f"seed of all chance (default {Settings.seed})")
     add("--files", type=int, metavar="N", help=f"popular files (default {DEFAULT_FILES})")
@@ -34,6 +43,26 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
         help=f"chance a slot that a new file replaces an old one (default {Settings.arrival})",
     )
     add("--library", type=Path, metavar="DIR", help="ask for real files, by default all of DIR's")
+    add = parser.add_argument_group("trace").add_argument
+    add(
+        "--trace",
+        type=Path,
+        metavar="FILE",
+        help="replay a web or Squid log, film ratings, or a table of time, client, file and size",
+    )
+    add("--titles", type=Path, metavar="FILE", help="the films' titles and years")
+    add(
+        "--released",
+        type=typed(parse_years),
+        metavar="YEARS",
+        help="keep films of these years, like 2012-2013; needs --titles",
+    )
+    add("--year", type=int, metavar="YEAR", help="keep the requests of this year")
+    add(
+        "--assign",
+        choices=ASSIGNMENTS,
+        help="pin each user to a client (the default), or deal the requests out in order",
+    )
 
 
 def add_scheme(parser: argparse.ArgumentParser) -> None:
@@ -53,3 +82,15 @@ def add_scheme(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(options: argparse.Namespace) -> Settings:
     return fill(Settings, options)
+
+
+def load_workload(settings: Settings) -> Workload:
+    """Reads a trace behind a progress bar, and says at once which rows were skipped."""
+    if not settings.trace:
+        return settings.workload()
+    with output.progress("reading", stored_size(settings.trace), "bytes") as step:
+        workload = settings.workload(step)
+    if (trace := workload.trace) and trace.skipped:
+        causes = "; ".join(f"{cause}: {rows:,}" for cause, rows in trace.skipped.items())
+        output.note(f"skipped {sum(trace.skipped.values()):,} of {trace.rows:,} rows ({causes})")
+    return workload

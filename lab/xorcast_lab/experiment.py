@@ -75,6 +75,9 @@ class Experiment:
             "list_size": int(size) if size.denominator == 1 else float(size),
             "alpha": float(size / workload.popular),
             "tuned": self.tuned,
+            "tuned_on": ("this trace" if workload.trace else "another seed")
+            if self.tuned
+            else None,
             "share": float(self.share),
             "cache_size": self.cache_size,
             "chunk_size": self.chunk_size,

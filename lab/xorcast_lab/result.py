@@ -1,6 +1,6 @@
 """What a simulation or a run found."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,8 @@ class Result:
                 "online_upper": upper,
             },
         }
+        if workload.trace:
+            report["trace"] = asdict(workload.trace)
         for key, value in self.measured.items():
             report[key] = report.get(key, {}) | value if isinstance(value, dict) else value
         return report

@@ -1,6 +1,8 @@
 """What a user asks of an experiment, checked once for every command."""
 
 import dataclasses
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,12 +10,25 @@ from xorcast.errors import UserError
 from xorcast.layouts import PLACEMENTS
 from xorcast.limits import MAX_CHUNK_SIZE, MAX_LISTED, MAX_PACKETS, MAX_SEATS
 from xorcast.schemes import SCHEMES
-from xorcast_lab.workload import Workload, folder_model, paper_model
+from xorcast_lab.traces import read_trace
+from xorcast_lab.traces.replay import ASSIGNMENTS, replay
+from xorcast_lab.workload import (
+    DEFAULT_FILE_SIZE,
+    MAX_FILE_SIZE,
+    Workload,
+    folder_model,
+    paper_model,
+)
 
 DEFAULT_FILES = 40
-DEFAULT_FILE_SIZE = 256 << 10
 DEFAULT_SLOTS = 300
-MAX_FILE_SIZE = 1 << 40
+
+
+def parse_years(text: str) -> tuple[int, int]:
+    """'2012-2013', '2012', or '2012-' for that year and later."""
+    if not (match := re.fullmatch(r"(\d{4})(?:([-–])(\d{4})?)?", text.replace(" ", ""))):
+        raise UserError(f"{text!r} is no range of years, like 2012-2013")
+    return int(match[1]), int(match[3] or (9999 if match[2] else match[1]))
 
 
 @dataclass(frozen=True)
@@ -35,6 +50,11 @@ class Settings:
     list_size: int | None = None
     chunk_size: int | None = None
     max_packets: int | None = None
+    trace: Path | None = None
+    titles: Path | None = None
+    released: tuple[int, int] | None = None  # the first and the last year
+    year: int | None = None
+    assign: str = "user"
 
     def __post_init__(self) -> None:
         for name, least, most in (
@@ -55,16 +75,42 @@ class Settings:
             if value is not None and not least <= value <= most:
                 flag = name.replace("_", "-")
                 raise UserError(f"--{flag} must be from {least:,} to {most:,}, not {value}")
-        for name, known in (("scheme", SCHEMES), ("placement", PLACEMENTS)):
+        for name, known in (
+            ("scheme", SCHEMES),
+            ("placement", PLACEMENTS),
+            ("assign", ASSIGNMENTS),
+        ):
             if getattr(self, name) not in known:
                 raise UserError(f"--{name} must be one of {', '.join(known)}")
         if self.alpha is not None and self.list_size is not None:
             raise UserError("give --alpha or --list-size, not both")
+        self._check_trace()
 
-    def workload(self) -> Workload:
-        slots = self.slots or DEFAULT_SLOTS
+    def _check_trace(self) -> None:
+        model, trace = ("library", "files", "arrival"), ("titles", "released", "year", "assign")
+        for name in model if self.trace else trace:
+            if getattr(self, name) != getattr(Settings, name):
+                raise UserError(f"--{name} {'does not go with' if self.trace else 'needs'} --trace")
+        if self.year is not None and not 1900 <= self.year <= 9998:
+            raise UserError(f"--year must be from 1900 to 9998, not {self.year}")
+        if self.released and self.released[0] > self.released[1]:
+            raise UserError("--released takes the earlier year first")
+
+    def _check_warmup(self, slots: int) -> None:
         if self.warmup >= slots:
             raise UserError(f"--warmup {self.warmup} leaves none of the {slots} slots to measure")
+
+    def workload(self, progress: Callable[[int], object] = lambda size: None) -> Workload:
+        """`progress` is told of a trace's bytes as they are read."""
+        if self.trace:
+            trace = read_trace(
+                self.trace, self.titles, self.released, self.year, self.seed, progress
+            )
+            made = replay(trace, self.clients, self.assign, self.slots, self.file_size, self.seed)
+            self._check_warmup(made.slots)
+            return made
+        slots = self.slots or DEFAULT_SLOTS
+        self._check_warmup(slots)
         if self.library:
             return folder_model(
                 self.library,

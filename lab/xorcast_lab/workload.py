@@ -17,6 +17,23 @@ Integers = NDArray[np.int64]
 Change = tuple[list[int], list[int]]  # files that become popular, and files that no longer are
 
 MAX_REQUESTS = 200_000_000
+MAX_FILE_SIZE = 1 << 40
+DEFAULT_FILE_SIZE = 256 << 10
+
+
+@dataclass(frozen=True)
+class TraceSummary:
+    """What became of a trace. Each of its rows is a request or is skipped."""
+
+    format: str
+    rows: int
+    skipped: dict[str, int]  # rows, by cause
+    first_unreadable: str | None  # a file and a line
+    users: int
+    sized_files: int  # those whose size the trace gives
+    first_time: int  # seconds since 1970
+    last_time: int
+    shuffled: bool  # within each day
 
 
 @dataclass(frozen=True)
@@ -34,6 +51,7 @@ class Workload:
     changes: dict[int, Change] = field(default_factory=dict)  # before a slot
     folder: Path | None = None
     names: Sequence[str] = ()  # of the folder's files
+    trace: TraceSummary | None = None
 
     @property
     def slots(self) -> int:

@@ -1,0 +1,63 @@
+"""Lines as rows of cells, and the header that names them."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+DELIMITERS = (",", ";", "\t", "::", "|", " ")
+_CELL_LINES = 32  # a quote that is still open after so many lines is a stray one
+
+Record = tuple[int, list[str]]  # a line's number, and its cells
+
+
+def records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
+    """Cells keep their spaces. Unlike in csv.reader, a stray quote cannot swallow rows."""
+    numbered = enumerate(lines, 1)
+    separator = None if delimiter == " " else delimiter
+    for number, line in numbered:
+        if '"' in line and len(delimiter) == 1:
+            yield from _quoted([(number, line)], numbered, delimiter)
+        else:
+            yield number, line.split(separator)
+
+
+def _quoted(
+    held: list[tuple[int, str]], rest: Iterator[tuple[int, str]], delimiter: str
+) -> Iterator[Record]:
+    def ahead() -> Iterator[str]:
+        for index in range(_CELL_LINES):
+            if index == len(held):
+                if not (following := next(rest, None)):
+                    return
+                held.append(following)
+            yield held[index][1] + "\n"
+
+    while held:
+        number, line = held[0]
+        reader = csv.reader(ahead(), delimiter=delimiter, skipinitialspace=True, strict=True)
+        try:
+            cells, used = next(reader), reader.line_num
+        except csv.Error:
+            cells, used = [cell.strip().strip('"') for cell in line.split(delimiter)], 1
+        del held[:used]
+        yield number, cells
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not "".join(cells).strip()
+
+
+def heading(cell: str) -> str:
+    """'User ID' and 'user_id' are one heading."""
+    return re.sub(r"[\W_]", "", cell.lower())
+
+
+def find_columns(cells: Sequence[str], wanted: Mapping[str, Sequence[str]]) -> dict[str, int]:
+    """Each role's column, by the first of its headings that the row has."""
+    headings = [heading(cell) for cell in cells]
+    return {
+        role: headings.index(name)
+        for role, names in wanted.items()
+        for name in reversed(names)
+        if name in headings
+    }

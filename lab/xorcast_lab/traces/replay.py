@@ -1,0 +1,83 @@
+"""From a trace to a workload: which client asks, and in which slot."""
+
+import hashlib
+from array import array
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xorcast.errors import UserError
+from xorcast_lab.traces.base import NO_SIZE
+from xorcast_lab.traces.trace import Trace
+from xorcast_lab.workload import DEFAULT_FILE_SIZE, Integers, TraceSummary, Workload
+
+Assigned = tuple[NDArray[np.int32], Integers]  # each request's client, and the slots' starts
+
+
+def pin_users(trace: Trace, clients: int, seed: int) -> Assigned:
+    """A slot ends before a request of a client that is already in it, so none overtakes."""
+    seats = np.array([client_of(name, clients, seed) for name in trace.user_names], np.int32)
+    askers = seats[trace.users]
+    starts, latest, start = array("q", [0]), [-1] * clients, 0
+    for index, asker in enumerate(askers.data):
+        if latest[asker] >= start:
+            starts.append(start := index)
+        latest[asker] = index
+    starts.append(len(askers))
+    return askers, np.array(starts, np.int64)
+
+
+def client_of(user: str, clients: int, seed: int) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed}/{user}".encode()).digest()[:8]) % clients
+
+
+def deal(trace: Trace, clients: int, seed: int) -> Assigned:
+    """Each K requests in turn are one slot."""
+    if not (slots := len(trace.files) // clients):
+        raise UserError(f"{len(trace.files)} requests are too few to deal to {clients} clients")
+    return np.tile(np.arange(clients, dtype=np.int32), slots), np.arange(slots + 1) * clients
+
+
+ASSIGNMENTS = {"user": pin_users, "deal": deal}
+
+
+def replay(
+    trace: Trace, clients: int, assign: str, slots: int | None, file_size: int | None, seed: int
+) -> Workload:
+    askers, starts = ASSIGNMENTS[assign](trace, clients, seed)
+    skipped = trace.skipped | {"in the last, partial slot": len(trace.files) - len(askers)}
+    starts = starts[: slots + 1] if slots else starts
+    count = int(starts[-1])
+    skipped["after --slots"] = len(askers) - count
+    askers, files = askers[:count], trace.files[:count]
+    order = np.argsort(np.repeat(starts[:-1] * clients, np.diff(starts)) + askers, kind="stable")
+    used = np.bincount(files, minlength=len(trace.sizes)) > 0
+    numbers = np.cumsum(used, dtype=np.int32) - 1
+    logged = trace.sizes[trace.sizes != NO_SIZE]
+    if file_size == 0:
+        raise UserError("--file-size must be at least 1 with --trace")
+    mean = max(1, -(-int(logged.sum()) // len(logged))) if len(logged) else DEFAULT_FILE_SIZE
+    unit, sizes = file_size or mean, trace.sizes[used]
+    summary = TraceSummary(
+        format=trace.format,
+        rows=len(trace.files) + sum(trace.skipped.values()),
+        skipped={cause: rows for cause, rows in skipped.items() if rows},
+        first_unreadable=trace.first_unreadable,
+        users=int(np.count_nonzero(np.bincount(trace.users[:count]))),
+        sized_files=int(np.count_nonzero(sizes != NO_SIZE)),
+        first_time=int(trace.times[0]),
+        last_time=int(trace.times[count - 1]),
+        shuffled=trace.shuffled,
+    )
+    return Workload(
+        clients,
+        askers[order],
+        numbers[files[order]],
+        starts,
+        np.where(sizes == NO_SIZE, unit, sizes),
+        unit,
+        len(sizes),
+        seed,
+        changes={0: (list(range(len(sizes))), [])},
+        trace=summary,
+    )

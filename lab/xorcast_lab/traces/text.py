@@ -1,0 +1,106 @@
+"""A file's lines, however it was compressed, encoded and ended."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from xorcast.errors import UserError
+
+MAX_LINE = 1 << 20  # characters
+_BLOCK = 1 << 16
+_HEAD = 200  # lines that a format is recognised by
+
+_PACKED: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh9": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+_REFUSED = {
+    b"PK\x03\x04": "is a zip archive or a workbook: unpack it, or save it as CSV",
+    b"\xd0\xcf\x11\xe0": "is a workbook: save it as CSV",
+    b"\x28\xb5\x2f\xfd": "is compressed with zstd: unpack it, or use gzip",
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    """Can be read any number of times. Bytes that are no UTF-8 become lone surrogates."""
+
+    path: Path
+
+    def lines(self, progress: Callable[[int], object] = lambda size: None) -> Iterator[str]:
+        """`progress` is told of bytes as they lie on disk."""
+        return chain.from_iterable(self._blocks(progress))
+
+    def head(self) -> list[str]:
+        return list(islice(self.lines(), _HEAD))
+
+    def error(self, problem: str, line: int | None = None) -> UserError:
+        return UserError(f"{str(self.path)!r}{f', line {line}:' if line else ''} {problem}")
+
+    def _blocks(self, progress: Callable[[int], object]) -> Iterator[list[str]]:
+        try:
+            if self.path.exists() and not self.path.is_file():
+                raise self.error("is not a regular file")
+            with self.path.open("rb") as disk, self._decoded(disk) as stream:
+                rest, done, count = "", 0, 0
+                while block := stream.read(_BLOCK):
+                    # Files that were joined carry their marks in the middle.
+                    lines = (rest + block.replace("\ufeff", "").replace("\x1a", "")).split("\n")
+                    if len(lines[0]) > MAX_LINE:
+                        raise self.error(f"has more than {MAX_LINE:,} characters", count + 1)
+                    rest, count = lines.pop(), count + len(lines)
+                    progress(disk.tell() - done)
+                    done = disk.tell()
+                    yield lines
+                yield [rest] if rest else []
+        except (OSError, EOFError, UnicodeError, zlib.error, lzma.LZMAError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise self.error(f"cannot be read: {reason}") from None
+
+    def _decoded(self, disk: io.BufferedReader) -> io.TextIOWrapper:
+        start, stream = disk.peek(8), disk
+        for magic, problem in _REFUSED.items():
+            if start.startswith(magic):
+                raise self.error(problem)
+        for magic, unpack in _PACKED.items():
+            if start.startswith(magic):
+                stream = unpack(disk)
+        encoding = _encoding(stream.peek(64)[:64])
+        return io.TextIOWrapper(
+            stream, encoding, "surrogateescape" if encoding == "utf-8" else None
+        )
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def legible(name: str) -> str:
+    """A name that is no UTF-8 is shown as Windows-1252, which has all of Latin-1's letters."""
+    if name.isascii():
+        return name
+    data = name.encode(errors="surrogateescape")
+    try:
+        return data.decode()
+    except UnicodeError:
+        return data.decode("cp1252", "replace")
+
+
+def quote(value: str) -> str:
+    return repr(legible(value)[:80])
