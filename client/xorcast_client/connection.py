@@ -115,12 +115,14 @@ class Connection:
             self._finished = True
             self.send(Finished())
 
-    async def ask(self, question: Question) -> Found | Listing:
+    async def ask(
+        self, question: Question, announced: asyncio.Future[Found] | None = None
+    ) -> Found | Listing:
         if self._closed:
             raise UnavailableError("the client is closed")
         if not self.connected:
             self._impatient.set()
-        return await self.requests.ask(question)
+        return await self.requests.ask(question, announced)
 
     async def run(self) -> None:
         """Until cancelled, or until a UserError shows that trying again cannot help."""

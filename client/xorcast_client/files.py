@@ -5,13 +5,14 @@ from collections import OrderedDict, deque
 from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
-from xorcast.errors import NotFoundError, UnavailableError
+from xorcast.errors import ChangedError, NotFoundError, UnavailableError
 from xorcast.limits import MAX_NAME_SIZE
 from xorcast.messages import Browse, Found, Get, Listing, Stat
 from xorcast_client.connection import Connection
 
 READ_AHEAD = 4 << 20  # bytes that one reader may have asked for and not taken, or two chunks
 SHARED_READ_AHEAD = 32 << 20  # split between all readers, but each may have one chunk
+_FIRST_READ_AHEAD = 1 << 20
 _MOST_AHEAD = 16  # chunks
 _RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk
 
@@ -25,7 +26,7 @@ class FileInfo(NamedTuple):
 class Files:
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._recent: OrderedDict[tuple[str, str, int], bytes] = OrderedDict()
+        self._recent: OrderedDict[tuple[str, str, int], Found] = OrderedDict()
         self._recent_size = 0
         self._readers = 0
 
@@ -58,28 +59,31 @@ class Files:
         ranged = bool(start) or stop is not None
         if info is None and ranged:
             info = await self.stat(name)
-        if info is None:
-            found = await self._ask(Get(0, _checked(name), 0))
-            info, start = _info(found), len(found.data)
-            yield info, found.data
-            del found
-        elif start >= min(info.size, info.size if stop is None else stop):
-            yield info, b""
-        stop = info.size if stop is None else min(stop, info.size)
-        size = self._connection.chunk_size  # a version holds for one chunk size only
-        parts = iter(range(start // size, -(-stop // size)) if start < stop else ())
-        most, depth = max(2, min(_MOST_AHEAD, READ_AHEAD // size)), 1 if ranged else 2
-        ahead: deque[asyncio.Task[bytes]] = deque()
+        ahead: deque[asyncio.Task[Found]] = deque()
         self._readers += 1
         try:
+            info = info or await self._begin(_checked(name), ahead)
+            stop = info.size if stop is None else min(stop, info.size)
+            if start >= stop:
+                yield info, b""
+            size = self._connection.chunk_size  # a version holds for one chunk size only
+            parts = iter(range(start // size + len(ahead), -(-stop // size)))
+            most = max(2, min(_MOST_AHEAD, READ_AHEAD // size))
+            depth = 1 if ranged else min(most, max(2, _FIRST_READ_AHEAD // size))
             while start < stop:
                 depth = max(1, min(depth, SHARED_READ_AHEAD // size // self._readers))
                 while len(ahead) < depth and (part := next(parts, None)) is not None:
-                    ahead.append(asyncio.create_task(self._chunk(name, info, part, size, ranged)))
-                piece = (await ahead[0])[start % size :][: stop - start]
+                    ahead.append(asyncio.create_task(self._chunk(name, info, part, ranged)))
+                found = await ahead[0]
                 ahead.popleft()
+                if _info(found) != info:
+                    raise ChangedError(f"{name!r} has changed")
+                if len(found.data) != min(size, info.size - start // size * size):
+                    raise UnavailableError(f"the origin sent another part of {name!r}")
+                piece = found.data[start % size :][: stop - start]
                 start += len(piece)
                 depth = min(most, 2 * depth)  # a player that seeks hangs up early, so start small
+                del found
                 yield info, piece
         finally:
             self._readers -= 1
@@ -87,22 +91,29 @@ class Files:
                 if not task.cancel() and not task.cancelled():
                     task.exception()  # seen, so that asyncio does not log it
 
-    async def _chunk(self, name: str, info: FileInfo, part: int, size: int, keep: bool) -> bytes:
+    async def _begin(self, name: str, ahead: deque[asyncio.Task[Found]]) -> FileInfo:
+        """Ask for the first chunk, and return as soon as we know how many more to ask for."""
+        announced: asyncio.Future[Found] = asyncio.get_running_loop().create_future()
+        ahead.append(first := asyncio.create_task(self._ask(Get(0, name, 0), announced)))
+        await asyncio.wait([announced, first], return_when=asyncio.FIRST_COMPLETED)
+        return _info((first if first.done() else announced).result())
+
+    async def _chunk(self, name: str, info: FileInfo, part: int, keep: bool) -> Found:
         key = (name, info.version, part)
         if keep and key in self._recent:
             return self._recent[key]
         found = await self._ask(Get(0, name, part, bytes.fromhex(info.version)))
-        if _info(found) != info or len(found.data) != min(size, info.size - part * size):
-            raise UnavailableError(f"the origin sent another part of {name!r} than we asked for")
         if keep and key not in self._recent:
-            self._recent[key] = found.data
+            self._recent[key] = found
             self._recent_size += len(found.data)
             while self._recent_size > _RECENT_SIZE or len(self._recent) > 64:
-                self._recent_size -= len(self._recent.popitem(last=False)[1])
-        return found.data
+                self._recent_size -= len(self._recent.popitem(last=False)[1].data)
+        return found
 
-    async def _ask(self, question: Get | Stat) -> Found:
-        found = await self._connection.ask(question)
+    async def _ask(
+        self, question: Get | Stat, announced: asyncio.Future[Found] | None = None
+    ) -> Found:
+        found = await self._connection.ask(question, announced)
         assert isinstance(found, Found)
         return found
 

@@ -20,6 +20,7 @@ _ATTEMPTS = 4
 class _Open:
     question: Question
     result: asyncio.Future[Found | Listing]
+    announced: asyncio.Future[Found] | None
     found: Found | None = None  # the answer and the frame take different paths, so either is first
     decoded: Decoded | None = None
     attempts: int = 1
@@ -44,10 +45,15 @@ class Requests:
     def __len__(self) -> int:
         return len(self._open)
 
-    async def ask(self, question: Question) -> Found | Listing:
-        """The answer to a Get holds the verified chunk as its `data`."""
+    async def ask(
+        self, question: Question, announced: asyncio.Future[Found] | None = None
+    ) -> Found | Listing:
+        """The answer to a Get holds the verified chunk as its `data`.
+
+        `announced` may get the file's size and version earlier, while the chunk is on its way.
+        """
         async with self._places:
-            request = _Open(question, asyncio.get_running_loop().create_future())
+            request = _Open(question, asyncio.get_running_loop().create_future(), announced)
             self._issue(request)
             try:
                 return await request.result
@@ -77,6 +83,8 @@ class Requests:
             self._settle(message.request, message._replace(data=b""))
         else:
             request.found = message
+            if request.announced and not request.announced.done():
+                request.announced.set_result(message._replace(data=b""))
             if message.data:
                 request.decoded = Decoded(message.request, message.data, [])
             self._verify(request)

@@ -99,7 +99,7 @@ class Reuse:
         hit = self._distances <= capacity
         before = np.cumsum(hit) - hit
         places = before - before[self._firsts] + 1
-        return int(missed), np.bincount(places, self._sizes * hit) * self._scale
+        return int(missed), np.bincount(places, self._sizes * hit).astype(np.float64) * self._scale
 
     def hit_bytes(self, capacity: int) -> float:
         return float(self.outcome(capacity)[1].sum())

@@ -45,7 +45,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
         size = measure_library(folder, _FIRST_MEASURING) if settings.share is None else 0
         regime = settings.regime(state.regime, size)
         origin = Origin(
-            Catalog(folder, settings.chunk_size),
+            Catalog(folder, settings.chosen_chunk_size),
             restore_planner(regime, state),
             Timed(settings.max_wait),
             make_fanout(settings.fanout, settings.listen.is_loopback),

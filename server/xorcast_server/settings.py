@@ -9,7 +9,7 @@ from pathlib import Path
 
 from xorcast.errors import UserError
 from xorcast.layouts import choose_placement
-from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_SEATS
+from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEATS
 from xorcast_fanout.listen import Address
 from xorcast_fanout.options import FanOutOptions
 from xorcast_server.library import Folder
@@ -28,7 +28,7 @@ class ServeSettings:
     cache_size: int = 1 << 30
     state_dir: Path | None = None
     share: Fraction | None = None
-    chunk_size: int = DEFAULT_CHUNK_SIZE
+    chunk_size: int | None = None
     max_wait: float = 0.1
     prefetch: bool = False
     token: str = field(default="", repr=False)
@@ -41,7 +41,7 @@ class ServeSettings:
     def __post_init__(self) -> None:
         if not 1 <= self.clients <= MAX_SEATS:
             raise UserError(f"--clients must be from 1 to {MAX_SEATS}, not {self.clients}")
-        if not 1024 <= self.chunk_size <= MAX_CHUNK_SIZE:
+        if not 1024 <= self.chosen_chunk_size <= MAX_CHUNK_SIZE:
             raise UserError(f"--chunk-size must be from 1KiB to {MAX_CHUNK_SIZE >> 20}MiB")
         if not 0 <= self.cache_size <= 1 << 50:
             raise UserError("--cache-size must be at most 1024TiB")
@@ -54,6 +54,17 @@ class ServeSettings:
             )
         if self.tls_key and not self.tls_cert:
             raise UserError("--tls-key needs --tls-cert")
+
+    @property
+    def chosen_chunk_size(self) -> int:
+        """Small chunks start sooner, and let decoding overlap sending. Many seats need larger
+        arrays, and a large cache needs larger chunks to stay within the length of a list."""
+        if self.chunk_size is not None:
+            return self.chunk_size
+        size = 256 << 10 if self.clients <= 16 else DEFAULT_CHUNK_SIZE
+        while size < MAX_CHUNK_SIZE and self.cache_size * self.clients > size * MAX_LISTED:
+            size *= 2
+        return size
 
     def tls(self) -> ssl.SSLContext | None:
         if not self.tls_cert:
@@ -75,7 +86,7 @@ class ServeSettings:
             share = min(Fraction(1), max(fitting, Fraction(1, self.clients)))
         if stored and (stored.layout.seats, stored.layout.chunk_size) == (
             self.clients,
-            self.chunk_size,
+            self.chosen_chunk_size,
         ):
             before = Fraction(*stored.layout.share)
             # A library that has shrunk may only be unmounted, so that alone changes nothing.
@@ -84,7 +95,7 @@ class ServeSettings:
             )
             if share == before or (self.share is None and before and suits):
                 return stored._replace(cache_size=self.cache_size)
-        layout = choose_placement("structured", self.clients, share, self.chunk_size).layout
+        layout = choose_placement("structured", self.clients, share, self.chosen_chunk_size).layout
         return Regime(os.urandom(16), layout, self.cache_size)
 
 

@@ -53,7 +53,7 @@ class Site:
     def watch(self):
         """The list of what the gateway asks of the origin from now on."""
         asked, ask = [], self.gateway.connection.ask
-        self.gateway.connection.ask = lambda question: asked.append(question) or ask(question)
+        self.gateway.connection.ask = lambda *args: asked.append(args[0]) or ask(*args)
         return asked
 
 
@@ -228,10 +228,10 @@ async def test_a_change_before_the_first_piece_gives_the_new_version(cluster, si
     cluster.write("a")
     ask, new = site.gateway.connection.ask, []
 
-    def change_once(question):
+    def change_once(question, *rest):
         if isinstance(question, Get) and not new:
             new.append(cluster.write("a", 2 * CHUNK, "new"))
-        return ask(question)
+        return ask(question, *rest)
 
     site.gateway.connection.ask = change_once
     got = await site.get("/a", {"Range": "bytes=-5"})
@@ -240,7 +240,7 @@ async def test_a_change_before_the_first_piece_gives_the_new_version(cluster, si
 
 
 async def test_a_file_that_never_settles_gives_503(site):
-    async def changed(question):
+    async def changed(question, *rest):
         raise ChangedError("it changed")
 
     site.gateway.connection.ask = changed

@@ -31,7 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="PART",
         help="the part of each chunk that a client keeps (default: cache size ÷ library size)",
     )
-    add("--chunk-size", type=size, metavar="SIZE", help="(default 1MiB)")
+    add(
+        "--chunk-size",
+        type=size,
+        metavar="SIZE",
+        help="(default 256KiB; more for over 16 clients or a large cache)",
+    )
     add(
         "--max-wait",
         type=typed(parse_seconds),
