@@ -18,6 +18,9 @@ COMMANDS = {
     "client": "cache an origin's files, and offer them over HTTP",
     "run": "run a workload on real processes and sockets",
     "simulate": "work out a workload's rate with no bytes moved",
+    "plan": "predict what xorcast would save on your traffic, and how to set it up",
+    "sweep": "simulate over a range of one setting, for CSV and plots",
+    "paper": "redraw the paper's figures",
     "bench": "run the repeatable benchmarks, or list them",
 }
 

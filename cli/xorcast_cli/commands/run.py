@@ -2,16 +2,19 @@
 and check every file that arrives."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
 from xorcast.units import parse_fraction
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, typed
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
-from xorcast_cli.workload_flags import add_scheme, add_workload, settings_from
+from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
 from xorcast_lab.experiment import Experiment
+from xorcast_lab.reports.pages import check_report, write_report
+from xorcast_lab.result import Result
 from xorcast_lab.runner import RunOptions, run
 from xorcast_lab.tuning import prepare
 
@@ -40,6 +43,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "TCP is spared",
     )
     add_fanout(parser)
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write one self-contained page"
+    )
     add_json(parser)
 
 
@@ -50,16 +56,25 @@ def execute(options: argparse.Namespace) -> int:
         bool(options.testbed),
         None if options.loss is None else float(options.loss),
     )
-    report = measure(prepare(settings_from(options)), network)
-    (output.print_json if options.json else output.print_result)(report)
-    return 1 if report["failed"] else 0
+    settings = settings_from(options)
+    check_report(options.report, settings)
+    result = _run(prepare(settings, load_workload(settings)), network)
+    try:
+        write_report(options.report, result)
+    finally:  # a full disk should not cost the result
+        (output.print_json if options.json else output.print_result)(result.as_json())
+    return 1 if result.measured["failed"] else 0
 
 
 def measure(experiment: Experiment, options: RunOptions) -> dict[str, Any]:
+    return _run(experiment, options).as_json()
+
+
+def _run(experiment: Experiment, options: RunOptions) -> Result:
     with output.progress(
         experiment.settings.scheme, len(experiment.workload.files), "files"
     ) as step:
-        report = runtime.run(run(experiment, options, step)).as_json()
-    for failure in report["failures"]:
+        result = runtime.run(run(experiment, options, step))
+    for failure in result.measured["failures"]:
         output.note(f"failed: {failure}")
-    return report
+    return result

@@ -2,10 +2,12 @@
 rate.payload equals that of `xorcast run` with the same settings."""
 
 import argparse
+from pathlib import Path
 
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
-from xorcast_cli.workload_flags import add_scheme, add_workload, settings_from
+from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
+from xorcast_lab.reports.pages import check_report, write_report
 from xorcast_lab.simulator import simulate
 from xorcast_lab.tuning import prepare
 
@@ -13,12 +15,20 @@ from xorcast_lab.tuning import prepare
 def configure(parser: argparse.ArgumentParser) -> None:
     add_workload(parser)
     add_scheme(parser)
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write one self-contained page"
+    )
     add_json(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
-    experiment = prepare(settings_from(options))
+    settings = settings_from(options)
+    check_report(options.report, settings)
+    experiment = prepare(settings, load_workload(settings))
     with output.progress("simulating", experiment.workload.slots, "slots") as step:
         result = simulate(experiment, step)
-    (output.print_json if options.json else output.print_result)(result.as_json())
+    try:
+        write_report(options.report, result)
+    finally:  # a full disk should not cost the result
+        (output.print_json if options.json else output.print_result)(result.as_json())
     return 0
