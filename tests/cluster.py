@@ -27,10 +27,12 @@ async def eventually(condition, seconds=30):
 class Member:
     """One client, with its insides in reach."""
 
-    def __init__(self, url, cache_dir, token):
+    def __init__(self, url, cache_dir, token, **options):
         self.cache_dir = cache_dir
         self.store = DiskStore(cache_dir)
-        self.connection = Connection(make_contact(url, token, cache_dir.name), self.store)
+        self.connection = Connection(
+            make_contact(url, token, cache_dir.name, **options), self.store
+        )
         self.files = Files(self.connection)
         self.task = asyncio.create_task(self.connection.run())
 
@@ -88,9 +90,11 @@ class Cluster:
         await self._origin_exit.aclose()
         assert not failure, failure
 
-    async def join(self, name=None):
+    async def join(self, name=None, **options):
         cache_dir = self.root / (name or f"cache-{len(self.members)}")
-        self.members.append(Member(self.service.url, cache_dir, self._settings.get("token")))
+        self.members.append(
+            Member(self.service.url, cache_dir, self._settings.get("token"), **options)
+        )
         member = self.members[-1]
         await eventually(lambda: member.connection.transport)
         return member

@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from broker import Broker
 from cluster import Cluster
 
 
@@ -13,6 +14,14 @@ def clean_environment(monkeypatch, tmp_path_factory):
             monkeypatch.delenv(name)
     for name in ("XDG_STATE_HOME", "XDG_CACHE_HOME"):
         monkeypatch.setenv(name, str(tmp_path_factory.getbasetemp() / name))
+
+
+@pytest.fixture
+def broker(tmp_path):
+    broker = Broker(tmp_path / "nats")
+    broker.start()
+    yield broker
+    broker.stop()
 
 
 @pytest.fixture

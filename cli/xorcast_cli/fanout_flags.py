@@ -27,8 +27,9 @@ def add_fanout(parser: argparse.ArgumentParser) -> None:
         "--datagram-size",
         type=typed(parse_size),
         metavar="SIZE",
-        help=f"the path's MTU less 28 (default {FanOutOptions.datagram_size})",
+        help="the path's MTU less 28 (default 1472; 16KiB for nats)",
     )
+    add("--nats-url", metavar="URL", help="for nats: the server on the origin's side of the link")
 
 
 def fanout_from(options: argparse.Namespace) -> FanOutOptions:

@@ -15,7 +15,8 @@ from xorcast_client.disk import DiskStore
 from xorcast_client.files import FileInfo, Files
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
-from xorcast_fanout.options import ipv4
+from xorcast_fanout.nats import require_nats
+from xorcast_fanout.options import Reception
 
 _FETCH_ATTEMPTS = 3
 
@@ -26,6 +27,7 @@ def make_contact(
     name: str | None = None,
     ca_file: str | os.PathLike[str] | None = None,
     interface: str | None = None,
+    nats_url: str | None = None,
 ) -> Contact:
     try:
         tls = ssl.create_default_context(cafile=os.fspath(ca_file)) if ca_file else None
@@ -34,10 +36,11 @@ def make_contact(
             "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
         )
         raise UserError(f"cannot use the CA file {str(ca_file)!r}: {reason}") from None
-    if interface:
-        ipv4("--interface", interface)
+    if nats_url:
+        require_nats()
+    reception = Reception(interface or "", nats_url or "")
     label = (name or socket.gethostname()).encode(errors="replace").decode()[:128]
-    return Contact(parse_url(url), label, check_token(token or ""), tls, interface or "")
+    return Contact(parse_url(url), label, check_token(token or ""), tls, reception)
 
 
 class Client:
@@ -55,8 +58,9 @@ class Client:
         name: str | None = None,
         ca_file: str | os.PathLike[str] | None = None,
         interface: str | None = None,
+        nats_url: str | None = None,
     ) -> None:
-        self._contact = make_contact(url, token, name, ca_file, interface)
+        self._contact = make_contact(url, token, name, ca_file, interface, nats_url)
         self._cache_dir = None if cache_dir is None else Path(cache_dir)
         self._exit = contextlib.AsyncExitStack()
         self._open: Files | None = None

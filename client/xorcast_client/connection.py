@@ -38,6 +38,7 @@ from xorcast_client.requests import Question, Requests
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
 from xorcast_fanout.channel import HEARTBEAT, PATH, Channel
+from xorcast_fanout.options import Reception
 from xorcast_fanout.registry import TUNERS
 from xorcast_fanout.tuner import Tuner
 
@@ -56,7 +57,7 @@ class Contact(NamedTuple):
     name: str
     token: str = ""
     tls: ssl.SSLContext | None = None
-    interface: str = ""  # the address to receive multicast on, if not the one that reaches `url`
+    reception: Reception = Reception()
 
 
 def parse_url(text: str) -> URL:
@@ -238,7 +239,7 @@ class Connection:
         await self._close_tuner()
         if offer.transport in TUNERS:
             self._tuner = TUNERS[offer.transport](channel, self._take_frame)
-            await self._tuner.join(offer, self.contact.interface)
+            await self._tuner.join(offer, self.contact.reception)
         else:
             channel.send(Joined(f"this client does not know {offer.transport[:20]}"))
 

@@ -1,4 +1,4 @@
-"""Every bound that both ends of the protocol rely on. docs/limits.md lists them for users."""
+"""Every bound that both ends of the protocol rely on. docs/service.md lists them for users."""
 
 MAX_SEATS = 256  # clients that are coded together
 MAX_CLIENTS = 1024  # clients that are connected at once

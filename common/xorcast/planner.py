@@ -3,6 +3,7 @@
 The origin and the simulator both drive this object. Sets of seats are the bits of an integer.
 """
 
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,9 @@ from xorcast.placement import Placement
 from xorcast.routing import choose_routes
 from xorcast.schemes import Scheme
 from xorcast.slot import NOBODY, Chunk, Demand, Keep, Route, Slot
+
+
+_RECENT_EVICTIONS = 16_384
 
 
 class Request(NamedTuple):
@@ -41,6 +45,7 @@ class Planner:
         self.capacity = capacity
         self.entries: dict[int, Entry] = {}
         self.next_id = 1
+        self._told: OrderedDict[int, int] = OrderedDict()  # who was told to drop a recent chunk
         self._lists: dict[int, CacheList] = {}
 
     def cache_list(self, seat: int = 0) -> CacheList:
@@ -78,7 +83,8 @@ class Planner:
         for chunk in chunks:
             if entry := listed.by_digest.get(chunk.digest):
                 listed.remove(entry)
-                retired.append(self.entries.pop(entry.id))
+                self._unlist(entry)
+                retired.append(entry)
         return _drop_notices(retired, 0, listeners)
 
     def restore(self, entry: Entry) -> None:
@@ -93,12 +99,17 @@ class Planner:
             entry.filling &= ~seats
             entry.holders = entry.holders | seats if held else entry.holders & ~seats
 
+    def was_told_to_drop(self, chunk: int, seat: int) -> bool:
+        """Then it must not be told again by a faster path: slots in flight may use the share."""
+        return bool(self._told.get(chunk, 0) >> seat & 1)
+
     def forget(self, seat: int) -> None:
         others = ~(1 << seat)
         for entry in self.entries.values():
             entry.holders &= others
             entry.learners &= others
             entry.filling &= others
+        self._told = OrderedDict((chunk, told & others) for chunk, told in self._told.items())
 
     def _serve(
         self, requests: Sequence[Request], seat: int | None, listeners: int
@@ -143,10 +154,16 @@ class Planner:
         slot = Slot(demands, tuple(entry.id for entry in evicted), tuple(keeps))
         return [Delivery(seat, slot), *_drop_notices(evicted, audience, listeners)]
 
+    def _unlist(self, entry: Entry) -> None:
+        del self.entries[entry.id]
+        self._told[entry.id] = entry.usable
+        if len(self._told) > _RECENT_EVICTIONS:
+            self._told.popitem(last=False)
+
     def _admit(self, listed: CacheList, entries: Sequence[Entry]) -> list[Entry]:
         evicted = listed.admit(entries)
         for entry in evicted:
-            del self.entries[entry.id]
+            self._unlist(entry)
         for entry in entries:
             if entry.chunk.digest in listed.by_digest:
                 self.entries[entry.id] = entry

@@ -174,6 +174,17 @@ class DatagramFanOut(FanOut):
         serial = self._sender.sealer.serial
         peer.channel.send(Offer(self.name, *place, self._key, serial, self._datagram_size))
 
+    def _start_over(self, reason: str, but: Peer | None = None) -> None:
+        """The offers no longer hold, so clients connect again for new ones."""
+        for peer in [peer for peer in self._peers.values() if peer is not but]:
+            peer.channel.dismiss(reason)
+            self.remove(peer.seat)
+
+    def _resize(self, datagram_size: int, framing: int) -> None:
+        self._start_over(f"the datagrams are now {datagram_size} bytes long")
+        self._datagram_size = datagram_size
+        self._sender.resize(datagram_size, framing)
+
     def _give_up(self, seat: int, reason: str) -> None:
         peer, candidate = self._peers[seat], self._candidates[seat]
         self._probation.fail(peer.identity, runtime.now())

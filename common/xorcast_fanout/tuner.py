@@ -13,6 +13,7 @@ from xorcast.repair.datagrams import KEY_SIZE
 from xorcast.repair.receiver import Receiver
 from xorcast_fanout import runtime
 from xorcast_fanout.channel import Channel
+from xorcast_fanout.options import Reception
 
 
 class Tuner(ABC):
@@ -25,18 +26,17 @@ class Tuner(ABC):
         self._timer_at = inf
 
     @abstractmethod
-    async def _open(self, offer: Offer, setting: str) -> int:
+    async def _open(self, offer: Offer, reception: Reception) -> int:
         """Start listening, and return how many datagrams can wait unread. OSError if we cannot."""
 
     @abstractmethod
     async def _close(self) -> None: ...
 
-    async def join(self, offer: Offer, setting: str) -> None:
-        """`setting` is the user's word on where to listen, if any."""
+    async def join(self, offer: Offer, reception: Reception) -> None:
         if len(offer.key) != KEY_SIZE or not 256 <= offer.datagram_size <= 1 << 20:
             raise PeerError("an offer with an impossible key or datagram size")
         try:
-            buffer = await self._open(offer, setting)
+            buffer = await self._open(offer, reception)
         except (OSError, ValueError, OverflowError) as error:
             self._channel.send(Joined(str(error) or type(error).__name__))
             return

@@ -14,9 +14,10 @@ from xorcast.repair.rate import RateControl
 from xorcast_fanout.base import PATIENCE, Peer, log
 from xorcast_fanout.datagram import DatagramFanOut
 from xorcast_fanout.listen import Address
-from xorcast_fanout.options import DEFAULT_GROUP, LOOPBACK_BROADCAST, FanOutOptions
+from xorcast_fanout.options import DEFAULT_GROUP, LOOPBACK_BROADCAST, FanOutOptions, Reception
 from xorcast_fanout.tuner import Tuner
 
+DATAGRAM_SIZE = 1472  # fills a 1,500-byte MTU
 FRAMING = 42  # Ethernet, IP and UDP headers
 _LINUX = sys.platform == "linux"
 _LOOPBACK = "127.0.0.1"
@@ -50,7 +51,7 @@ class UdpFanOut(DatagramFanOut):
     def __init__(self, options: FanOutOptions, local: bool, patience: float = PATIENCE) -> None:
         link_rate = options.link_rate and options.link_rate / 8
         rate = RateControl(link_rate, _LOOPBACK_RATE) if local else RateControl(link_rate)
-        super().__init__(options.datagram_size, FRAMING, rate, patience)
+        super().__init__(options.datagram_size or DATAGRAM_SIZE, FRAMING, rate, patience)
         self._options = options
         self._socket: socket.socket | None = None
         self._interface = ""
@@ -75,9 +76,7 @@ class UdpFanOut(DatagramFanOut):
             self._open(interface)
         elif outranks and interface != self._interface:
             self._open(interface)
-            for other in [other for other in self._peers.values() if other is not peer]:
-                other.channel.dismiss(f"the datagrams have moved to {interface}")
-                self.remove(other.seat)
+            self._start_over(f"the datagrams have moved to {interface}", but=peer)
         return *self._group, self._interface
 
     def _open(self, interface: str) -> None:
@@ -138,9 +137,9 @@ class UdpFanOut(DatagramFanOut):
 class UdpTuner(Tuner):
     _socket: socket.socket | None = None
 
-    async def _open(self, offer: Offer, setting: str) -> int:
-        interface = setting or _interface_of(self._channel.meter.local_address)
-        if interface == _LOOPBACK and not setting:
+    async def _open(self, offer: Offer, reception: Reception) -> int:
+        interface = reception.interface or _interface_of(self._channel.meter.local_address)
+        if interface == _LOOPBACK and not reception.interface:
             interface = offer.source  # the origin is on this machine
         self._socket = receiving = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         receiving.setblocking(False)

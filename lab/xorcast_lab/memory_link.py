@@ -13,9 +13,8 @@ from xorcast.repair.rate import RateControl
 from xorcast.repair.receiver import Receiver
 from xorcast.repair.sender import Sender
 from xorcast_fanout.base import PATIENCE
-from xorcast_fanout.udp import FRAMING
+from xorcast_fanout.udp import DATAGRAM_SIZE, FRAMING
 
-_DATAGRAM_SIZE = 1472
 _TICK = 0.05
 
 
@@ -51,13 +50,18 @@ class MemoryLink:
         self._random = random.Random(seed)
         key = self._random.randbytes(16)
         rate = RateControl(told_rate and told_rate / 8)
-        self.sender = Sender(key, _DATAGRAM_SIZE, FRAMING, rate, PATIENCE)
-        self.receivers = [Receiver(key, _DATAGRAM_SIZE, 0, buffer) for _ in range(receivers)]
+        self.sender = Sender(key, DATAGRAM_SIZE, FRAMING, rate, PATIENCE)
+        self.receivers = [Receiver(key, DATAGRAM_SIZE, 0, buffer) for _ in range(receivers)]
         for seat, receiver in enumerate(self.receivers):
             receiver.start(self.sender.admit(seat, buffer, parity, 0.0))
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._free_at = self._check_at = 0.0
+
+    @property
+    def busy_so_far(self) -> float:
+        """Without what still waits in the queue."""
+        return self.busy - max(0.0, self._free_at - self.now)
 
     def run(self, frames: Iterable[bytes], limit: float = 120.0) -> None:
         """Keep the sender supplied until all its listeners have every frame, or time is up."""

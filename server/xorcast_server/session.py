@@ -112,7 +112,7 @@ class Session:
             entry = origin.planner.entries.get(chunk)
             if entry and entry.chunk.digest[:TAG_SIZE] == tag:
                 origin.planner.confirm(chunk, 1 << seat)
-            else:
+            elif not origin.planner.was_told_to_drop(chunk, seat):
                 stale.append(chunk)
         for chunk in held.lost:
             origin.planner.confirm(chunk, 1 << seat, held=False)

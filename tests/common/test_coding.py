@@ -114,6 +114,14 @@ def test_a_tiny_file_beside_a_large_one_costs_about_its_own_size():
     assert system.ask({1: tiny}) <= 76
 
 
+def test_a_late_confirmation_of_an_evicted_chunk_needs_no_second_drop():
+    system = MemorySystem(choose_placement("structured", 2, Fraction(1, 2), 8), 8)
+    system.place(b"1" * 8, b"2" * 8)
+    assert system.planner.was_told_to_drop(1, 1) and not system.planner.was_told_to_drop(2, 1)
+    system.planner.forget(1)  # it may have missed the frame
+    assert system.planner.was_told_to_drop(1, 0) and not system.planner.was_told_to_drop(1, 1)
+
+
 def test_a_client_that_lacks_shares_is_served_beside_the_coded_group():
     size = 6000
     system = MemorySystem(choose_placement("structured", 4, Fraction(1, 2), size), 4 * size)

@@ -9,8 +9,10 @@ from cluster import CHUNK, eventually
 from xorcast_fanout.options import FanOutOptions
 
 
-@pytest.fixture(params=["ws", "udp"])
+@pytest.fixture(params=["ws", "udp", "nats"])
 def fanout(request):
+    if request.param == "nats":
+        return FanOutOptions("nats", nats_url=request.getfixturevalue("broker").url)
     if request.param == "udp" and sys.platform != "linux":
         pytest.skip("only Linux broadcasts on loopback")
     return FanOutOptions(request.param)

@@ -28,12 +28,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="ADDRESS",
         help="receive multicast on this IPv4 address (default: the one that reaches the origin)",
     )
+    add("--nats-url", metavar="URL", help="the NATS server on this side of the shared link")
     add_daemon_flags(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
     token = token_from(options)
-    contact = make_contact(options.url, token, options.name, options.ca_file, options.interface)
+    contact = make_contact(
+        options.url, token, options.name, options.ca_file, options.interface, options.nats_url
+    )
     announcer = start_daemon(options)
 
     def announce(service: Service) -> None:

@@ -40,9 +40,7 @@ class Sender:
         self.listeners: dict[int, Listener] = {}
         self.backlog = 0  # bytes not yet sent once
         self.wire = self.repair = self.control = 0  # bytes on the link
-        self._size = body_size(datagram_size)
-        self._framing = framing
-        self._full_size = self._size + OVERHEAD + framing
+        self.resize(datagram_size, framing)
         self._patience = patience
         self._gauge = Gauge()
         self._next_block = 0
@@ -54,6 +52,12 @@ class Sender:
         self._limit: int | None = None  # the last serial that the listeners have room for
         self._poll_at, self._poll_pause = inf, 0.0
         self._checked = (inf, 0)  # when, and `wire` then
+
+    def resize(self, datagram_size: int, framing: int) -> None:
+        """Only while there are no listeners."""
+        self._size = body_size(datagram_size)
+        self._framing = framing
+        self._full_size = self._size + OVERHEAD + framing
 
     @property
     def has_room(self) -> bool:

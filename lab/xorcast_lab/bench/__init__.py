@@ -9,8 +9,10 @@ from xorcast_lab.bench.report import Report, Session
 BENCHMARKS = {
     "headline": "the paper's setting on 30 client processes, with bytes counted by the kernel",
     "loss": "bytes and time on a lossy 100 Mbit/s link, beside uftp and udpcast",
+    "satellite": "how busy a link with a 600 ms round trip stays, simulated in memory",
     "nginx": "16 gateways beside 16 nginx caches of the same size, behind 100 Mbit/s",
     "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",
+    "trace": "time and memory to read and simulate traces of 1 and 10 million rows",
     "chaos": "minutes of killed and frozen processes and damaged caches, under load",
 }
 
