@@ -2,6 +2,7 @@
 
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 DELIMITERS = (",", ";", "\t", "::", "|", " ")
@@ -38,13 +39,26 @@ def _quoted(
         try:
             cells, used = next(reader), reader.line_num
         except csv.Error:
-            cells, used = [cell.strip().strip('"') for cell in line.split(delimiter)], 1
+            cells, used = [_unquoted(cell) for cell in line.split(delimiter)], 1
         del held[:used]
         yield number, cells
 
 
+def _unquoted(cell: str) -> str:
+    bare = cell.strip()
+    return bare[1:].removesuffix('"') if bare.startswith('"') else cell
+
+
 def is_blank(cells: Sequence[str]) -> bool:
     return not "".join(cells).strip()
+
+
+def identifier(cell: str) -> str:
+    """12.0 is 12, as a data frame writes it; and what looks alike is alike."""
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell)
+    return cell[:-2] if cell.endswith((".0", ",0")) and cell[:-2].isdecimal() else cell
 
 
 def heading(cell: str) -> str:

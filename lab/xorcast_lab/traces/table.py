@@ -5,7 +5,14 @@ from itertools import dropwhile
 from typing import NamedTuple
 
 from xorcast_lab.traces.base import NO_SIZE, Format, Reading, Row, http_objection
-from xorcast_lab.traces.cells import DELIMITERS, find_columns, heading, is_blank, records
+from xorcast_lab.traces.cells import (
+    DELIMITERS,
+    find_columns,
+    heading,
+    identifier,
+    is_blank,
+    records,
+)
 from xorcast_lab.traces.text import Text, quote
 from xorcast_lab.traces.values import AmbiguousError, Column, is_time, size_unit
 
@@ -91,7 +98,7 @@ def read_rows(text: Text, reading: Reading, layout: Layout) -> Iterator[Row]:
                 if not is_blank(cells[width:]):  # an unquoted delimiter has shifted the cells
                     raise ValueError
                 cells += [""] * (width - len(cells))
-            user, file = cells[who].strip(), cells[what].strip()
+            user, file = identifier(cells[who]), identifier(cells[what])
             if not (user and file):
                 raise ValueError
             if (value := stamp(cells)) != last_stamp:

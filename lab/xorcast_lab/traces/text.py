@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ MAX_LINE = 1 << 20  # characters
 _BLOCK = 1 << 16
 _HEAD = 200  # lines that a format is recognised by
 
+_STRAY = re.compile("[\udc80-\udcff]")
 _PACKED: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -92,14 +94,15 @@ def _encoding(start: bytes) -> str:
 
 
 def legible(name: str) -> str:
-    """A name that is no UTF-8 is shown as Windows-1252, which has all of Latin-1's letters."""
-    if name.isascii():
+    """Stray bytes are shown as Windows-1252, and runs of them, from another script, as escapes."""
+    if name.isascii() or not _STRAY.search(name):
         return name
     data = name.encode(errors="surrogateescape")
-    try:
-        return data.decode()
-    except UnicodeError:
-        return data.decode("cp1252", "replace")
+    if re.search(rb"[\x80-\xff]{4}", data):
+        return data.decode("ascii", "backslashreplace")
+    return _STRAY.sub(
+        lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "backslashreplace"), name
+    )
 
 
 def quote(value: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from xorcast_lab.traces.cells import DELIMITERS, find_columns, records
+from xorcast_lab.traces.cells import DELIMITERS, find_columns, identifier, records
 from xorcast_lab.traces.text import Text, legible, quote
 
 MAX_TITLES = 5_000_000
@@ -66,7 +66,7 @@ def _rows(text: Text) -> Iterator[tuple[int, str, str, str]]:
 
 def _numbered(head: Sequence[str], delimiter: str) -> list[list[str]]:
     rows = (cells for _, cells in records(head, delimiter))
-    return [cells for cells in rows if len(cells) > 1 and cells[0].strip().isdecimal()]
+    return [cells for cells in rows if len(cells) > 1 and identifier(cells[0]).isdecimal()]
 
 
 def _body(
@@ -80,6 +80,6 @@ def _body(
             end = title + 1 + len(cells) - width
             cells[title:end] = [delimiter.join(cells[title:end]).rstrip(delimiter)]
         row = {role: cells[at].strip() for role, at in columns.items() if at < len(cells)}
-        file = row.get("id", "")
+        file = identifier(row.get("id", ""))
         if number > header and len(row) > 1 and (file if header else file.isdecimal()):
             yield number, file, row.get("title") or file, row.get("year", "")

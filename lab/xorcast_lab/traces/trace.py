@@ -58,6 +58,12 @@ class Collector:
             if known is None and (cause := objection(file)):
                 skipped[cause] += 1
             elif not start <= time < end:
+                if 20_000 < time < 80_000:  # as days, from 1954 to 2119
+                    raise text.error(
+                        f"the time {time:g} may be seconds or a spreadsheet's days: "
+                        "write dates as year-month-day, or leave out --year",
+                        line,
+                    )
                 skipped["requested in another year"] += 1
             elif size > MAX_FILE_SIZE:
                 skipped["larger than 1 TiB"] += 1
@@ -80,7 +86,7 @@ class Collector:
             raise text.error(f"a trace has at most {MAX_NAMES:,} users and as many files", line)
         if not name.isascii():
             shown = legible(name)
-            if "\ufffd" not in shown and self._spellings.setdefault(shown, name) != name:
+            if self._spellings.setdefault(shown, name) != name:
                 raise text.error(
                     f"{quote(name)} occurs both in UTF-8 and in a code page, as one name or two: "
                     "save the whole trace as UTF-8",

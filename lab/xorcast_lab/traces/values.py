@@ -161,7 +161,8 @@ def iso_time(text: str) -> float:
 
 def is_time(text: str) -> bool:
     """Whether a cell is plainly a date or an epoch time."""
-    return bool(re.fullmatch(r"\d{9,19}([.,]\d+)?", text) or _match_date(text))
+    epoch = re.fullmatch(r"\d{9,19}([.,]\d+)?|\d{1,3}([.,\s'’]\d{3}){3,4}", text)
+    return bool(epoch or _match_date(text))
 
 
 def size_unit(name: str) -> int:
