@@ -196,7 +196,8 @@ def test_a_days_netflix_ratings_are_shuffled_by_the_seed(read):
     [
         "007::B, The (1999) (2013)::Drama|War\n8::Old (2013) (1999)::\n9::None::\n",
         'movieId,title,genres\n7,"B, The (1999) (2013)",x\n8,Old (1999),x\n9,None,x\n',
-        "7|B, The (1999) (2013)|01-Jan-2013||\n8|Old (1999)|||\n9|None|||\n",
+        "7;2.013;B, The (1999) (2013)\n8.0;1999.0;Old\n9;NULL;None\n",
+        "7|B, The (1999) (2013)|01-Jan-2013||\n8|Old （1999）|||\n9|None|||\n",
     ],
 )
 def test_ratings_and_their_titles(read, header, delimiter, titles):

@@ -16,7 +16,7 @@ _HEADINGS = {
     "year": ("year", "released", "releaseyear", "yearofrelease"),
 }
 _YEAR = re.compile(r"\((\d{4})(?:[-–]\d{0,4} ?)?\)")
-_YEAR_CELL = re.compile(r"(\d{4})(?:\.0)?|null|n/?a|", re.IGNORECASE)
+_YEAR_CELL = re.compile(r"(\d)[.,\s]?(\d{3})(?:[.,]0)?|null|n/?a|", re.IGNORECASE)
 
 
 class Title(NamedTuple):
@@ -33,7 +33,11 @@ def read_titles(path: Path) -> Titles:
     text, titles = Text(path), Titles()
     for number, file, name, year in _rows(text):
         years = _YEAR_CELL.fullmatch(year)
-        found = years[1] if years and years[1] else (_YEAR.findall(name) or [None])[-1]
+        found = (
+            years[1] + years[2]
+            if years and years[1]
+            else (_YEAR.findall(identifier(name)) or [None])[-1]
+        )
         title = Title(legible(name), int(found) if found else None)
         if titles.setdefault(_key(file), title).year != title.year:
             raise text.error(f"{quote(file)} is listed again with another year: keep one", number)
