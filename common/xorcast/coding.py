@@ -1,8 +1,7 @@
 """The one encoder and the one decoder.
 
-Both stack their inputs as rows of packets above one blank row, gather whole rows by index, and
-XOR what they gathered. An index past the end is clipped to the blank row, which stands for every
-term that is absent.
+Both move whole rows of packets by index into a small buffer and XOR there, which numpy does
+several times faster than an XOR through an index.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xorcast.arrays import Indices
-from xorcast.indices import decoding_indices, encoding_indices
+from xorcast.indices import decoding_indices, lacking_packets, positions
 from xorcast.placement import Bytes, Layer
 from xorcast.plan import Plan, Section
 from xorcast.slot import Demand, Route
@@ -30,19 +29,17 @@ class Coder:
     def encode(self, plan: Plan, chunks: Mapping[int, Bytes], payload: memoryview) -> None:
         """Fill `payload`, of `plan.size` bytes, from the chunks by their ids."""
         for section in plan.sections:
-            packets, widest = section.array.packets, section.runs[0][0]
             sources = [
-                _rows(chunks[demand.chunk], layer.start, packets, layer.width)
+                _rows(chunks[demand.chunk], layer.start, section.array.packets, layer.width)
                 for demand, layer in zip(section.demands, section.layers, strict=True)
             ]
-            stack = self._stack(sources, widest)
-            terms = encoding_indices(section.array, tuple(section.rows), _ranks(section))
-            if len(section.runs) == 1:
-                self._xor(stack, terms, _rows(payload, section.start, terms.shape[1], widest))
+            runs = _runs(section, payload)
+            if len(sources) == 1:
+                lacking = lacking_packets(section.array, section.rows[0])
+                sources[0].take(lacking, axis=0, out=runs[0][0], mode="clip")
                 continue
-            symbols = self._buffer("symbols", terms.shape[1], widest)
-            self._xor(stack, terms, symbols)
-            for sent, place in _runs(section, payload):
+            symbols = self._sum(section, sources, runs[-1][1].stop)
+            for sent, place in runs:
                 sent[:] = symbols[place, : sent.shape[1]]
         for chunk, (demand, place) in plan.verbatim.items():
             whole = demand.route == Route.WHOLE
@@ -63,6 +60,24 @@ class Coder:
             if demand in section.takers:
                 self._decode_layer(plan, section, demand, payload, share, chunk)
         return bytes(chunk)
+
+    def _sum(self, section: Section, sources: Sequence[Rows], count: int) -> Rows:
+        """XOR each packet into its symbol. One more row swallows the packets that are kept."""
+        width = section.runs[0][0]
+        symbols = self._buffer("symbols", count + 1, width)
+        symbols[:] = 0
+        step = max(1, _BATCH_SIZE // width)
+        buffer = self._buffer("gathered", step, width)
+        whole_symbols, whole_buffer = (rows.view(f"V{width}")[:, 0] for rows in (symbols, buffer))
+        position = positions(section.array, tuple(section.rows), _ranks(section))
+        for packets, row in zip(sources, section.rows, strict=True):
+            places = position.take(section.array.cells[row])
+            for first in range(0, len(packets), step):
+                batch = places[first : first + step]
+                gathered = symbols.take(batch, axis=0, out=buffer[: len(batch)], mode="clip")
+                gathered[:, : packets.shape[1]] ^= packets[first : first + step]
+                whole_symbols.put(batch, whole_buffer[: len(batch)], mode="clip")
+        return symbols
 
     def _decode_layer(
         self,
@@ -92,7 +107,7 @@ class Coder:
             known[len(mine) :] = kept(demand, section.layers[own])
         if len(terms):
             stack = self._stack(list(map(kept, section.demands, section.layers)), width)
-            self._xor(stack, terms, decoded, onto=True)
+            self._cancel(stack, terms, decoded)
         known.take(order, axis=0, out=_rows(chunk, start, shape.packets, width), mode="clip")
 
     def _symbols(self, section: Section, payload: memoryview, width: int) -> Rows:
@@ -119,18 +134,14 @@ class Coder:
                 target[:, : source.shape[1]] = source[:, :width]
         return stack
 
-    def _xor(self, stack: Rows, terms: Indices, out: Rows, onto: bool = False) -> None:
-        """Row i of `out` becomes (or, `onto`, takes in) the XOR of the rows in terms[:, i]."""
-        step = max(1, _BATCH_SIZE // out.shape[1])
-        buffer = self._buffer("gathered", step, out.shape[1])
-        for first in range(0, len(out), step):
-            target, lanes = out[first : first + step], terms[:, first : first + step]
-            gathered = buffer[: len(target)]
-            if not onto:
-                stack.take(lanes[0], axis=0, out=target, mode="clip")
-            for lane in lanes if onto else lanes[1:]:
-                stack.take(lane, axis=0, out=gathered, mode="clip")
-                target ^= gathered
+    def _cancel(self, stack: Rows, terms: Indices, symbols: Rows) -> None:
+        """XOR the stack's rows terms[:, i] into symbol i. An index past its end hits the blank."""
+        step = max(1, _BATCH_SIZE // symbols.shape[1])
+        buffer = self._buffer("gathered", step, symbols.shape[1])
+        for first in range(0, len(symbols), step):
+            target = symbols[first : first + step]
+            for lane in terms[:, first : first + step]:
+                target ^= stack.take(lane, axis=0, out=buffer[: len(target)], mode="clip")
 
     def _buffer(self, name: str, count: int, width: int) -> Rows:
         size = count * width

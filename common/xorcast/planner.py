@@ -13,7 +13,6 @@ from xorcast.routing import choose_routes
 from xorcast.schemes import Scheme
 from xorcast.slot import NOBODY, Chunk, Demand, Keep, Route, Slot
 
-
 _RECENT_EVICTIONS = 16_384
 
 

@@ -77,22 +77,25 @@ async def _run(
     testbed: Testbed | None,
     progress: Progress,
 ) -> Result:
-    workload, token = experiment.workload, secrets.token_hex(16)
+    workload = experiment.workload
+    # Each look at the event loop wakes a process, so a crowd looks less often.
+    common = {"token": secrets.token_hex(16), "pulse": 0.01 if workload.clients <= 16 else 0.5}
     scripts = _scripts(workload)
     before = testbed.counters() if testbed else None
     async with Children() as children:
         prefix = testbed.origin.prefix if testbed else []
         origin = await children.start_module("the origin", prefix, "xorcast_lab.workers.origin")
-        origin.tell(**_origin_order(experiment), token=token, listen=listen, fanout=asdict(fanout))
+        origin.tell(**_origin_order(experiment), **common, listen=listen, fanout=asdict(fanout))
         url = f"http://{(await origin.hear())['address']}"
         clients = []
         for seat, script in enumerate(scripts):
             name, prefix = f"client {seat}", testbed.clients[seat].prefix if testbed else []
             client = await children.start_module(name, prefix, "xorcast_lab.workers.client")
-            client.tell(url=url, token=token, seat=seat, script=script, window=_window(experiment))
+            client.tell(**common, url=url, seat=seat, script=script, window=_window(experiment))
             clients.append(client)
         watch = _Watch([origin, *clients], progress)
         await watch.all(client.hear() for client in clients)
+        origin.tell(start=True)
         began = runtime.now()
         outcomes = await watch.all(watch.outcomes(client) for client in clients)
         seconds = runtime.now() - began
@@ -234,6 +237,7 @@ def _result(
         },
         "warmup_rate": {"wire": report["warmup_wire"] / max(1, warmup) / unit},
         "bytes": {key: totals[key] for key in ("wire", "repair", "control", "upstream")},
+        "origin": report["vitals"],
         "clients": clients,
     }
     return Result(experiment, payload, ideal, totals["misses"], totals["placement"], measured)

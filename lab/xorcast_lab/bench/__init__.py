@@ -13,6 +13,12 @@ BENCHMARKS = {
     "nginx": "16 gateways beside 16 nginx caches of the same size, behind 100 Mbit/s",
     "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",
     "trace": "time and memory to read and simulate traces of 1 and 10 million rows",
+    "coding": "encoding, decoding and planning one slot, beside a plain XOR",
+    "speed": "throughput with no limit beside uftp and udpcast, and how busy 100 Mbit/s stays",
+    "crowd": "100 client processes: payload beside the simulator's, and memory",
+    "growth": "time and memory with ten times the library, the slots or the file size",
+    "scale": "rate, origin CPU and control traffic for 1,000 and 10,000 simulated clients",
+    "nats": "a NATS hub, and a leaf with 8 clients behind 100 Mbit/s, counted by the kernel",
     "chaos": "minutes of killed and frozen processes and damaged caches, under load",
 }
 

@@ -33,10 +33,10 @@ class Transfer:
 
 
 def uftp(testbed: Testbed, file: Path, copies: Sequence[Path]) -> Commands:
-    assert testbed.link.rate
     ids = [f"0x{number + 1:08X}" for number in range(len(copies))]
-    # Its rate leaves out headers. Named receivers spare it the wait for more to join.
-    rate = testbed.link.rate * 0.95 / 1000
+    # Its rate leaves out headers, and -1 is none.
+    # Named receivers spare it the wait for more to join.
+    rate = testbed.link.rate * 0.95 / 1000 if testbed.link.rate else -1
     flags = f"-R {rate:.0f} -b 1400 -r 0.01 -I {INTERFACE} -H {','.join(ids)}"
     # With -t a copy gets its name only when it is complete.
     daemon = [find_program("uftpd", "uftp"), "-d", "-q", "-t", "-I", INTERFACE]

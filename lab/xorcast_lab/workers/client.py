@@ -2,9 +2,6 @@
 
 import asyncio
 import hashlib
-import os
-import resource
-import sys
 from collections import deque
 from collections.abc import Iterator, Sequence
 
@@ -15,6 +12,7 @@ from xorcast_client.connection import Connection, Contact, parse_url
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
 from xorcast_lab.workers.pipe import TURNS_PER_SLOT, Orders, say, work
+from xorcast_lab.workers.vitals import Vitals
 
 _PROGRESS_INTERVAL = 0.5
 
@@ -72,15 +70,14 @@ async def main(orders: Orders) -> None:
         gets = _gets(order["script"], connection.cache.placement.chunk_size)
         say(ready=True)
         await orders.get()
+        vitals = Vitals(order["pulse"])
         say(outcomes=await fetch_all(connection, gets, order["window"]))
         await orders.get()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         say(
-            pid=os.getpid(),
             bytes_received=connection.bytes_received,
             cache_bytes=store.size,
             transport=connection.transport,
-            peak_memory=peak if sys.platform == "darwin" else peak * 1024,
+            **vitals.report(),
         )
 
     await asyncio.gather(connection.run(), play())

@@ -17,6 +17,7 @@ from xorcast_fanout.listen import Address, listening
 from xorcast_fanout.options import FanOutOptions
 from xorcast_fanout.registry import make_fanout
 from xorcast_lab.workers.pipe import TURNS_PER_SLOT, Orders, say, work
+from xorcast_lab.workers.vitals import Vitals
 from xorcast_lab.workload import open_library
 from xorcast_server.app import OriginApp
 from xorcast_server.catalog import Catalog, Source
@@ -91,9 +92,7 @@ async def main(orders: Orders) -> None:
         Catalog(library, placement.chunk_size),
         Planner(SCHEMES[order["scheme"]], placement, order["capacity"]),
         scheduler,
-        make_fanout(
-            FanOutOptions(**order.get("fanout", {})), listen.is_loopback, order["patience"]
-        ),
+        make_fanout(FanOutOptions(**order["fanout"]), listen.is_loopback, order["patience"]),
         Roster(seats, {b"%d" % seat: seat for seat in range(seats)}),
         epoch=b"run",
         cache_size=order["cache_size"],
@@ -102,6 +101,8 @@ async def main(orders: Orders) -> None:
 
     async def report() -> None:
         await orders.get()
+        vitals = Vitals(order["pulse"])
+        await orders.get()
         totals = origin.totals()
         say(
             totals=dataclasses.asdict(totals),
@@ -109,6 +110,7 @@ async def main(orders: Orders) -> None:
             payload=list(recorder.payload.items()),
             ideal=list(recorder.ideal.items()),
             transport=origin.fanout.name,
+            vitals=vitals.report(),
             fallbacks=origin.fanout.fallbacks,
         )
 

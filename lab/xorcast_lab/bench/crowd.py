@@ -1,0 +1,35 @@
+"""A hundred client processes on one machine."""
+
+from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.runner import RunOptions, run
+from xorcast_lab.settings import Settings
+from xorcast_lab.simulator import simulate
+from xorcast_lab.tuning import prepare
+
+
+async def measure(session: Session) -> Report:
+    clients, slots = (6, 3) if session.quick else (100, 12)
+    experiment = prepare(Settings(clients=clients, files=120, memory=30, slots=slots))
+    with session.progress("crowd", len(experiment.workload.files), "files") as step:
+        ran = (await run(experiment, RunOptions(), step)).as_json()
+    simulated = simulate(experiment).as_json()["rate"]["payload"]
+    beyond = max(client["peak_memory"] - client["cache_bytes"] for client in ran["clients"]) / 1e6
+    rows: list[list[object]] = [
+        ["", ""],
+        ["files verified", f"{ran['verified']:,} of {ran['requests']:,}"],
+        ["payload, files a slot", ran["rate"]["payload"]],
+        ["simulated", simulated],
+        ["most memory of a client beyond its cache, MB", beyond],
+        ["memory of the origin, MB", ran["origin"]["peak_memory"] / 1e6],
+        ["fallbacks", ran["fallbacks"]],
+    ]
+    targets = [
+        Target(
+            "payload against the simulator, % off",
+            abs(ran["rate"]["payload"] / simulated - 1) * 100,
+            5,
+        ),
+        Target("a client's memory beyond its cache, MB", beyond, 100),
+    ]
+    title = f"{clients} clients on localhost, {slots} slots from empty caches, 256 KiB files."
+    return Report({"run": ran}, [Table(title, rows)], targets, ran["failures"])

@@ -1,0 +1,75 @@
+"""One full slot for very many clients, through the real planner, encoder and messages."""
+
+import random
+import time
+from fractions import Fraction
+
+from xorcast import messages
+from xorcast.coding import Coder
+from xorcast.frames import write_frame
+from xorcast.layouts import choose_placement
+from xorcast.limits import MAX_SEATS
+from xorcast.messages import Found, Get
+from xorcast.messages import Report as Feedback
+from xorcast.plan import Plan
+from xorcast.planner import Planner, Request
+from xorcast.schemes import SCHEMES
+from xorcast.slot import Chunk, digest_of
+from xorcast_lab.bench.report import Report, Session, Table
+
+SIZE = 256 << 10
+SHARE = Fraction(1, 4)
+_SEGMENT = 66 + 2  # TCP/IP and WebSocket headers
+_REPORT_BYTES = 1 << 20  # of payload between two reports of a client with a 4 MiB buffer
+
+
+async def measure(session: Session) -> Report:
+    report = Report()
+    heads = ["clients", "files a slot", "LRU", "origin CPU, s", "link, s", "control down", "up"]
+    rows: list[list[object]] = [list(heads)]
+    for clients in (30, 300) if session.quick else (30, 100, 1000, 10_000):
+        slot = report.figures[str(clients)] = _slot(clients)
+        rows.append(
+            [f"{clients:,}", slot["payload"] / SIZE, float(clients * (1 - SHARE))]
+            + [f"{seconds:.3f}" for seconds in (slot["cpu_seconds"], slot["payload"] * 8 / 100e6)]
+            + [f"{slot[key] / slot['payload']:.1%}" for key in ("control_down", "control_up")]
+        )
+    title = (
+        "Every client asks for another cached 256 KiB chunk, at a share of 1/4. The link is "
+        "100 Mbit/s; control is a part of the payload. CPU leaves out sockets and disks."
+    )
+    report.tables.append(Table(title, rows))
+    return report
+
+
+def _slot(clients: int) -> dict[str, float]:
+    placement = choose_placement("structured", min(clients, MAX_SEATS), SHARE, SIZE)
+    planner, everyone = Planner(SCHEMES["coded-lrs"], placement, clients * SIZE), 2**clients - 1
+    requests = [Request(n, 50_000, Chunk(digest_of(b"%d" % n), SIZE)) for n in range(clients)]
+    planner.serve(requests, everyone)  # all miss, and are listed
+    rng, coder = random.Random(1), Coder()
+    contents = [rng.randbytes(SIZE) for _ in range(min(clients, 512))]  # more than a CPU caches
+    chunks = {chunk: contents[chunk % len(contents)] for chunk in planner.entries}
+    for _ in range(2):  # the first builds the arrays
+        began = time.thread_time()
+        [(_, slot)] = planner.serve(requests, everyone)
+        plan = Plan(placement, slot.demands)
+        frame = write_frame(coder, slot, plan, chunks)
+        coding = time.thread_time() - began
+    reports = max(1.0, plan.size / _REPORT_BYTES)
+    get = messages.batch(
+        [messages.encode(Get(50_000, "videos/a-film/segment-0001.ts", 3, bytes(12)))]
+    )
+    feedback = messages.batch([messages.encode(Feedback(2**30, 2**30, 500, 2**20, (), 2**40))])
+    found = messages.batch([messages.encode(Found(50_000, 2**30, 2**31, bytes(12), bytes(32)))])
+    began = time.thread_time()
+    for _ in range(1000):
+        messages.decode(feedback, messages.FROM_CLIENT)
+    parsing = (time.thread_time() - began) / 1000
+    return {
+        "payload": plan.size,
+        "cpu_seconds": coding + clients * (1 + reports) * parsing,
+        # Each request gets an answer, and each report a TCP acknowledgement.
+        "control_down": len(frame) - plan.size + clients * (len(found) + _SEGMENT * (1 + reports)),
+        "control_up": clients * (len(get) + _SEGMENT + reports * (len(feedback) + _SEGMENT)),
+    }

@@ -1,0 +1,71 @@
+"""Whether the link is the limit: throughput with none, and how busy 100 Mbit/s stays."""
+
+import random
+from typing import Any
+
+from xorcast_fanout.options import FanOutOptions
+from xorcast_lab.bench import peers
+from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.runner import RunOptions, run
+from xorcast_lab.settings import Settings
+from xorcast_lab.testbed import Link
+from xorcast_lab.tuning import prepare
+
+RATE = 100e6
+
+
+async def measure(session: Session) -> Report:
+    peers.check_installed()
+    report = Report()
+    with session.progress("speed", 2, "cases") as step:
+        for case in (_unshaped, _shaped):
+            await case(report, session.quick)
+            step(1)
+    return report
+
+
+async def _unshaped(report: Report, quick: bool) -> None:
+    ran = await _run(report, "unshaped", 4, 4 if quick else 400, None)
+    payload = ran["bytes"]["payload"]
+    rates = {"xorcast": 8 * payload / ran["seconds"]}
+    data = random.Random(1).randbytes(min(payload, 200 << 20))
+    for name, peer in peers.PEERS.items():
+        sent = await peers.transfer(peer, data, 4, Link())
+        rates[name] = 8 * len(data) / sent.seconds if sent.seconds and sent.exact == 4 else 0.0
+        report.targets.append(
+            Target(f"{name}'s rate ÷ xorcast's", rates[name] / rates["xorcast"], 1)
+        )
+    report.figures["rates"] = rates
+    report.targets.append(Target("seconds for 1 Gbit of payload", 1e9 / rates["xorcast"], 1))
+    rows: list[list[object]] = [[name, rate / 1e6 or "failed"] for name, rate in rates.items()]
+    title = "4 receivers, a 1,500-byte MTU and no limit."
+    report.tables.append(Table(title, [["", "Mbit/s of payload"], *rows]))
+
+
+async def _shaped(report: Report, quick: bool) -> None:
+    ran = await _run(report, "shaped", 16, 2 if quick else 80, RATE)
+    busy = 8 * ran["bytes"]["kernel"] / RATE / ran["seconds"]
+    processes = [ran["origin"], *ran["clients"]]
+    late, held = (1000 * max(one[key] for one in processes) for key in ("loop_late", "loop_busy"))
+    rows: list[list[object]] = [
+        ["link busy, %", 100 * busy],
+        ["longest that an event loop was held by its own work, ms", held],
+        ["longest that one was late, with waiting for a core, ms", late],
+    ]
+    report.tables.append(
+        Table("16 clients behind 100 Mbit/s, with full queues.", [["", ""], *rows])
+    )
+    report.targets.append(Target("link idle, %", 100 * (1 - busy), 5))
+    report.targets.append(Target("event loop blocked, ms", held, 50))
+
+
+async def _run(
+    report: Report, name: str, clients: int, slots: int, rate: float | None
+) -> dict[str, Any]:
+    settings = Settings(
+        clients=clients, memory=8, file_size=1 << 20, slots=slots, files=32, arrival=0, list_size=32
+    )
+    options = RunOptions(FanOutOptions("udp", rate), testbed=Link(rate))
+    ran = report.figures[name] = (await run(prepare(settings), options)).as_json()
+    report.failures += ran["failures"]
+    return ran
