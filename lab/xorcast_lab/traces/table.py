@@ -1,7 +1,6 @@
 """A table with a time, a client, a file and perhaps a size. MovieLens's CSV is one too."""
 
 from collections.abc import Iterator, Sequence
-from itertools import dropwhile
 from typing import NamedTuple
 
 from xorcast_lab.traces.base import NO_SIZE, Format, Reading, Row, http_objection
@@ -92,16 +91,24 @@ def read_rows(text: Text, reading: Reading, layout: Layout) -> Iterator[Row]:
     sizes = Column(lambda: (cells[size_at or 0].strip() for cells in body()), delimiter)
     rows = records(text.lines(reading.progress), delimiter)
     last_stamp, time, value = None, 0.0, ""
-    for number, cells in dropwhile(lambda record: record[0] <= header, rows):
+    while header and next(rows)[0] < header:
+        pass
+    for number, cells in rows:
         try:
             if len(cells) != width:
                 if not is_blank(cells[width:]):  # an unquoted delimiter has shifted the cells
                     raise ValueError
                 cells += [""] * (width - len(cells))
-            user, file = identifier(cells[who]), identifier(cells[what])
+            user, file = cells[who].strip(), cells[what].strip()
+            both = f"{user} {file}"
+            if ".0" in both or ",0" in both or not both.isascii():  # rare; calls are dear here
+                user, file = identifier(user), identifier(file)
             if not (user and file):
                 raise ValueError
-            if (value := stamp(cells)) != last_stamp:
+            value = cells[when].strip() if date_at is None else stamp(cells)
+            if len(value) == 10 and value.isdecimal():
+                time, last_stamp = float(value), value
+            elif value != last_stamp:
                 time, last_stamp = times.time(value), value
             size = NO_SIZE if size_at is None else sizes.size(value := cells[size_at].strip(), unit)
         except ValueError:
