@@ -33,12 +33,15 @@ def prepare(settings: Settings, workload: Workload | None = None) -> Experiment:
         return Experiment.of(settings, workload, max(1, size))
     if scheme.foresight or not settings.memory or not workload.sizes.any():
         return Experiment.of(settings, workload, _popular_size(workload))
+    if workload.trace:  # there is no other seed to rehearse on; the output says so
+        return Experiment.of(settings, workload, best_list_size(settings, workload), True)
     # Tuning on the very requests that are then measured would flatter the result.
     rehearsal = dataclasses.replace(settings, seed=settings.seed + 1)
     return Experiment.of(settings, workload, best_list_size(rehearsal, rehearsal.workload()), True)
 
 
 def best_list_size(settings: Settings, workload: Workload, reuse: Reuse | None = None) -> int:
+    """Given `reuse`, the choice rests on it alone, with no full simulation."""
     # Planning the random placement is slow, and at any N′ it tracks the infinite-file rate.
     ideal = settings.placement == "random"
     trial = dataclasses.replace(settings, placement="structured")
@@ -67,7 +70,8 @@ def best_list_size(settings: Settings, workload: Workload, reuse: Reuse | None =
     sizes = _spread(least, most, 1.08) | {size for size in corners if least <= size <= most}
     coarse = _best(estimated, sizes, 1)[0]
     sizes |= _spread(max(least, coarse / 1.08), min(most, coarse * 1.08), 1.005)
-    if len(workload.files) > _SIMULATED_REQUESTS or workload.folder:
+    chunks = int((-(-workload.sizes // chunker.chunk_size))[workload.files].sum())
+    if chunks > _SIMULATED_REQUESTS or workload.folder or reuse:
         return _best(estimated, sizes, 1)[0]
     finalists = _best(estimated, sizes, _FINALISTS) + _best(estimated, sizes & corners, 2)
     return _best(simulated, finalists, 1)[0]
@@ -83,7 +87,8 @@ def estimate(experiment: Experiment, reuse: Reuse, ideal: bool = False) -> float
             return decentralized_rate(float(experiment.share), 1, hits)
         return experiment.placement.expected_rate(hits, length)
 
-    return missed + sum(float(weight) * rate(hits) for hits, weight in enumerate(weights) if weight)
+    rates = [rate(hits) for hits in range(len(weights))]
+    return missed + float(weights[1:] @ np.diff(rates))
 
 
 def _popular_size(workload: Workload) -> int:

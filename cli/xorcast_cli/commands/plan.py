@@ -1,0 +1,56 @@
+"""Predict what a service would save on a trace or a model, beside LRU, and print the `serve`
+command with the share and chunk size that save most."""
+
+import argparse
+from dataclasses import replace
+
+from xorcast.errors import UserError
+from xorcast.units import format_size, parse_size
+from xorcast_cli import output
+from xorcast_cli.arguments import add_json, typed
+from xorcast_cli.workload_flags import add_workload, load_workload, settings_from
+from xorcast_lab.advice import advise, long_enough
+
+_ROWS = {
+    "requested": "no cache",
+    "lru": "LRU at each client",
+    "uncoded_lrs": "xorcast with whole files",
+    "xorcast": "xorcast as recommended",
+    "xorcast_apart": "  if no two clients ask at once",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--cache-size", type=typed(parse_size), metavar="SIZE", help="in place of --memory"
+    )
+    add_workload(parser)
+    add_json(parser)
+    parser.epilog = "Here the warm-up defaults to a fifth, and a model runs long enough to settle."
+
+
+def execute(options: argparse.Namespace) -> int:
+    if options.cache_size is not None and options.memory is not None:
+        raise UserError("give --cache-size or --memory, not both")
+    settings = long_enough(settings_from(options))
+    workload = load_workload(settings)
+    if options.warmup is None:
+        settings = replace(settings, warmup=workload.slots // 5)
+    report = advise(settings, workload, options.cache_size).as_json()
+    if options.json:
+        output.print_json(report)
+        return 0
+    chosen, sizes = report["settings"], report["bytes"]
+    print(output.describe(chosen), end="\n\n")
+    output.print_table(
+        [["payload on the link", "files a slot", "bytes", "of LRU's"]]
+        + [
+            [label, report["rate"][key], format_size(sizes[key])]
+            + [f"{sizes[key] / sizes['lru']:.0%}" if sizes["lru"] else "-"]
+            for key, label in _ROWS.items()
+        ]
+    )
+    print(f"\n{report['verdict']}")
+    print(f"Keep {chosen['share']:.1%} of each chunk of {format_size(chosen['chunk_size'])}:\n")
+    print(f"  {report['command']}")
+    return 0
