@@ -33,12 +33,16 @@ def test_deal_fills_slots_in_order_and_drops_the_rest(table):
     assert (short.slots, short.popular, short.trace.skipped["after --slots"]) == (1, 2, 4)
 
 
-def test_a_slot_ends_before_a_client_would_ask_twice(table):
+def test_a_slot_takes_the_head_of_each_clients_queue(table):
     # printf 1/e | sha256sum, and so on: the sixteenth digit, modulo 4.
     assert [client_of(user, 4, 1) for user in "efb"] == [0, 1, 2]
     path = table(*(f"{user},{file}," for file, user in enumerate("befeeb")))
-    slots = [([0, 1, 2], [1, 2, 0]), ([0], [3]), ([0, 2], [4, 5])]
+    slots = [([0, 1, 2], [1, 2, 0]), ([0, 2], [3, 5]), ([0], [4])]
     assert list(Settings(clients=4, trace=path).workload()) == slots
+    # Four slots have gone by the time that e's twentieth request is queued and f asks.
+    path = table(*(f"{user},0," for user in "e" * 20 + "f"))
+    workload = Settings(clients=4, trace=path).workload()
+    assert [askers for askers, _ in workload] == [[0]] * 4 + [[0, 1]] + [[0]] * 15
 
 
 def test_a_file_has_its_largest_size_and_the_unit_stands_in(table):

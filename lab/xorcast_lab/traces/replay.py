@@ -11,20 +11,23 @@ from xorcast_lab.traces.base import NO_SIZE
 from xorcast_lab.traces.trace import Trace
 from xorcast_lab.workload import DEFAULT_FILE_SIZE, Integers, TraceSummary, Workload
 
-Assigned = tuple[NDArray[np.int32], Integers]  # each request's client, and the slots' starts
+Assigned = tuple[NDArray[np.int32], Integers]  # each request's client and slot
+
+QUEUE_DEPTH = 16
 
 
 def pin_users(trace: Trace, clients: int, seed: int) -> Assigned:
-    """A slot ends before a request of a client that is already in it, so none overtakes."""
+    """Requests join their client's queue. When one overflows, a slot takes the head of each."""
     seats = np.array([client_of(name, clients, seed) for name in trace.user_names], np.int32)
     askers = seats[trace.users]
-    starts, latest, start = array("q", [0]), [-1] * clients, 0
-    for index, asker in enumerate(askers.data):
-        if latest[asker] >= start:
-            starts.append(start := index)
-        latest[asker] = index
-    starts.append(len(askers))
-    return askers, np.array(starts, np.int64)
+    slots, free, oldest = array("q"), [0] * clients, 0
+    for asker in askers.data:
+        slot = free[asker] if free[asker] > oldest else oldest
+        slots.append(slot)
+        free[asker] = slot + 1
+        if slot - oldest >= QUEUE_DEPTH:
+            oldest += 1
+    return askers, np.frombuffer(slots, np.int64)
 
 
 def client_of(user: str, clients: int, seed: int) -> int:
@@ -35,7 +38,7 @@ def deal(trace: Trace, clients: int, seed: int) -> Assigned:
     """Each K requests in turn are one slot."""
     if not (slots := len(trace.files) // clients):
         raise UserError(f"{len(trace.files)} requests are too few to deal to {clients} clients")
-    return np.tile(np.arange(clients, dtype=np.int32), slots), np.arange(slots + 1) * clients
+    return np.tile(np.arange(clients, dtype=np.int32), slots), np.repeat(np.arange(slots), clients)
 
 
 ASSIGNMENTS = {"user": pin_users, "deal": deal}
@@ -44,13 +47,12 @@ ASSIGNMENTS = {"user": pin_users, "deal": deal}
 def replay(
     trace: Trace, clients: int, assign: str, slots: int | None, file_size: int | None, seed: int
 ) -> Workload:
-    askers, starts = ASSIGNMENTS[assign](trace, clients, seed)
+    askers, slot_of = ASSIGNMENTS[assign](trace, clients, seed)
     skipped = trace.skipped | {"in the last, partial slot": len(trace.files) - len(askers)}
-    starts = starts[: slots + 1] if slots else starts
-    count = int(starts[-1])
-    skipped["after --slots"] = len(askers) - count
-    askers, files = askers[:count], trace.files[:count]
-    order = np.argsort(np.repeat(starts[:-1] * clients, np.diff(starts)) + askers, kind="stable")
+    starts = np.r_[0, np.cumsum(np.bincount(slot_of)[:slots])]
+    order = np.argsort(slot_of * clients + askers, kind="stable")[: starts[-1]]
+    skipped["after --slots"] = len(askers) - len(order)
+    files = trace.files[order]
     used = np.bincount(files, minlength=len(trace.sizes)) > 0
     numbers = np.cumsum(used, dtype=np.int32) - 1
     logged = trace.sizes[trace.sizes != NO_SIZE]
@@ -63,16 +65,16 @@ def replay(
         rows=len(trace.files) + sum(trace.skipped.values()),
         skipped={cause: rows for cause, rows in skipped.items() if rows},
         first_unreadable=trace.first_unreadable,
-        users=int(np.count_nonzero(np.bincount(trace.users[:count]))),
+        users=int(np.count_nonzero(np.bincount(trace.users[order]))),
         sized_files=int(np.count_nonzero(sizes != NO_SIZE)),
         first_time=int(trace.times[0]),
-        last_time=int(trace.times[count - 1]),
+        last_time=int(trace.times[order.max()]),
         shuffled=trace.shuffled,
     )
     return Workload(
         clients,
         askers[order],
-        numbers[files[order]],
+        numbers[files],
         starts,
         np.where(sizes == NO_SIZE, unit, sizes),
         unit,
