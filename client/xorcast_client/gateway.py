@@ -1,4 +1,4 @@
-"""A client's HTTP face: the origin's files, health and status."""
+"""A client's HTTP face: the origin's files, health, status and metrics."""
 
 import contextlib
 import logging
@@ -15,7 +15,9 @@ from xorcast.limits import MAX_NAME_SIZE
 from xorcast_client import names, ranges
 from xorcast_client.connection import Connection
 from xorcast_client.files import FileInfo, Files
+from xorcast_client.metrics import CONTENT_TYPE, Metrics
 from xorcast_client.readers import Readers
+from xorcast_fanout import runtime
 
 log = logging.getLogger("xorcast.gateway")
 
@@ -35,6 +37,7 @@ class Gateway:
         self.connection = connection
         self.readers = Readers()
         self._files = Files(connection)
+        self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits)
         self.app.router.add_route("*", r"/{path:[\s\S]*}", self._handle)
@@ -52,6 +55,7 @@ class Gateway:
             "cache_size": cache.budget if cache else None,
             "dropped": dict(connection.dropped),
             "retries": connection.requests.retries,
+            "open_requests": len(connection.requests),
             "open_responses": self.readers.open,
             "bytes_served": self.readers.bytes_served,
             "problem": str(connection.problem) if connection.problem else None,
@@ -66,36 +70,45 @@ class Gateway:
             return _text(400 if isinstance(error, UserError) else 404, error)
         if name.startswith(names.RESERVED):
             return self._own_page(name.removeprefix(names.RESERVED))
+        asked_at = runtime.now()
         try:
             async with self.readers.place():
-                return await self._serve(request, name)
+                return await self._serve(request, name, asked_at)
         except FolderError:
-            return _text(301, "this is a folder", {"Location": f"/{quote(name)}/"})
+            response = _text(301, "this is a folder", {"Location": f"/{quote(name)}/"})
         except NotFoundError as error:
-            return _text(404, error)
+            response = _text(404, error)
         except XorcastError as error:
-            return _text(503, error, _RETRY)
+            response = _text(503, error, _RETRY)
+        self._metrics.answered(response.status, runtime.now() - asked_at)
+        return response
 
     def _own_page(self, page: str) -> web.Response:
         if page == "status":
             return web.json_response(self.status(), headers=_ALWAYS)
+        if page == "metrics":
+            headers = _ALWAYS | {"Content-Type": CONTENT_TYPE}
+            return web.Response(body=self._metrics.render(), headers=headers)
         if page != "health":
             return _text(404, "no such page: /-/ is reserved")
         if self.connection.connected:
             return _text(200, "ok")
         return _text(503, self.connection.problem or "connecting to the origin", _RETRY)
 
-    async def _serve(self, request: web.Request, name: str) -> web.StreamResponse:
+    async def _serve(self, request: web.Request, name: str, asked_at: float) -> web.StreamResponse:
         reply = self._file if name and not name.endswith("/") else self._index
         for _ in range(_ATTEMPTS - 1):
             with contextlib.suppress(ChangedError):
-                return await self._send(request, reply(request, name))
-        return await self._send(request, reply(request, name))
+                return await self._send(request, reply(request, name), asked_at)
+        return await self._send(request, reply(request, name), asked_at)
 
-    async def _send(self, request: web.Request, reply: Reply) -> web.StreamResponse:
+    async def _send(
+        self, request: web.Request, reply: Reply, asked_at: float
+    ) -> web.StreamResponse:
         """Once the headers are out, a body that ends short is the only way to tell of a failure."""
         async with contextlib.aclosing(reply):
             response, piece = await anext(reply)
+            self._metrics.answered(response.status, runtime.now() - asked_at)
             complete = False
             try:
                 await self.readers.write(request, response, piece)
@@ -108,8 +121,10 @@ class Gateway:
             except OSError:
                 log.info("the reader of %r stalled or hung up", request.path[:200])
             finally:
-                if not complete and request.transport:
-                    request.transport.abort()
+                if not complete:
+                    self._metrics.cut_short.inc()
+                    if request.transport:
+                        request.transport.abort()
         return response
 
     async def _file(self, request: web.Request, name: str) -> Reply:

@@ -1,10 +1,13 @@
-"""The origin's HTTP face: the clients' WebSocket, health and status."""
+"""The origin's HTTP face: the clients' WebSocket, health, status, metrics and the live page."""
 
 import asyncio
+import base64
 import contextlib
 import dataclasses
 import hmac
 import logging
+from collections.abc import AsyncIterator
+from importlib import resources
 
 from aiohttp import web
 
@@ -12,11 +15,30 @@ import xorcast
 from xorcast.errors import XorcastError
 from xorcast.limits import MAX_CLIENTS, MAX_MESSAGE_SIZE
 from xorcast.messages import FROM_CLIENT
+from xorcast_fanout import runtime
 from xorcast_fanout.channel import HEARTBEAT, PATH, Channel
+from xorcast_server.history import SAMPLE_INTERVAL
+from xorcast_server.metrics import CONTENT_TYPE, Metrics
 from xorcast_server.origin import Origin
 from xorcast_server.session import Session
 
 log = logging.getLogger("xorcast.origin")
+
+_PAGE = {
+    "/-/": ("index.html", "text/html"),
+    "/-/page.css": ("page.css", "text/css"),
+    "/-/page.js": ("page.js", "text/javascript"),
+}
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
+        "img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'; trusted-types 'none'"
+    ),
+}
+_CHALLENGES = [("WWW-Authenticate", f'{scheme} realm="xorcast"') for scheme in ("Basic", "Bearer")]
 
 
 class OriginApp:
@@ -25,15 +47,23 @@ class OriginApp:
         self.sessions: set[Session] = set()
         self._token = token
         self._channels: set[Channel] = set()
+        self._metrics = Metrics(self.status, origin.latency)
         self.app = web.Application()
         self.app.router.add_get(PATH, self._link)
         self.app.router.add_get("/-/health", self._health)
         self.app.router.add_get("/-/status", self._status)
+        self.app.router.add_get("/-/metrics", self._scrape)
+        self.app.router.add_get("/", self._to_page)
+        for path in _PAGE:
+            self.app.router.add_get(path, self._page)
+        self.app.cleanup_ctx.append(self._sampling)
         self.app.on_shutdown.append(self._dismiss_all)
 
     def status(self) -> dict[str, object]:
         origin = self.origin
         planner, fanout = origin.planner, origin.fanout
+        totals = origin.totals()
+        now = origin.sample(totals)
         return {
             "version": xorcast.__version__,
             "transport": fanout.name,
@@ -44,7 +74,13 @@ class OriginApp:
             "listed_chunks": len(planner.entries),
             "queued_requests": len(origin.scheduler),
             "fallbacks": fanout.fallbacks,
-            "totals": dataclasses.asdict(origin.totals()),
+            "totals": dataclasses.asdict(totals),
+            "seconds": round(now.seconds, 3),
+            "unsent": now.unsent,
+            "coding_gain": totals.lacked / totals.payload if totals.payload else None,
+            "saving": origin.history.saving(now),
+            "load": origin.history.load(),
+            "latest_slots": [record._asdict() for record in origin.history.slots],
             "clients": [
                 {
                     "seat": session.peer.seat,
@@ -58,12 +94,21 @@ class OriginApp:
             ],
         }
 
+    async def _sampling(self, app: web.Application) -> AsyncIterator[None]:
+        async def sample() -> None:
+            while True:
+                await asyncio.sleep(SAMPLE_INTERVAL)
+                self.origin.history.add_sample(self.origin.sample(self.origin.totals()))
+
+        task = asyncio.create_task(sample())
+        yield
+        await runtime.cancel(task)
+
     def _authorize(self, request: web.Request) -> None:
-        given = request.headers.get("Authorization", "").encode(errors="replace")
-        if self._token and not hmac.compare_digest(given, f"Bearer {self._token}".encode()):
-            raise web.HTTPUnauthorized(
-                text="this origin needs its token\n", headers={"WWW-Authenticate": "Bearer"}
-            )
+        given = _token_in(request.headers.get("Authorization", ""))
+        if self._token and not hmac.compare_digest(given, self._token.encode()):
+            text = "this origin needs its token; in a browser, give it as the password\n"
+            raise web.HTTPUnauthorized(text=text, headers=_CHALLENGES)
 
     async def _health(self, request: web.Request) -> web.Response:
         if self.origin.draining:
@@ -72,7 +117,21 @@ class OriginApp:
 
     async def _status(self, request: web.Request) -> web.Response:
         self._authorize(request)
-        return web.json_response(self.status())
+        return web.json_response(self.status(), headers=_HEADERS)
+
+    async def _scrape(self, request: web.Request) -> web.Response:
+        self._authorize(request)
+        headers = _HEADERS | {"Content-Type": CONTENT_TYPE}
+        return web.Response(body=self._metrics.render(), headers=headers)
+
+    async def _to_page(self, request: web.Request) -> web.Response:
+        raise web.HTTPFound("-/")  # relative, so that it holds below a proxy's prefix
+
+    async def _page(self, request: web.Request) -> web.Response:
+        self._authorize(request)
+        name, kind = _PAGE[request.path]
+        body = (resources.files("xorcast_server") / "page" / name).read_bytes()
+        return web.Response(body=body, content_type=kind, charset="utf-8", headers=_HEADERS)
 
     async def _link(self, request: web.Request) -> web.StreamResponse:
         self._authorize(request)
@@ -113,3 +172,12 @@ class OriginApp:
         for channel in self._channels:
             channel.dismiss("the origin is stopping")
         await asyncio.sleep(0)
+
+
+def _token_in(authorization: str) -> bytes:
+    """A bearer token, or the password of a browser's login with any user name."""
+    scheme, _, credentials = authorization.encode(errors="replace").partition(b" ")
+    if scheme.lower() == b"basic":
+        with contextlib.suppress(ValueError):
+            return base64.b64decode(credentials, validate=True).partition(b":")[2]
+    return credentials if scheme.lower() == b"bearer" else b""

@@ -16,6 +16,8 @@ from xorcast.slot import Route, split
 from xorcast_fanout import runtime
 from xorcast_fanout.base import FanOut, Peer
 from xorcast_server.catalog import Catalog, Source
+from xorcast_server.history import History, Sample, lacked
+from xorcast_server.metrics import latency_histogram
 from xorcast_server.roster import Roster
 from xorcast_server.scheduler import Link, Scheduler, Want
 from xorcast_server.totals import Totals
@@ -67,6 +69,9 @@ class Origin:
         self.ready: set[int] = set()  # seats whose inventory is complete
         self.draining = False  # no new request is taken
         self.counts = Totals()  # without what open connections and the fan-out have counted
+        self.history = History()
+        self.latency = latency_histogram()
+        self._started = runtime.now()
         self._coder = Coder()
         self._news = asyncio.Event()
         self._quiet_since: float | None = runtime.now()
@@ -119,6 +124,12 @@ class Origin:
         totals.control += self.fanout.traffic.control
         return totals
 
+    def sample(self, totals: Totals) -> Sample:
+        unsent = sum(peer.channel.backlog for peer in self.peers.values())
+        if self.fanout.name != "ws":  # whose backlog is that of the channels
+            unsent += self.fanout.backlog
+        return Sample(runtime.now() - self._started, totals.requested, totals.wire, unsent)
+
     async def send(
         self, deliveries: Sequence[Delivery], chunks: Mapping[int, tuple[Source, bytes]]
     ) -> int:
@@ -166,13 +177,21 @@ class Origin:
         payload = await self.send(deliveries, chunks)
         slots = [delivery.slot for delivery in deliveries]
         ideal = sum(ideal_size(self.planner.placement, slot) for slot in slots)
+        demands = [demand for slot in slots for demand in slot.demands]
+        # A chunk is asked for whole when decoding it has failed. Unicast would have sent it once.
+        requested = sum(want.request.chunk.length for want in served if not want.request.whole)
         counts = self.counts
         counts.slots += 1
         counts.requests += len(served)
-        counts.requested += sum(want.request.chunk.length for want in served)
-        counts.misses += sum(d.route == Route.WHOLE for slot in slots for d in slot.demands)
+        counts.requested += requested
+        counts.lacked += lacked(self.planner.placement, demands)
+        counts.misses += sum(d.route == Route.WHOLE for d in demands)
         counts.payload += payload
         counts.ideal += ideal
+        now, names = runtime.now(), (want.source.name for want in served)
+        self.history.add_slot(now - self._started, demands, names, requested, payload)
+        for want in served:
+            self.latency.observe(now - want.asked_at)
         self.steward.served(served, payload, ideal)
 
 

@@ -15,6 +15,7 @@ class Want(NamedTuple):
     request: Request
     source: Source
     turn: int
+    asked_at: float = 0.0
 
 
 class Link(NamedTuple):

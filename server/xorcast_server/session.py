@@ -44,7 +44,7 @@ class Session:
         self.usage = Usage(0, 0)
         self._origin = origin
         # Questions wait for the disk in order. Feedback must not wait behind them.
-        self._questions: asyncio.Queue[_Question] = asyncio.Queue(4 * MAX_REQUESTS)
+        self._questions: asyncio.Queue[tuple[_Question, float]] = asyncio.Queue(4 * MAX_REQUESTS)
         self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
 
     @classmethod
@@ -99,7 +99,7 @@ class Session:
             elif seat not in origin.ready:
                 raise PeerError(f"a {type(message).__name__} before Ready")
             elif isinstance(message, _Question):
-                await self._questions.put(message)
+                await self._questions.put((message, runtime.now()))
             else:
                 origin.fanout.hear(seat, message)
             if self.peer.channel.backlog > MAX_BACKLOG:
@@ -124,7 +124,7 @@ class Session:
     async def _answer(self) -> None:
         origin, seat, send = self._origin, self.peer.seat, self.peer.channel.send
         while not self.peer.channel.closing:
-            question = await self._questions.get()
+            question, asked_at = await self._questions.get()
             if self.peer.channel.closing:
                 return
             if origin.draining:
@@ -135,21 +135,21 @@ class Session:
                 origin.scheduler.finish(seat)
             else:
                 try:
-                    send(await self._reply(question))
+                    send(await self._reply(question, asked_at))
                 except PeerError:
                     raise
                 except XorcastError as error:
                     send(refusal(question.request, error))
             origin.wake()
 
-    async def _reply(self, question: Get | Stat | Browse) -> Found | Listing:
+    async def _reply(self, question: Get | Stat | Browse, asked_at: float) -> Found | Listing:
         if isinstance(question, Stat):
             return Found(question.request, *self._origin.catalog.info(question.name))
         if isinstance(question, Browse):
             return await self._browse(question)
-        return await self._get(question)
+        return await self._get(question, asked_at)
 
-    async def _get(self, get: Get) -> Found:
+    async def _get(self, get: Get, asked_at: float) -> Found:
         origin = self._origin
         info, source = await origin.catalog.locate(get.name, get.part, get.version, get.whole)
         if source is None or self.peer.channel.closing:
@@ -161,12 +161,14 @@ class Session:
             origin.counts.requests += 1
             origin.counts.misses += 1
             origin.counts.requested += len(data)
+            origin.counts.lacked += len(data)
             origin.counts.payload += len(data)
             origin.counts.ideal += len(data)
             origin.counts.control -= len(data)  # the channel counts the whole answer as control
+            origin.latency.observe(runtime.now() - asked_at)
             return Found(get.request, *info, source.chunk.digest, data)
         request = Request(self.peer.seat, get.request, source.chunk, get.whole)
-        origin.scheduler.add(Want(request, source, get.turn))
+        origin.scheduler.add(Want(request, source, get.turn, asked_at))
         return Found(get.request, *info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:

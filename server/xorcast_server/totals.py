@@ -11,6 +11,7 @@ class Totals:
     requests: int = 0  # chunks
     misses: int = 0  # chunks that were sent whole
     requested: int = 0  # bytes that plain unicast would have sent, with no cache
+    lacked: int = 0  # what unicast would have sent to the same caches
     ideal: float = 0.0  # what `payload` would be if files were infinite
     payload: int = 0  # coded bytes for requests, counted once
     catch_up: int = 0  # shares and chunks that nobody asked for

@@ -1,0 +1,116 @@
+import asyncio
+import re
+
+import aiohttp
+import pytest
+
+from browser import CHROMIUM, DRIVER, browsing
+from cluster import CHUNK
+from xorcast.units import format_size
+
+TOKEN = "open:sesame"
+FILE = '<img src=x onerror="document.title=1">'
+CLIENT = "<b onclick=x>&amp;"
+READ = """
+const texts = (nodes) => [...nodes].map((node) => node.textContent);
+const rows = (id) => [...document.getElementById(id).rows].map((row) => texts(row.cells));
+return {
+  ...Object.fromEntries([...document.querySelectorAll("[id]")].map((n) => [n.id, n.textContent])),
+  clients: rows("clients"),
+  slots: rows("slots"),
+  colour: document.getElementById("total").className,
+  problem: document.querySelector("#problem:not([hidden])")?.textContent,
+  heights: [...document.getElementById("wire-line").points].map((point) => 100 - point.y),
+  markup: document.querySelectorAll("td *").length,
+  loaded: performance.getEntriesByType("resource").map((entry) => new URL(entry.name).host),
+};
+"""
+
+
+def agrees(page, status):
+    saved = status["saving"]["total"]["saved"]
+    clients = [
+        [str(c["seat"]), c["name"], c["transport"], f"{c['loss']:.1%}", c["cache_bytes"]]
+        for c in status["clients"]
+    ]
+    return (
+        page["requests"] == str(status["totals"]["requests"])
+        and page["total"] == f"{abs(saved):.1%} {'less' if saved > 0 else 'more'}"
+        and page["gain"] == f"{status['coding_gain']:.2f}×"
+        and [row[:5] for row in page["clients"]] == [[*c[:4], format_size(c[4])] for c in clients]
+        and all(
+            abs(float(row[6].removesuffix(" KiB")) - client["bytes_received"] / 1024) < 0.1
+            for row, client in zip(page["clients"], status["clients"], strict=True)
+        )
+        and [row[0] for row in page["slots"]] == [str(s["number"]) for s in status["latest_slots"]]
+    )
+
+
+@pytest.mark.skipif(not (CHROMIUM and DRIVER), reason="needs chromium and chromedriver")
+async def test_the_page_follows_the_origin(cluster, tmp_path):
+    async def look(condition):
+        """The page, once it and /-/status meet the condition."""
+        async with asyncio.timeout(60):
+            while True:
+                page, status = await browser.run(READ), None
+                if cluster.service:
+                    status = await (await http.get("/-/status")).json()
+                if condition(page, status):
+                    return page
+                await asyncio.sleep(0.2)
+
+    await cluster.start(token=TOKEN)
+    url, headers = cluster.service.url, {"Authorization": f"Bearer {TOKEN}"}
+    async with (
+        browsing(tmp_path / "profile") as browser,
+        aiohttp.ClientSession(url, headers=headers) as http,
+    ):
+        await browser.call("/url", url=url.replace("//", "//anyone:open%3Asesame@"))
+        empty = await look(lambda page, _: page["requests"] == "0")
+        assert (empty["total"], empty["clients"], empty["slots"]) == ("no requests", [], [])
+
+        await cluster.join(CLIENT)
+        data = cluster.write(FILE)
+        contents = await cluster.warm(count=3, files=3)
+        assert await cluster.members[0].fetch(FILE) == data
+        await cluster.settled()
+        cold = await look(agrees)
+        assert cold["total"].endswith("% more")  # nothing but misses, and their headers
+        assert cold["colour"] == "figure bad"
+        assert (cold["clients"][0][1], cold["slots"][0][1], cold["markup"]) == (CLIENT, FILE, 0)
+
+        for _ in range(5):
+            names = zip(cluster.members, ["0", "1", "2", FILE], strict=True)
+            fetches = [member.fetch(name) for member, name in names]
+            assert await asyncio.gather(*fetches) == [*contents, data]
+        warm = await look(lambda page, status: agrees(page, status) and any(page["heights"]))
+        assert (cold["requests"], warm["requests"]) == ("4", "24")
+        assert warm["total"].endswith("% less")
+        assert f"for {format_size(24 * CHUNK)} in" in warm["total-note"]
+        assert len(warm["heights"]) > len(empty["heights"])
+        assert set(warm["loaded"]) == {url.removeprefix("http://")}
+        assert await browser.errors() == []
+
+        await cluster.stop()
+        assert "unreachable" in (await look(lambda page, _: page["problem"]))["problem"]
+        await cluster.start()
+        await look(lambda page, _: not page["problem"] and page["requests"] == "0")
+
+
+async def test_nothing_but_health_is_shown_without_the_token(cluster):
+    await cluster.start(token=TOKEN)
+    refused = ["", "Bearer", "Bearer open", "Basic !", "Basic é", f"Other {TOKEN}", TOKEN]
+    refused += ["Basic b3BlbjpzZXNhbWU="]  # the user "open" with the password "sesame"
+    admitted = [f"Bearer {TOKEN}", "Basic eDpvcGVuOnNlc2FtZQ=="]  # x:open:sesame
+    async with aiohttp.ClientSession(cluster.service.url) as http:
+        for path in ("/", "/-/", "/-/page.js", "/-/page.css", "/-/status", "/-/metrics"):
+            for given in refused + admitted:
+                response = await http.get(path, headers={"Authorization": given})
+                assert response.status == (200 if given in admitted else 401), (path, given)
+                assert "sesame" not in await response.text()
+                if given in admitted:
+                    policy = response.headers["Content-Security-Policy"]
+                    assert policy.startswith("default-src 'none'")
+                    assert not re.search(r"unsafe|\*|http", policy)
+                else:
+                    assert response.headers["WWW-Authenticate"].startswith("Basic ")
