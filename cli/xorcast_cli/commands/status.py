@@ -1,0 +1,186 @@
+"""Show what an origin saves, the load on its link, its clients and its latest slots."""
+
+import argparse
+import asyncio
+import io
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import aiohttp
+
+from xorcast.errors import UnavailableError, UserError
+from xorcast.units import format_size
+from xorcast_cli.arguments import add_json
+from xorcast_cli.daemon import token_from
+from xorcast_cli.output import print_json, print_table
+from xorcast_client.client import make_contact
+from xorcast_client.connection import CONNECT_TIME, Contact
+
+MAX_STATUS_SIZE = 8 << 20
+_BARS = "▁▂▃▄▅▆▇█"
+_CHART_WIDTH = 60  # samples, of a second each
+
+Table = list[list[object]]
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("url", metavar="URL", help="the origin, like http://127.0.0.1:8470")
+    add("--token", metavar="T", help="the origin's secret; other users can see it in `ps`")
+    add("--token-file", type=Path, metavar="FILE", help="read the token from a file")
+    add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
+    add_json(parser)
+    parser.epilog = "XORCAST_TOKEN, XORCAST_TOKEN_FILE and XORCAST_CA_FILE are read too."
+    for name in ("token", "token_file", "ca_file"):
+        parser.set_defaults(**{name: os.environ.get(f"XORCAST_{name.upper()}") or None})
+
+
+def execute(options: argparse.Namespace) -> int:
+    url = options.url.removesuffix("/-/")  # as copied from a browser
+    contact = make_contact(url, token_from(options), ca_file=options.ca_file)
+    body = asyncio.run(_fetch(contact))
+    try:
+        status = json.loads(body)
+        if "open_responses" in status:
+            raise UserError(f"{contact.url} is a client's gateway: give its origin's URL")
+        tables = [part(status) for part in (_about, _saving, _load, _kinds, _clients, _slots)]
+    except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError):
+        raise UnavailableError(f"{contact.url} sent no status of an xorcast origin") from None
+    if options.json:
+        print_json(status)
+        return 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    for index, table in enumerate(filter(None, tables)):
+        if index:
+            print()
+        print_table([[_harmless(str(cell)) for cell in row] for row in table])
+    return 0
+
+
+async def _fetch(contact: Contact) -> bytes:
+    url, token = contact.url, contact.token
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    try:
+        async with (
+            asyncio.timeout(CONNECT_TIME),
+            aiohttp.ClientSession(headers=headers) as http,
+            http.get(url / "-/status", ssl=contact.tls or True, allow_redirects=False) as response,
+        ):
+            if response.status == 401:
+                raise UserError(f"the origin at {url} needs {'another' if token else 'a'} token")
+            if response.status != 200:
+                raise UnavailableError(f"{url} is no xorcast origin (HTTP {response.status})")
+            body = bytearray()
+            async for piece in response.content.iter_any():
+                body += piece
+                if len(body) > MAX_STATUS_SIZE:
+                    raise UnavailableError(f"{url} sent more than {format_size(MAX_STATUS_SIZE)}")
+            return bytes(body)
+    except aiohttp.ClientConnectorCertificateError as error:
+        raise UserError(f"cannot trust {url}: {error.certificate_error}") from None
+    except (aiohttp.ClientError, OSError) as error:
+        reason = getattr(error, "strerror", None) or type(error).__name__
+        raise UnavailableError(f"cannot reach the origin at {url}: {reason}") from None
+
+
+def _harmless(text: str) -> str:
+    """Spells out what could steer a terminal or reorder a line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{int(seconds)} s"
+    return f"{int(seconds / 60)} min" if seconds < 7200 else f"{int(seconds / 3600)} h"
+
+
+def _bit_rate(size: float) -> str:
+    rate = 8 * size
+    for unit, step in (("Gbit/s", 1e9), ("Mbit/s", 1e6), ("kbit/s", 1e3)):
+        if rate >= step:
+            return f"{rate / step:.1f} {unit}"
+    return f"{rate:.0f} bit/s"
+
+
+def _about(status: Any) -> Table:
+    totals, gain = status["totals"], status["coding_gain"]
+    return [
+        [
+            f"xorcast {status['version']}, {status['transport']} fan-out: "
+            f"{len(status['clients'])} connected, {status['seats']} seats, "
+            f"share {status['share']:.1%}, {status['listed_chunks']:,} chunks listed, "
+            f"{status['fallbacks']:,} fallbacks"
+        ],
+        [
+            f"{totals['requests']:,} chunk requests, {totals['misses']:,} missed, "
+            f"{status['queued_requests']:,} queued"
+            + ("" if gain is None else f"; coding gain {gain:.2f}")
+        ],
+    ]
+
+
+def _saving(status: Any) -> Table:
+    rows: Table = [["", "over", "link", "plain unicast", "against unicast"]]
+    for label, key in (("now", "recent"), ("since the start", "total")):
+        figures = status["saving"][key]
+        verdict = "no requests"
+        if (saved := figures["saved"]) is not None:
+            verdict = f"{abs(saved):.1%} {'more' if saved < 0 else 'less'}"
+        sizes = figures["wire"] + figures["unsent"], figures["requested"]
+        rows.append([label, _duration(figures["seconds"]), *map(format_size, sizes), verdict])
+    return rows
+
+
+def _load(status: Any) -> Table:
+    wire, requested = (status["load"][key][-_CHART_WIDTH:] for key in ("wire", "requested"))
+    if not wire:
+        return []
+    top = max(1, *wire, *requested)
+    rows: Table = [["load", f"{len(wire)} s", "now", "peak"]]
+    for label, rates in (("link", wire), ("plain unicast", requested)):
+        bars = "".join(_BARS[round(rate / top * (len(_BARS) - 1))] for rate in rates)
+        rows.append([label, bars, _bit_rate(rates[-1]), _bit_rate(max(rates))])
+    return rows
+
+
+def _kinds(status: Any) -> Table:
+    kinds = ("wire", "payload", "catch_up", "repair", "control")
+    sizes = [f"{kind.replace('_', '-')} {format_size(status['totals'][kind])}" for kind in kinds]
+    return [[f"{sizes[0]}: {', '.join(sizes[1:])}; the rest is headers and copies"]]
+
+
+def _clients(status: Any) -> Table:
+    rows: Table = [
+        [
+            client["name"],
+            client["seat"],
+            client["transport"],
+            f"{client['loss']:.1%}",
+            format_size(client["cache_bytes"]),
+            f"{client['cache_bytes'] / max(1, status['cache_size']):.1%}",
+            format_size(client["bytes_received"]),
+        ]
+        for client in status["clients"]
+    ]
+    return rows and [["client", "seat", "transport", "loss", "cache", "full", "received"], *rows]
+
+
+def _slots(status: Any) -> Table:
+    rows: Table = []
+    for slot in status["latest_slots"]:
+        more = slot["files"] - len(slot["names"])
+        rows.append(
+            [
+                ", ".join(slot["names"]) + (f" and {more} more" if more else ""),
+                f"{slot['number']:,}",
+                _duration(status["seconds"] - slot["seconds"]),
+                *(slot[route] for route in ("coded", "plain", "whole")),
+                *(format_size(slot[key]) for key in ("requested", "payload")),
+            ]
+        )
+    heading: list[object] = ["files", "slot", "age", "coded", "plain", "whole"]
+    return rows and [[*heading, "requested", "payload"], *rows]
