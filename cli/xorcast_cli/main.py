@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import signal
 import sys
@@ -16,11 +17,13 @@ COMMANDS = {
     "demo": "compare LRU and coded LRS on real processes, in under a minute",
     "serve": "serve a folder to clients",
     "client": "cache an origin's files, and offer them over HTTP",
+    "status": "show what an origin saves, its clients and its latest slots",
     "run": "run a workload on real processes and sockets",
     "simulate": "work out a workload's rate with no bytes moved",
     "plan": "predict what xorcast would save on your traffic, and how to set it up",
     "sweep": "simulate over a range of one setting, for CSV and plots",
     "paper": "redraw the paper's figures",
+    "load": "read through a running service, check every byte, and print the saving",
     "bench": "run the repeatable benchmarks, or list them",
 }
 
@@ -43,6 +46,8 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # N′ and file names, in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         options = _parse(sys.argv[1:] if arguments is None else arguments)
         code: int = options.execute(options)

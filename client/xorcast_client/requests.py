@@ -64,6 +64,8 @@ class Requests:
     def ask_again(self) -> None:
         waiting, self._open = self._open, {}
         for request in waiting.values():
+            if request.found and isinstance(request.question, Get):
+                request.question = request.question._replace(again=True)
             self._issue(request)
 
     def fail_all(self, error: Exception) -> None:

@@ -44,6 +44,7 @@ class Get(NamedTuple):
     version: bytes = b""  # empty for whichever is current
     whole: bool = False
     turn: int = 0  # orders the requests of a lockstep run
+    again: bool = False  # it was asked before, and the origin may have counted it
 
 
 class Stat(NamedTuple):

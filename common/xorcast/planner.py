@@ -89,6 +89,7 @@ class Planner:
     def restore(self, entry: Entry) -> None:
         """List a chunk again under the id that it had before a restart."""
         self.next_id = max(self.next_id, entry.id + 1)
+        self.retire([entry.chunk], 0)  # a failed write may have left it under an older id too
         self._admit(self.cache_list(), [entry])
 
     def confirm(self, chunk: int, seats: int, held: bool = True) -> None:

@@ -50,17 +50,17 @@ class Channel:
         self._timer: asyncio.TimerHandle | None = None
         self._writer = asyncio.create_task(self._write())
 
-    def send(self, message: Message, lazily: bool = False) -> None:
-        """A lazy message waits a moment for company, since every segment costs an ACK."""
+    def send(self, message: Message) -> None:
         if self.closing:
             return
         self._enqueue(message)
         if self._queued > MAX_QUEUED:
             self._control.clear()
             self.dismiss("it does not read its messages")
-        self.flush(lazily)
+        self.flush()
 
     def flush(self, lazily: bool = False) -> None:
+        """A lazy flush waits a moment for company, since every segment costs an ACK."""
         if not lazily:
             self._due.set()
         elif not self._timer:

@@ -23,7 +23,9 @@ _LINUX = sys.platform == "linux"
 _LOOPBACK = "127.0.0.1"
 _LOOPBACK_RATE = 125e6
 _BUFFER_SIZE = 4 << 20
-_READS = 32  # in one turn of the event loop
+_READS = 256  # in one turn of the event loop
+_FULL_WAKE = 48 << 10
+_NAP = 0.003
 # Linux has these, and Python's socket module does not name them.
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _SO_TIMESTAMP, _SO_RCVBUFFORCE = 29, 33
@@ -41,6 +43,13 @@ def _interface_of(local_address: str) -> str:
     if address.version == 6:
         raise OSError("the connection uses IPv6; name an IPv4 address with --interface")
     return str(address)
+
+
+def _age(stamp: bytes) -> float:
+    """Seconds since the kernel stamped a datagram, unless the clock was set meanwhile."""
+    seconds, microseconds = _TIMEVAL.unpack(stamp) if stamp else (0, 0)
+    age: float = time.time() - seconds - microseconds / 1e6
+    return age if 0 < age < 10 else 0.0
 
 
 class UdpFanOut(DatagramFanOut):
@@ -136,6 +145,7 @@ class UdpFanOut(DatagramFanOut):
 
 class UdpTuner(Tuner):
     _socket: socket.socket | None = None
+    _nap: asyncio.TimerHandle | None = None
 
     async def _open(self, offer: Offer, reception: Reception) -> int:
         interface = reception.interface or _interface_of(self._channel.meter.local_address)
@@ -157,30 +167,48 @@ class UdpTuner(Tuner):
         if offer.address != LOOPBACK_BROADCAST:
             membership = socket.inet_aton(offer.address) + socket.inet_aton(interface)
             receiving.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-        self._space = memoryview(bytearray(1 << 16))
-        asyncio.get_running_loop().add_reader(receiving, self._read, receiving)
+        self._space = memoryview(bytearray(320 << 10))
+        self._listen(receiving)
         # The kernel may have granted less than we asked, and charges each datagram an overhead.
         granted = receiving.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
         return granted // (3 * offer.datagram_size // 2 + 512)
 
     async def _close(self) -> None:
+        if self._nap:
+            self._nap.cancel()
         if self._socket:
             asyncio.get_running_loop().remove_reader(self._socket)
             self._socket.close()
 
+    def _listen(self, receiving: socket.socket) -> None:
+        asyncio.get_running_loop().add_reader(receiving, self._read, receiving)
+
     def _read(self, receiving: socket.socket) -> None:
+        """Datagrams of one size are laid end to end, and fed as one batch."""
+        space, stamp = self._space, b""
+        first = end = batch_step = 0
         for _ in range(_READS):
             try:
-                size, extras, _, _ = receiving.recvmsg_into([self._space], 128)
+                size, extras, _, _ = receiving.recvmsg_into([space[end:]], 128)
             except OSError:
                 break
-            step, waited = size, 0.0
+            step, earlier = size or 1, stamp
             for _, kind, value in extras:
                 if kind == _UDP_GRO:  # the kernel has joined datagrams of this size
                     step = int.from_bytes(value, sys.byteorder)
                 elif kind == _SO_TIMESTAMP:
-                    seconds, microseconds = _TIMEVAL.unpack(value)
-                    waited = time.time() - seconds - microseconds / 1e6
-            # The wall clock may have been set meanwhile.
-            self._feed(self._space[:size], step, waited if 0 < waited < 10 else 0.0)
+                    stamp = value
+            if batch_step and (step != batch_step or (end - first) % step):
+                self._feed(space[first:end], batch_step, _age(earlier))
+                first = end
+            end, batch_step = end + size, step
+            if len(space) - end < 1 << 16:
+                break
+        if batch_step:
+            self._feed(space[first:end], batch_step, _age(stamp))
         self._digest()
+        # Waking for each datagram costs more than reading it, so let those that are due gather.
+        if end < _FULL_WAKE and self.receiver and self.receiver.mid_block:
+            loop = asyncio.get_running_loop()
+            loop.remove_reader(receiving)
+            self._nap = loop.call_later(_NAP, self._listen, receiving)

@@ -8,7 +8,7 @@ from xorcast.planner import Delivery, Planner, seats_of
 from xorcast.slot import Route
 
 _RESCAN_TIME = 1.0
-_FULL_DISK_TIME = 60.0
+_REST_TIME = 60.0
 
 
 class CatchUp:
@@ -24,8 +24,9 @@ class CatchUp:
         self._stale |= seats
 
     def rest(self, seat: int, now: float) -> None:
-        """Its cache cannot be written to, so shares would be wasted on it."""
-        self._resting[seat] = now + _FULL_DISK_TIME
+        """Its cache cannot be written to, or our files cannot be read: try much later."""
+        self._stale |= 1 << seat
+        self._resting[seat] = now + _REST_TIME
 
     def review(self, deliveries: Sequence[Delivery]) -> None:
         """A seat that one missing share kept out of the coding gets it, even on a busy link.

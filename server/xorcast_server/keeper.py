@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 
 from xorcast.cachelist import Entry
-from xorcast.errors import XorcastError
+from xorcast.errors import UnavailableError, XorcastError
 from xorcast.placement import Placement
 from xorcast.planner import Delivery, Planner
 from xorcast.schemes import SCHEMES
@@ -47,6 +47,7 @@ class Keeper:
         self._catch_up = CatchUp(origin.planner)
         self._prefetch = prefetch
         self._parts: Iterator[tuple[str, int]] | None = None
+        self._finding: asyncio.Future[tuple[str, int] | None] | None = None
         self._misfit_since: dict[int, float] = {}
         self._served_at = self._saved_at = self._walk_at = 0.0
 
@@ -101,6 +102,9 @@ class Keeper:
         origin, source = self._origin, self._state.sources[entry.id]
         data = (await origin.catalog.read([source], verify=True))[source]
         planner, listeners = origin.planner, origin.fanout.listeners
+        if isinstance(data, UnavailableError):  # the disk may recover, so caches keep the chunk
+            self._catch_up.rest(seat, runtime.now())
+            return
         if isinstance(data, XorcastError):  # its file has changed or gone
             self._state.record({}, [entry.id])
             await origin.send(planner.retire([entry.chunk], listeners), {})
@@ -115,10 +119,17 @@ class Keeper:
         """List the library's next chunk, as long as that evicts nothing."""
         origin, planner = self._origin, self._origin.planner
         listed = planner.cache_list()
-        if not self._prefetch or now < self._walk_at:
+        if not self._prefetch or now < self._walk_at or not listed.has_room(origin.inline_size):
             return False
         self._parts = parts = self._parts or self._walk(self._prefetch)
-        if not (part := await asyncio.to_thread(lambda: next(parts, None))):
+        # Finding the next one may take a whole walk, and slots must not wait for that.
+        if not self._finding:
+            self._finding = asyncio.ensure_future(asyncio.to_thread(lambda: next(parts, None)))
+            self._finding.add_done_callback(lambda _: origin.wake())
+        if not self._finding.done():
+            return False
+        part, self._finding = self._finding.result(), None
+        if not part:
             self._parts, self._walk_at = None, now + _PREFETCH_INTERVAL
             return True
         try:

@@ -178,8 +178,8 @@ class Origin:
         slots = [delivery.slot for delivery in deliveries]
         ideal = sum(ideal_size(self.planner.placement, slot) for slot in slots)
         demands = [demand for slot in slots for demand in slot.demands]
-        # A chunk is asked for whole when decoding it has failed. Unicast would have sent it once.
-        requested = sum(want.request.chunk.length for want in served if not want.request.whole)
+        # After a failed decoding or a lost connection, unicast would still have sent it once.
+        requested = sum(want.request.chunk.length for want in served if not want.again)
         counts = self.counts
         counts.slots += 1
         counts.requests += len(served)

@@ -16,6 +16,7 @@ class Want(NamedTuple):
     source: Source
     turn: int
     asked_at: float = 0.0
+    again: bool = False  # it may have been counted before
 
 
 class Link(NamedTuple):

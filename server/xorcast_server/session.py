@@ -157,6 +157,7 @@ class Session:
         if info.size <= origin.inline_size:
             data = (await origin.catalog.read([source], verify=True))[source]
             if isinstance(data, XorcastError):
+                await origin.catalog.locate(get.name, get.part, rehash=True)  # renews its version
                 raise data
             origin.counts.requests += 1
             origin.counts.misses += 1
@@ -168,7 +169,7 @@ class Session:
             origin.latency.observe(runtime.now() - asked_at)
             return Found(get.request, *info, source.chunk.digest, data)
         request = Request(self.peer.seat, get.request, source.chunk, get.whole)
-        origin.scheduler.add(Want(request, source, get.turn, asked_at))
+        origin.scheduler.add(Want(request, source, get.turn, asked_at, get.again or get.whole))
         return Found(get.request, *info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:

@@ -1,6 +1,7 @@
 """A service that is left running: changes, newcomers, restarts and damage."""
 
 import asyncio
+import contextlib
 import errno
 import os
 import shutil
@@ -10,7 +11,7 @@ from fractions import Fraction
 import pytest
 
 from cluster import CHUNK, eventually
-from xorcast.errors import ChangedError, NotFoundError, UserError
+from xorcast.errors import ChangedError, NotFoundError, UnavailableError, UserError
 from xorcast_server import service
 from xorcast_server.settings import ServeSettings
 from xorcast_server.state import State
@@ -48,10 +49,12 @@ async def test_a_read_never_mixes_two_versions(cluster):
     assert received and old.startswith(received)
 
 
-async def test_a_change_that_leaves_the_files_times_alone(cluster, monkeypatch):
+@pytest.mark.parametrize("size", [100, CHUNK])
+async def test_a_change_that_leaves_the_files_times_alone(cluster, monkeypatch, size):
     """As a write through mmap can."""
     await cluster.start()
-    contents, member = await cluster.warm(1, 1), cluster.members[0]
+    contents, member = [cluster.write("0", size)], await cluster.join()
+    assert await member.fetch("0") == contents[0]
     before = await member.files.stat("0")
     monkeypatch.setattr(cluster.origin.catalog.library, "read", lambda *_: contents[0][::-1])
     with pytest.raises(ChangedError):
@@ -76,6 +79,32 @@ async def test_a_client_that_shares_a_seat_moves_to_one_that_was_given_up(cluste
     assert third.connection.cache.seat == 2
     await leaver.stop()
     await eventually(lambda: third.connection.cache and third.connection.cache.seat == 3)
+
+
+async def test_a_passing_read_error_does_not_empty_the_caches(cluster, monkeypatch):
+    await cluster.start()
+    await cluster.warm(1)
+    attempts = []
+
+    def failing(name, *_):
+        attempts.append(name)
+        raise UnavailableError("Input/output error")
+
+    monkeypatch.setattr(cluster.origin.catalog.library, "read", failing)
+    await cluster.join()
+    await eventually(lambda: attempts)
+    await asyncio.sleep(0.1)
+    assert (len(cluster.origin.planner.entries), attempts) == (4, ["3"])
+
+
+async def test_a_chunk_that_is_stored_twice_is_restored_once(cluster):
+    await cluster.start()
+    await cluster.warm(1, 1)
+    await cluster.stop()
+    with contextlib.closing(State(cluster.root / "state")) as state:
+        state.record({9: state.sources[1]}, [])
+    await cluster.start()
+    assert list(cluster.origin.planner.entries) == [9]
 
 
 async def test_prefetch_fills_the_caches_and_no_more(cluster):

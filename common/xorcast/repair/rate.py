@@ -6,7 +6,7 @@ from typing import NamedTuple
 FLOOR = 8_000.0
 _FIRST_GUESS = 1_250_000.0
 _NO_CEILING = 5e9
-_QUEUE_DELAY = 0.030  # seconds of standing queue that count as congestion
+_QUEUE_DELAY = 0.040  # seconds of standing queue that count as congestion
 _MOST_NOISE = 0.45
 _CREDIT = 0.020  # seconds of sending that a late timer may make up for
 
@@ -44,7 +44,10 @@ class RateControl:
 
     def adjust(self, sample: Sample) -> None:
         trial, self._trial = self._trial, None
-        growing = sample.stretch > 1.1 and sample.delay > _QUEUE_DELAY / 3
+        # Making up for a late timer builds a short queue too, and that is no overshoot.
+        catching_up = max(1.0, sample.send_rate / self.rate)
+        stretch = sample.stretch / catching_up
+        growing = self.rate < self._ceiling and stretch > 1.1 and sample.delay > _QUEUE_DELAY / 4
         queued = growing or sample.delay > _QUEUE_DELAY
         if trial and not queued:
             uncured = (trial[0] + self._noise) / 2 - sqrt(trial[0] / sample.datagrams)
@@ -59,13 +62,15 @@ class RateControl:
         if queued or lossy:
             if not queued:
                 self._trial = (sample.loss, self.rate, self._growth)
-            carried = (1 - sample.loss) / (1 - self._noise) / sample.stretch
+            carried = (1 - sample.loss) / (1 - self._noise) / stretch
             self.rate = max(
                 FLOOR, self.rate * 0.92 * min(1.0, max(0.1 if queued else 0.4, carried))
             )
             self._growth = 1.02
             return
-        self._noise += (min(sample.loss, self._noise) - self._noise) / 16
+        # While the rate grows, a creeping loss must not pass for noise.
+        loss = sample.loss if self.rate == self._ceiling else min(sample.loss, self._noise)
+        self._noise += (loss - self._noise) / 16
         if sample.send_rate > 0.7 * self.rate:  # otherwise the rate was not put to the test
             self.rate = min(self._ceiling, self.rate * self._growth)
             self._growth = min(max(self._growth, 1.2), self._growth + 0.01)

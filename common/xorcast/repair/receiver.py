@@ -4,8 +4,9 @@ import struct
 from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice, repeat
+from itertools import groupby, islice, repeat
 from math import inf
+from operator import sub
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -63,6 +64,12 @@ class Receiver:
         self._frame: list[bytes] = []
         self._missing = 0  # bytes of it
 
+    @property
+    def mid_block(self) -> bool:
+        """Whether the newest block is still far from whole."""
+        count, bodies = self._partial.get(self._horizon - 1, (0, {}))
+        return count - len(bodies) > 16
+
     def start(self, block: int) -> None:
         self._started = True
         self._skip_to(block)
@@ -73,10 +80,13 @@ class Receiver:
         `now` is best the time when they reached the machine, so that our own delay in reading
         them does not look like a queue on the link.
         """
-        view, received = memoryview(data), self._received
-        taken, urgent = self._feed_run(view, step, now)
-        for start in range(taken, len(view) or 1, step or 1):
-            urgent |= self._feed_one(view[start : start + step], now)
+        view, received, urgent = memoryview(data), self._received, False
+        for run, in_turn in self._runs(view, step):
+            taken = self._feed_run(run, step, now) if in_turn else None
+            if taken is None:
+                for start in range(0, len(run) or 1, step or 1):
+                    urgent |= self._feed_one(run[start : start + step], now)
+            urgent |= bool(taken)
         if self._received > received:
             self._arrived = max(self._arrived, now)
             often = max(1, min(self._buffer // 4, max(16, self._received // 16)))
@@ -110,34 +120,44 @@ class Receiver:
         gaps = tuple(map(self._gap, islice(self._lacking(self._horizon), MAX_GAPS)))
         return Report(self._serial, self._received, age, self._next_block, gaps, clock)
 
-    def _feed_run(self, view: memoryview, step: int, now: float) -> tuple[int, bool]:
-        """The usual case, with no Python run for each datagram: the next ones of one block.
-
-        Returns how many bytes it took, and whether to report at once.
-        """
+    def _runs(self, view: memoryview, step: int) -> Iterator[tuple[memoryview, bool]]:
+        """Cut a batch wherever the serial or the index does not go up by one."""
         count = len(view) // step if step == self._size + OVERHEAD else 0
-        if count < 2:
-            return 0, False
-        numbers, parts = _splitters(count, step)
-        fields = numbers.unpack_from(view)
-        first, place = self._run << 48 | self._serial + 1, fields[1]
-        places = range(place, place + (count << 9), 1 << 9)
+        start = 0
+        if count > 1:
+            fields = _splitters(count, step)[0].unpack_from(view)
+            serials = map(sub, fields[::2], range(count))
+            places = map(sub, fields[1::2], range(0, count << 9, 1 << 9))
+            for _, run in groupby(zip(serials, places, strict=True)):
+                size = len(list(run)) * step
+                yield view[start : start + size], True
+                start += size
+        if start < len(view) or not start:
+            yield view[start:], False
+
+    def _feed_run(self, run: memoryview, step: int, now: float) -> bool | None:
+        """The usual case, with no Python run for each datagram: new, genuine, and of one block.
+
+        Returns whether to report at once, or None if the run needs a closer look.
+        """
+        numbering, place = HEADER.unpack_from(run)
+        count, serial = len(run) // step, numbering & SERIAL_MASK
+        if numbering >> 48 != self._run or serial <= self._serial:
+            return None
         number, index, total = place >> 24, place >> 9 & 0x7FFF, place & 0x1FF
-        in_turn = fields[::2] == tuple(range(first, first + count)) and fields[1::2] == tuple(
-            places
-        )
-        if not in_turn or index + count > total:
-            return 0, False
-        pieces = parts.unpack_from(view)
+        if not total or index + count > 0x7FFF:
+            return None
+        pieces = _splitters(count, step)[1].unpack_from(run)
         try:
             bodies = list(map(self._decrypt, pieces[::2], pieces[1::2], repeat(None)))
         except InvalidTag:
-            return 0, False
-        self._serial += count
+            return None
+        self._is_new(serial)
+        self._serial += count - 1
         self._received += count
-        self.bytes_received += count * step
+        self.bytes_received += len(run)
         self.heard = True
-        return count * step, self._take(number, index, total, bodies, now)
+        return self._take(number, index, total, bodies, now)
 
     def _feed_one(self, datagram: memoryview, now: float) -> bool:
         if len(datagram) < OVERHEAD:
@@ -192,7 +212,7 @@ class Receiver:
         if number not in self._partial and not self._make_room(number):
             return passed
         count, bodies = self._partial.setdefault(number, (count, {}))
-        if index >= count and (len(bodies) > count + 16 or not parity.usable(self._size)):
+        if index + len(run) > count and (len(bodies) > count + 16 or not parity.usable(self._size)):
             return passed
         bodies.update(enumerate(run, index))
         if len(bodies) >= count and (block := self._solve(bodies, count)):
