@@ -8,7 +8,7 @@ demo: .venv/.run
 	$(BIN)/xorcast demo
 
 test: .venv/.test
-	$(BIN)/pytest
+	$(BIN)/pytest -q -n 3
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

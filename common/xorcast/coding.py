@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xorcast.arrays import Indices
-from xorcast.indices import decoding_indices, lacking_packets, positions
+from xorcast.indices import decoding_indices, encoding_indices, lacking_packets
 from xorcast.placement import Bytes, Layer
 from xorcast.plan import Plan, Section
 from xorcast.slot import Demand, Route
@@ -69,13 +69,13 @@ class Coder:
         step = max(1, _BATCH_SIZE // width)
         buffer = self._buffer("gathered", step, width)
         whole_symbols, whole_buffer = (rows.view(f"V{width}")[:, 0] for rows in (symbols, buffer))
-        position = positions(section.array, tuple(section.rows), _ranks(section))
-        for packets, row in zip(sources, section.rows, strict=True):
-            places = position.take(section.array.cells[row])
+        targets = encoding_indices(section.array, tuple(section.rows), _ranks(section))
+        for packets, places in zip(sources, targets, strict=True):
             for first in range(0, len(packets), step):
                 batch = places[first : first + step]
                 gathered = symbols.take(batch, axis=0, out=buffer[: len(batch)], mode="clip")
-                gathered[:, : packets.shape[1]] ^= packets[first : first + step]
+                terms = gathered[:, : packets.shape[1]]
+                terms ^= packets[first : first + step]
                 whole_symbols.put(batch, whole_buffer[: len(batch)], mode="clip")
         return symbols
 

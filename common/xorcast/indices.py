@@ -4,6 +4,7 @@
 The results are cached, since under load the same seats ask slot after slot.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -15,16 +16,32 @@ _ABSENT = 1 << 40  # past the end of any stack
 
 
 @lru_cache(maxsize=8)
-def positions(array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]) -> Indices:
-    """Each needed symbol's place in the payload. KEPT, as an index, gives the place past them."""
+def _positions(array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]) -> Indices:
+    """Each needed symbol's place in the payload. One more entry gives the place past them."""
     groups: list[list[int]] = [[] for _ in range(max(ranks) + 1)]
     for row, rank in zip(rows, ranks, strict=True):
         groups[rank].append(row)
     sent = array.needed(groups)
     places = np.empty(array.symbols + 1, np.intp)
     places[sent] = np.arange(len(sent))
-    places[KEPT] = len(sent)
+    places[-1] = len(sent)
     return places
+
+
+def encoding_indices(
+    array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]
+) -> Iterator[Indices]:
+    """For each asker, the place of each packet's symbol."""
+    if not any(ranks) and array.count([rows]) == [array.symbols]:
+        return (_symbol_numbers(array, row) for row in rows)
+    places = _positions(array, rows, ranks)
+    return (places.take(_symbol_numbers(array, row)) for row in rows)
+
+
+@lru_cache(maxsize=160)
+def _symbol_numbers(array: Array, row: int) -> Indices:
+    """A row's cells, with one more than the last symbol for KEPT."""
+    return np.where(array.cells[row] == KEPT, array.symbols, array.cells[row]).astype(np.intp)
 
 
 def _bases(array: Array, rows: tuple[int, ...], count: int) -> Indices:
@@ -69,7 +86,7 @@ def decoding_indices(
     order[lacking] = mine = np.arange(len(lacking))
     if len(rows) == 1:
         return mine, np.empty((0, len(mine)), np.intp), order
-    mine = positions(array, rows, ranks).take(array.cells[rows[own]].take(lacking))
+    mine = _positions(array, rows, ranks).take(array.cells[rows[own]].take(lacking))
     seats, packets = _others(array, rows[own])
     if keepings.count(keepings[0]) == len(keepings):
         kept_rows = keepings[0].rows.take(packets)

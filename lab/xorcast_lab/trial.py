@@ -11,11 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-import aiohttp
-
 from xorcast.errors import UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_CLIENTS
 from xorcast_client.connection import CONNECT_TIME, Contact
+from xorcast_client.origin_status import fetch_status
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
 from xorcast_lab.load import Outcome, Reader, faults, read_all
@@ -24,7 +23,6 @@ from xorcast_server.library import Folder
 
 MAX_REQUESTS = 1_000_000  # of all readers together
 MAX_FILES = 1_000_000
-_MAX_STATUS = 8 << 20
 _QUIET_TIME = 1.5  # longer than the origin waits between looks for missing shares
 _POLL = 0.25
 
@@ -175,18 +173,8 @@ async def _settle(origin: Contact, limit: float) -> Reading:
 
 
 async def _read(origin: Contact) -> Reading:
-    url, token, body = origin.url, origin.token, bytearray()
-    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    body = await fetch_status(origin)
     try:
-        async with (
-            asyncio.timeout(CONNECT_TIME),
-            aiohttp.ClientSession(headers=headers) as http,
-            http.get(url / "-/status", ssl=origin.tls or True, allow_redirects=False) as response,
-        ):
-            if response.status == 401:
-                raise UserError(f"the origin at {url} needs {'another' if token else 'a'} token")
-            while len(body) <= _MAX_STATUS and (piece := await response.content.readany()):
-                body += piece
         status = json.loads(body)
         totals = {kind: int(count) for kind, count in status["totals"].items()}
         return Reading(
@@ -197,10 +185,5 @@ async def _read(origin: Contact) -> Reading:
             int(status["cache_size"]),
             dict(Counter(str(client["transport"]) for client in status["clients"])),
         )
-    except aiohttp.ClientConnectorCertificateError as error:
-        raise UserError(f"cannot trust {url}: {error.certificate_error}") from None
-    except (aiohttp.ClientError, OSError) as error:
-        reason = getattr(error, "strerror", None) or type(error).__name__
-        raise UnavailableError(f"cannot reach the origin at {url}: {reason}") from None
     except (ValueError, LookupError, TypeError, AttributeError):
-        raise UserError(f"{url} is not an xorcast origin") from None
+        raise UserError(f"{origin.url} is not an xorcast origin") from None

@@ -21,6 +21,7 @@ from xorcast_server.state import Regime, State
 log = logging.getLogger("xorcast.origin")
 
 _IDLE_TIME = 0.3  # without a slot, before the link counts as idle
+_GATHERING_TIME = 3.0
 _SAVE_INTERVAL = 2.0
 _REFILL_RATE = 1e6  # bytes a second: the dearer a cache is to refill, the later it is moved
 _PREFETCH_INTERVAL = 30.0  # between walks through the library
@@ -49,7 +50,7 @@ class Keeper:
         self._parts: Iterator[tuple[str, int]] | None = None
         self._finding: asyncio.Future[tuple[str, int] | None] | None = None
         self._misfit_since: dict[int, float] = {}
-        self._served_at = self._saved_at = self._walk_at = 0.0
+        self._changed_at = self._served_at = self._saved_at = self._walk_at = 0.0
 
     def planned(self, deliveries: Sequence[Delivery], sources: Mapping[int, Source]) -> None:
         listed = self._origin.planner.entries
@@ -64,6 +65,7 @@ class Keeper:
 
     def changed(self, seat: int, full: bool = False) -> None:
         self._catch_up.changed(1 << seat)
+        self._changed_at = runtime.now()
         if full:
             self._catch_up.rest(seat, runtime.now())
         known = self._origin.roster.known
@@ -95,7 +97,11 @@ class Keeper:
         if gap := self._catch_up.next_idle(free, now):
             await self._fill(*gap, able)
             return True
-        return bool(free) and await self._prefetch_one(now)
+        # A client that arrives after the prefetch has to be sent its shares alone.
+        gathered = (
+            len(peers) >= origin.planner.placement.seats or now - self._changed_at > _GATHERING_TIME
+        )
+        return bool(free) and gathered and await self._prefetch_one(now)
 
     async def _fill(self, entry: Entry, seat: int, able: int) -> None:
         """Send one seat its share, or all listeners the chunk if their shares would cost more."""

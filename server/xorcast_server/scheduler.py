@@ -10,6 +10,8 @@ from xorcast.limits import MAX_REQUESTS
 from xorcast.planner import Request, seats_of
 from xorcast_server.catalog import Source
 
+_LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
+
 
 class Want(NamedTuple):
     request: Request
@@ -130,8 +132,8 @@ class Timed(Scheduler):
         askers = self.askers & link.listeners
         queues = [self._queues[seat] for seat in seats_of(askers)]
         missing = (self._expected & link.listeners & ~askers).bit_count()
-        # Behind long queues another slot follows at once, and a latecomer loses nothing by it.
-        if 2 * missing > sum(len(queue) > 1 for queue in queues):
+        # When most are in long downloads, idling the link costs more than an empty seat.
+        if missing and 2 * missing > sum(map(_is_long, queues)):
             if link.quiet_since is None:
                 return []
             if link.now < max(link.quiet_since, self._returned_at) + self._max_wait:
@@ -152,3 +154,7 @@ class Timed(Scheduler):
                 return
             seen[other.source.name] += 1
         queue.append(want)
+
+
+def _is_long(queue: list[Want]) -> bool:
+    return sum(want.request.chunk.length for want in queue) > _LONG_QUEUE

@@ -6,7 +6,7 @@ import pytest
 
 from browser import CHROMIUM, DRIVER, browsing
 from cluster import CHUNK
-from xorcast.units import format_size
+from xorcast.units import format_size, parse_size
 
 TOKEN = "open:sesame"
 FILE = '<img src=x onerror="document.title=1">'
@@ -39,7 +39,7 @@ def agrees(page, status):
         and page["gain"] == f"{status['coding_gain']:.2f}×"
         and [row[:5] for row in page["clients"]] == [[*c[:4], format_size(c[4])] for c in clients]
         and all(
-            abs(float(row[6].removesuffix(" KiB")) - client["bytes_received"] / 1024) < 0.1
+            abs(parse_size(row[6]) - client["bytes_received"]) < 103  # 0.1 KiB
             for row, client in zip(page["clients"], status["clients"], strict=True)
         )
         and [row[0] for row in page["slots"]] == [str(s["number"]) for s in status["latest_slots"]]

@@ -8,8 +8,8 @@ from xorcast_server.roster import Roster
 from xorcast_server.scheduler import Link, Lockstep, Timed, Want
 
 
-def want(seat, name="file", number=0, turn=0):
-    chunk = Chunk(name.encode(), 1)
+def want(seat, name="file", number=0, turn=0, length=1):
+    chunk = Chunk(name.encode(), length)
     return Want(Request(seat, number, chunk), Source(name, b"", 0, chunk), turn)
 
 
@@ -54,6 +54,14 @@ def test_it_goes_as_soon_as_they_have_all_asked_and_there_is_room():
     scheduler.add(want(2))
     assert take(scheduler, quiet_since=None, has_room=False) == []
     assert take(scheduler, quiet_since=None) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("length", "slot"), [(256 << 10, []), (1 << 20, [0, 1])])
+def test_only_long_downloads_go_on_without_a_latecomer(length, slot):
+    scheduler = after_a_slot_of_three()
+    for number in range(8):
+        scheduler.add(want(number % 2, number=number, length=length))
+    assert take(scheduler, quiet_since=None) == slot
 
 
 def test_a_client_outside_the_fan_out_waits_only_for_its_own_socket():

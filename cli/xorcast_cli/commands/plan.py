@@ -45,8 +45,12 @@ def execute(options: argparse.Namespace) -> int:
     output.print_table(
         [["payload on the link", "files a slot", "bytes", "of LRU's"]]
         + [
-            [label, report["rate"][key], format_size(sizes[key])]
-            + [f"{sizes[key] / sizes['lru']:.0%}" if sizes["lru"] else "-"]
+            [
+                label,
+                report["rate"][key],
+                format_size(sizes[key]),
+                f"{sizes[key] / sizes['lru']:.0%}" if sizes["lru"] else "-",
+            ]
             for key, label in _ROWS.items()
         ]
     )

@@ -9,17 +9,14 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import aiohttp
-
 from xorcast.errors import UnavailableError, UserError
 from xorcast.units import format_size
 from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import token_from
 from xorcast_cli.output import print_json, print_table
 from xorcast_client.client import make_contact
-from xorcast_client.connection import CONNECT_TIME, Contact
+from xorcast_client.origin_status import fetch_status
 
-MAX_STATUS_SIZE = 8 << 20
 _BARS = "▁▂▃▄▅▆▇█"
 _CHART_WIDTH = 60  # samples, of a second each
 
@@ -41,7 +38,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     url = options.url.removesuffix("/-/")  # as copied from a browser
     contact = make_contact(url, token_from(options), ca_file=options.ca_file)
-    body = asyncio.run(_fetch(contact))
+    body = asyncio.run(fetch_status(contact))
     try:
         status = json.loads(body)
         if "open_responses" in status:
@@ -53,38 +50,12 @@ def execute(options: argparse.Namespace) -> int:
         print_json(status)
         return 0
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")
+        sys.stdout.reconfigure(errors="replace")  # escapes would tear the chart apart
     for index, table in enumerate(filter(None, tables)):
         if index:
             print()
         print_table([[_harmless(str(cell)) for cell in row] for row in table])
     return 0
-
-
-async def _fetch(contact: Contact) -> bytes:
-    url, token = contact.url, contact.token
-    headers = {"Authorization": f"Bearer {token}"} if token else {}
-    try:
-        async with (
-            asyncio.timeout(CONNECT_TIME),
-            aiohttp.ClientSession(headers=headers) as http,
-            http.get(url / "-/status", ssl=contact.tls or True, allow_redirects=False) as response,
-        ):
-            if response.status == 401:
-                raise UserError(f"the origin at {url} needs {'another' if token else 'a'} token")
-            if response.status != 200:
-                raise UnavailableError(f"{url} is no xorcast origin (HTTP {response.status})")
-            body = bytearray()
-            async for piece in response.content.iter_any():
-                body += piece
-                if len(body) > MAX_STATUS_SIZE:
-                    raise UnavailableError(f"{url} sent more than {format_size(MAX_STATUS_SIZE)}")
-            return bytes(body)
-    except aiohttp.ClientConnectorCertificateError as error:
-        raise UserError(f"cannot trust {url}: {error.certificate_error}") from None
-    except (aiohttp.ClientError, OSError) as error:
-        reason = getattr(error, "strerror", None) or type(error).__name__
-        raise UnavailableError(f"cannot reach the origin at {url}: {reason}") from None
 
 
 def _harmless(text: str) -> str:
