@@ -9,7 +9,7 @@ from xorcast.units import parse_size
 from xorcast_cli import output
 from xorcast_cli.arguments import fill, typed
 from xorcast_lab.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings, parse_years
-from xorcast_lab.traces import stored_size
+from xorcast_lab.traces import Trace, stored_size
 from xorcast_lab.traces.replay import ASSIGNMENTS
 from xorcast_lab.workload import Workload
 
@@ -84,13 +84,16 @@ def settings_from(options: argparse.Namespace) -> Settings:
     return fill(Settings, options)
 
 
-def load_workload(settings: Settings) -> Workload:
-    """Reads a trace behind a progress bar, and says at once which rows were skipped."""
-    if not settings.trace:
-        return settings.workload()
+def load_trace(settings: Settings) -> Trace:
+    """Reads behind a progress bar, and says at once which rows were skipped."""
+    assert settings.trace
     with output.progress("reading", stored_size(settings.trace), "bytes") as step:
-        workload = settings.workload(step)
-    if (trace := workload.trace) and trace.skipped:
+        trace = settings.read_trace(step)
+    if skipped := sum(trace.skipped.values()):
         causes = "; ".join(f"{cause}: {rows:,}" for cause, rows in trace.skipped.items())
-        output.note(f"skipped {sum(trace.skipped.values()):,} of {trace.rows:,} rows ({causes})")
-    return workload
+        output.note(f"skipped {skipped:,} of {skipped + len(trace.files):,} rows ({causes})")
+    return trace
+
+
+def load_workload(settings: Settings) -> Workload:
+    return settings.workload(load_trace(settings) if settings.trace else None)

@@ -23,7 +23,7 @@ from xorcast_lab.reports.charts import (
 )
 from xorcast_lab.settings import Settings
 from xorcast_lab.simulator import simulate
-from xorcast_lab.sweep import AXES, replay_as
+from xorcast_lab.sweep import AXES
 from xorcast_lab.traces import Trace
 from xorcast_lab.tuning import prepare
 from xorcast_lab.workload import DEFAULT_FILE_SIZE, Workload
@@ -89,7 +89,7 @@ def model_figures(scale: Scale) -> list[Figure]:
 
 def trace_figures(trace: Trace, given: Settings, scale: Scale) -> list[Figure]:
     settings = replace(given, clients=scale.trace_clients, slots=scale.trace_slots)
-    workload = replay_as(trace, settings)
+    workload = settings.workload(trace)
     settings = replace(settings, warmup=workload.slots // 5)
     memories = [memory for memory in scale.trace_memories if memory < workload.popular]
     weeks = weekly_requests(trace)

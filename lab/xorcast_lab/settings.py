@@ -10,7 +10,7 @@ from xorcast.errors import UserError
 from xorcast.layouts import PLACEMENTS
 from xorcast.limits import MAX_CHUNK_SIZE, MAX_LISTED, MAX_PACKETS, MAX_SEATS
 from xorcast.schemes import SCHEMES
-from xorcast_lab.traces import read_trace
+from xorcast_lab.traces import Trace, read_trace
 from xorcast_lab.traces.replay import ASSIGNMENTS, replay
 from xorcast_lab.workload import (
     DEFAULT_FILE_SIZE,
@@ -100,12 +100,15 @@ class Settings:
         if self.warmup >= slots:
             raise UserError(f"--warmup {self.warmup} leaves none of the {slots} slots to measure")
 
-    def workload(self, progress: Callable[[int], object] = lambda size: None) -> Workload:
-        """`progress` is told of a trace's bytes as they are read."""
-        if self.trace:
-            trace = read_trace(
-                self.trace, self.titles, self.released, self.year, self.seed, progress
-            )
+    def read_trace(self, progress: Callable[[int], object] = lambda size: None) -> Trace:
+        """`progress` is told of the trace's bytes as they are read."""
+        assert self.trace
+        return read_trace(self.trace, self.titles, self.released, self.year, self.seed, progress)
+
+    def workload(self, trace: Trace | None = None) -> Workload:
+        """A trace that is already in memory is not read again."""
+        if trace or self.trace:
+            trace = trace or self.read_trace()
             made = replay(trace, self.clients, self.assign, self.slots, self.file_size, self.seed)
             self._check_warmup(made.slots)
             return made

@@ -12,8 +12,6 @@ from xorcast_lab.reports.charts import RATE_AXIS, Chart, Line, colour_of, size_l
 from xorcast_lab.reports.summary import Summary
 from xorcast_lab.settings import Settings
 from xorcast_lab.simulator import simulate
-from xorcast_lab.traces import Trace
-from xorcast_lab.traces.replay import replay
 from xorcast_lab.tuning import prepare
 from xorcast_lab.workload import Workload
 
@@ -127,18 +125,6 @@ class Sweep:
     def _settings(self, value: float) -> Settings:
         change: dict[str, Any] = {AXES[self.vary].setting: value}
         return dataclasses.replace(self.base, **change)
-
-
-def replay_as(trace: Trace, settings: Settings) -> Workload:
-    """The settings' workload, from a trace that is already in memory."""
-    workload = replay(
-        trace, settings.clients, settings.assign, settings.slots, settings.file_size, settings.seed
-    )
-    if settings.warmup >= workload.slots:
-        raise UserError(
-            f"--warmup {settings.warmup} leaves none of the {workload.slots} slots to measure"
-        )
-    return workload
 
 
 def rate_chart(vary: str, points: Sequence[Point]) -> Chart:

@@ -15,8 +15,8 @@ from xorcast_cli.main import main
 from xorcast_client.client import make_contact
 from xorcast_client.service import serving
 from xorcast_fanout.listen import Address
-from xorcast_lab import trial
-from xorcast_lab.trial import Reading, TrialSettings, audit, run_trial
+from xorcast_lab.service import trial
+from xorcast_lab.service.trial import Reading, TrialSettings, audit, run_trial
 
 SIZE = 96 << 10
 

@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from xorcast_lab.chaos import DAMAGES, ChaosSettings, damage, run_chaos, schedule
-from xorcast_lab.load import Outcome
+from xorcast_lab.service.chaos import DAMAGES, ChaosSettings, damage, run_chaos, schedule
+from xorcast_lab.service.load import Outcome
 
 
 async def test_faults_bring_no_wrong_byte_no_hang_and_no_lasting_cost():

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import pytest
 
-from xorcast_lab.deployment import deploy
-from xorcast_lab.load import faults, read_all
-from xorcast_lab.nginx import WARM_ROOT, deploy_nginx
 from xorcast_lab.scratch import write_library
+from xorcast_lab.service.deployment import deploy
+from xorcast_lab.service.load import faults, read_all
+from xorcast_lab.service.nginx import WARM_ROOT, deploy_nginx
 from xorcast_lab.testbed import Link, open_testbed
 
 SIZE = 200_000
 LAUNCHER = """
 import asyncio, pathlib, signal, sys
-from xorcast_lab.deployment import deploy
+from xorcast_lab.service.deployment import deploy
 
 async def main():
     async with deploy(pathlib.Path(sys.argv[1]), 1) as deployment:

@@ -7,8 +7,8 @@ import pytest
 
 from xorcast.errors import XorcastError
 from xorcast_fanout.listen import Address
-from xorcast_lab.load import Outcome, Reader, faults, get_page, read_all
-from xorcast_lab.places import Endpoint, Place
+from xorcast_lab.service.load import Outcome, Reader, faults, get_page, read_all
+from xorcast_lab.service.places import Endpoint, Place
 
 WHOLE = b"HTTP/1.1 200 OK\r\nContent-Length: 6\r\n\r\n"
 PART = b"HTTP/1.1 206 Partial\r\nContent-Length: 2\r\n\r\n"

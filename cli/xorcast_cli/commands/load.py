@@ -12,7 +12,7 @@ from xorcast_cli.daemon import add_daemon_flags, start_daemon, token_from
 from xorcast_client.client import make_contact
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
-from xorcast_lab.trial import Trial, TrialSettings, run_trial
+from xorcast_lab.service.trial import Trial, TrialSettings, run_trial
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 from xorcast_cli import output
 from xorcast_cli.arguments import typed
-from xorcast_cli.commands.sweep import load_trace
-from xorcast_cli.workload_flags import settings_from
+from xorcast_cli.workload_flags import load_trace, settings_from
 from xorcast_lab import paper
 from xorcast_lab.reports import charts
 from xorcast_lab.reports.files import as_csv, check_outputs, make_folder, write_files
@@ -43,7 +42,7 @@ def execute(options: argparse.Namespace) -> int:
     make_folder(options.out)
     check_outputs((path for pair in paths.values() for path in pair), inputs_of(settings))
     if options.trace:
-        figures += paper.trace_figures(load_trace(options.trace, settings), settings, scale)
+        figures += paper.trace_figures(load_trace(settings), settings, scale)
     for figure in figures:
         rows = []
         with output.progress(figure.name, figure.steps, "points") as step:

@@ -10,12 +10,17 @@ from xorcast.errors import UserError
 from xorcast.schemes import SCHEMES
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
-from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
+from xorcast_cli.workload_flags import (
+    add_scheme,
+    add_workload,
+    load_trace,
+    load_workload,
+    settings_from,
+)
 from xorcast_lab.reports import charts, pages
 from xorcast_lab.reports.files import as_csv, check_outputs, write_files
 from xorcast_lab.settings import Settings
-from xorcast_lab.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart, replay_as
-from xorcast_lab.traces import Trace, read_trace, stored_size
+from xorcast_lab.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +52,7 @@ def execute(options: argparse.Namespace) -> int:
     check_outputs([options.csv, options.plot, options.report], pages.inputs_of(settings))
     if options.plot or options.report:
         charts.require_plotting()
-    make = partial(replay_as, load_trace(settings.trace, settings)) if settings.trace else None
+    make = partial(Settings.workload, trace=load_trace(settings)) if settings.trace else None
     with output.progress("sweeping", len(sweep.values) * len(sweep.schemes), "points") as step:
         points = sweep.run(make or load_workload, step)
     try:
@@ -63,18 +68,6 @@ def execute(options: argparse.Namespace) -> int:
         else:
             _print(sweep.vary, points)
     return 0
-
-
-def load_trace(path: Path, settings: Settings) -> Trace:
-    """Like `load_workload`, for a trace that is to be replayed in several ways."""
-    with output.progress("reading", stored_size(path), "bytes") as step:
-        trace = read_trace(
-            path, settings.titles, settings.released, settings.year, settings.seed, step
-        )
-    if skipped := sum(trace.skipped.values()):
-        causes = "; ".join(f"{cause}: {rows:,}" for cause, rows in trace.skipped.items())
-        output.note(f"skipped {skipped:,} of {skipped + len(trace.files):,} rows ({causes})")
-    return trace
 
 
 def _print(vary: str, points: Sequence[Point]) -> None:

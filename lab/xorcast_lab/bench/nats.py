@@ -16,12 +16,12 @@ from xorcast_fanout import runtime
 from xorcast_fanout.nats import require_nats
 from xorcast_lab.bench.meter import metered
 from xorcast_lab.bench.report import Report, Session, Table, Target
-from xorcast_lab.daemons import Daemon, start_all
-from xorcast_lab.deployment import Deployment, deploy
-from xorcast_lab.load import faults, read_all
-from xorcast_lab.places import LOOPBACK, enter, reserve
 from xorcast_lab.processes import Children
 from xorcast_lab.scratch import scratch_folder, write_library
+from xorcast_lab.service.daemons import Daemon, start_all
+from xorcast_lab.service.deployment import Deployment, deploy
+from xorcast_lab.service.load import faults, read_all
+from xorcast_lab.service.places import LOOPBACK, enter, reserve
 from xorcast_lab.testbed import Host, Link, open_testbed
 
 RATE = 100e6

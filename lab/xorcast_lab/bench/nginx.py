@@ -13,11 +13,11 @@ from xorcast.units import format_size
 from xorcast_fanout import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.bench.report import Report, Session, Table, Target
-from xorcast_lab.deployment import deploy
-from xorcast_lab.load import Reader, faults, read_all
-from xorcast_lab.nginx import WARM_ROOT, deploy_nginx, find_nginx
-from xorcast_lab.places import Endpoint
 from xorcast_lab.scratch import folder_size, scratch_folder, write_library
+from xorcast_lab.service.deployment import deploy
+from xorcast_lab.service.load import Reader, faults, read_all
+from xorcast_lab.service.nginx import WARM_ROOT, deploy_nginx, find_nginx
+from xorcast_lab.service.places import Endpoint
 from xorcast_lab.testbed import Link, Testbed, open_testbed
 
 RATE = 100e6

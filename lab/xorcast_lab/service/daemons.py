@@ -10,9 +10,9 @@ from pathlib import Path
 
 from xorcast.errors import XorcastError
 from xorcast_fanout import runtime
-from xorcast_lab.load import get_page
-from xorcast_lab.places import Endpoint
 from xorcast_lab.processes import Child, Children
+from xorcast_lab.service.load import get_page
+from xorcast_lab.service.places import Endpoint
 
 _START_TIME = 90.0
 _STOP_TIME = 30.0

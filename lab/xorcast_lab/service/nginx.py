@@ -9,11 +9,11 @@ from pathlib import Path
 
 from xorcast.errors import XorcastError
 from xorcast_fanout import runtime
-from xorcast_lab.daemons import Daemon, start_all
-from xorcast_lab.load import Reader
-from xorcast_lab.places import LOOPBACK, Endpoint, enter, reserve
 from xorcast_lab.processes import Children, find_program
 from xorcast_lab.scratch import folder_size, scratch_folder
+from xorcast_lab.service.daemons import Daemon, start_all
+from xorcast_lab.service.load import Reader
+from xorcast_lab.service.places import LOOPBACK, Endpoint, enter, reserve
 from xorcast_lab.testbed import Host, Testbed
 
 WARM_ROOT = "/-/warm/"  # fills the same cache from the library itself, without using the link

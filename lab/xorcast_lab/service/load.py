@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 from xorcast.errors import XorcastError
 from xorcast_fanout import runtime
-from xorcast_lab.places import Endpoint
+from xorcast_lab.service.places import Endpoint
 
 PATIENCE = 60.0  # seconds without a byte, before a request counts as hung
 _PIECE = 1 << 20

@@ -17,8 +17,8 @@ from xorcast_client.connection import CONNECT_TIME, Contact
 from xorcast_client.origin_status import fetch_status
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
-from xorcast_lab.load import Outcome, Reader, faults, read_all
-from xorcast_lab.places import Endpoint, Place
+from xorcast_lab.service.load import Outcome, Reader, faults, read_all
+from xorcast_lab.service.places import Endpoint, Place
 from xorcast_server.library import Folder
 
 MAX_REQUESTS = 1_000_000  # of all readers together

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xorcast_fanout import runtime
-from xorcast_lab.daemons import Daemon
-from xorcast_lab.deployment import Deployment, deploy
-from xorcast_lab.load import Fetch, Outcome, Reader, faults, read_all
 from xorcast_lab.scratch import scratch_folder, write_library
+from xorcast_lab.service.daemons import Daemon
+from xorcast_lab.service.deployment import Deployment, deploy
+from xorcast_lab.service.load import Fetch, Outcome, Reader, faults, read_all
 from xorcast_lab.testbed import Testbed
 
 SIGNALS = ("kill", "freeze", "restart")

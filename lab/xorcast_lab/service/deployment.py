@@ -11,11 +11,11 @@ from typing import Any
 
 from xorcast.errors import XorcastError
 from xorcast_fanout import runtime
-from xorcast_lab.daemons import Daemon, start_all
-from xorcast_lab.load import get_page
-from xorcast_lab.places import LOOPBACK, Endpoint, Place, enter, reserve
 from xorcast_lab.processes import Children
 from xorcast_lab.scratch import scratch_folder
+from xorcast_lab.service.daemons import Daemon, start_all
+from xorcast_lab.service.load import get_page
+from xorcast_lab.service.places import LOOPBACK, Endpoint, Place, enter, reserve
 from xorcast_lab.testbed import Testbed
 
 _XORCAST = (sys.executable, "-P", "-m", "xorcast_cli")

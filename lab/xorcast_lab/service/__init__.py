@@ -1,0 +1,1 @@
+"""Experiments on a real `serve` and its gateways: launching, loading and harming them."""
