@@ -26,6 +26,10 @@ class Array:
         self.packets: int = cells.shape[1]
         self.symbols = int(cells.max()) + 1
 
+    def build(self, terms: bool) -> None:
+        """Fill the tables that are otherwise made on first use."""
+        _ = self._needs, terms and self.terms
+
     @cached_property
     def terms(self) -> tuple[NDArray[np.int16], NDArray[np.int32]]:
         """The seat and the packet of every term, as two tables of terms × symbols.

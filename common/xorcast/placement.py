@@ -10,7 +10,7 @@ import numpy as np
 from xorcast.arrays import Keeping
 from xorcast.limits import MAX_CHUNK_SIZE, MAX_SEATS
 from xorcast.scattered import Scattered
-from xorcast.shapes import Shape, Subsets, Words, fits
+from xorcast.shapes import FixedShape, Shape, Subsets, Words, fits
 
 Bytes = bytes | bytearray | memoryview
 
@@ -122,6 +122,12 @@ class Placement:
 
     def _share_size(self, length: int) -> int:
         return sum(layer.shape.kept * layer.width for layer in self.cut(length))
+
+    def build_tables(self, decoding: bool) -> None:
+        """Do now what the first slot would otherwise do, and hold up an event loop with."""
+        for shape, *_ in self.cut(self.chunk_size):
+            if isinstance(shape, FixedShape) and shape.kept < shape.packets:
+                shape.array(0, [], [])[0].build(decoding)
 
     def most_sent(self, length: int) -> int:
         """The most bytes that coding can take when distinct seats ask for chunks of this length."""

@@ -24,8 +24,7 @@ _LOOPBACK = "127.0.0.1"
 _LOOPBACK_RATE = 125e6
 _BUFFER_SIZE = 4 << 20
 _READS = 256  # in one turn of the event loop
-_FULL_WAKE = 48 << 10
-_NAP = 0.003
+_LONGEST_NAP = 0.02
 # Linux has these, and Python's socket module does not name them.
 _UDP_SEGMENT, _UDP_GRO = 103, 104
 _SO_TIMESTAMP, _SO_RCVBUFFORCE = 29, 33
@@ -185,12 +184,13 @@ class UdpTuner(Tuner):
 
     def _read(self, receiving: socket.socket) -> None:
         """Datagrams of one size are laid end to end, and fed as one batch."""
-        space, stamp = self._space, b""
+        space, stamp, drained = self._space, b"", False
         first = end = batch_step = 0
         for _ in range(_READS):
             try:
                 size, extras, _, _ = receiving.recvmsg_into([space[end:]], 128)
             except OSError:
+                drained = True
                 break
             step, earlier = size or 1, stamp
             for _, kind, value in extras:
@@ -208,7 +208,8 @@ class UdpTuner(Tuner):
             self._feed(space[first:end], batch_step, _age(stamp))
         self._digest()
         # Waking for each datagram costs more than reading it, so let those that are due gather.
-        if end < _FULL_WAKE and self.receiver and self.receiver.mid_block:
+        slack = self.receiver.slack() if self.receiver else 0.0
+        if drained and slack >= 0.001:
             loop = asyncio.get_running_loop()
             loop.remove_reader(receiving)
-            self._nap = loop.call_later(_NAP, self._listen, receiving)
+            self._nap = loop.call_later(min(slack, _LONGEST_NAP), self._listen, receiving)

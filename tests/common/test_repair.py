@@ -152,6 +152,16 @@ def test_datagrams_that_the_kernel_joined(fault):
     assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5000]]
 
 
+def test_a_receiver_may_sleep_until_shortly_before_the_block_is_whole():
+    receiver = Receiver(KEY, 1472, 0, 1000)
+    receiver.start(0)
+    slacks = []
+    for index, datagram in enumerate(Sealer(KEY).seal_run(0, 0, 100, [bytes(1440)] * 100)):
+        receiver.feed(datagram, 1472, index / 1000)
+        slacks.append(receiver.slack())
+    assert (slacks[0], slacks[49], slacks[99]) == (0, pytest.approx(0.8 * 0.050), 0)
+
+
 def test_a_report_of_the_future_is_a_lie():
     with pytest.raises(PeerError):
         MemoryLink(Path(), 1, None).sender.report(0, Report(5, 5, 0, 0, (), 0), 0)

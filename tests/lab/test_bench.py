@@ -82,3 +82,11 @@ async def test_a_peers_wrong_or_missing_copy_is_noticed():
         patch.setattr(peers, "_ATTEMPTS", 2)
         sent = await peers.transfer(faulty, DATA, 3, Link())
     assert (sent.exact, sent.seconds, sent.attempts) == (1, None, 2)
+
+
+def test_the_benchmarks_that_need_no_network(capsys):
+    assert main(["bench", "coding", "scale", "satellite", "--quick", "--json"]) == 0
+    results = json.loads(capsys.readouterr().out)["benchmarks"]
+    assert results["scale"]["30"]["payload"] == 3 * 256 * 1024  # words with q=4, z=1
+    assert 0.5 < results["satellite"]["rate given"]["busy"] <= 1
+    assert len(results["coding"]["targets"]) == 3

@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
     add(
         "--interface",
-        metavar="ADDRESS",
+        metavar="IP",
         help="receive multicast on this IPv4 address (default: the one that reaches the origin)",
     )
     add("--nats-url", metavar="URL", help="the NATS server on this side of the shared link")

@@ -57,6 +57,9 @@ class Receiver:
         self._skipped: set[int] = set()
         self._received = 0
         self._arrived = 0.0
+        self._block_began = (serial, 0.0)  # the newest block's first sight: a serial and a time
+        self._newest_index = 0
+        self._pace = 0.0  # seconds a datagram
         self._started = False
         self._next_block = self._horizon = 0  # blocks from the first to before the second exist
         self._partial: dict[int, tuple[int, dict[int, bytes]]] = {}  # count, and bodies by index
@@ -64,11 +67,14 @@ class Receiver:
         self._frame: list[bytes] = []
         self._missing = 0  # bytes of it
 
-    @property
-    def mid_block(self) -> bool:
-        """Whether the newest block is still far from whole."""
-        count, bodies = self._partial.get(self._horizon - 1, (0, {}))
-        return count - len(bodies) > 16
+    def slack(self) -> float:
+        """Seconds in which, at the pace so far, no block can complete and no buffer fill."""
+        count, _ = self._partial.get(self._horizon - 1, (0, {}))
+        serial, arrived = self._block_began
+        seen = self._serial - serial
+        if count and seen >= 32:
+            self._pace = (self._arrived - arrived) / seen
+        return 0.8 * self._pace * max(0, min(count - self._newest_index, self._buffer // 4))
 
     def start(self, block: int) -> None:
         self._started = True
@@ -206,6 +212,10 @@ class Receiver:
             self.report_at = min(self.report_at, now + _LONGEST_SILENCE)
         if not count:
             return any(True for _ in self._lacking(self._horizon))
+        if number >= before:
+            self._block_began = (self._serial, now)
+        if number == self._horizon - 1:
+            self._newest_index = index + len(run)
         passed = number >= before and any(True for _ in self._lacking(number, before - 1))
         if number < self._next_block or number in self._complete:
             return passed

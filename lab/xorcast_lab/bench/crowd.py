@@ -8,7 +8,7 @@ from xorcast_lab.tuning import prepare
 
 
 async def measure(session: Session) -> Report:
-    clients, slots = (6, 3) if session.quick else (100, 12)
+    clients, slots = (6, 3) if session.quick else (100, 40)
     experiment = prepare(Settings(clients=clients, files=120, memory=30, slots=slots))
     with session.progress("crowd", len(experiment.workload.files), "files") as step:
         ran = (await run(experiment, RunOptions(), step)).as_json()
