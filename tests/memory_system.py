@@ -1,6 +1,7 @@
 """A planner and its clients' caches in one process: real bytes, no sockets."""
 
 from xorcast.coding import Coder
+from xorcast.cost import payload_size
 from xorcast.frames import read_frame, write_frame
 from xorcast.plan import Plan
 from xorcast.planner import Planner, Request, seats_of
@@ -58,6 +59,7 @@ class MemorySystem:
             for slot in split(whole_slot, 2 * self.placement.chunk_size):
                 plan = Plan(self.placement, slot.demands)
                 size += plan.size
+                assert payload_size(self.placement, slot.demands) == plan.size
                 frame = bytes(write_frame(self.coder, slot, plan, self._data))
                 heard = read_frame(self.placement, frame)
                 for seat in seats_of(self.listeners) if target is None else [target]:

@@ -129,11 +129,6 @@ class Placement:
             if isinstance(shape, FixedShape) and shape.kept < shape.packets:
                 shape.array(0, [], [])[0].build(decoding)
 
-    def most_sent(self, length: int) -> int:
-        """The most bytes that coding can take when distinct seats ask for chunks of this length."""
-        layers = self.cut(length)
-        return sum(-(-self.seats // s.seats) * s.most_symbols * width for s, width, _, _ in layers)
-
     def expected_rate(self, askers: int, length: int) -> float:
         """About how many chunks of this length a slot costs when the first seats all hit."""
         sent = (

@@ -11,7 +11,7 @@ from xorcast.cachelist import CacheList, Entry
 from xorcast.placement import Placement
 from xorcast.routing import choose_routes
 from xorcast.schemes import Scheme
-from xorcast.slot import NOBODY, Chunk, Demand, Keep, Route, Slot
+from xorcast.slot import CODED, NOBODY, WHOLE, Chunk, Demand, Keep, Route, Slot
 
 _RECENT_EVICTIONS = 16_384
 
@@ -118,38 +118,31 @@ class Planner:
         listed = self.cache_list(seat or 0)
         missed: dict[bytes, Entry] = {}
         whole: dict[int, Entry] = {}
-        entries = []
+        find, touch = listed.by_digest.get, listed.eviction.touch
+        ids, holders = [], []
         for asker, _, chunk, distrusted in requests:
-            if entry := listed.by_digest.get(chunk.digest):
-                listed.eviction.touch(entry.id)
+            if entry := find(chunk.digest):
+                touch(entry.id)
             elif not (entry := missed.get(chunk.digest)):
                 entry = missed[chunk.digest] = Entry(self.next_id, chunk)
                 self.next_id += 1
-            if distrusted or not entry.usable >> asker & 1:
+            ids.append(entry.id)
+            holders.append(usable := entry.usable)
+            if distrusted or not usable >> asker & 1:
                 whole[entry.id] = entry
-            entries.append(entry)
-        demands = choose_routes(
-            self.placement,
-            [
-                Demand(
-                    request.seat,
-                    request.number,
-                    entry.id,
-                    entry.chunk.length,
-                    Route.WHOLE if entry.id in whole else Route.CODED,
-                )
-                for request, entry in zip(requests, entries, strict=True)
-            ],
-            [entry.usable for entry in entries],
-        )
+        wishes = [
+            Demand(asker, number, chunk_id, chunk.length, WHOLE if chunk_id in whole else CODED)
+            for (asker, number, chunk, _), chunk_id in zip(requests, ids, strict=True)
+        ]
+        demands = choose_routes(self.placement, wishes, holders)
         if not whole:
             return [Delivery(seat, Slot(demands))]
         share_size = self.placement.share_size
         evicted = self._admit(listed, [e for e in missed.values() if share_size(e.chunk.length)])
         keeps = []
         for entry in whole.values():
-            if entry.id in self.entries and audience & ~entry.usable:
-                entry.learners |= audience & ~entry.usable
+            if entry.id in self.entries and (lacking := audience & ~entry.usable):
+                entry.learners |= lacking
                 keeps.append(Keep(entry.id, entry.chunk.digest))
         slot = Slot(demands, tuple(entry.id for entry in evicted), tuple(keeps))
         return [Delivery(seat, slot), *_drop_notices(evicted, audience, listeners)]

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from xorcast.cost import payload_size
 from xorcast.placement import Placement
-from xorcast.plan import Plan
-from xorcast.slot import Demand, Route, Slot
+from xorcast.slot import CODED, WHOLE, Demand, Route, Slot
 from xorcast.theory import decentralized_rate
 
 
@@ -12,26 +12,20 @@ def choose_routes(
     placement: Placement, demands: Sequence[Demand], holders: Sequence[int]
 ) -> tuple[Demand, ...]:
     """Turn CODED demands PLAIN where needed. `holders` are the seats that hold each one's chunk."""
-    hits = {
-        demand.seat: held
-        for demand, held in zip(demands, holders, strict=True)
-        if demand.route == Route.CODED
-    }
-    outsiders = _outsiders(hits)
-    chosen = _plain(demands, outsiders) if outsiders else tuple(demands)
-    lengths = {demand.chunk: demand.length for demand in demands if demand.seat in hits}
+    hits, lengths, common, group = {}, {}, -1, 0
+    for (seat, _, chunk, length, route), held in zip(demands, holders, strict=True):
+        if route is CODED:
+            hits[seat], lengths[chunk] = held, length
+            common &= held
+            group |= 1 << seat
+    chosen = _plain(demands, _outsiders(hits)) if group & ~common else tuple(demands)
     if len(lengths) == len(hits):
         return chosen  # with no repeats, a symbol is never longer than its terms together
-    least_plain = sum(length - placement.share_size(length) for length in lengths.values())
-    length, *others = set(lengths.values())
-    simple = not others and not outsiders and max(hits) < placement.seats
-    if simple and placement.most_sent(length) <= least_plain:
-        return chosen
-    size = Plan(placement, [demand for demand in chosen if demand.seat in hits]).size
-    if size <= least_plain:
-        return chosen
+    size = payload_size(placement, [demand for demand in chosen if demand.seat in hits])
+    if size <= sum(lengths.values()) - sum(map(placement.share_size, lengths.values())):
+        return chosen  # no more than one asker of each chunk lacks
     plain = _plain(demands, set(hits))
-    plain_size = Plan(placement, [demand for demand in plain if demand.seat in hits]).size
+    plain_size = payload_size(placement, [demand for demand in plain if demand.seat in hits])
     return chosen if size <= plain_size else plain
 
 
@@ -58,7 +52,7 @@ def ideal_size(placement: Placement, slot: Slot) -> float:
     """The slot's bytes if files were infinite: the paper's Y + R(M, N′, H), at the mean length."""
     missed, hits, hit_bytes = {}, 0, 0
     for _, _, chunk, length, route in slot.demands:
-        if route == Route.WHOLE:
+        if route is WHOLE:
             missed[chunk] = length
         else:
             hits += 1

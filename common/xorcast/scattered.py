@@ -24,7 +24,6 @@ class Scattered(Shape):
             raise ValueError(f"{seats} seats cannot keep {kept} of {packets} packets")
         self.parameters = (seats, packets, kept)
         self.seats, self.packets, self.kept = seats, packets, kept
-        self.most_symbols = seats * (packets - kept)
 
     def group_rate(self, askers: int) -> float:
         return decentralized_rate(self.kept, self.packets, askers)

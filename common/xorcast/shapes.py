@@ -20,7 +20,6 @@ class Shape(ABC):
     seats: int
     packets: int
     kept: int
-    most_symbols: int  # that one group of askers can need
 
     @abstractmethod
     def group_rate(self, askers: int) -> float:
@@ -47,6 +46,10 @@ class FixedShape(Shape):
 
     @abstractmethod
     def cells(self) -> Cells: ...
+
+    def symbols_for(self, seats: int) -> int:
+        """How many symbols these seats, given as bits, need together."""
+        return _array(self).count([[seat for seat in range(self.seats) if seats >> seat & 1]])[0]
 
     def keeping(self, seed: int, chunk: int, seat: int) -> Keeping:
         return _keeping(self, seat)
@@ -82,11 +85,13 @@ class Subsets(FixedShape):
         self.seats, self.keepers = seats, keepers
         self.packets = comb(seats, keepers)
         self.kept = self.packets * keepers // seats
-        self.most_symbols = comb(seats, keepers + 1)
 
     def group_rate(self, askers: int) -> float:
+        return self.symbols_for((1 << askers) - 1) / self.packets
+
+    def symbols_for(self, seats: int) -> int:
         size = self.keepers + 1
-        return (comb(self.seats, size) - comb(self.seats - askers, size)) / self.packets
+        return comb(self.seats, size) - comb(self.seats - seats.bit_count(), size)
 
     def cells(self) -> Cells:
         seats, size = self.seats, self.keepers + 1
@@ -123,7 +128,6 @@ class Words(FixedShape):
         self.seats = q * (m + 1)
         self.packets = self.copies * q**m
         self.kept = self.packets * z // q
-        self.most_symbols = (q - z) * q**m
 
     def group_rate(self, askers: int) -> float:
         q, z, m = self.parameters

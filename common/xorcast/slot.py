@@ -31,6 +31,10 @@ class Route(IntEnum):
     SHARE = 3  # the packets that the seat should keep, to catch it up
 
 
+# Looking a member up on its class is slow, and a simulation does it for every request.
+CODED, WHOLE = Route.CODED, Route.WHOLE
+
+
 class Demand(NamedTuple):
     seat: int
     request: int  # the client's own number for it

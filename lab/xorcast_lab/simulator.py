@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from xorcast.plan import Plan
+from xorcast.cost import payload_size
 from xorcast.planner import Delivery, Request
 from xorcast.routing import ideal_size
 from xorcast.slot import Chunk, Route, digest_of
@@ -48,7 +48,7 @@ def simulate(
     result = Result(experiment, np.zeros(workload.slots), np.zeros(workload.slots), 0, 0)
 
     def deliver(deliveries: Sequence[Delivery]) -> int:
-        return sum(Plan(placement, slot.demands).size for _, slot in deliveries)
+        return sum(payload_size(placement, slot.demands) for _, slot in deliveries)
 
     for number, (askers, files) in enumerate(workload):
         if planner.scheme.foresight and experiment.cache_size and number in workload.changes:

@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 from memory_system import MemorySystem
+from xorcast.cost import payload_size
 from xorcast.layouts import PLACEMENTS, choose_placement
+from xorcast.plan import Plan
 from xorcast.schemes import SCHEMES
+from xorcast.slot import Demand, Route
 from xorcast.theory import centralized_rate
 
 # Chunks a slot for at most 16,384 packets, worked out apart from this code.
@@ -104,6 +107,17 @@ def test_any_number_of_clients_and_length_has_an_exact_cut(clients):
             assert sum(layer.shape.packets * layer.width for layer in layers) == length
             assert placement.share_size(length) <= share * length
         assert placement.expected_rate(clients, 100_000) <= clients * (1 - share) + 0.01
+
+
+@pytest.mark.parametrize("clients", [5, 30, 100])
+def test_the_quick_size_of_a_slot_is_its_plans(clients):
+    rng = random.Random(clients)
+    for share in map(Fraction, ["0.07", "0.245", "0.7"]):
+        placement = choose_placement("structured", clients, share, 50_000)
+        for _ in range(20):
+            seats = rng.sample(range(clients), rng.randint(1, clients))
+            demands = [Demand(seat, 0, seat, 50_000, Route.CODED) for seat in seats]
+            assert payload_size(placement, demands) == Plan(placement, demands).size
 
 
 def test_a_tiny_file_beside_a_large_one_costs_about_its_own_size():

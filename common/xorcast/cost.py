@@ -1,0 +1,39 @@
+"""What a slot's payload will measure, without making its plan. Long simulations live here."""
+
+from collections.abc import Sequence
+
+from xorcast.placement import Placement
+from xorcast.plan import Plan
+from xorcast.shapes import FixedShape
+from xorcast.slot import CODED, WHOLE, Demand
+
+
+def payload_size(placement: Placement, demands: Sequence[Demand]) -> int:
+    """`Plan(placement, demands).size`, and sooner if all that is not whole is coded alike."""
+    whole, askers, coded_length = {}, 0, 0
+    for seat, _, chunk, length, route in demands:
+        if route is WHOLE:
+            whole[chunk] = length
+        elif route is CODED and (length == coded_length or not askers):
+            askers |= 1 << seat
+            coded_length = length
+        else:
+            return Plan(placement, demands).size
+    size = sum(whole.values())
+    for shape, width, _, _ in placement.cut(coded_length) if askers else ():
+        if not isinstance(shape, FixedShape) or askers >> placement.seats:
+            return Plan(placement, demands).size
+        size += width * sum(map(shape.symbols_for, _groups(askers, shape.seats)))
+    return size
+
+
+def _groups(askers: int, seats: int) -> list[int]:
+    """The n-th group has the seats of the array on which at least n askers fall."""
+    groups: list[int] = []
+    while askers:
+        rest, askers = askers & (1 << seats) - 1, askers >> seats
+        for index, group in enumerate(groups):
+            groups[index], rest = group | rest, group & rest
+        if rest:
+            groups.append(rest)
+    return groups
