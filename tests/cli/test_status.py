@@ -5,8 +5,8 @@ import pytest
 from aiohttp import web
 
 from cluster import CHUNK, eventually
-from xorcast_cli.commands.status import MAX_STATUS_SIZE
 from xorcast_cli.main import main
+from xorcast_client.origin_status import MAX_STATUS_SIZE
 from xorcast_fanout.listen import Address, listening
 
 

@@ -70,14 +70,16 @@ async def test_fetch_stream_stat_and_list(cluster):
 
 
 async def test_a_stream_never_goes_on_with_another_version(cluster):
-    old = cluster.write("a", 3 * CHUNK)
+    old = cluster.write("a", 40 * CHUNK)  # longer than the read-ahead
     await cluster.start()
     async with Client(cluster.service.url) as client:
         async with contextlib.aclosing(client.stream("a")) as pieces:
-            assert await anext(pieces) == old[:CHUNK]
-            new = cluster.write("a", 3 * CHUNK, "new")
+            received = await anext(pieces)
+            new = cluster.write("a", 40 * CHUNK, "new")
             with pytest.raises(ChangedError):
-                await anext(pieces)
+                async for piece in pieces:
+                    received += piece
+        assert received and old.startswith(received)
         assert await client.fetch("a") == new
 
 

@@ -6,9 +6,8 @@ import sys
 
 import pytest
 
-from xorcast_cli.commands import sweep as command
 from xorcast_cli.main import main
-from xorcast_lab import sweep
+from xorcast_lab import settings, sweep
 
 SMALL = "--files 8 --slots 40"
 
@@ -64,8 +63,8 @@ def test_a_trace_is_read_once(folder, capsys, monkeypatch):
         (folder / "t.csv").unlink()
         return trace
 
-    read = command.read_trace
-    monkeypatch.setattr(command, "read_trace", read_and_remove)
+    read = settings.read_trace
+    monkeypatch.setattr(settings, "read_trace", read_and_remove)
     found = ask(capsys, "sweep --vary clients --values 2,3,4 --trace t.csv --memory 2")
     assert [point["requests"] for point in found["points"]] == [120] * 9
 
