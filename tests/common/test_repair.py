@@ -72,6 +72,12 @@ def test_the_rate_is_found_from_feedback(rate, count, loss):
     assert link.overflow <= 0.15 * link.sender.sealer.serial
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_little_noise_does_not_slow_a_link_of_known_rate(seed):
+    link = deliver(MemoryLink(Path(loss=0.01), 2, 100e6, seed), [LARGE] * 12)
+    assert link.busy / link.now >= 0.97
+
+
 def test_it_backs_off_when_the_link_is_slower_than_it_was_told():
     link = deliver(MemoryLink(Path(rate=20e6), 1, 100e6), [LARGE] * 20)
     assert link.sender.rate.rate * 8 < 25e6

@@ -55,7 +55,8 @@ class RateControl:
                 self._noise = (sample.loss + min(trial[0], 1.25 * sample.loss)) / 2
                 _, self.rate, self._growth = trial
                 return
-        tolerance = 0.015 + 3 * sqrt(self._noise / sample.datagrams)
+        # Before any noise is known, a few losses in a short sample prove nothing either.
+        tolerance = 0.015 + 3 * sqrt(max(self._noise, 0.01) / sample.datagrams)
         lossy = sample.loss > self._noise + tolerance
         if queued and not lossy and sample.stretch < 0.96:
             return  # the queue is draining
