@@ -118,7 +118,13 @@ def is_running(pid):
 )
 def test_nothing_is_left_running(victim, number, code, words):
     line = "run --clients 2 --slots 200000 --alpha 1.1"
-    with subprocess.Popen([*XORCAST, *line.split()], stderr=subprocess.PIPE, text=True) as launcher:
+    with subprocess.Popen(
+        [*XORCAST, *line.split()],
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job inherits an ignored SIGINT, and so would the launcher.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as launcher:
         try:
             listed = Path(f"/proc/{launcher.pid}/task/{launcher.pid}/children")
             until(lambda: len(listed.read_text().split()) == 3)
