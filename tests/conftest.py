@@ -6,6 +6,11 @@ from broker import Broker
 from cluster import Cluster
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Parallel workers must agree on every test's name, and bytes may hold a time or a nonce."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def clean_environment(monkeypatch, tmp_path_factory):
     """No test reads the user's settings or writes to their folders."""

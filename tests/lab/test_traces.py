@@ -98,7 +98,7 @@ def test_a_later_row_settles_the_order_of_day_and_month(read, first, later):
         ("time,client,file\nsoon,a,b", "no requests; unreadable: 1 .*line 2"),
         ("", "is empty"),
         (b"PK\x03\x04", "save it as CSV"),
-        (gzip.compress(TABLE.encode())[:-12], "cannot be read"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-12], "cannot be read"),
         pytest.param("x" * (2 << 20), "line 1: has more than", id="endless line"),
     ],
 )
