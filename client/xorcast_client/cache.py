@@ -31,7 +31,7 @@ class Cache:
             self.placement = Placement(welcome.layout)
         except ValueError as error:
             raise PeerError(f"an unusable layout: {error}") from None
-        self.placement.build_tables(decoding=True)
+        self.placement.build_tables(welcome.seat)
         self.store = store
         self.seat = welcome.seat
         self.budget = welcome.cache_size

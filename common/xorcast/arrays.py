@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from operator import and_
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,13 @@ KEPT = -1
 
 Cells = NDArray[np.int32]
 Indices = NDArray[np.intp]
+
+
+class Stretches(NamedTuple):
+    """A seat's packets, `grain` at a time. Those of one stretch go into consecutive symbols."""
+
+    grain: int
+    places: Indices  # of each stretch among the symbols, in grains; just past them if it is kept
 
 
 class Array:
@@ -25,27 +33,55 @@ class Array:
         self.seats: int = cells.shape[0]
         self.packets: int = cells.shape[1]
         self.symbols = int(cells.max()) + 1
+        self._lacking: dict[int, Indices] = {}
+        self._stretches: dict[int, Stretches] = {}
+        self._others: dict[int, tuple[NDArray[np.int16], NDArray[np.int32]]] = {}
 
-    def build(self, terms: bool) -> None:
-        """Fill the tables that are otherwise made on first use."""
-        _ = self._needs, terms and self.terms
+    def lacking(self, seat: int) -> Indices:
+        """The packets that a seat lacks, in the order of their symbols."""
+        if seat not in self._lacking:
+            row = self.cells[seat]
+            self._lacking[seat] = np.argsort(row)[np.count_nonzero(row == KEPT) :]
+        return self._lacking[seat]
 
-    @cached_property
-    def terms(self) -> tuple[NDArray[np.int16], NDArray[np.int32]]:
-        """The seat and the packet of every term, as two tables of terms × symbols.
+    def stretches(self, seat: int) -> Stretches:
+        """With the coarsest grain at which stretches of packets and of symbols all line up."""
+        if seat not in self._stretches:
+            row = self.cells[seat]
+            following = np.where(row[:-1] == KEPT, KEPT, row[:-1] + 1)
+            starts = np.r_[0, np.flatnonzero(row[1:] != following) + 1]
+            edges = np.r_[starts, row[starts].clip(min=0), self.packets, self.symbols]
+            grain = int(np.gcd.reduce(edges))
+            places = np.where(row[::grain] == KEPT, self.symbols, row[::grain]) // grain
+            self._stretches[seat] = Stretches(grain, places.astype(np.intp))
+        return self._stretches[seat]
+
+    def others(self, seat: int) -> tuple[NDArray[np.int16], NDArray[np.int32]]:
+        """The seat and the packet of the other terms in a seat's symbols, as lanes × symbols.
 
         A symbol with fewer terms than the longest is filled up with seat number `self.seats`.
         """
-        shape = (int(np.bincount(self.cells[self.cells != KEPT]).max()), self.symbols)
-        seats = np.full(shape, self.seats, np.int16)
-        packets = np.zeros(shape, np.int32)
-        filled = np.zeros(self.symbols, np.intp)
-        for seat, row in enumerate(self.cells):
-            lacking = np.flatnonzero(row != KEPT)
-            symbols = row[lacking]
-            seats[filled[symbols], symbols] = seat
-            packets[filled[symbols], symbols] = lacking
-            filled[symbols] += 1
+        if seat not in self._others:
+            self._others[seat] = self._find_others(seat)
+        return self._others[seat]
+
+    def _find_others(self, seat: int) -> tuple[NDArray[np.int16], NDArray[np.int32]]:
+        symbols = self.cells[seat][self.lacking(seat)]
+        column = np.full(self.symbols + 1, KEPT, np.int32)
+        column[symbols] = np.arange(len(symbols))
+        filled = np.zeros(len(symbols), np.int16)
+        terms = []
+        for other, row in enumerate(self.cells):
+            if other != seat:
+                columns = column[row]
+                shared = np.flatnonzero(columns != KEPT).astype(np.int32)
+                columns = columns[shared]
+                terms.append((other, filled[columns], columns, shared))
+                filled[columns] += 1
+        seats = np.full((filled.max(), len(symbols)), self.seats, np.int16)
+        packets = np.zeros(seats.shape, np.int32)
+        for other, lanes, columns, shared in terms:
+            seats[lanes, columns], packets[lanes, columns] = other, shared
         return seats, packets
 
     @cached_property
@@ -98,6 +134,7 @@ class Common(Array):
 
     def __init__(self, keepings: Sequence[Keeping]) -> None:
         self._keepings = keepings
+        self._lacking = {}
         self.seats, self.packets = 1, len(keepings[0].mask)
         self.symbols = self.packets - reduce(and_, (k.bits for k in keepings)).bit_count()
 

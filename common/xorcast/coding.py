@@ -1,7 +1,7 @@
 """The one encoder and the one decoder.
 
-Both move whole rows of packets by index into a small buffer and XOR there, which numpy does
-several times faster than an XOR through an index.
+Wide packets are XORed where they lie. Narrow ones are moved by index into a small buffer and XORed
+there, which numpy does several times faster than an XOR through an index.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -10,14 +10,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xorcast.arrays import Indices
-from xorcast.indices import decoding_indices, encoding_indices, lacking_packets
+from xorcast.indices import Decoding, decoding_indices, encoding_indices
 from xorcast.placement import Bytes, Layer
 from xorcast.plan import Plan, Section
+from xorcast.shapes import Shape
 from xorcast.slot import Demand, Route
 
 Rows = NDArray[np.uint8]
 
 _BATCH_SIZE = 96 << 10  # bytes gathered at a time: they stay in the CPU's cache for the XOR
+_WIDE = 8 << 10  # bytes from which a call into numpy costs less than moving them
 
 
 class Coder:
@@ -25,6 +27,8 @@ class Coder:
 
     def __init__(self) -> None:
         self._scratch: dict[str, Rows] = {}
+        # Under load the same seats ask slot after slot, so each array's last indices are kept.
+        self._decodings: dict[Shape, tuple[object, Decoding]] = {}
 
     def encode(self, plan: Plan, chunks: Mapping[int, Bytes], payload: memoryview) -> None:
         """Fill `payload`, of `plan.size` bytes, from the chunks by their ids."""
@@ -33,14 +37,7 @@ class Coder:
                 _rows(chunks[demand.chunk], layer.start, section.array.packets, layer.width)
                 for demand, layer in zip(section.demands, section.layers, strict=True)
             ]
-            runs = _runs(section, payload)
-            if len(sources) == 1:
-                lacking = lacking_packets(section.array, section.rows[0])
-                sources[0].take(lacking, axis=0, out=runs[0][0], mode="clip")
-                continue
-            symbols = self._sum(section, sources, runs[-1][1].stop)
-            for sent, place in runs:
-                sent[:] = symbols[place, : sent.shape[1]]
+            self._encode_section(section, sources, _runs(section, payload))
         for chunk, (demand, place) in plan.verbatim.items():
             whole = demand.route == Route.WHOLE
             data = chunks[chunk]
@@ -61,23 +58,45 @@ class Coder:
                 self._decode_layer(plan, section, demand, payload, share, chunk)
         return bytes(chunk)
 
-    def _sum(self, section: Section, sources: Sequence[Rows], count: int) -> Rows:
-        """XOR each packet into its symbol. One more row swallows the packets that are kept."""
-        width = section.runs[0][0]
-        symbols = self._buffer("symbols", count + 1, width)
-        symbols[:] = 0
-        step = max(1, _BATCH_SIZE // width)
-        buffer = self._buffer("gathered", step, width)
-        whole_symbols, whole_buffer = (rows.view(f"V{width}")[:, 0] for rows in (symbols, buffer))
-        targets = encoding_indices(section.array, tuple(section.rows), _ranks(section))
-        for packets, places in zip(sources, targets, strict=True):
-            for first in range(0, len(packets), step):
-                batch = places[first : first + step]
-                gathered = symbols.take(batch, axis=0, out=buffer[: len(batch)], mode="clip")
-                terms = gathered[:, : packets.shape[1]]
-                terms ^= packets[first : first + step]
-                whole_symbols.put(batch, whole_buffer[: len(batch)], mode="clip")
-        return symbols
+    def _encode_section(
+        self, section: Section, sources: Sequence[Rows], runs: Sequence[tuple[Rows, slice]]
+    ) -> None:
+        array, width = section.array, section.runs[0][0]
+        if len(sources) == 1:
+            sources[0].take(array.lacking(section.rows[0]), axis=0, out=runs[0][0], mode="clip")
+            return
+        size, targets, sent = encoding_indices(array, tuple(section.rows), _ranks(section))
+        table = self._buffer("symbols", size + array.packets, width)
+        table[:size] = 0
+        for packets, (grain, places) in zip(sources, targets, strict=True):
+            stretches = packets.reshape(-1, grain, packets.shape[1])
+            self._scatter(stretches, places, table[: size + grain].reshape(-1, grain, width))
+        for run, place in runs:
+            if sent is None:
+                run[:] = table[place, : run.shape[1]]
+            elif run.shape[1] == width:
+                table.take(sent[place], axis=0, out=run, mode="clip")
+            else:
+                run[:] = table[sent[place], : run.shape[1]]
+
+    def _scatter(self, stretches: Rows, places: Indices, table: Rows) -> None:
+        """XOR stretch i into table[places[i]]. The table's last swallows those that are kept."""
+        size, width = table[0].size, stretches.shape[2]
+        if size >= _WIDE:
+            narrowed, kept = table[:, :, :width], len(table) - 1
+            for stretch, place in zip(stretches, places.tolist(), strict=True):
+                if place < kept:
+                    target = narrowed[place]
+                    target ^= stretch
+            return
+        step = _BATCH_SIZE // size
+        buffer = self._buffer("gathered", step, size).reshape(step, *table.shape[1:])
+        whole_table, whole_buffer = (rows.reshape(-1).view(f"V{size}") for rows in (table, buffer))
+        for first in range(0, len(stretches), step):
+            batch = places[first : first + step]
+            terms = table.take(batch, axis=0, out=buffer[: len(batch)], mode="clip")[:, :, :width]
+            terms ^= stretches[first : first + step]
+            whole_table.put(batch, whole_buffer[: len(batch)], mode="clip")
 
     def _decode_layer(
         self,
@@ -93,22 +112,31 @@ class Coder:
         keepings = tuple(
             plan.placement.keeping(shape, other.chunk, demand.seat) for other in section.demands
         )
-        mine, terms, order = decoding_indices(
-            section.array, tuple(section.rows), _ranks(section), own, keepings
-        )
+        askers = (section.array, tuple(section.rows), _ranks(section), own, keepings)
+        if self._decodings.get(shape, (None,))[0] != askers:
+            self._decodings.pop(shape, None)  # first, so that two are never in memory
+            self._decodings[shape] = (askers, decoding_indices(*askers))
+        indices = self._decodings[shape][1]
+        shares = [
+            _rows(share(other), layer.share_start, shape.kept, layer.width)
+            if shape.kept
+            else _rows(b"", 0, 0, layer.width)
+            for other, layer in zip(section.demands, section.layers, strict=True)
+        ]
+        symbols = self._symbols(section, payload, width)
+        solve = _solve_wide if width >= _WIDE else self._solve_narrow
+        solve(indices, symbols, shares, own, _rows(chunk, start, shape.packets, width))
 
-        def kept(other: Demand, layer: Layer) -> Rows:
-            return _rows(share(other), layer.share_start, shape.kept, layer.width)
-
-        known = self._buffer("known", len(mine) + shape.kept, width)
-        decoded = known[: len(mine)]
-        self._symbols(section, payload, width).take(mine, axis=0, out=decoded, mode="clip")
-        if shape.kept:
-            known[len(mine) :] = kept(demand, section.layers[own])
+    def _solve_narrow(
+        self, indices: Decoding, symbols: Rows, shares: Sequence[Rows], own: int, packets: Rows
+    ) -> None:
+        mine, terms, order = indices
+        known = self._buffer("known", len(mine) + len(shares[own]), packets.shape[1])
+        decoded = symbols.take(mine, axis=0, out=known[: len(mine)], mode="clip")
+        known[len(mine) :] = shares[own]
         if len(terms):
-            stack = self._stack(list(map(kept, section.demands, section.layers)), width)
-            self._cancel(stack, terms, decoded)
-        known.take(order, axis=0, out=_rows(chunk, start, shape.packets, width), mode="clip")
+            self._cancel(self._stack(shares, packets.shape[1]), terms, decoded)
+        known.take(order, axis=0, out=packets, mode="clip")
 
     def _symbols(self, section: Section, payload: memoryview, width: int) -> Rows:
         """The first `width` bytes of each symbol that is at least so wide."""
@@ -136,7 +164,7 @@ class Coder:
 
     def _cancel(self, stack: Rows, terms: Indices, symbols: Rows) -> None:
         """XOR the stack's rows terms[:, i] into symbol i. An index past its end hits the blank."""
-        step = max(1, _BATCH_SIZE // symbols.shape[1])
+        step = _BATCH_SIZE // symbols.shape[1]
         buffer = self._buffer("gathered", step, symbols.shape[1])
         for first in range(0, len(symbols), step):
             target = symbols[first : first + step]
@@ -148,6 +176,23 @@ class Coder:
         if name not in self._scratch or len(self._scratch[name]) < size:
             self._scratch[name] = np.empty(size, np.uint8)
         return self._scratch[name][:size].reshape(count, width)
+
+
+def _solve_wide(
+    indices: Decoding, symbols: Rows, shares: Sequence[Rows], own: int, packets: Rows
+) -> None:
+    mine, terms, order = indices
+    for packet, place in zip(packets, order.tolist(), strict=True):
+        if place >= len(mine):
+            packet[:] = shares[own][place - len(mine)]
+            continue
+        packet[:] = symbols[mine[place]]
+        for term in terms[:, place].tolist():
+            asker, row = divmod(term, len(shares[own]))
+            if asker < len(shares):
+                other = shares[asker][row, : len(packet)]
+                target = packet[: len(other)]
+                target ^= other
 
 
 def _rows(data: Bytes, start: int, count: int, width: int) -> Rows:

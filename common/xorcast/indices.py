@@ -1,47 +1,83 @@
 """From an array and its askers to the row numbers that the encoder and the decoder use.
 
 `rows` are the askers' rows in the array, and `ranks` order their widths, 0 for the widest.
-The results are cached, since under load the same seats ask slot after slot.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from xorcast.arrays import KEPT, Array, Indices, Keeping
+from xorcast.arrays import KEPT, Array, Indices, Keeping, Stretches
 
 _ABSENT = 1 << 40  # past the end of any stack
+_SPARSE = 3  # if fewer than one in so many symbols are sent, the others get no place in the table
 
 
-@lru_cache(maxsize=8)
-def _positions(array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]) -> Indices:
-    """Each needed symbol's place in the payload. One more entry gives the place past them."""
+class Encoding(NamedTuple):
+    size: int  # symbols in the table into which the packets are XORed
+    targets: Iterable[Stretches]  # for each asker, its packets' places in the table
+    sent: Indices | None  # the table's symbols in the payload's order; None for all, as they lie
+
+
+class Decoding(NamedTuple):
+    mine: Indices  # the places in the payload of one asker's symbols
+    terms: Indices  # lanes × those symbols: what cancels the other terms, in a stack of shares
+    order: Indices  # each packet's place among the decoded ones, followed by the kept ones
+
+
+def encoding_indices(array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]) -> Encoding:
+    if not any(ranks) and array.count([rows]) == [array.symbols]:
+        return Encoding(array.symbols, map(array.stretches, rows), None)
+    sent = _sent(array, rows, ranks)
+    if _SPARSE * len(sent) >= array.symbols:
+        return Encoding(array.symbols, map(array.stretches, rows), sent)
+    places = _places(array, sent)
+    return Encoding(len(sent), (Stretches(1, places[array.cells[row]]) for row in rows), None)
+
+
+def decoding_indices(
+    array: Array,
+    rows: tuple[int, ...],
+    ranks: tuple[int, ...],
+    own: int,
+    keepings: tuple[Keeping, ...],
+) -> Decoding:
+    lacking = array.lacking(rows[own])
+    order = keepings[own].rows + np.intp(len(lacking))
+    order[lacking] = mine = np.arange(len(lacking))
+    if len(rows) == 1:
+        return Decoding(mine, np.empty((0, len(mine)), np.intp), order)
+    mine = _places(array, _sent(array, rows, ranks)).take(array.cells[rows[own]].take(lacking))
+    seats, packets = array.others(rows[own])
+    bases = _bases(array, rows, len(keepings[own].packets))
+    terms = np.empty(seats.shape, np.intp)
+    if keepings.count(keepings[0]) == len(keepings):
+        for lane, lane_seats, lane_packets in zip(terms, seats, packets, strict=True):
+            np.add(bases.take(lane_seats), keepings[0].rows.take(lane_packets), out=lane)
+    else:
+        asker = _bases(array, rows, 1).take(seats).clip(max=len(rows) - 1)
+        kept_rows = np.stack([keeping.rows for keeping in keepings])[asker, packets]
+        np.add(bases.take(seats), kept_rows, out=terms)
+    if 2 * (len(rows) - 1) <= len(terms):  # absent seats leave most lanes blank
+        terms.sort(axis=0)
+        terms = terms[: len(rows) - 1]
+    return Decoding(mine, terms, order)
+
+
+def _sent(array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]) -> Indices:
     groups: list[list[int]] = [[] for _ in range(max(ranks) + 1)]
     for row, rank in zip(rows, ranks, strict=True):
         groups[rank].append(row)
-    sent = array.needed(groups)
+    return array.needed(groups)
+
+
+def _places(array: Array, sent: Indices) -> Indices:
+    """Each sent symbol's place in the payload. KEPT gives the place past them."""
     places = np.empty(array.symbols + 1, np.intp)
     places[sent] = np.arange(len(sent))
-    places[-1] = len(sent)
+    places[KEPT] = len(sent)
     return places
-
-
-def encoding_indices(
-    array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]
-) -> Iterator[Indices]:
-    """For each asker, the place of each packet's symbol."""
-    if not any(ranks) and array.count([rows]) == [array.symbols]:
-        return (_symbol_numbers(array, row) for row in rows)
-    places = _positions(array, rows, ranks)
-    return (places.take(_symbol_numbers(array, row)) for row in rows)
-
-
-@lru_cache(maxsize=160)
-def _symbol_numbers(array: Array, row: int) -> Indices:
-    """A row's cells, with one more than the last symbol for KEPT."""
-    return np.where(array.cells[row] == KEPT, array.symbols, array.cells[row]).astype(np.intp)
 
 
 def _bases(array: Array, rows: tuple[int, ...], count: int) -> Indices:
@@ -49,50 +85,3 @@ def _bases(array: Array, rows: tuple[int, ...], count: int) -> Indices:
     bases = np.full(array.seats + 1, _ABSENT, np.intp)
     bases[list(rows)] = np.arange(len(rows)) * count
     return bases
-
-
-def _compact(terms: Indices, askers: int) -> Indices:
-    """The same terms in fewer lanes, where absent seats leave most of them blank."""
-    return np.sort(terms, axis=0)[:askers] if 2 * askers <= len(terms) else terms
-
-
-@lru_cache(maxsize=128)
-def lacking_packets(array: Array, row: int) -> Indices:
-    """The packets that one seat lacks, in the order of their symbols."""
-    cells = array.cells[row]
-    return np.argsort(cells)[np.count_nonzero(cells == KEPT) :]
-
-
-@lru_cache(maxsize=8)
-def _others(array: Array, row: int) -> tuple[NDArray[np.int16], NDArray[np.int32]]:
-    """The seats and packets of the other terms of one seat's symbols, in the symbols' order."""
-    symbols = array.cells[row][lacking_packets(array, row)]
-    seats, packets = (table.take(symbols, axis=1).T for table in array.terms)
-    other, shape = seats != row, (len(symbols), seats.shape[1] - 1)
-    return seats[other].reshape(shape).T.copy(), packets[other].reshape(shape).T.copy()
-
-
-@lru_cache(maxsize=8)
-def decoding_indices(
-    array: Array,
-    rows: tuple[int, ...],
-    ranks: tuple[int, ...],
-    own: int,
-    keepings: tuple[Keeping, ...],
-) -> tuple[Indices, Indices, Indices]:
-    """One asker's symbols, the kept rows that cancel their other terms, and the packets' order."""
-    lacking = lacking_packets(array, rows[own])
-    order = keepings[own].rows + np.intp(len(lacking))
-    order[lacking] = mine = np.arange(len(lacking))
-    if len(rows) == 1:
-        return mine, np.empty((0, len(mine)), np.intp), order
-    mine = _positions(array, rows, ranks).take(array.cells[rows[own]].take(lacking))
-    seats, packets = _others(array, rows[own])
-    if keepings.count(keepings[0]) == len(keepings):
-        kept_rows = keepings[0].rows.take(packets)
-    else:
-        asker = _bases(array, rows, 1).take(seats).clip(max=len(rows) - 1)
-        kept_rows = np.stack([keeping.rows for keeping in keepings])[asker, packets]
-    terms = _bases(array, rows, len(keepings[own].packets)).take(seats)
-    terms += kept_rows
-    return mine, _compact(terms, len(rows) - 1), order

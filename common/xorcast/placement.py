@@ -123,11 +123,17 @@ class Placement:
     def _share_size(self, length: int) -> int:
         return sum(layer.shape.kept * layer.width for layer in self.cut(length))
 
-    def build_tables(self, decoding: bool) -> None:
-        """Do now what the first slot would otherwise do, and hold up an event loop with."""
+    def build_tables(self, seat: int | None = None) -> None:
+        """Do now what the first slot would otherwise do, and hold up an event loop with.
+
+        Given a seat, that includes what its decoding needs.
+        """
         for shape, *_ in self.cut(self.chunk_size):
             if isinstance(shape, FixedShape) and shape.kept < shape.packets:
-                shape.array(0, [], [])[0].build(decoding)
+                array, _ = shape.array(0, [], [])
+                array.count([[0]])
+                if seat is not None:
+                    array.others(seat % self.seats % shape.seats)
 
     def expected_rate(self, askers: int, length: int) -> float:
         """About how many chunks of this length a slot costs when the first seats all hit."""

@@ -59,7 +59,7 @@ class Origin:
     ) -> None:
         self.catalog = catalog
         self.planner = planner
-        planner.placement.build_tables(decoding=False)
+        planner.placement.build_tables()
         self.scheduler = scheduler
         self.fanout = fanout
         self.roster = roster

@@ -73,6 +73,19 @@ def test_any_slot_decodes_exactly_and_costs_no_more_than_plain(kind, seed):
                 system.lose(seat, rng.choice(list(cache)))
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_wide_packets_and_long_stretches_of_mixed_lengths_decode_exactly(seed):
+    rng = random.Random(seed)
+    seats, size = [2, 4, 6, 12, 16, 30][seed % 6], 300_000
+    placement = choose_placement("structured", seats, Fraction(1, 4), size, max_packets=256)
+    system = MemorySystem(placement, 8 * size)
+    files = [rng.randbytes(rng.choice([size, rng.randint(1, size)])) for _ in range(8)]
+    for _ in range(8):
+        askers = rng.sample(range(seats), rng.randint(1, seats))
+        wanted = {seat: rng.choice(files) for seat in askers}
+        assert system.ask(wanted) <= sum(map(len, set(wanted.values())))
+
+
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_clients_outside_the_fan_out_decode_and_keep_their_budget(scheme):
     rng = random.Random(scheme)

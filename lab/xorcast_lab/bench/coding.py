@@ -38,7 +38,7 @@ async def measure(session: Session) -> Report:
     coder, full = Coder(), planner.serve(requests, everyone)[0].slot
     chunks = {demand.chunk: files[demand.seat] for demand in full.demands}
     shares = {chunk: placement.share_of(data, chunk, 0) for chunk, data in chunks.items()}
-    # Each with another seat missing, more than the cache of indices holds.
+    # Each with another seat missing, so that the indices of one slot do not serve the next.
     partial = [
         full._replace(demands=full.demands[:n] + full.demands[n + 1 :]) for n in range(1, 13)
     ]
