@@ -1,8 +1,9 @@
 """The header of a slot: who gets which chunk, and how every cache changes afterwards."""
 
-import hashlib
 from enum import IntEnum
 from typing import NamedTuple
+
+from blake3 import blake3
 
 from xorcast.placement import Bytes
 
@@ -17,7 +18,7 @@ class Chunk(NamedTuple):
 
 
 def digest_of(data: Bytes) -> bytes:
-    return hashlib.sha256(data).digest()
+    return blake3(data).digest()
 
 
 def count_chunks(size: int, chunk_size: int) -> int:

@@ -1,7 +1,6 @@
 """An experiment on real processes and sockets."""
 
 import asyncio
-import hashlib
 import secrets
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
@@ -9,6 +8,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
+from blake3 import blake3
 
 from xorcast import codec
 from xorcast.errors import UserError, XorcastError
@@ -195,7 +195,7 @@ def _failures(
     @cache
     def expected(name: str) -> str | None:
         try:
-            (size, _, version), digest = library.info(name), hashlib.sha256()
+            (size, _, version), digest = library.info(name), blake3()
             for start in range(0, size, DEFAULT_CHUNK_SIZE):
                 length = min(DEFAULT_CHUNK_SIZE, size - start)
                 digest.update(library.read(name, version, start, length))

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import msgpack
 import pytest
+from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from xorcast import codec, messages
@@ -202,7 +203,7 @@ class Reference:
         for chunk, digest in keeps:
             if demands[0][4] == SHARE:
                 self.shares[chunk] = carried[chunk]
-            elif hashlib.sha256(carried[chunk]).digest() == digest:
+            elif blake3(carried[chunk]).digest() == digest:
                 self.shares[chunk] = self.share_of(carried[chunk], chunk)
         return decoded
 
@@ -272,7 +273,7 @@ def test_the_reference_decodes_real_frames(name, routes):
     seats = sorted({*range(min(layout.seats, 10)), *range(layout.seats - 3, layout.seats + 2)})
     clients = {seat: reference(layout, seat) for seat in seats}
     for chunk, data in chunks.items():
-        keeps = ((chunk, hashlib.sha256(data).digest()),)
+        keeps = ((chunk, blake3(data).digest()),)
         frame = frame_of(layout, chunks, [(65535, 0, chunk, len(data), WHOLE)], (), keeps)
         assert [client.hear(frame) for client in clients.values()] == [None] * len(seats)
     for choice in (3, 3, 9, 9, 9):  # equal lengths first, then mixed ones
@@ -291,7 +292,7 @@ def test_a_share_that_is_sent_is_the_one_that_the_reference_derives(name):
         for seat in (0, layout.seats - 1, layout.seats + 1):
             client, chunk = reference(layout, seat), data[:length]
             client.shares[3] = b"evicted"
-            demand, keep = (seat, 0, 8, length, SHARE), (8, hashlib.sha256(chunk).digest())
+            demand, keep = (seat, 0, 8, length, SHARE), (8, blake3(chunk).digest())
             client.hear(frame_of(layout, {8: chunk}, [demand], (3,), (keep,)))
             assert client.shares == {8: client.share_of(chunk, 8)}
 

@@ -1,9 +1,10 @@
 """A client of a run. It is given names to ask for, and learns all else from its sockets."""
 
 import asyncio
-import hashlib
 from collections import deque
 from collections.abc import Iterator, Sequence
+
+from blake3 import blake3
 
 from xorcast.errors import XorcastError
 from xorcast.messages import Found, Get, Listing
@@ -30,10 +31,10 @@ def _gets(script: Script, chunk_size: int) -> Iterator[tuple[Get, bool]]:
 async def fetch_all(
     connection: Connection, gets: Iterator[tuple[Get, bool]], window: int
 ) -> list[str]:
-    """Each file's SHA-256 as it arrived, or a line that says what went wrong."""
+    """Each file's hash as it arrived, or a line that says what went wrong."""
     outcomes: list[str] = []
     asked: deque[tuple[asyncio.Task[Found | Listing], bool]] = deque()
-    digest, failure, reported = hashlib.sha256(), "", runtime.now()
+    digest, failure, reported = blake3(), "", runtime.now()
     while True:
         while len(asked) < window and (item := next(gets, None)):
             asked.append((asyncio.create_task(connection.ask(item[0])), item[1]))
@@ -51,7 +52,7 @@ async def fetch_all(
             failure = str(error)
         if last:
             outcomes.append(failure or digest.hexdigest())
-            digest, failure = hashlib.sha256(), ""
+            digest, failure = blake3(), ""
         if runtime.now() - reported > _PROGRESS_INTERVAL:
             reported = runtime.now()
             say(progress=len(outcomes))
