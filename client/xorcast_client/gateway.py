@@ -15,9 +15,10 @@ from xorcast.limits import MAX_NAME_SIZE
 from xorcast_client import names, ranges
 from xorcast_client.connection import Connection
 from xorcast_client.files import FileInfo, Files
-from xorcast_client.metrics import CONTENT_TYPE, Metrics
+from xorcast_client.metrics import Metrics
 from xorcast_client.readers import Readers
 from xorcast_fanout import runtime
+from xorcast_fanout.metrics import CONTENT_TYPE
 
 log = logging.getLogger("xorcast.gateway")
 
@@ -53,7 +54,8 @@ class Gateway:
             "bytes_received": connection.bytes_received,
             "cache_bytes": connection.store.size,
             "cache_size": cache.budget if cache else None,
-            "dropped": dict(connection.dropped),
+            "dropped_datagrams": connection.dropped.total(),
+            "dropped_by_reason": dict(connection.dropped),
             "retries": connection.requests.retries,
             "open_requests": len(connection.requests),
             "open_responses": self.readers.open,

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_PREFIX = "xorcast_client_"
-_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
+from xorcast_fanout.metrics import from_status, request_seconds
 
-# A metric's name, its key in the status, and its help.
+_PREFIX = "xorcast_client_"
+
 _COUNTERS = [
     ("received_bytes", "bytes_received", "From the origin, overheard bytes included."),
     ("served_bytes", "bytes_served", "Handed to readers."),
@@ -19,7 +18,7 @@ _COUNTERS = [
 _GAUGES = [
     ("connected", "connected", "1 while the origin has let this client in."),
     ("cache_bytes", "cache_bytes", "Shares held."),
-    ("cache_limit_bytes", "cache_size", "The origin's limit on the cache."),
+    ("cache_size_bytes", "cache_size", "The origin's limit on the cache."),
     ("open_requests", "open_requests", "Requests that the origin has not yet served."),
     ("open_responses", "open_responses", "Responses to readers that are under way."),
 ]
@@ -36,12 +35,10 @@ class Metrics:
             ["code"],
             registry=self._registry,
         )
-        self._latency = Histogram(
-            _PREFIX + "request_seconds",
-            "From a reader's request until the first byte of the response is ready.",
-            buckets=_BUCKETS,
-            registry=self._registry,
+        self._latency = request_seconds(
+            _PREFIX, "From a reader's request until the first byte of the response is ready."
         )
+        self._registry.register(self._latency)
         self.cut_short = Counter(
             _PREFIX + "incomplete_responses",
             "Responses that ended early, through either side.",
@@ -62,14 +59,10 @@ class Metrics:
         )
         info.add_metric([status["version"], status["transport"] or "none"], 1)
         yield info
-        for name, key, text in _COUNTERS:
-            yield CounterMetricFamily(_PREFIX + name, text, status[key])
-        for name, key, text in _GAUGES:
-            if status[key] is not None:
-                yield GaugeMetricFamily(_PREFIX + name, text, status[key])
+        yield from from_status(_PREFIX, status, _COUNTERS, _GAUGES)
         dropped = CounterMetricFamily(
             _PREFIX + "dropped_datagrams", "Datagrams that were refused.", labels=["reason"]
         )
-        for reason, count in status["dropped"].items():
+        for reason, count in status["dropped_by_reason"].items():
             dropped.add_metric([reason], count)
         yield dropped

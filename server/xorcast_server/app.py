@@ -17,8 +17,9 @@ from xorcast.limits import MAX_CLIENTS, MAX_MESSAGE_SIZE
 from xorcast.messages import FROM_CLIENT
 from xorcast_fanout import runtime
 from xorcast_fanout.channel import HEARTBEAT, PATH, Channel
+from xorcast_fanout.metrics import CONTENT_TYPE
 from xorcast_server.history import SAMPLE_INTERVAL
-from xorcast_server.metrics import CONTENT_TYPE, Metrics
+from xorcast_server.metrics import Metrics
 from xorcast_server.origin import Origin
 from xorcast_server.session import Session
 
@@ -64,7 +65,10 @@ class OriginApp:
         planner, fanout = origin.planner, origin.fanout
         totals = origin.totals()
         now = origin.sample(totals)
+        counts = dataclasses.asdict(totals)
+        counts["chunk_requests"] = counts.pop("requests")  # the lab's `requests` are files
         return {
+            "format": 1,
             "version": xorcast.__version__,
             "transport": fanout.name,
             "seats": planner.placement.seats,
@@ -74,9 +78,9 @@ class OriginApp:
             "listed_chunks": len(planner.entries),
             "queued_requests": len(origin.scheduler),
             "fallbacks": fanout.fallbacks,
-            "totals": dataclasses.asdict(totals),
-            "seconds": round(now.seconds, 3),
-            "unsent": now.unsent,
+            "totals": counts,
+            "uptime_seconds": round(now.seconds, 3),
+            "unsent_bytes": now.unsent,
             "coding_gain": totals.lacked / totals.payload if totals.payload else None,
             "saving": origin.history.saving(now),
             "load": origin.history.load(),
@@ -87,7 +91,9 @@ class OriginApp:
                     "name": session.peer.name,
                     "transport": fanout.name if fanout.listeners >> session.peer.seat & 1 else "ws",
                     "loss": fanout.loss(session.peer.seat),
-                    **session.usage._asdict(),
+                    "bytes_received": session.usage.bytes_received,
+                    "cache_bytes": session.usage.cache_bytes,
+                    "dropped_datagrams": session.usage.dropped,
                 }
                 for session in sorted(self.sessions, key=lambda session: session.peer.seat)
                 if origin.peers.get(session.peer.seat) is session.peer

@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 
 class SlotRecord(NamedTuple):
     number: int
-    seconds: float  # since the origin started
+    uptime_seconds: float  # when it was sent
     coded: int  # requests
     plain: int
     whole: int
@@ -72,7 +72,7 @@ class History:
         """Bytes a second in each interval, and when it ended. Columns keep the JSON short."""
         steps = [(a, b, b.seconds - a.seconds) for a, b in pairwise(self._samples)]
         return {
-            "seconds": [round(b.seconds, 1) for _, b, _ in steps],
+            "uptime_seconds": [round(b.seconds, 1) for _, b, _ in steps],
             "wire": [round((b.wire - a.wire) / time) for a, b, time in steps],
             "requested": [round((b.requested - a.requested) / time) for a, b, time in steps],
         }

@@ -6,42 +6,41 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+from xorcast_fanout.metrics import from_status, request_seconds
+
 _PREFIX = "xorcast_origin_"
-_BUCKETS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30)
 _KINDS = ("payload", "catch_up", "repair", "control")
 
-# A metric's name, its key in the status, and its help.
 _COUNTERS = [
     ("wire_bytes", "wire", "All that was put on the link, with every copy and header."),
     ("requested_bytes", "requested", "What plain unicast would have sent, with no cache."),
     ("lacked_bytes", "lacked", "What unicast would have sent to the same caches."),
     ("upstream_bytes", "upstream", "All that the clients sent back."),
     ("slots", "slots", "Slots sent."),
-    ("requests", "requests", "Requests for chunks that were served."),
-    ("misses", "misses", "Requests that were served with the whole chunk."),
+    ("chunk_requests", "chunk_requests", "Requests for chunks that were served."),
+    ("misses", "misses", "Chunk requests that were served with the whole chunk."),
     ("fallbacks", "fallbacks", "Times that a client was moved off the fan-out."),
 ]
 _GAUGES = [
     ("coding_gain", "coding_gain", "Bytes lacked for each byte of payload, since the start."),
-    ("queued_requests", "queued_requests", "Requests that wait for a slot."),
-    ("unsent_bytes", "unsent", "Bytes of frames that wait for the link."),
+    ("queued_requests", "queued_requests", "Chunk requests that wait for a slot."),
+    ("unsent_bytes", "unsent_bytes", "Bytes of frames that wait for the link."),
     ("seats", "seats", "Seats that are coded together."),
     ("share_ratio", "share", "The part of each cached chunk that a client keeps."),
     ("listed_chunks", "listed_chunks", "Chunks in the cache list."),
-    ("cache_limit_bytes", "cache_size", "The most that each client may cache."),
+    ("cache_size_bytes", "cache_size", "The most that each client may cache."),
 ]
 _PER_CLIENT = [
     (GaugeMetricFamily, "loss_ratio", "loss", "The part of the datagrams lately missed."),
     (GaugeMetricFamily, "cache_bytes", "cache_bytes", "Shares held, as the client reports."),
     (CounterMetricFamily, "received_bytes", "bytes_received", "As the client reports."),
-    (CounterMetricFamily, "dropped_datagrams", "dropped", "Refused, as the client reports."),
+    (CounterMetricFamily, "dropped_datagrams", "dropped_datagrams", "As the client reports."),
 ]
 
 
 def latency_histogram() -> Histogram:
     text = "From the arrival of a request for a chunk until its bytes are queued for the link."
-    return Histogram(_PREFIX + "request_seconds", text, buckets=_BUCKETS, registry=None)
+    return request_seconds(_PREFIX, text)
 
 
 class Metrics:
@@ -57,13 +56,8 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
-        values = {**status, **status["totals"]}
         yield from self._overall(status)
-        for name, key, text in _COUNTERS:
-            yield CounterMetricFamily(_PREFIX + name, text, values[key])
-        for name, key, text in _GAUGES:
-            if values[key] is not None:
-                yield GaugeMetricFamily(_PREFIX + name, text, values[key])
+        yield from from_status(_PREFIX, {**status, **status["totals"]}, _COUNTERS, _GAUGES)
         yield from _clients(status["clients"])
 
     def _overall(self, status: Mapping[str, Any]) -> Iterator[Metric]:

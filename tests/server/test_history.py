@@ -32,7 +32,11 @@ def test_load_is_a_rate_even_when_a_sample_is_late():
     history = History()
     history.add_sample(Sample(1, requested=300, wire=100))
     history.add_sample(Sample(5, requested=700, wire=900))
-    assert history.load() == {"seconds": [1, 5], "wire": [100, 200], "requested": [300, 100]}
+    assert history.load() == {
+        "uptime_seconds": [1, 5],
+        "wire": [100, 200],
+        "requested": [300, 100],
+    }
 
 
 def test_the_past_is_bounded():
@@ -42,7 +46,7 @@ def test_the_past_is_bounded():
     for second in range(1, 401):
         history.add_sample(Sample(second))
         history.add_slot(second, demands, ["x" * 4000 + "end", *"aabcd"], 60, 30)
-    assert history.load()["seconds"] == list(range(101, 401))
+    assert history.load()["uptime_seconds"] == list(range(101, 401))
     assert [slot.number for slot in history.slots] == list(range(400, 390, -1))
     names = ["…" + "x" * 116 + "end", "a"]
     assert history.slots[0] == (400, 400, 3, 2, 1, 60, 30, 5, names)

@@ -1,6 +1,7 @@
 """Both programs' /-/metrics."""
 
 import asyncio
+import json
 import shutil
 import subprocess
 
@@ -76,7 +77,7 @@ async def test_the_origin_counts(cluster, gateway):
         "lacked_bytes_total": 1.5 * CHUNK + 100,
         "sent_bytes_total payload": 1.5 * CHUNK + 100,
         "coding_gain": 1,  # a lone client is coded with nobody
-        "requests_total": 3,
+        "chunk_requests_total": 3,
         "request_seconds_count": 3,
         "misses_total": 2,
         "slots_total": 2,
@@ -86,7 +87,19 @@ async def test_the_origin_counts(cluster, gateway):
     }
     assert {key: values[key] for key in expected} == expected
     assert 0.15 < values["saving_ratio total"] < 0.25  # a quarter, less the headers
-    assert 0 < values["request_seconds_sum"] < 3 * cluster.service.app.status()["seconds"]
+    assert 0 < values["request_seconds_sum"] < 3 * cluster.service.app.status()["uptime_seconds"]
+
+
+async def test_the_names_in_the_status(cluster, gateway):
+    await eventually(lambda: cluster.origin.history.load()["wire"])
+    status = json.loads(await get(f"{cluster.service.url}/-/status"))
+    assert (status["format"], status["unsent_bytes"]) == (1, 0)
+    assert status["totals"]["chunk_requests"] == 3 and "requests" not in status["totals"]
+    assert status["clients"][0]["dropped_datagrams"] == 0
+    assert 0 < status["latest_slots"][0]["uptime_seconds"] < status["uptime_seconds"]
+    assert set(status["load"]) == {"uptime_seconds", "wire", "requested"}
+    own = json.loads(await get(f"{gateway.url}/-/status"))
+    assert (own["dropped_datagrams"], own["dropped_by_reason"]) == (0, {})
 
 
 async def test_the_client_counts(gateway):
@@ -98,7 +111,7 @@ async def test_the_client_counts(gateway):
         "responses_total 404": 1,
         "request_seconds_count": 4,
         "cache_bytes": CHUNK / 2,
-        "cache_limit_bytes": 8 << 20,
+        "cache_size_bytes": 8 << 20,
         "open_requests": 0,
     }
     assert {key: values[key] for key in expected} == expected

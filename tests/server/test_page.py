@@ -34,7 +34,7 @@ def agrees(page, status):
         for c in status["clients"]
     ]
     return (
-        page["requests"] == str(status["totals"]["requests"])
+        page["requests"] == str(status["totals"]["chunk_requests"])
         and page["total"] == f"{abs(saved):.1%} {'less' if saved > 0 else 'more'}"
         and page["gain"] == f"{status['coding_gain']:.2f}×"
         and [row[:5] for row in page["clients"]] == [[*c[:4], format_size(c[4])] for c in clients]

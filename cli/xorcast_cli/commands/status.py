@@ -87,7 +87,7 @@ def _about(status: Any) -> Table:
             f"{status['fallbacks']:,} fallbacks"
         ],
         [
-            f"{totals['requests']:,} chunk requests, {totals['misses']:,} missed, "
+            f"{totals['chunk_requests']:,} chunk requests, {totals['misses']:,} missed, "
             f"{status['queued_requests']:,} queued"
             + ("" if gain is None else f"; coding gain {gain:.2f}")
         ],
@@ -148,7 +148,7 @@ def _slots(status: Any) -> Table:
             [
                 ", ".join(slot["names"]) + (f" and {more} more" if more else ""),
                 f"{slot['number']:,}",
-                _duration(status["seconds"] - slot["seconds"]),
+                _duration(status["uptime_seconds"] - slot["uptime_seconds"]),
                 *(slot[route] for route in ("coded", "plain", "whole")),
                 *(format_size(slot[key]) for key in ("requested", "payload")),
             ]

@@ -50,7 +50,7 @@ function showSaving(id, { saved, wire, unsent, requested, seconds }) {
   show(`${id}-note`, `${size(wire + unsent)} for ${size(requested)} in ${duration(seconds)}`);
 }
 
-function showLoad({ seconds, wire, requested }) {
+function showLoad({ uptime_seconds: seconds, wire, requested }) {
   const end = seconds.at(-1) ?? 0;
   const span = Math.max(SHORTEST_CHART, end - (seconds[0] ?? 0));
   const peak = 8 * Math.max(1250, ...wire, ...requested); // bits a second
@@ -81,7 +81,7 @@ function showStatus(status) {
   showSaving("recent", status.saving.recent);
   showSaving("total", status.saving.total);
   show("gain", status.coding_gain === null ? "–" : `${status.coding_gain.toFixed(2)}×`);
-  show("requests", count(totals.requests));
+  show("requests", count(totals.chunk_requests));
   show("requests-note", `${count(totals.misses)} missed, ${count(status.queued_requests)} queued`);
   showLoad(status.load);
   show("kinds", `${size(totals.wire)} on the link so far: payload ${size(totals.payload)}, ` +
@@ -104,7 +104,7 @@ function showStatus(status) {
     count(slot.number),
     slot.names.join(", ") +
       (slot.files > slot.names.length ? ` and ${slot.files - slot.names.length} more` : ""),
-    duration(status.seconds - slot.seconds),
+    duration(status.uptime_seconds - slot.uptime_seconds),
     slot.coded,
     slot.plain,
     slot.whole,
