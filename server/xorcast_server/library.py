@@ -38,14 +38,19 @@ class Folder:
     """The regular files below a folder. Links are followed only as far as they stay inside."""
 
     def __init__(self, root: Path, hidden: Sequence[Path] = ()) -> None:
-        if not root.is_dir():
-            problem = "is not a folder" if root.exists() else "does not exist"
-            raise UserError(f"{str(root)!r} {problem}")
+        try:
+            mode = root.stat().st_mode
+        except FileNotFoundError:
+            raise UserError(f"{str(root)!r} does not exist") from None
+        except OSError as error:
+            raise UserError(f"cannot read {str(root)!r}: {error.strerror}") from None
+        if not stat.S_ISDIR(mode):
+            raise UserError(f"{str(root)!r} is not a folder")
         if not os.access(root, os.R_OK | os.X_OK):
             raise UserError(f"no permission to read {str(root)!r}")
         self.root = root.resolve()
         self._root = os.path.join(self.root, "")
-        self._hidden = tuple(os.path.join(path.resolve(), "") for path in hidden)
+        self._hidden = tuple(os.path.join(os.path.realpath(path), "") for path in hidden)
 
     def info(self, name: str) -> FileInfo:
         with self._open(name) as descriptor:

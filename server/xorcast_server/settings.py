@@ -17,6 +17,7 @@ from xorcast_server.state import Regime
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8470)
 INLINE_SIZE = 4096  # a smaller file costs less in the answer than in a slot and K disk blocks
+MAX_SHARE_DENOMINATOR = 10**6  # a layout carries its share as two 63-bit integers
 _SHARE_STEPS = 720_720  # a multiple of 1 to 16, so that simple shares stay exact
 
 
@@ -79,8 +80,9 @@ class ServeSettings:
 
     def regime(self, stored: Regime | None, library_size: int) -> Regime:
         """The stored layout if it still suits, since a new one empties every cache."""
-        share = self.share
-        if share is None:
+        if self.share is not None:
+            share = self.share.limit_denominator(MAX_SHARE_DENOMINATOR)
+        else:
             # Below one seat's worth, a symbol has a single term and nothing is coded.
             fitting = Fraction(self.cache_size * _SHARE_STEPS // max(1, library_size), _SHARE_STEPS)
             share = min(Fraction(1), max(fitting, Fraction(1, self.clients)))

@@ -26,8 +26,10 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None] 
             if target in taken:
                 raise OSError(errno.EEXIST, f"it is also {taken[target]}")
             taken[target] = "another output"
-            if not os.path.exists(os.path.dirname(target)):
-                raise OSError(errno.ENOENT, "its folder does not exist")
+            try:
+                os.stat(os.path.dirname(target))
+            except FileNotFoundError:
+                raise OSError(errno.ENOENT, "its folder does not exist") from None
             with contextlib.suppress(FileNotFoundError):
                 mode = path.stat().st_mode
                 # Renaming over a device or a pipe would replace it.
