@@ -30,6 +30,6 @@ def check_names(names: Sequence[str]) -> None:
 
 
 async def measure(name: str, session: Session) -> Report:
-    module = importlib.import_module(f"xorcast_lab.bench.{name.replace('-', '_')}")
+    module = importlib.import_module(f"xorcast_lab.bench.{name}")
     report: Report = await module.measure(session)
     return report

@@ -7,7 +7,7 @@ import random
 import secrets
 import shutil
 import sys
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 from xorcast.errors import UserError, XorcastError
@@ -18,10 +18,9 @@ from xorcast_lab.bench.meter import metered
 from xorcast_lab.bench.report import Report, Session, Table, Target
 from xorcast_lab.processes import Children
 from xorcast_lab.scratch import scratch_folder, write_library
-from xorcast_lab.service.daemons import Daemon, start_all
-from xorcast_lab.service.deployment import Deployment, deploy
+from xorcast_lab.service.deployment import deploy
 from xorcast_lab.service.load import faults, read_all
-from xorcast_lab.service.places import LOOPBACK, enter, reserve
+from xorcast_lab.service.places import LOOPBACK
 from xorcast_lab.testbed import Host, Link, open_testbed
 
 RATE = 100e6
@@ -47,8 +46,8 @@ async def measure(session: Session) -> Report:
         hub, leaf = await _start_brokers(testbed.origin, testbed.site, folder, children)
         flags = [f"--clients={clients}", f"--cache-size={cache_size}", "--prefetch"]
         flags += ["--transport=nats", f"--nats-url={hub}", f"--link-rate={RATE:.0f}bit"]
-        service = await stack.enter_async_context(deploy(library, 0, flags, testbed))
-        service = await _add_clients(service, leaf, folder, children, stack)
+        deploying = deploy(library, clients, flags, testbed, [f"--nats-url={leaf}"])
+        service = await stack.enter_async_context(deploying)
         await service.settle()
         filling, before = testbed.counters().down, (await service.status())["totals"]
         with metered(testbed) as cost:
@@ -74,7 +73,7 @@ async def measure(session: Session) -> Report:
         Target("kernel's count ÷ payload", cost.down / payload, TARGET),
         Target("clients off nats, and fallbacks", clients - on_nats + status["fallbacks"], 0),
     ]
-    figures = {"cost": asdict(cost), "totals": totals, "filling": filling}
+    figures = {"cost": asdict(cost), "totals": totals, "filling_bytes": filling}
     return Report(figures, [Table(title, rows)], targets, failures)
 
 
@@ -121,23 +120,3 @@ async def _start_brokers(
         hub_url=f"nats-leaf://site:{theirs}@{origin.address}:7422",
     )
     return f"nats://origin:{ours}@{LOOPBACK}:4222", f"nats://{site.address}:4222"
-
-
-async def _add_clients(
-    service: Deployment,
-    leaf: str,
-    folder: Path,
-    children: Children,
-    stack: contextlib.AsyncExitStack,
-) -> Deployment:
-    assert service.testbed
-    gateways = []
-    for number, host in enumerate(service.testbed.clients):
-        endpoint = await reserve(await enter(host, stack), LOOPBACK, stack)
-        cache = folder / f"cache-{number}"
-        command = [sys.executable, "-P", "-m", "xorcast_cli", "client", f"--nats-url={leaf}"]
-        command += [f"--listen={endpoint.address}", f"--cache-dir={cache}"]
-        command.append(f"http://{service.origin.endpoint.address}")
-        gateways.append(Daemon(f"client {number}", command, endpoint, cache, children))
-    await start_all(gateways)
-    return replace(service, gateways=gateways)

@@ -12,7 +12,7 @@ _FRAME = bytes(800_000)  # about one slot of the headline
 
 async def measure(session: Session) -> Report:
     seconds = 3 if session.quick else 40
-    report = Report({})
+    report = Report()
     rows: list[list[object]] = [["", "busy", "with new data"]]
     cases = {
         "rate given": (RATE, 0.0),

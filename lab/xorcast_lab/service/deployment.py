@@ -19,7 +19,7 @@ from xorcast_lab.service.places import LOOPBACK, Endpoint, Place, enter, reserve
 from xorcast_lab.testbed import Testbed
 
 _XORCAST = (sys.executable, "-P", "-m", "xorcast_cli")
-_QUIET_TIME = 1.5  # longer than the origin waits between looks for missing shares
+QUIET_TIME = 1.5  # longer than the origin waits between looks for missing shares
 _SETTLE_TIME = 300.0
 
 
@@ -52,7 +52,7 @@ class Deployment:
         """Until every gateway is connected, and prefetching and catching up are over."""
         began = changed = runtime.now()
         last = None
-        while (now := runtime.now()) < changed + _QUIET_TIME:
+        while (now := runtime.now()) < changed + QUIET_TIME:
             status = await self.status()
             sent = [status["totals"][count] for count in ("payload", "catch_up", "repair")]
             if sent != last or len(status["clients"]) != len(self.gateways):
@@ -78,7 +78,11 @@ class Deployment:
 
 @contextlib.asynccontextmanager
 async def deploy(
-    library: Path, gateways: int, flags: Sequence[str] = (), testbed: Testbed | None = None
+    library: Path,
+    gateways: int,
+    flags: Sequence[str] = (),
+    testbed: Testbed | None = None,
+    client_flags: Sequence[str] = (),
 ) -> AsyncIterator[Deployment]:
     """Yields once all are ready. `flags` go to `serve`. No process or file outlives us."""
     async with contextlib.AsyncExitStack() as stack:
@@ -103,7 +107,7 @@ async def deploy(
         await start_all([origin])
         start_seconds, url = runtime.now() - began, f"http://{origin.endpoint.address}"
         clients = [
-            await make(1 + number, LOOPBACK, "--cache-dir", "client", url)
+            await make(1 + number, LOOPBACK, "--cache-dir", "client", url, *client_flags)
             for number in range(gateways)
         ]
         await start_all(clients)

@@ -1,5 +1,6 @@
 """What a format is given, and what it yields."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -26,6 +27,14 @@ class Reading:
         if line.strip(" \t\xa0,;|")[:1] not in ("", "#"):
             self.skipped[UNREADABLE] += 1
             self.first_unreadable = self.first_unreadable or f"{text.path.name!r}, line {number}"
+
+    def matches(self, text: Text, row: re.Pattern[str]) -> Iterator[tuple[int, re.Match[str]]]:
+        """The lines that are rows, with their numbers. The others count as unreadable."""
+        for number, line in enumerate(text.lines(self.progress), 1):
+            if match := row.match(line):
+                yield number, match
+            else:
+                self.unreadable(text, number, line)
 
 
 class Format(NamedTuple):

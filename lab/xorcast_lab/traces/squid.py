@@ -17,10 +17,7 @@ def recognise(head: Sequence[str]) -> bool:
 
 
 def read(text: Text, reading: Reading) -> Iterator[Row]:
-    for number, line in enumerate(text.lines(reading.progress), 1):
-        if not (match := _LINE.match(line)):
-            reading.unreadable(text, number, line)
-            continue
+    for number, match in reading.matches(text, _LINE):
         time, client, status, size, method, url = match.groups()
         if objection := http_objection(method, status):
             reading.skipped[objection] += 1

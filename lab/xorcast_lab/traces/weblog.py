@@ -20,10 +20,7 @@ def recognise(head: Sequence[str]) -> bool:
 
 
 def read(text: Text, reading: Reading) -> Iterator[Row]:
-    for number, line in enumerate(text.lines(reading.progress), 1):
-        if not (match := _LINE.match(line)):
-            reading.unreadable(text, number, line)
-            continue
+    for number, match in reading.matches(text, _LINE):
         site, host, minute, second, zone, method, target, status, size = match.groups("")
         url = (target.rpartition(" HTTP/")[0] or target).strip()
         if objection := http_objection(method, status):
@@ -31,7 +28,7 @@ def read(text: Text, reading: Reading) -> Iterator[Row]:
         elif url and (time := _minute(minute, zone)) is not None:
             yield number, time + int(second), host, site + url, int(size) if size else NO_SIZE
         else:
-            reading.unreadable(text, number, line)
+            reading.unreadable(text, number, match.string)
 
 
 @lru_cache(4096)
