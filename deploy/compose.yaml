@@ -57,8 +57,8 @@ services:
       XORCAST_TOKEN: ${XORCAST_TOKEN:?set XORCAST_TOKEN to a secret of your own}
       XORCAST_URL: http://origin:8470
       XORCAST_GATEWAYS: client:8480
-      XORCAST_CLIENTS: ${CLIENTS:-4}
-      XORCAST_EXPECT: udp
+      XORCAST_MIN_GATEWAYS: ${CLIENTS:-4}
+      XORCAST_EXPECT_TRANSPORT: udp
     volumes: ["${LIBRARY:-sample}:/library:ro"]
     healthcheck:
       test: [NONE]

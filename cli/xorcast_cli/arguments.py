@@ -3,6 +3,7 @@
 import argparse
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from xorcast.errors import UserError
@@ -33,6 +34,12 @@ def typed(parse: Callable[[str], Value]) -> Callable[[str], Value]:
 
 def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, not a table")
+
+
+def add_report(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--report", type=Path, metavar="FILE.html", help="also write one self-contained page"
+    )
 
 
 def fill(kind: Callable[..., Value], options: argparse.Namespace) -> Value:

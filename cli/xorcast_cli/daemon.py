@@ -1,4 +1,4 @@
-"""What `serve` and `client` have in common: environment, token, logs and signals."""
+"""What the commands around a service have in common: the origin, token, logs and signals."""
 
 import argparse
 import asyncio
@@ -16,51 +16,31 @@ from aiohttp.http import HttpProcessingError
 from xorcast.errors import UserError
 from xorcast.tokens import check_token, read_token
 
-_TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+
+def add_origin_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("url", metavar="URL", help="the origin, like http://127.0.0.1:8470")
+    add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
 
 
-def add_daemon_flags(parser: argparse.ArgumentParser) -> None:
-    """Call it last: it also lets every argument so far come from the environment."""
-    add = parser.add_argument_group("token and logs").add_argument
+def add_token_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("token").add_argument
     add("--token", metavar="T", help="the origin's secret; other users can see it in `ps`")
     add("--token-file", type=Path, metavar="FILE", help="read the token from a file")
+
+
+def add_log_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("logs, on standard error").add_argument
     add("--log-level", choices=["error", "warning", "info"], help="(default warning)")
-    add("--log-format", choices=["text", "json"], help="(default text)")
-    parser.epilog = (
-        "Each argument can also come from the environment: --log-level from XORCAST_LOG_LEVEL, "
-        "and so on. A flag wins over its variable."
-    )
-    for action in parser._actions:
-        name = action.option_strings[-1][2:] if action.option_strings else str(action.metavar)
-        variable = f"XORCAST_{name.upper().replace('-', '_')}"
-        if name != "help" and (text := os.environ.get(variable)):
-            action.default, action.required = _convert(action, variable, text), False
-    if os.environ.get("XORCAST_TOKEN") and os.environ.get("XORCAST_TOKEN_FILE"):
-        raise UserError("set XORCAST_TOKEN or XORCAST_TOKEN_FILE, not both")
-
-
-def _convert(action: argparse.Action, variable: str, text: str) -> object:
-    try:
-        if action.nargs == 0:
-            return _TRUTH[text.lower()]
-        value = action.type(text) if callable(action.type) else text
-    except argparse.ArgumentTypeError as error:
-        raise UserError(f"{variable}: {error}") from None
-    except (KeyError, ValueError):
-        wanted = "true or false" if action.nargs == 0 else "a whole number"
-        raise UserError(f"{variable} must be {wanted}, not {text!r}") from None
-    if action.choices and value not in action.choices:
-        raise UserError(f"{variable} must be one of {', '.join(action.choices)}")
-    return value
+    add("--log-format", choices=["text", "json"], help="json is one object a line (default text)")
 
 
 def token_from(options: argparse.Namespace) -> str:
     token, path = options.token, options.token_file
-    if token and path:  # whichever came from the environment gives way
-        if token == os.environ.get("XORCAST_TOKEN"):
-            token = None
-        elif path != Path(os.environ.get("XORCAST_TOKEN_FILE", "")):
-            raise UserError("give --token or --token-file, not both")
+    if token and path:
+        raise UserError(
+            "give --token (XORCAST_TOKEN) or --token-file (XORCAST_TOKEN_FILE), not both"
+        )
     return check_token(token) if token else read_token(path) if path else ""
 
 

@@ -9,7 +9,12 @@ from xorcast_fanout.options import DEFAULT_GROUP, TRANSPORTS, FanOutOptions
 
 def add_fanout(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("fan-out").add_argument
-    add("--transport", choices=TRANSPORTS, help="auto, the default, uses udp where it arrives")
+    add(
+        "--transport",
+        choices=TRANSPORTS,
+        help="how the origin reaches all clients at once; auto, the default, uses udp multicast "
+        "where it arrives and a WebSocket (ws) elsewhere",
+    )
     add(
         "--link-rate",
         type=typed(parse_rate),
@@ -21,13 +26,17 @@ def add_fanout(parser: argparse.ArgumentParser) -> None:
         metavar="HOST:PORT",
         help=f"multicast group (default {DEFAULT_GROUP}; on localhost, loopback broadcast)",
     )
-    add("--interface", metavar="IP", help="send from this address (default: where clients connect)")
+    add(
+        "--interface",
+        metavar="IP",
+        help="send multicast from this address (default: where clients connect)",
+    )
     add("--ttl", type=int, metavar="HOPS", help="multicast time to live (default 1: no routers)")
     add(
         "--datagram-size",
         type=typed(parse_size),
         metavar="SIZE",
-        help="the path's MTU less 28 (default 1472; 16KiB for nats)",
+        help="the largest datagram; for udp, the path's MTU less 28 (default 1472; 16KiB for nats)",
     )
     add("--nats-url", metavar="URL", help="for nats: the server on the origin's side of the link")
 

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import xorcast
 from xorcast.errors import UserError, XorcastError
 from xorcast_cli.arguments import Parser
+from xorcast_cli.environment import read_variables
 
 # A command's module is imported only when it is used, so that a client stays small.
 COMMANDS = {
@@ -42,7 +43,9 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
             command.description = module.__doc__
             module.configure(command)
             command.set_defaults(execute=module.execute)
-    return parser.parse_args(arguments or ["--help"])
+    options = parser.parse_args(arguments or ["--help"])
+    read_variables(options)
+    return options
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

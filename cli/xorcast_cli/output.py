@@ -59,13 +59,13 @@ def describe(settings: dict[str, Any]) -> str:
 
 
 def describe_scheme(settings: dict[str, Any]) -> str:
-    if settings["share"] in (0, 1) and not settings["tuned"]:
+    if settings["share"] in (0, 1) and not settings["tuned_on"]:
         return str(settings["scheme"])
-    tuned = "on this very trace" if settings["trace"] else "by simulation"
+    tuned = "on this very trace" if settings["trace"] else "on another seed"
     return (
         f"{settings['scheme']}, {settings['placement']} placement: {settings['share']:.1%} of each "
         f"of N′ = {settings['list_size']:,} files"
-        + (f" (tuned {tuned})" if settings["tuned"] else "")
+        + (f" (tuned {tuned})" if settings["tuned_on"] else "")
     )
 
 

@@ -19,7 +19,12 @@ SIZE = typed(parse_size)
 def add_workload(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("workload").add_argument
     add("--clients", type=int, metavar="K", help=f"caches on the link (default {Settings.clients})")
-    add("--memory", type=float, metavar="M", help=f"files in one cache (default {Settings.memory})")
+    add(
+        "--memory",
+        type=float,
+        metavar="M",
+        help=f"the size of one cache, in files (default {Settings.memory})",
+    )
     add(
         "--file-size",
         type=SIZE,
@@ -31,18 +36,30 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
         "--slots",
         type=int,
         metavar="T",
-        help=f"slots, with the warm-up (default {DEFAULT_SLOTS}, or the whole trace)",
+        help=f"rounds in which each client may ask for one file, the warm-up included "
+        f"(default {DEFAULT_SLOTS}, or the whole trace)",
     )
     add("--warmup", type=int, metavar="T0", help="first slots, left out of the rates (default 0)")
-    add("--seed", type=int, metavar="S", help=f"seed of all chance (default {Settings.seed})")
+    add(
+        "--seed",
+        type=int,
+        metavar="S",
+        help=f"seed of every random choice (default {Settings.seed})",
+    )
     add("--files", type=int, metavar="N", help=f"popular files (default {DEFAULT_FILES})")
     add(
         "--arrival",
         type=float,
         metavar="P",
-        help=f"chance a slot that a new file replaces an old one (default {Settings.arrival})",
+        help="the chance in each slot that a new file replaces a popular one "
+        f"(default {Settings.arrival})",
     )
-    add("--library", type=Path, metavar="DIR", help="ask for real files, by default all of DIR's")
+    add(
+        "--library",
+        type=Path,
+        metavar="DIR",
+        help="use the files of DIR, not synthetic ones; all are popular unless --files is given",
+    )
     add = parser.add_argument_group("trace").add_argument
     add(
         "--trace",
@@ -68,15 +85,25 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
 def add_scheme(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("scheme").add_argument
     add("--scheme", choices=SCHEMES, help=f"caching scheme (default {Settings.scheme})")
-    add("--placement", choices=PLACEMENTS, help="random is the paper's (default structured)")
+    add(
+        "--placement",
+        choices=PLACEMENTS,
+        help="which packets each client keeps; random is the paper's (default structured)",
+    )
     add("--alpha", type=float, metavar="A", help="cache parts of A×N files (default: tuned)")
     add("--list-size", type=int, metavar="N'", help="cache parts of N' files (default: tuned)")
-    add("--chunk-size", type=SIZE, metavar="SIZE", help="cut files into chunks (default ≤ 1MiB)")
+    add(
+        "--chunk-size",
+        type=SIZE,
+        metavar="SIZE",
+        help="cut files into chunks of this size (default: at most 1MiB)",
+    )
     add(
         "--max-packets",
         type=int,
         metavar="P",
-        help="most packets in a chunk's layer (default 65536; 16384 for random)",
+        help="cut each layer of a chunk into at most P packets; fewer are faster, and save less "
+        "(default 65536; 16384 for random)",
     )
 
 

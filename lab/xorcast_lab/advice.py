@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from xorcast.limits import MAX_CHUNK_SIZE, MAX_LISTED
+from xorcast.errors import UserError
+from xorcast.limits import MAX_CHUNK_SIZE
 from xorcast_lab.distances import Reuse, lru_misses
 from xorcast_lab.experiment import Experiment
-from xorcast_lab.settings import DEFAULT_FILES, Settings
+from xorcast_lab.settings import DEFAULT_FILES, MAX_MEMORY, Settings
 from xorcast_lab.tuning import best_list_size, estimate
 from xorcast_lab.workload import Workload
-from xorcast_server.settings import INLINE_SIZE
+from xorcast_server.settings import INLINE_SIZE, MAX_SHARE_DENOMINATOR
 
 WORTHWHILE = 0.05  # of the bytes; a smaller saving is lost in headers and waiting
 _CHUNK_SIZES = (256 << 10, 1 << 20, 2 << 20, MAX_CHUNK_SIZE)
@@ -64,7 +65,7 @@ class Advice:
         flags = {
             "clients": experiment.settings.clients,
             "cache-size": _exact_size(experiment.cache_size),
-            "share": experiment.share.limit_denominator(10**6),
+            "share": experiment.share.limit_denominator(MAX_SHARE_DENOMINATOR),
             "chunk-size": _exact_size(experiment.chunk_size),
         }
         folder = shlex.quote(str(experiment.settings.library or "DIR"))
@@ -84,7 +85,7 @@ class Advice:
         return {
             "format": 1,
             "settings": experiment.as_json(),
-            "bytes": sizes,
+            "bytes_after_warmup": sizes,
             "rate": {name: size / unit for name, size in sizes.items()},
             "coding_helps": self.coding_helps,
             "verdict": self.verdict,
@@ -103,7 +104,9 @@ def long_enough(settings: Settings) -> Settings:
 def advise(settings: Settings, workload: Workload, cache_size: int | None = None) -> Advice:
     """Everything comes from stack distances, so the time does not grow with the files' sizes."""
     if cache_size is not None:
-        settings = replace(settings, memory=cache_size / max(1, workload.file_size))
+        if (memory := cache_size / max(1, workload.file_size)) > MAX_MEMORY:
+            raise UserError(f"--cache-size must be at most {MAX_MEMORY:,} times the file size")
+        settings = replace(settings, memory=memory)
     warmup = settings.warmup
     measured = workload.sizes[workload.files[workload.starts[warmup] :]]
     tiny = int(measured.sum(where=measured <= INLINE_SIZE))
@@ -113,7 +116,9 @@ def advise(settings: Settings, workload: Workload, cache_size: int | None = None
     def best_for(chunk_size: int) -> tuple[float, Experiment]:
         trial = replace(settings, chunk_size=chunk_size)
         size = best_list_size(trial, cached, reuse) if settings.memory and reuse.requested else 0
-        experiment = Experiment.of(trial, cached, size, tuned=True)
+        if (longest := Experiment.of(trial, cached, 0).longest_list) is not None:
+            size = min(size, int(longest))
+        experiment = Experiment.of(trial, cached, size, "same-requests")
         return estimate(experiment, reuse), experiment
 
     largest = max(_SMALLEST_CHUNK, int(workload.sizes.max()))
@@ -122,9 +127,10 @@ def advise(settings: Settings, workload: Workload, cache_size: int | None = None
     for size in sizes[1:]:
         # Larger chunks delay the first byte, so they have to earn their place.
         cost, larger = best_for(size)
-        if cost < 0.98 * together or experiment.capacity > MAX_LISTED * experiment.chunk_size:
+        if cost < 0.98 * together or not experiment.list_fits:
             together, experiment = cost, larger
-    whole = Experiment.of(experiment.settings, cached, 0, tuned=True)
+    experiment.check_list("a service could not fill so large a cache")
+    whole = Experiment.of(experiment.settings, cached, 0, "same-requests")
     uncoded = estimate(whole, reuse)
     if together > (1 - WORTHWHILE) * uncoded:
         together, experiment = uncoded, whole

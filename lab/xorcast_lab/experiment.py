@@ -3,15 +3,20 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import Literal
 
+from xorcast.errors import UserError
 from xorcast.layouts import choose_placement
-from xorcast.limits import DEFAULT_CHUNK_SIZE
+from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_LISTED
 from xorcast.placement import Placement
 from xorcast.planner import Planner
 from xorcast.schemes import SCHEMES
 from xorcast.slot import count_chunks
+from xorcast.units import format_size
 from xorcast_lab.settings import Settings
 from xorcast_lab.workload import Workload
+
+TunedOn = Literal["other-seed", "same-requests"]  # which requests chose N′
 
 
 @dataclass(frozen=True)
@@ -19,13 +24,13 @@ class Experiment:
     settings: Settings
     workload: Workload
     list_size: Fraction  # the paper's N′; never less than the memory
-    tuned: bool = False
+    tuned_on: TunedOn | None = None
 
     @classmethod
     def of(
-        cls, settings: Settings, workload: Workload, list_size: int, tuned: bool = False
+        cls, settings: Settings, workload: Workload, list_size: int, tuned_on: TunedOn | None = None
     ) -> "Experiment":
-        return cls(settings, workload, max(Fraction(list_size), exact(settings.memory)), tuned)
+        return cls(settings, workload, max(Fraction(list_size), exact(settings.memory)), tuned_on)
 
     @property
     def share(self) -> Fraction:
@@ -62,6 +67,36 @@ class Experiment:
             settings.max_packets,
         )
 
+    @cached_property
+    def longest_list(self) -> Fraction | None:
+        """The N′ at which files of the usual mix fill a cache list; None if all fit in one."""
+        sizes = self.workload.sizes
+        chunks = int((-(-sizes // self.chunk_size)).sum())
+        if chunks <= MAX_LISTED:
+            return None
+        return Fraction(MAX_LISTED * int(sizes.sum()), chunks * self.workload.file_size)
+
+    @property
+    def list_fits(self) -> bool:
+        return self.longest_list is None or self.list_size <= self.longest_list
+
+    def check_list(self, remedy: str) -> None:
+        """The planner would cut a longer list short, and N′ would be untrue."""
+        if not self.list_fits:
+            raise UserError(
+                f"a cache list holds at most {MAX_LISTED:,} chunks, which is "
+                f"{int(self.longest_list or 0):,} files in chunks of {format_size(self.chunk_size)}"
+                f", not {round(self.list_size):,}: {remedy}"
+            )
+
+    def check_files(self) -> None:
+        largest = int(self.workload.sizes.max())
+        if (chunks := count_chunks(largest, self.chunk_size)) > MAX_LISTED:
+            raise UserError(
+                f"a file has at most {MAX_LISTED:,} chunks, and one of {format_size(largest)} "
+                f"would have {chunks:,}: raise --chunk-size, or use smaller files"
+            )
+
     def planner(self) -> Planner:
         return Planner(SCHEMES[self.settings.scheme], self.placement, self.capacity)
 
@@ -74,15 +109,12 @@ class Experiment:
             "slots": workload.slots,
             "list_size": int(size) if size.denominator == 1 else float(size),
             "alpha": float(size / workload.popular),
-            "tuned": self.tuned,
-            "tuned_on": ("this trace" if workload.trace else "another seed")
-            if self.tuned
-            else None,
+            "tuned_on": self.tuned_on,
             "share": float(self.share),
             "cache_size": self.cache_size,
             "chunk_size": self.chunk_size,
             "layers": [
-                {"array": shape.family, "parameters": shape.parameters, "packets": shape.packets}
+                {"family": shape.family, "parameters": shape.parameters, "packets": shape.packets}
                 | {"width": width}
                 for shape, width, _, _ in self.placement.cut(self.chunk_size)
             ],

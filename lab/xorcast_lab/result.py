@@ -15,7 +15,7 @@ class Result:
     experiment: Experiment
     payload: NDArray[np.float64]  # bytes in each slot
     ideal: NDArray[np.float64]
-    misses: int  # chunks sent whole, over the whole run
+    misses: int  # requests for a chunk that were served with all of it, over the whole run
     placement: int  # bytes that the offline scheme placed
     measured: dict[str, Any] = field(default_factory=dict)  # what only a run has
 

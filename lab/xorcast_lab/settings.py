@@ -22,6 +22,7 @@ from xorcast_lab.workload import (
 
 DEFAULT_FILES = 40
 DEFAULT_SLOTS = 300
+MAX_MEMORY = 10**9
 
 
 def parse_years(text: str) -> tuple[int, int]:
@@ -59,7 +60,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, least, most in (
             ("clients", 1, MAX_SEATS),
-            ("memory", 0, 10**9),
+            ("memory", 0, MAX_MEMORY),
             ("file_size", 0, MAX_FILE_SIZE),
             ("slots", 1, 10**8),
             ("warmup", 0, 10**8),

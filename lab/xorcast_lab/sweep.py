@@ -146,6 +146,10 @@ def shared_settings(points: Sequence[Point]) -> dict[str, Any]:
     return {name: v for name, v in first.items() if all(other[name] == v for other in others)}
 
 
+def tuned_on_trace(points: Sequence[Point]) -> bool:
+    return any(point.summary.settings["tuned_on"] == "same-requests" for point in points)
+
+
 def _caption(axis: Axis, points: Sequence[Point]) -> str:
     shared = shared_settings(points)
     forms = {"clients": "K = {}", "memory": "M = {:g}", "files": "N = {:,}", "slots": "{:,} slots"}
@@ -158,7 +162,7 @@ def _caption(axis: Axis, points: Sequence[Point]) -> str:
     caption = f"Simulated payload: {', '.join(parts)}."
     if any(SCHEMES[point.scheme].partial for point in points):
         caption += f" Solid: {shared['placement']} placement. Dotted: the paper's formula."
-    if any(point.summary.settings["tuned_on"] == "this trace" for point in points):
+    if tuned_on_trace(points):
         caption += " N′ is tuned on this very trace."
     return caption
 

@@ -25,6 +25,15 @@ _FINALISTS = 4
 def prepare(settings: Settings, workload: Workload | None = None) -> Experiment:
     """Make the workload and choose whatever the settings leave open."""
     workload = workload or settings.workload()
+    shortest = Experiment.of(settings, workload, 0)  # refused before any time goes into tuning
+    shortest.check_files()
+    shortest.check_list("lower --memory, or raise --chunk-size")
+    experiment = _choose(settings, workload)
+    experiment.check_list("give a smaller --list-size, or raise --chunk-size")
+    return experiment
+
+
+def _choose(settings: Settings, workload: Workload) -> Experiment:
     scheme = SCHEMES[settings.scheme]
     if not scheme.partial:
         return Experiment.of(settings, workload, 0)
@@ -34,10 +43,12 @@ def prepare(settings: Settings, workload: Workload | None = None) -> Experiment:
     if scheme.foresight or not settings.memory or not workload.sizes.any():
         return Experiment.of(settings, workload, _popular_size(workload))
     if workload.trace:  # there is no other seed to rehearse on; the output says so
-        return Experiment.of(settings, workload, best_list_size(settings, workload), True)
+        size = best_list_size(settings, workload)
+        return Experiment.of(settings, workload, size, "same-requests")
     # Tuning on the very requests that are then measured would flatter the result.
     rehearsal = dataclasses.replace(settings, seed=settings.seed + 1)
-    return Experiment.of(settings, workload, best_list_size(rehearsal, rehearsal.workload()), True)
+    size = best_list_size(rehearsal, rehearsal.workload())
+    return Experiment.of(settings, workload, size, "other-seed")
 
 
 def best_list_size(settings: Settings, workload: Workload, reuse: Reuse | None = None) -> int:

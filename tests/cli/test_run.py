@@ -1,5 +1,6 @@
 """`xorcast run` on real processes and sockets."""
 
+import json
 import os
 import random
 import signal
@@ -12,7 +13,9 @@ import pytest
 
 from commands import XORCAST, report, until, xorcast
 from xorcast.schemes import SCHEMES
+from xorcast_cli.commands import demo
 from xorcast_cli.main import main
+from xorcast_lab.settings import Settings
 
 SMALL = "--clients 3 --files 8 --memory 2 --file-size 20KB --slots 40 --warmup 10 --arrival 0.3"
 
@@ -33,8 +36,24 @@ def test_eight_clients_need_far_less_than_lru():
     ran = assert_sound(f"{line} --warmup 100")
     assert ran["requests"] == 2400
     assert ran["rate"]["payload"] <= 2.45
-    assert ran["settings"]["tuned"]
+    assert ran["settings"]["tuned_on"] == "other-seed"
     assert all(client["bytes_received"] > ran["bytes"]["payload"] for client in ran["clients"])
+
+
+def test_the_demos_json(monkeypatch, capsys):
+    def short(warmup, scheme):
+        return Settings(clients=2, slots=3, file_size=5000, alpha=1.1, scheme=scheme)
+
+    monkeypatch.setattr(demo, "Settings", short)
+    assert main(["demo", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (list(found), found["format"]) == (["format", "runs"], 1)
+    verified = {scheme: ran["verified"] for scheme, ran in found["runs"].items()}
+    assert verified == {"lru": 6, "coded-lrs": 6}
+    assert set(found["runs"]["lru"]["origin"]) == {
+        *("pid", "cpu_seconds", "peak_memory_bytes", "peak_memory_halfway_bytes"),
+        *("loop_late_seconds", "loop_busy_seconds"),
+    }
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -12,6 +12,7 @@ import pytest
 import yaml
 
 from xorcast_cli.arguments import Parser
+from xorcast_cli.main import _parse
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 OBJECTS = [
@@ -38,10 +39,14 @@ def parser_of(command):
     return parser
 
 
+def parse(command, arguments):
+    return _parse([command, *arguments])
+
+
 def variables_of(command):
     """As the manual has it: --cache-size is XORCAST_CACHE_SIZE, and DIR is XORCAST_DIR."""
-    named = {(a.option_strings or [a.metavar])[-1]: a for a in parser_of(command)._actions}
-    del named["--help"]
+    named = {(a.option_strings or [a.metavar])[0]: a for a in parser_of(command)._actions}
+    del named["-h"]
     return {f"XORCAST_{n.lstrip('-').upper().replace('-', '_')}": a for n, a in named.items()}
 
 
@@ -49,15 +54,15 @@ def variables_of(command):
 def test_every_setting_can_come_from_the_environment(command, monkeypatch):
     actions = variables_of(command)
     assert {"XORCAST_TOKEN", "XORCAST_LISTEN", "XORCAST_NATS_URL"} < set(actions)
-    unset = vars(parser_of(command).parse_args(["first"]))
+    unset = vars(parse(command, ["first"]))
     for variable, action in actions.items():
         text = action.choices[-1] if action.choices else SAMPLES.get(action.metavar, "7")
-        flag = [*action.option_strings[-1:], *([] if action.nargs == 0 else [text])]
+        flag = [*action.option_strings[:1], *([] if action.nargs == 0 else [text])]
         first = ["first"] if action.option_strings else []
-        by_flag = vars(parser_of(command).parse_args(first + flag))
+        by_flag = vars(parse(command, first + flag))
         with monkeypatch.context() as patch:
             patch.setenv(variable, "true" if action.nargs == 0 else text)
-            assert vars(parser_of(command).parse_args(first)) == by_flag != unset, variable
+            assert vars(parse(command, first)) == by_flag != unset, variable
 
 
 def shipped_settings():
@@ -83,7 +88,7 @@ def test_each_shipped_variable_is_one_that_its_command_reads(command, settings, 
     assert ours and set(ours) <= set(variables_of(command))
     for key, value in {"XORCAST_DIR": "/library", **ours}.items():
         monkeypatch.setenv(key, value)
-    options = parser_of(command).parse_args([])
+    options = parse(command, [])
     assert options.token or options.token_file
 
 

@@ -24,7 +24,7 @@ SIZE = 96 << 10
 @pytest.fixture
 async def service(cluster, monkeypatch):
     """Four gateways, whose caches hold half of eight files."""
-    monkeypatch.setattr(trial, "_QUIET_TIME", 0.1)
+    monkeypatch.setattr(trial, "QUIET_TIME", 0.1)
     for number in range(8):
         cluster.write(f"sub/{number} #.bin", SIZE)
     await cluster.start(token="secret", cache_size=4 * SIZE)
@@ -46,10 +46,13 @@ async def test_the_saving_follows_from_the_origins_count(service, cluster):
     done = await asyncio.to_thread(xorcast, line, "--json")
     assert done.returncode == 0, done.stderr
     result, totals = json.loads(done.stdout), cluster.origin.totals()
-    assert (result["gateways"], result["exact"], result["failures"]) == (4, 20, [])
-    assert result["delivered"] == totals.requested == 20 * SIZE == 2 * result["plain_caches"]
-    assert totals.payload < result["wire"] <= totals.wire - result["wire_before"]
-    assert result["saving"] == pytest.approx(1 - result["wire"] / (20 * SIZE))
+    counts = [result[key] for key in ("format", "gateways", "verified", "failed", "failures")]
+    assert counts == [1, 4, 20, 0, []]
+    sizes, saving = result["bytes"], result["saving"]
+    assert sizes["delivered"] == saving["requested"] == 20 * SIZE == 2 * sizes["plain_caches"]
+    assert totals.payload < sizes["wire"] <= totals.wire - sizes["wire_before"]
+    assert saving["saved"] == pytest.approx(1 - sizes["wire"] / (20 * SIZE))
+    assert saving.keys() == cluster.service.app.status()["saving"]["total"].keys()
 
 
 async def test_one_wrong_byte_leaves_no_saving_to_quote(service, tmp_path):
@@ -59,7 +62,7 @@ async def test_one_wrong_byte_leaves_no_saving_to_quote(service, tmp_path):
         data = path.read_bytes()
         path.write_bytes(data[:-1] + bytes([data[-1] ^ 1]))
     result = await run_trial(origin, replace(settings, library=copy, requests=1))
-    assert (result.exact, result.saving) == (0, None)
+    assert (result.verified, result.failed, result.saving) == (0, 4, None)
     assert len(result.failures) == 4 and all("wrong" in line for line in result.failures)
 
 
@@ -70,7 +73,7 @@ async def test_what_is_amiss_is_named(service, tmp_path):
     with pytest.raises(UserError, match="not an xorcast origin"):
         await run_trial(make_contact(str(settings.gateways[0])), settings)
     with pytest.raises(UnavailableError, match="found 4 of 5 gateways"):
-        await run_trial(origin, replace(settings, clients=5, wait=0))
+        await run_trial(origin, replace(settings, min_gateways=5, wait=0))
     with pytest.raises(UserError, match="at most 1,000,000"):
         await run_trial(origin, replace(settings, requests=250_001))
     (tmp_path / "empty").mkdir()
@@ -95,7 +98,23 @@ def test_a_count_that_does_not_cover_the_load_is_refused(change, words):
     assert len(found) == bool(words) and words in "".join(found)
 
 
-@pytest.mark.parametrize("flags", ["--requests=0", "--clients=0", "--gateways=nowhere"])
+def test_the_saving_counts_other_readers_and_what_is_still_queued():
+    before = Reading(100, 90, 500, 0, 0, {}, unsent=10)
+    after = before._replace(wire=500, requested=2500, unsent=110)
+    window = {"seconds": 2, "requested": 2000, "wire": 400, "unsent": 100, "saved": 0.75}
+    assert trial.saving(before, after, 2) == window
+
+
+async def test_the_table(service, capsys):
+    origin, settings = service
+    line = f"load {origin.url} {settings.library} --gateways {settings.gateways[0]} --requests 2"
+    assert await asyncio.to_thread(main, [*line.split(), "--token=secret"]) == 0
+    out = capsys.readouterr().out
+    assert out.startswith("2 of 2 files verified, through 1 gateways")
+    assert "192.0 KiB" in out and "by others" not in out and "saving: " in out
+
+
+@pytest.mark.parametrize("flags", ["--requests=0", "--min-gateways=0", "--gateways=nowhere"])
 def test_bad_flags_get_one_line(flags, capsys):
     assert main(["load", "127.0.0.1:9", ".", "--gateways=127.0.0.1:9", flags]) == 2
     errors = capsys.readouterr().err

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from commands import report
+from xorcast.errors import UserError
 from xorcast_cli.main import _parse
 from xorcast_lab.advice import advise
 from xorcast_lab.settings import Settings
@@ -69,3 +70,19 @@ def test_the_printed_command_is_one_that_serve_takes():
     options = _parse(shlex.split(planned["command"])[1:])
     assert (options.clients, options.cache_size, options.share) == (16, 32 * 10**9, 0.25)
     assert planned["rate"]["xorcast"] == pytest.approx(2.4, rel=0.01)
+
+
+def test_it_says_what_it_tuned_on_and_what_its_bytes_cover():
+    found = advice_for(clients=4, files=8, memory=2, file_size=10_000).as_json()
+    assert found["settings"]["tuned_on"] == "same-requests" and "tuned" not in found["settings"]
+    assert found["bytes_after_warmup"]["requested"] == 400 * 4 * 10_000 and "bytes" not in found
+    assert all("family" in layer for layer in found["settings"]["layers"])
+
+
+def test_it_recommends_no_list_that_a_service_could_not_keep():
+    # A file is 10,000 chunks of 4 MiB, so a list holds 25 of the 40.
+    settings = {"files": 40, "arrival": 0, "file_size": 40_000 << 20}
+    experiment = advice_for(memory=10, **settings).experiment
+    assert (experiment.list_size, experiment.chunk_size) == (25, 4 << 20)
+    with pytest.raises(UserError, match=r"25 files in chunks of 4\.0 MiB, not 26"):
+        advice_for(memory=26, **settings)

@@ -29,7 +29,14 @@ def test_with_no_name_it_lists_the_benchmarks(capsys):
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
     assert names == list(BENCHMARKS) and {"headline", "loss"} <= set(names)
     for name in names:
-        assert importlib.import_module(f"xorcast_lab.bench.{name.replace('-', '_')}").measure
+        assert importlib.import_module(f"xorcast_lab.bench.{name}").measure
+
+
+def test_the_list_as_json(capsys):
+    assert main(["bench", "--json"]) == 0
+    listed = json.loads(capsys.readouterr().out)
+    assert (list(listed), listed["format"]) == (["format", "benchmarks"], 1)
+    assert "30 client processes" in listed["benchmarks"]["headline"]["description"]
 
 
 def test_a_wrong_name_gets_one_line_before_anything_runs(capsys):

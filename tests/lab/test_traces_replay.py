@@ -78,7 +78,7 @@ def test_the_output_owns_up_to_skipped_rows_and_to_tuning(table, capsys):
     assert "tuned on this very trace" in out
     result = report("simulate --memory 1 --trace", path)
     assert result["trace"]["skipped"] == {"unreadable": 1}
-    assert result["settings"]["tuned_on"] == "this trace"
+    assert result["settings"]["tuned_on"] == "same-requests"
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,12 @@ from xorcast_lab.bench.report import Report, Session, hardware
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    parser.add_argument(
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help=f"any of {', '.join(BENCHMARKS)}; with none, they are described",
+    )
     parser.add_argument(
         "--quick", action="store_true", help="a short run; do not quote its figures"
     )
@@ -21,7 +26,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     if not options.names:
         if options.json:
-            output.print_json(BENCHMARKS)
+            listed = {name: {"description": text} for name, text in BENCHMARKS.items()}
+            output.print_json({"format": 1, "benchmarks": listed})
         else:
             width = max(map(len, BENCHMARKS))
             print(*(f"{name:{width}}   {text}" for name, text in BENCHMARKS.items()), sep="\n")
@@ -38,7 +44,9 @@ def execute(options: argparse.Namespace) -> int:
             _print(f"{name} (quick)" if options.quick else name, report)
     if options.json:
         results = {name: report.as_json() for name, report in reports.items()}
-        output.print_json({"hardware": hardware(), "quick": options.quick, "benchmarks": results})
+        output.print_json(
+            {"format": 1, "hardware": hardware(), "quick": options.quick, "benchmarks": results}
+        )
     return 1 if any(report.failures for report in reports.values()) else 0
 
 

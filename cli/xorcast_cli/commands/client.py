@@ -4,7 +4,15 @@ import argparse
 from pathlib import Path
 
 from xorcast_cli.arguments import typed
-from xorcast_cli.daemon import add_daemon_flags, start_daemon, token_from, until_stopped
+from xorcast_cli.daemon import (
+    add_log_flags,
+    add_origin_flags,
+    add_token_flags,
+    start_daemon,
+    token_from,
+    until_stopped,
+)
+from xorcast_cli.environment import allow_variables
 from xorcast_client.client import make_contact
 from xorcast_client.service import DEFAULT_LISTEN, Service, serving
 from xorcast_fanout import runtime
@@ -12,24 +20,34 @@ from xorcast_fanout.listen import Address
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    add_origin_flags(parser)
     add = parser.add_argument
-    add("url", metavar="URL", help="the origin, like http://127.0.0.1:8470")
     add(
         "--listen",
         type=typed(Address.parse),
         metavar="HOST:PORT",
-        help=f"for readers, who need no token (default {DEFAULT_LISTEN})",
+        help=f"where to offer the files; readers need no token (default {DEFAULT_LISTEN})",
     )
-    add("--cache-dir", type=Path, metavar="DIR", help="(default: under ~/.cache/xorcast)")
+    add(
+        "--cache-dir",
+        type=Path,
+        metavar="DIR",
+        help="holds the cache, whose size the origin sets (default: under ~/.cache/xorcast)",
+    )
     add("--name", help="what the origin calls this client (default: the host's name)")
-    add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
     add(
         "--interface",
         metavar="IP",
         help="receive multicast on this IPv4 address (default: the one that reaches the origin)",
     )
-    add("--nats-url", metavar="URL", help="the NATS server on this side of the shared link")
-    add_daemon_flags(parser)
+    add(
+        "--nats-url",
+        metavar="URL",
+        help="if the origin uses nats: the server on this side of the shared link",
+    )
+    add_token_flags(parser)
+    add_log_flags(parser)
+    allow_variables(parser)
 
 
 def execute(options: argparse.Namespace) -> int:

@@ -16,12 +16,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     reports = {
-        scheme: measure(prepare(Settings(warmup=100, scheme=scheme)), RunOptions())
+        scheme: measure(prepare(Settings(warmup=100, scheme=scheme)), RunOptions()).as_json()
         for scheme in ("lru", "coded-lrs")
     }
     plain, coded = reports.values()
     if options.json:
-        output.print_json(reports)
+        output.print_json({"format": 1, "runs": reports})
     else:
         print(f"\n{output.describe(coded['settings'])}\n")
         output.print_table(

@@ -17,12 +17,23 @@ from xorcast_lab.traces.replay import ASSIGNMENTS
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--out", type=Path, default=Path("figures"), metavar="DIR", help="(default: figures)")
+    add(
+        "--out",
+        type=Path,
+        default=Path("figures"),
+        metavar="DIR",
+        help="the folder to write into (default: figures)",
+    )
     add("--quick", action="store_true", help="a small setting, not the paper's, in seconds")
     add = parser.add_argument_group("trace, for two more figures").add_argument
     add("--trace", type=Path, metavar="FILE", help="film ratings, or any trace of `simulate`")
     add("--titles", type=Path, metavar="FILE", help="the films' titles and years")
-    add("--released", type=typed(parse_years), metavar="YEARS", help="keep films of these years")
+    add(
+        "--released",
+        type=typed(parse_years),
+        metavar="YEARS",
+        help="keep films of these years, like 2012-2013; needs --titles",
+    )
     add("--year", type=int, metavar="YEAR", help="keep the requests of this year")
     add(
         "--assign",

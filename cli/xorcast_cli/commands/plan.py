@@ -22,11 +22,17 @@ _ROWS = {
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--cache-size", type=typed(parse_size), metavar="SIZE", help="in place of --memory"
+        "--cache-size",
+        type=typed(parse_size),
+        metavar="SIZE",
+        help="the size of each client's cache, in place of --memory",
     )
     add_workload(parser)
     add_json(parser)
-    parser.epilog = "Here the warm-up defaults to a fifth, and a model runs long enough to settle."
+    parser.epilog = (
+        "Two defaults differ here: --warmup is a fifth of the slots, and without a trace "
+        "--slots is enough for the caches to settle."
+    )
 
 
 def execute(options: argparse.Namespace) -> int:
@@ -40,10 +46,10 @@ def execute(options: argparse.Namespace) -> int:
     if options.json:
         output.print_json(report)
         return 0
-    chosen, sizes = report["settings"], report["bytes"]
+    chosen, sizes = report["settings"], report["bytes_after_warmup"]
     print(output.describe(chosen), end="\n\n")
     output.print_table(
-        [["payload on the link", "files a slot", "bytes", "of LRU's"]]
+        [["payload after the warm-up", "files a slot", "bytes", "of LRU's"]]
         + [
             [
                 label,

@@ -1,13 +1,11 @@
 """Start an origin and one process for each client, move a workload's files over real sockets,
-and check every file that arrives."""
+and check every file that arrives. The exit code is 1 if a file failed."""
 
 import argparse
-from pathlib import Path
-from typing import Any
 
 from xorcast.units import parse_fraction
 from xorcast_cli import output
-from xorcast_cli.arguments import add_json, typed
+from xorcast_cli.arguments import add_json, add_report, typed
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
 from xorcast_fanout import runtime
@@ -43,9 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "TCP is spared",
     )
     add_fanout(parser)
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE.html", help="also write one self-contained page"
-    )
+    add_report(parser)
     add_json(parser)
 
 
@@ -58,7 +54,7 @@ def execute(options: argparse.Namespace) -> int:
     )
     settings = settings_from(options)
     check_report(options.report, settings)
-    result = _run(prepare(settings, load_workload(settings)), network)
+    result = measure(prepare(settings, load_workload(settings)), network)
     try:
         write_report(options.report, result)
     finally:  # a full disk should not cost the result
@@ -66,11 +62,7 @@ def execute(options: argparse.Namespace) -> int:
     return 1 if result.measured["failed"] else 0
 
 
-def measure(experiment: Experiment, options: RunOptions) -> dict[str, Any]:
-    return _run(experiment, options).as_json()
-
-
-def _run(experiment: Experiment, options: RunOptions) -> Result:
+def measure(experiment: Experiment, options: RunOptions) -> Result:
     with output.progress(
         experiment.settings.scheme, len(experiment.workload.files), "files"
     ) as step:

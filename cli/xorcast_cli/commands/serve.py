@@ -1,11 +1,19 @@
 """Serve a folder to xorcast clients, until SIGTERM or Ctrl-C."""
 
 import argparse
+import os
 from pathlib import Path
 
 from xorcast.units import format_size, parse_fraction, parse_seconds, parse_size
 from xorcast_cli.arguments import fill, typed
-from xorcast_cli.daemon import add_daemon_flags, start_daemon, token_from, until_stopped
+from xorcast_cli.daemon import (
+    add_log_flags,
+    add_token_flags,
+    start_daemon,
+    token_from,
+    until_stopped,
+)
+from xorcast_cli.environment import allow_variables
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
@@ -20,40 +28,65 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--listen",
         type=typed(Address.parse),
         metavar="HOST:PORT",
-        help=f"(default {DEFAULT_LISTEN})",
+        help=f"where clients connect; beyond loopback it needs a token (default {DEFAULT_LISTEN})",
     )
     add("--clients", type=int, metavar="K", help="clients to code for; more may join (default 8)")
-    add("--cache-size", type=size, metavar="SIZE", help="of each client (default 1GiB)")
-    add("--state-dir", type=Path, metavar="DIR", help="(default: under ~/.local/state/xorcast)")
+    add(
+        "--cache-size",
+        type=size,
+        metavar="SIZE",
+        help="the size of each client's cache (default 1GiB)",
+    )
+    add(
+        "--state-dir",
+        type=Path,
+        metavar="DIR",
+        help="remembers the caches across restarts (default: under ~/.local/state/xorcast)",
+    )
     add(
         "--share",
         type=typed(parse_fraction),
         metavar="PART",
-        help="the part of each chunk that a client keeps (default: cache size ÷ library size)",
+        help="the part of each chunk that a client keeps, like 1/4 or 25%% "
+        "(default: cache size ÷ library size, and at least 1/K)",
     )
     add(
         "--chunk-size",
         type=size,
         metavar="SIZE",
-        help="(default 256KiB; more for over 16 clients or a large cache)",
+        help="files are cut into chunks of this size "
+        "(default 256KiB; more for over 16 clients or a large cache)",
     )
     add(
         "--max-wait",
         type=typed(parse_seconds),
         metavar="TIME",
-        help="longest wait on an idle link for more requests to code with (default 100ms)",
+        help="how long an idle link waits for the last slot's clients, to code their requests "
+        "together; each one that asks restarts the wait (default 100ms)",
     )
-    add("--prefetch", action="store_true", help="fill the caches while the link is idle")
-    add("--insecure", action="store_true", help="let anyone in, with no token, beyond loopback")
+    add(
+        "--prefetch",
+        action=argparse.BooleanOptionalAction,
+        help="fill the caches while the link is idle (default: off)",
+    )
+    add(
+        "--insecure",
+        action=argparse.BooleanOptionalAction,
+        help="let anyone in, with no token, beyond loopback (default: off)",
+    )
     add("--tls-cert", type=Path, metavar="FILE", help="serve over TLS with this PEM certificate")
     add("--tls-key", type=Path, metavar="FILE", help="its key, if that is in another file")
     add_fanout(parser)
-    add_daemon_flags(parser)
+    add_token_flags(parser)
+    add_log_flags(parser)
+    allow_variables(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
     options.token, options.fanout = token_from(options), fanout_from(options)
-    options.hidden = (options.token_file,) if options.token_file else ()
+    # A token file stays secret even if a flag has overruled it.
+    secrets = options.token_file, os.environ.get("XORCAST_TOKEN_FILE")
+    options.hidden = tuple(Path(path) for path in secrets if path)
     settings = fill(ServeSettings, options)
     announcer = start_daemon(options)
 

@@ -2,10 +2,9 @@
 rate.payload equals that of `xorcast run` with the same settings."""
 
 import argparse
-from pathlib import Path
 
 from xorcast_cli import output
-from xorcast_cli.arguments import add_json
+from xorcast_cli.arguments import add_json, add_report
 from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
 from xorcast_lab.reports.pages import check_report, write_report
 from xorcast_lab.simulator import simulate
@@ -15,9 +14,7 @@ from xorcast_lab.tuning import prepare
 def configure(parser: argparse.ArgumentParser) -> None:
     add_workload(parser)
     add_scheme(parser)
-    parser.add_argument(
-        "--report", type=Path, metavar="FILE.html", help="also write one self-contained page"
-    )
+    add_report(parser)
     add_json(parser)
 
 

@@ -4,15 +4,14 @@ import argparse
 import asyncio
 import io
 import json
-import os
 import sys
-from pathlib import Path
 from typing import Any
 
 from xorcast.errors import UnavailableError, UserError
 from xorcast.units import format_size
 from xorcast_cli.arguments import add_json
-from xorcast_cli.daemon import token_from
+from xorcast_cli.daemon import add_origin_flags, add_token_flags, token_from
+from xorcast_cli.environment import allow_variables
 from xorcast_cli.output import print_json, print_table
 from xorcast_client.client import make_contact
 from xorcast_client.origin_status import fetch_status
@@ -24,15 +23,10 @@ Table = list[list[object]]
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("url", metavar="URL", help="the origin, like http://127.0.0.1:8470")
-    add("--token", metavar="T", help="the origin's secret; other users can see it in `ps`")
-    add("--token-file", type=Path, metavar="FILE", help="read the token from a file")
-    add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
+    add_origin_flags(parser)
     add_json(parser)
-    parser.epilog = "XORCAST_TOKEN, XORCAST_TOKEN_FILE and XORCAST_CA_FILE are read too."
-    for name in ("token", "token_file", "ca_file"):
-        parser.set_defaults(**{name: os.environ.get(f"XORCAST_{name.upper()}") or None})
+    add_token_flags(parser)
+    allow_variables(parser)
 
 
 def execute(options: argparse.Namespace) -> int:

@@ -20,15 +20,22 @@ from xorcast_cli.workload_flags import (
 from xorcast_lab.reports import charts, pages
 from xorcast_lab.reports.files import as_csv, check_outputs, write_files
 from xorcast_lab.settings import Settings
-from xorcast_lab.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart
+from xorcast_lab.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart, tuned_on_trace
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sweep").add_argument
     add("--vary", choices=AXES, required=True, help="the setting that varies")
-    add("--values", required=True, metavar="A,B,C", help="like 5,10,20 or 1KiB,64KiB,1MiB")
     add(
-        "--schemes", metavar="A,B", help=f"schemes to compare (default {','.join(DEFAULT_SCHEMES)})"
+        "--values",
+        required=True,
+        metavar="A,B,C",
+        help="its values, like 5,10,20 or 1KiB,64KiB,1MiB",
+    )
+    add(
+        "--schemes",
+        metavar="A,B",
+        help=f"schemes to compare (default {','.join(DEFAULT_SCHEMES)}, or --scheme)",
     )
     add_workload(parser)
     add_scheme(parser)
@@ -77,5 +84,5 @@ def _print(vary: str, points: Sequence[Point]) -> None:
         rate = summary.report["rate"]
         rows.append([scheme, AXES[vary].show(value), size, rate["payload"], rate["ideal"]])
     output.print_table(rows)
-    if any(point.summary.settings["tuned_on"] == "this trace" for point in points):
+    if tuned_on_trace(points):
         print("N′ is tuned on this very trace.")

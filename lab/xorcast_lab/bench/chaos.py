@@ -29,7 +29,12 @@ async def measure(session: Session) -> Report:
     outcomes = {str(outcome): seen[outcome] for outcome in Outcome}
     rates = {"before": result.before, "healing": result.healing, "after": result.after}
     longest = max(fetch.seconds for fetch in result.fetches)
-    figures = {"faults": result.done, "outcomes": outcomes, "longest": longest, "rates": rates}
+    figures = {
+        "faults": result.done,
+        "outcomes": outcomes,
+        "longest_seconds": longest,
+        "rates": rates,
+    }
     tables = [
         Table(
             f"Faults against {settings.gateways} gateways and their origin, seed {settings.seed}",

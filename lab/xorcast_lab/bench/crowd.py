@@ -13,14 +13,16 @@ async def measure(session: Session) -> Report:
     with session.progress("crowd", len(experiment.workload.files), "files") as step:
         ran = (await run(experiment, RunOptions(), step)).as_json()
     simulated = simulate(experiment).as_json()["rate"]["payload"]
-    beyond = max(client["peak_memory"] - client["cache_bytes"] for client in ran["clients"]) / 1e6
+    beyond = (
+        max(client["peak_memory_bytes"] - client["cache_bytes"] for client in ran["clients"]) / 1e6
+    )
     rows: list[list[object]] = [
         ["", ""],
         ["files verified", f"{ran['verified']:,} of {ran['requests']:,}"],
         ["payload, files a slot", ran["rate"]["payload"]],
         ["simulated", simulated],
         ["most memory of a client beyond its cache, MB", beyond],
-        ["memory of the origin, MB", ran["origin"]["peak_memory"] / 1e6],
+        ["memory of the origin, MB", ran["origin"]["peak_memory_bytes"] / 1e6],
         ["fallbacks", ran["fallbacks"]],
     ]
     targets = [

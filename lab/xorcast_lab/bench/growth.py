@@ -30,16 +30,24 @@ async def measure(session: Session) -> Report:
             # The work is the bytes that are delivered and the bytes that are sent for them.
             work = ran["bytes"]["requested"] + ran["bytes"]["payload"]
             costs.append(1e9 * sum(one["cpu_seconds"] for one in processes) / work)
-            client = max(one["peak_memory"] - one["cache_bytes"] for one in ran["clients"])
+            client = max(one["peak_memory_bytes"] - one["cache_bytes"] for one in ran["clients"])
             rows.append(
-                [name, ran["seconds"], costs[-1], ran["origin"]["peak_memory"] / 1e6, client / 1e6]
+                [
+                    name,
+                    ran["seconds"],
+                    costs[-1],
+                    ran["origin"]["peak_memory_bytes"] / 1e6,
+                    client / 1e6,
+                ]
             )
             if settings is not base:
                 report.targets.append(
                     Target(f"{name}: CPU a byte ÷ base", costs[-1] / costs[0], _NOISE)
                 )
             if settings.slots != slots:
-                grown = max(one["peak_memory"] / one["peak_memory_halfway"] for one in processes)
+                grown = max(
+                    one["peak_memory_bytes"] / one["peak_memory_halfway_bytes"] for one in processes
+                )
                 report.targets.append(Target(f"{name}: peak memory, end ÷ halfway", grown, 1.05))
             step(1)
     title = "4 clients on localhost. A client's memory is its peak beyond its cache."

@@ -60,7 +60,7 @@ async def huge_file(report: Report, size: int) -> None:
             report.failures += deployment.crashes()
             roles = ("origin", "reading gateway", "idle gateway")
             peaks = dict(zip(roles, (d.peak_memory() for d in deployment.daemons), strict=True))
-    report.figures["huge"] = {"size": size, "passes": passes, "peak_memory": peaks}
+    report.figures["huge"] = {"size": size, "passes": passes, "peak_memory_bytes": peaks}
     report.tables.append(Table(f"One file of {format_size(size)}, on a link with no limit", rows))
     report.targets += [
         Target(f"{role}: peak MB", peak / 1e6, MEMORY_LIMIT) for role, peak in peaks.items()

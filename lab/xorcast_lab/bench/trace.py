@@ -23,7 +23,7 @@ _FILES, _USERS, _EXPONENT = 100_000, 500_000, 1.0
 _CLIENTS, _MEMORY = 30, 1000
 _BATCH = 100_000  # rows; a child's peak memory starts at its parent's
 _ROW_SIZE = 40  # bytes, at most
-_TIMES = ("read", "tune", "simulate", "seconds")
+_TIMES = ("read_seconds", "tune_seconds", "simulate_seconds", "seconds")
 
 
 async def measure(session: Session) -> Report:
@@ -33,9 +33,13 @@ async def measure(session: Session) -> Report:
         f"{_FILES:,} files by Zipf's law, {_USERS:,} users, {_CLIENTS} clients, M={_MEMORY}, "
         "coded LRS. Seconds are CPU time.",
         [
-            ["rows, --assign", *_TIMES[:-1], "in all", "peak, MB"],
+            ["rows, --assign", "read", "tune", "simulate", "in all", "peak, MB"],
             *(
-                [f"{rows:,}, {assign}", *(run[key] for key in _TIMES), round(run["peak"] / 1e6)]
+                [
+                    f"{rows:,}, {assign}",
+                    *(run[key] for key in _TIMES),
+                    round(run["peak_memory_bytes"] / 1e6),
+                ]
                 for rows in runs
                 for assign, run in runs[rows].items()
             ),
@@ -46,7 +50,7 @@ async def measure(session: Session) -> Report:
         growth = run["seconds"] / runs[small][assign]["seconds"] * small / large
         targets += [
             Target(f"{assign}: seconds", run["seconds"], 120),
-            Target(f"{assign}: peak memory, GB", run["peak"] / 1e9, 2),
+            Target(f"{assign}: peak memory, GB", run["peak_memory_bytes"] / 1e9, 2),
             Target(f"{assign}: time for a row, long ÷ short trace", growth, 1.25),
         ]
     return Report({"runs": runs}, [table], targets)
@@ -95,7 +99,14 @@ def _work(path: str, assign: str) -> None:
     done = time.process_time()
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    say(read=read, tune=tuned - read, simulate=done - tuned, seconds=done, peak=peak, result=result)
+    say(
+        read_seconds=read,
+        tune_seconds=tuned - read,
+        simulate_seconds=done - tuned,
+        seconds=done,
+        peak_memory_bytes=peak,
+        result=result,
+    )
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from xorcast_lab.sweep import AXES, Point, rate_chart, shared_settings
 
 _SIZES = ("file_size", "cache_size", "chunk_size")
 _MODEL_ONLY, _TRACE_ONLY = ("arrival",), ("assign",)
-_CODED_ONLY = ("placement", "alpha", "list_size", "share", "tuned", "tuned_on")
+_CODED_ONLY = ("placement", "alpha", "list_size", "share", "tuned_on")
 
 
 def check_report(path: Path | None, settings: Settings) -> None:

@@ -17,13 +17,14 @@ from xorcast_client.connection import CONNECT_TIME, Contact
 from xorcast_client.origin_status import fetch_status
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
+from xorcast_lab.service.deployment import QUIET_TIME
 from xorcast_lab.service.load import Outcome, Reader, faults, read_all
 from xorcast_lab.service.places import Endpoint, Place
+from xorcast_server.history import History, Sample
 from xorcast_server.library import Folder
 
 MAX_REQUESTS = 1_000_000  # of all readers together
 MAX_FILES = 1_000_000
-_QUIET_TIME = 1.5  # longer than the origin waits between looks for missing shares
 _POLL = 0.25
 
 
@@ -31,15 +32,17 @@ _POLL = 0.25
 class TrialSettings:
     library: Path
     gateways: Sequence[Address]  # a host name stands for all of its addresses
-    clients: int = 1  # gateways to wait for
+    min_gateways: int = 1  # to wait for
     requests: int = 32  # of each reader
     wait: float = 120.0
     seed: int = 1
-    expect: str = ""  # the transport that every client must be on
+    expect_transport: str = ""  # which every client must be on
 
     def __post_init__(self) -> None:
-        if not 1 <= self.clients <= MAX_CLIENTS:
-            raise UserError(f"--clients must be from 1 to {MAX_CLIENTS:,}, not {self.clients}")
+        if not 1 <= self.min_gateways <= MAX_CLIENTS:
+            raise UserError(
+                f"--min-gateways must be from 1 to {MAX_CLIENTS:,}, not {self.min_gateways}"
+            )
         if self.requests < 1:
             raise UserError(f"--requests must be at least 1, not {self.requests}")
 
@@ -53,6 +56,7 @@ class Reading(NamedTuple):
     fallbacks: int
     cache_size: int
     transports: dict[str, int]  # how many clients are on each
+    unsent: int = 0
 
 
 @dataclass(frozen=True)
@@ -61,17 +65,16 @@ class Trial:
     transports: dict[str, int]
     fallbacks: int
     requests: int
-    exact: int
+    verified: int
+    failed: int  # with those that a reader gave up on after a hang
     seconds: float
-    delivered: int  # bytes of exact files
-    plain_caches: int  # what caches of the same size that hold whole files would fetch, on average
-    wire: int
-    wire_before: int  # since the origin's start: filling the caches, and earlier readers
-    saving: float | None  # 1 - wire ÷ delivered; None if anything failed
+    bytes: dict[str, int]
+    saving: dict[str, float | None] | None  # as a window of the status; None if anything failed
     failures: list[str]
 
 
 async def run_trial(origin: Contact, settings: TrialSettings) -> Trial:
+    Folder(settings.library)  # a wrong path is told before the wait
     endpoints = await _find(origin, settings)
     if len(endpoints) * settings.requests > MAX_REQUESTS:
         raise UserError(f"--requests: at most {MAX_REQUESTS:,} for all gateways together")
@@ -85,26 +88,41 @@ async def run_trial(origin: Contact, settings: TrialSettings) -> Trial:
         raise UserError(f"cannot read {error.filename!r}: {error.strerror}") from None
     seconds = runtime.now() - began
     # Shares that the load leaves the origin to send belong to its cost.
-    after = await _settle(origin, settings.wait)
+    after, window = await _settle(origin, settings.wait), runtime.now() - began
     exact = [fetch.size for fetch in fetches if fetch.outcome == Outcome.EXACT]
-    delivered, wire = sum(exact), after.wire - before.wire
-    failures = faults(fetches) + audit(before, after, delivered, settings.expect)
+    delivered, requests = sum(exact), len(endpoints) * settings.requests
+    failures = faults(fetches) + audit(before, after, delivered, settings.expect_transport)
     # All files are equally likely, so no choice of what to keep does better than any other.
     missed = max(0.0, 1 - after.cache_size / sum(sizes.values()))
     return Trial(
         gateways=len(endpoints),
         transports=after.transports,
         fallbacks=after.fallbacks - before.fallbacks,
-        requests=len(endpoints) * settings.requests,
-        exact=len(exact),
+        requests=requests,
+        verified=len(exact),
+        failed=requests - len(exact),
         seconds=seconds,
-        delivered=delivered,
-        plain_caches=round(delivered * missed),
-        wire=wire,
-        wire_before=before.wire,
-        saving=1 - wire / delivered if delivered and not failures else None,
+        bytes={
+            "delivered": delivered,
+            # What caches of the same size that hold whole files would fetch, on average.
+            "plain_caches": round(delivered * missed),
+            "wire": after.wire - before.wire,
+            "wire_before": before.wire,  # filling the caches, and earlier readers
+        },
+        saving=saving(before, after, window) if delivered and not failures else None,
         failures=failures,
     )
+
+
+def saving(before: Reading, after: Reading, seconds: float) -> dict[str, float | None]:
+    """The origin's own reckoning, for the window between two readings."""
+    growth = Sample(
+        seconds,
+        after.requested - before.requested,
+        after.wire - before.wire,
+        after.unsent - before.unsent,
+    )
+    return History().saving(growth)["total"]
 
 
 def audit(before: Reading, after: Reading, delivered: int, expect: str) -> list[str]:
@@ -137,8 +155,8 @@ async def _find(origin: Contact, settings: TrialSettings) -> list[Endpoint]:
         try:
             await _read(origin)
             found = await _resolve(settings.gateways)
-            if len(found) < settings.clients:
-                raise UnavailableError(f"found {len(found)} of {settings.clients} gateways")
+            if len(found) < settings.min_gateways:
+                raise UnavailableError(f"found {len(found)} of {settings.min_gateways} gateways")
             for endpoint in found:
                 with contextlib.closing(Reader(endpoint, CONNECT_TIME)) as reader:
                     await reader.page("-/health")
@@ -164,7 +182,7 @@ async def _settle(origin: Contact, limit: float) -> Reading:
     """Until the link is idle. If it never is, the other traffic counts against the saving."""
     reading = await _read(origin)
     began = changed = runtime.now()
-    while runtime.now() < min(changed + _QUIET_TIME, began + limit):
+    while runtime.now() < min(changed + QUIET_TIME, began + limit):
         await asyncio.sleep(_POLL)
         last, reading = reading, await _read(origin)
         if (reading.sent, reading.transports) != (last.sent, last.transports):
@@ -184,6 +202,7 @@ async def _read(origin: Contact) -> Reading:
             int(status["fallbacks"]),
             int(status["cache_size"]),
             dict(Counter(str(client["transport"]) for client in status["clients"])),
+            int(status["unsent_bytes"]),
         )
     except (ValueError, LookupError, TypeError, AttributeError):
         raise UserError(f"{origin.url} is not an xorcast origin") from None

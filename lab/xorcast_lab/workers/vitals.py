@@ -26,10 +26,10 @@ class Vitals:
         return {
             "pid": os.getpid(),
             "cpu_seconds": time.process_time() - self._cpu,
-            "peak_memory": _peak_memory(),
-            "peak_memory_halfway": samples[len(samples) // 2],
-            "loop_late": self._late,  # seconds, which include waiting for a core
-            "loop_busy": self._busy,  # the most CPU time that the loop spent on one such occasion
+            "peak_memory_bytes": _peak_memory(),
+            "peak_memory_halfway_bytes": samples[len(samples) // 2],
+            "loop_late_seconds": self._late,  # this includes waiting for a core
+            "loop_busy_seconds": self._busy,  # the most CPU time spent on one such occasion
         }
 
     async def _watch(self) -> None:
