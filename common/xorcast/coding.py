@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xorcast.arrays import Indices
 from xorcast.indices import Decoding, decoding_indices, encoding_indices
-from xorcast.placement import Bytes, Layer
+from xorcast.placement import Bytes
 from xorcast.plan import Plan, Section
 from xorcast.shapes import Shape
 from xorcast.slot import Demand, Route

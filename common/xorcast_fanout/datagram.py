@@ -10,7 +10,7 @@ from xorcast.errors import PeerError
 from xorcast.messages import Heard, Joined, Message, Mode, Offer, Report, Start
 from xorcast.placement import Bytes
 from xorcast.probation import Probation
-from xorcast.repair.datagrams import KEY_SIZE
+from xorcast.repair.datagrams import KEY_SIZE, Burst
 from xorcast.repair.rate import RateControl
 from xorcast.repair.receiver import MAX_GAPS
 from xorcast.repair.sender import Sender
@@ -51,7 +51,7 @@ class DatagramFanOut(FanOut):
         """An Offer's address, port and source for this client. OSError if there is none."""
 
     @abstractmethod
-    async def _send(self, burst: list[bytes]) -> None:
+    async def _send(self, burst: Burst) -> None:
         """Datagrams that cannot be sent are simply lost."""
 
     @property

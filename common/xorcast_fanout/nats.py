@@ -14,6 +14,7 @@ from yarl import URL
 
 from xorcast.errors import UserError
 from xorcast.messages import Offer
+from xorcast.repair.datagrams import Burst
 from xorcast.repair.rate import RateControl
 from xorcast_fanout import runtime
 from xorcast_fanout.base import PATIENCE, Peer, log
@@ -126,7 +127,7 @@ class NatsFanOut(DatagramFanOut):
     def _locate(self, peer: Peer) -> tuple[str, int, str]:
         return self._subject, 0, _public(self._url)
 
-    async def _send(self, burst: list[bytes]) -> None:
+    async def _send(self, burst: Burst) -> None:
         from nats.errors import Error
 
         if client := self._broker.client:

@@ -10,6 +10,7 @@ import sys
 import time
 
 from xorcast.messages import Offer
+from xorcast.repair.datagrams import Burst
 from xorcast.repair.rate import RateControl
 from xorcast_fanout.base import PATIENCE, Peer, log
 from xorcast_fanout.datagram import DatagramFanOut
@@ -112,34 +113,33 @@ class UdpFanOut(DatagramFanOut):
             self._socket.close()
         self._socket, self._interface, self._group = sending, interface, group
 
-    async def _send(self, burst: list[bytes]) -> None:
+    async def _send(self, burst: Burst) -> None:
+        if self._segmenting and len(burst) > 1:
+            segments = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", burst.step))
+            if await self._send_once(burst.data, [segments]) not in (errno.EINVAL, errno.EIO):
+                return
+            self._segmenting = False
+        for datagram in burst:
+            if await self._send_once(datagram, []):
+                return
+
+    async def _send_once(self, data: bytes, extras: list[tuple[int, int, bytes]]) -> int | None:
+        """Returns the error's number, if there is one."""
+        assert self._socket
         for _ in range(1000):
             try:
-                self._send_some(burst)
-                return
+                self._socket.sendmsg([data], extras, 0, self._group)
+                return None
             except OSError as error:
                 if error.errno in (errno.EAGAIN, errno.ENOBUFS):
                     await asyncio.sleep(0.001)  # the interface's queue is full
-                elif (
-                    self._segmenting and len(burst) > 1 and error.errno in (errno.EINVAL, errno.EIO)
-                ):
-                    self._segmenting = False
-                else:
-                    if error.errno != self._complaint:
-                        log.warning("cannot send to %s: %s", self._group, error.strerror)
+                    continue
+                unsegmented = extras and error.errno in (errno.EINVAL, errno.EIO)
+                if error.errno != self._complaint and not unsegmented:
+                    log.warning("cannot send to %s: %s", self._group, error.strerror)
                     self._complaint = error.errno or 0
-                    return
-
-    def _send_some(self, burst: list[bytes]) -> None:
-        """Leaves in `burst` what an error kept from being sent."""
-        assert self._socket
-        if self._segmenting and len(burst) > 1:
-            size = struct.pack("H", len(burst[0]))
-            self._socket.sendmsg(burst, [(socket.IPPROTO_UDP, _UDP_SEGMENT, size)], 0, self._group)
-            return
-        while burst:
-            self._socket.sendto(burst[0], self._group)
-            del burst[0]
+                return error.errno
+        return errno.EAGAIN
 
 
 class UdpTuner(Tuner):
@@ -192,13 +192,13 @@ class UdpTuner(Tuner):
             except OSError:
                 drained = True
                 break
-            step, earlier = size or 1, stamp
+            step, earlier = max(size, batch_step, 1), stamp  # a shorter one may end a batch
             for _, kind, value in extras:
                 if kind == _UDP_GRO:  # the kernel has joined datagrams of this size
                     step = int.from_bytes(value, sys.byteorder)
                 elif kind == _SO_TIMESTAMP:
                     stamp = value
-            if batch_step and (step != batch_step or (end - first) % step):
+            if batch_step and (step != batch_step or (end - first) % step or not size):
                 self._feed(space[first:end], batch_step, _age(earlier))
                 first = end
             end, batch_step = end + size, step

@@ -2,10 +2,12 @@
 
 from collections import Counter
 
+import numpy as np
+
 from xorcast.messages import Gap
 from xorcast.placement import Bytes
 from xorcast.repair import parity
-from xorcast.repair.datagrams import MAX_BLOCK_SIZE, MAX_COUNT
+from xorcast.repair.datagrams import CIPHER_ROOM, frame_cipher, most_bodies
 from xorcast.repair.listener import Listener
 
 _MOST_PARITY = 4096
@@ -31,9 +33,8 @@ class Block:
     def owes(self) -> bool:
         return bool(self._parity_owed or self._resends)
 
-    def sources(self, first: int, most: int) -> list[memoryview]:
-        data, size = self.data[first * self._size : (first + most) * self._size], self._size
-        return [data[start : start + size] for start in range(0, len(data), size)]
+    def sources(self, first: int, most: int) -> memoryview:
+        return self.data[first * self._size : (first + most) * self._size]
 
     def lacks(self, seat: int, listener: Listener, gap: Gap, seen: int) -> bool:
         """A listener has this gap after serial `seen`. Repair sent since then may yet fill it.
@@ -59,7 +60,7 @@ class Block:
         body: Bytes
         if self._resends:
             index = self._resends.pop()
-            body = self.sources(index, 1)[0]
+            body = self.sources(index, 1)
         else:
             if self._parity_sent == len(self._parity):
                 amount = self._parity_sent + self._parity_owed + _SPARE_PARITY
@@ -71,10 +72,13 @@ class Block:
         return index, body
 
 
-def cut_frame(frame: Bytes, first_number: int, size: int) -> list[Block]:
-    """A frame, led by its length, as blocks of about equal size."""
-    data = memoryview(len(frame).to_bytes(4) + frame)
+def cut_frame(frame: Bytes, key: bytes, first_number: int, size: int) -> list[Block]:
+    """A frame, led by its length and encrypted, as blocks of about equal size."""
+    cipher, room = frame_cipher(key, first_number), np.empty(4 + len(frame) + CIPHER_ROOM, np.uint8)
+    cipher.update_into(len(frame).to_bytes(4), room.data)
+    cipher.update_into(frame, room.data[4:])
+    data = room.data[: 4 + len(frame)]
     bodies = -(-len(data) // size)
-    blocks = -(-bodies // max(1, min(MAX_COUNT, MAX_BLOCK_SIZE // size)))
+    blocks = -(-bodies // most_bodies(size))
     edges = [bodies * part // blocks * size for part in range(blocks + 1)]
     return [Block(first_number + i, data[edges[i] : edges[i + 1]], size) for i in range(blocks)]

@@ -13,6 +13,8 @@ from xorcast.repair.datagrams import (
     MAX_OPEN_BLOCKS,
     MAX_OPEN_BYTES,
     OVERHEAD,
+    VOUCHER_SIZE,
+    Burst,
     Sealer,
     body_size,
 )
@@ -20,8 +22,9 @@ from xorcast.repair.listener import Gauge, Listener
 from xorcast.repair.rate import FLOOR, RateControl
 
 _BURST_SIZE = 64_000  # what the kernel takes in one call
-_BURST_COUNT = 64
+_BURST_COUNT = 63  # and a voucher
 _BURST_TIME = 0.006  # each burst wakes every receiver, so fewer are cheaper
+_WORTH_A_VOUCHER = 32  # datagrams
 _LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is made
 _FIRST_WINDOW = 64
 _SLOWEST_POLL = 0.2
@@ -41,6 +44,7 @@ class Sender:
         self.backlog = 0  # bytes not yet sent once
         self.wire = self.repair = self.control = 0  # bytes on the link
         self.resize(datagram_size, framing)
+        self._key = key
         self._patience = patience
         self._gauge = Gauge()
         self._next_block = 0
@@ -78,17 +82,17 @@ class Sender:
 
     def push(self, frame: Bytes) -> None:
         if self.listeners:
-            blocks = cut_frame(frame, self._next_block, self._size)
+            blocks = cut_frame(frame, self._key, self._next_block, self._size)
             self._next_block += len(blocks)
             self._unsent += blocks
             self.backlog += sum(len(block.data) for block in blocks)
 
-    def probe(self, now: float) -> list[bytes]:
+    def probe(self, now: float) -> Burst:
         """A poll of full size, to find out who can hear such."""
         return self._poll(bytes(self._size), now)
 
-    def transmit(self, now: float) -> list[bytes]:
-        """The next burst that may go. All its datagrams but the last have one size."""
+    def transmit(self, now: float) -> Burst:
+        """The next burst that may go."""
         if now >= self.rate.ready_at():
             most = min(_BURST_SIZE, self.rate.rate * _BURST_TIME) // self._full_size
             most = max(1, min(_BURST_COUNT, int(most)))
@@ -102,7 +106,7 @@ class Sender:
             if any(map(self._behind, self.listeners.values())):
                 self._poll_at = now + self._poll_pause
                 return self._poll(b"", now)
-        return []
+        return Burst()
 
     def deadline(self) -> float:
         """When `transmit` may next have something, unless a report or a frame comes first."""
@@ -187,23 +191,31 @@ class Sender:
             self._limit = self._data_serial + room
         return self._limit - self._data_serial
 
-    def _sources(self, most: int) -> list[bytes]:
+    def _sources(self, most: int) -> Burst:
         if not self._unsent or most <= 0:
-            return []
+            return Burst()
         block = self._unsent[0]
         if not block.sent:
             self._open[block.number], self._limit = block, None
             self._open_bytes += len(block.data)
-        bodies = block.sources(block.sent, most)
-        burst = self.sealer.seal_run(block.number, block.sent, block.count, bodies)
+        data = block.sources(block.sent, most)
+        burst = self.sealer.seal_burst(block.number, block.sent, block.count, data, self._size)
         block.sent += len(burst)
-        self.backlog -= sum(map(len, burst)) - OVERHEAD * len(burst)
+        self.backlog -= len(data)
         if block.sent == block.count:
             block.last_serial = self.sealer.serial
             self._unsent.popleft()
+        # A voucher helps only those who get the whole burst.
+        if (
+            len(data) >= _WORTH_A_VOUCHER * self._size
+            and not len(data) % self._size
+            and any(listener.loss < 0.005 for listener in self.listeners.values())
+        ):
+            self.control += VOUCHER_SIZE + self._framing
+            return self.sealer.vouch(block.number, burst)
         return burst
 
-    def _repairs(self, most: int) -> list[bytes]:
+    def _repairs(self, most: int) -> Burst:
         burst: list[bytes] = []
         while self._owing and len(burst) < most:
             block = self._open[min(self._owing)]
@@ -214,17 +226,17 @@ class Sender:
                 self._owing.remove(block.number)
             if len(body) < self._size:
                 break
-        return burst
+        return Burst.of(burst)
 
-    def _poll(self, body: bytes, now: float) -> list[bytes]:
+    def _poll(self, body: bytes, now: float) -> Burst:
         """Shows receivers which blocks exist, so that they can miss the last ones too."""
         unfinished = self._unsent[0].number if self._unsent else self._next_block
-        burst = [self.sealer.seal(unfinished, 0, 0, body)]
+        burst = Burst.of([self.sealer.seal(unfinished, 0, 0, body)])
         self.control += self._account(burst, now)
         return burst
 
-    def _account(self, burst: list[bytes], now: float) -> int:
-        size = sum(map(len, burst)) + self._framing * len(burst)
+    def _account(self, burst: Burst, now: float) -> int:
+        size = len(burst.data) + self._framing * len(burst)
         self.wire += size
         self.rate.spend(size, now)
         self._gauge.sent(self.sealer.serial, size, now)
