@@ -30,6 +30,7 @@ DATAGRAM_SIZE = 16 << 10
 _BUFFER_SIZE = 4 << 20  # what a client lets wait for it in the brokers
 _CONNECT_TIME = 3.0
 _RETRY_TIME = 0.25
+_WATCH_TIME = 0.1
 
 
 def require_nats() -> None:
@@ -71,10 +72,7 @@ class _Broker:
         from nats.aio.client import Client
         from nats.errors import Error
 
-        client, closed = Client(), asyncio.Event()
-
-        async def on_close() -> None:
-            closed.set()
+        client = Client()
 
         async def on_error(error: Exception) -> None:
             log.info("NATS: %s", error)
@@ -84,7 +82,6 @@ class _Broker:
                 await client.connect(
                     self._url,
                     on_error,
-                    closed_cb=on_close,
                     name="xorcast",
                     allow_reconnect=False,
                     ping_interval=10,
@@ -93,7 +90,9 @@ class _Broker:
                 await self._on_connect(client)
             self.client, self.problem = client, ""
             self.tried.set()
-            await closed.wait()
+            # The library skips its callbacks if the connection breaks with messages unsent.
+            while client.is_connected:
+                await asyncio.sleep(_WATCH_TIME)
             return "the connection closed"
         except (Error, OSError, ValueError) as error:
             return getattr(error, "strerror", None) or str(error) or "no answer"

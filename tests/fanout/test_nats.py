@@ -47,6 +47,22 @@ async def test_a_broker_restart(cluster, broker, long_outage):
     assert await members[1].fetch("file") == data
 
 
+async def test_a_connection_that_breaks_with_messages_unsent_comes_back(cluster, broker):
+    members, data = await start(cluster, broker.url)
+    link = cluster.origin.fanout._broker
+    client = link.client
+
+    async def broken_pipe():
+        raise BrokenPipeError
+
+    client._transport.drain, client._pending_data_size = broken_pipe, 1
+    with pytest.raises(BrokenPipeError):
+        await client.close()
+    await eventually(lambda: link.client not in (None, client), 10)
+    assert await members[0].fetch("file") == data
+    client._transport.close()
+
+
 async def test_it_keeps_to_the_servers_size_limit(cluster, broker):
     broker.start("max_payload: 2000")
     members, data = await start(cluster, broker.url)
