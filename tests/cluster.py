@@ -5,8 +5,8 @@ import contextlib
 import random
 from fractions import Fraction
 
-from xorcast_client.client import make_contact
 from xorcast_client.connection import Connection
+from xorcast_client.contact import make_contact
 from xorcast_client.disk import DiskStore
 from xorcast_client.files import Files
 from xorcast_fanout import runtime

@@ -3,44 +3,18 @@
 import asyncio
 import contextlib
 import os
-import socket
-import ssl
 from collections.abc import AsyncGenerator
 from pathlib import Path
 
-from xorcast.errors import ChangedError, UserError
-from xorcast.tokens import check_token
-from xorcast_client.connection import Connection, Contact, parse_url
+from xorcast.errors import ChangedError
+from xorcast_client.connection import Connection
+from xorcast_client.contact import make_contact
 from xorcast_client.disk import DiskStore
 from xorcast_client.files import FileInfo, Files
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
-from xorcast_fanout.nats import require_nats
-from xorcast_fanout.options import Reception
 
 _FETCH_ATTEMPTS = 3
-
-
-def make_contact(
-    url: str,
-    token: str | None = None,
-    name: str | None = None,
-    ca_file: str | os.PathLike[str] | None = None,
-    interface: str | None = None,
-    nats_url: str | None = None,
-) -> Contact:
-    try:
-        tls = ssl.create_default_context(cafile=os.fspath(ca_file)) if ca_file else None
-    except OSError as error:
-        reason = (
-            "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
-        )
-        raise UserError(f"cannot use the CA file {str(ca_file)!r}: {reason}") from None
-    if nats_url:
-        require_nats()
-    reception = Reception(interface or "", nats_url or "")
-    label = (name or socket.gethostname()).encode(errors="replace").decode()[:128]
-    return Contact(parse_url(url), label, check_token(token or ""), tls, reception)
 
 
 class Client:

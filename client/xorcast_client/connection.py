@@ -3,13 +3,10 @@
 import asyncio
 import logging
 import random
-import ssl
 from collections import Counter
 from collections.abc import AsyncIterator
-from typing import NamedTuple
 
 import aiohttp
-from yarl import URL
 
 from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
@@ -34,41 +31,19 @@ from xorcast.messages import (
 )
 from xorcast.placement import Bytes
 from xorcast_client.cache import Cache
+from xorcast_client.contact import CONNECT_TIME, Contact
 from xorcast_client.requests import Question, Requests
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
 from xorcast_fanout.channel import HEARTBEAT, PATH, Channel
-from xorcast_fanout.options import Reception
 from xorcast_fanout.registry import TUNERS
 from xorcast_fanout.tuner import Tuner
 
 log = logging.getLogger("xorcast.client")
 
-CONNECT_TIME = 10.0
 OUTAGE_TIME = 10.0  # requests wait this long for the origin to come back
 _PAUSES = (0.05, 2.0)  # between attempts: the first and the longest
 _USAGE_INTERVAL = 1.0
-
-
-class Contact(NamedTuple):
-    """How to reach the origin, and what to tell it."""
-
-    url: URL
-    name: str
-    token: str = ""
-    tls: ssl.SSLContext | None = None
-    reception: Reception = Reception()
-
-
-def parse_url(text: str) -> URL:
-    try:
-        url = URL(text if "://" in text else f"http://{text}")
-        scheme = {"ws": "http", "wss": "https"}.get(url.scheme, url.scheme)
-        if scheme in ("http", "https") and url.host and url.port and not url.user:
-            return url.with_scheme(scheme).with_query(None)
-    except ValueError:
-        pass
-    raise UserError("cannot read the origin's URL: write it like http://127.0.0.1:8470")
 
 
 class Connection:
@@ -87,7 +62,7 @@ class Connection:
         self._earlier_drops: Counter[str] = Counter()
         self._impatient = asyncio.Event()
         self._told = Usage(0, 0)
-        self._finished = self._closed = False
+        self._finished = False
 
     @property
     def connected(self) -> bool:
@@ -119,8 +94,6 @@ class Connection:
     async def ask(
         self, question: Question, announced: asyncio.Future[Found] | None = None
     ) -> Found | Listing:
-        if self._closed:
-            raise UnavailableError("the client is closed")
         if not self.connected:
             self._impatient.set()
         return await self.requests.ask(question, announced)
@@ -132,11 +105,13 @@ class Connection:
         try:
             async with aiohttp.ClientSession(timeout=timeout) as http:
                 while True:
-                    began, self.cache = runtime.now(), None
+                    began, answers, self.cache = runtime.now(), self.requests.answers, None
                     problem = await self._attempt(http)
-                    if self.cache:
-                        ever_connected, down_since = True, runtime.now()
-                        pause = _PAUSES[0] if down_since - began > _PAUSES[1] else pause
+                    ever_connected = ever_connected or bool(self.cache)
+                    if self.cache and runtime.now() - began > _PAUSES[1]:
+                        pause, down_since = _PAUSES[0], runtime.now()
+                    elif self.requests.answers > answers:
+                        down_since = runtime.now()
                     if isinstance(problem, UserError) and not ever_connected:
                         raise problem
                     if str(problem) != str(self.problem):
@@ -150,19 +125,18 @@ class Connection:
                     await runtime.wait(self._impatient, pause * random.uniform(0.5, 1))
                     pause = min(2 * pause, _PAUSES[1])
         finally:
-            self._closed = True
-            self.requests.fail_all(UnavailableError("the client is closed"))
+            self.requests.close()
             self.news.set()
 
     async def _attempt(self, http: aiohttp.ClientSession) -> XorcastError:
         """One connection from start to end. Returns why it ended."""
-        url, _, token, tls, _ = self.contact
+        contact, url = self.contact, self.contact.url
         try:
             async with asyncio.timeout(CONNECT_TIME):
                 socket = await http.ws_connect(
                     url / PATH[1:],
-                    headers={"Authorization": f"Bearer {token}"} if token else {},
-                    ssl=tls or True,
+                    headers=contact.headers,
+                    ssl=contact.tls or True,
                     heartbeat=HEARTBEAT,
                     max_msg_size=MAX_MESSAGE_SIZE,
                 )
@@ -174,14 +148,9 @@ class Connection:
                 self._earlier_bytes += channel.bytes_received
                 await channel.close()
         except aiohttp.WSServerHandshakeError as error:
-            if error.status == 401:
-                return UserError(f"the origin at {url} needs {'another' if token else 'a'} token")
-            return UnavailableError(f"{url} is no xorcast origin (HTTP {error.status})")
-        except aiohttp.ClientConnectorCertificateError as error:
-            return UserError(f"cannot trust {url}: {error.certificate_error}")
+            return contact.refusal(error.status)
         except (aiohttp.ClientError, OSError) as error:
-            reason = getattr(error, "strerror", None) or type(error).__name__
-            return UnavailableError(f"cannot reach the origin at {url}: {reason}")
+            return contact.failure(error)
         except PeerError as error:
             return UnavailableError(f"the origin at {url} broke the protocol: {error}")
         except XorcastError as error:
@@ -233,6 +202,8 @@ class Connection:
                 self.transport = message.transport
                 self.news.set()
             else:
+                if isinstance(message, Goodbye) and message.twin:
+                    self.store.change_identity()  # our cache folder was copied
                 raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
 
     async def _tune(self, channel: Channel, offer: Offer) -> None:

@@ -39,6 +39,10 @@ class DiskStore(Store):
             raise
         self._prepare()
 
+    def change_identity(self) -> None:
+        super().change_identity()
+        self._prepare()
+
     def adopt(self, owner: str) -> None:
         self._home = os.path.join(self._folder, f"shares-{owner[:16]}")
         self._prepare()

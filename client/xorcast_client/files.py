@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
 from xorcast.errors import ChangedError, NotFoundError, UnavailableError
-from xorcast.limits import MAX_NAME_SIZE
+from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
 from xorcast.messages import Browse, Found, Get, Listing, Stat
 from xorcast_client.connection import Connection
 
@@ -28,6 +28,7 @@ class Files:
         self._connection = connection
         self._recent: OrderedDict[tuple[str, str, int], Found] = OrderedDict()
         self._recent_size = 0
+        self._reread = 0  # bytes taken from those, which the origin has not been told of
         self._readers = 0
 
     async def stat(self, name: str) -> FileInfo:
@@ -73,7 +74,8 @@ class Files:
             while start < stop:
                 depth = max(1, min(depth, SHARED_READ_AHEAD // size // self._readers))
                 while len(ahead) < depth and (part := next(parts, None)) is not None:
-                    ahead.append(asyncio.create_task(self._chunk(name, info, part, ranged)))
+                    wanted = min(stop, part * size + size) - max(start, part * size)
+                    ahead.append(asyncio.create_task(self._chunk(name, info, part, wanted, ranged)))
                 found = await ahead[0]
                 ahead.popleft()
                 if _info(found) != info:
@@ -98,11 +100,13 @@ class Files:
         await asyncio.wait([announced, first], return_when=asyncio.FIRST_COMPLETED)
         return _info((first if first.done() else announced).result())
 
-    async def _chunk(self, name: str, info: FileInfo, part: int, keep: bool) -> Found:
+    async def _chunk(self, name: str, info: FileInfo, part: int, wanted: int, keep: bool) -> Found:
         key = (name, info.version, part)
         if keep and key in self._recent:
+            self._reread += wanted
             return self._recent[key]
-        found = await self._ask(Get(0, name, part, bytes.fromhex(info.version)))
+        wanted, self._reread = min(wanted + self._reread, MAX_WANTED), 0
+        found = await self._ask(Get(0, name, part, bytes.fromhex(info.version), wanted=wanted))
         if keep and key not in self._recent:
             self._recent[key] = found
             self._recent_size += len(found.data)

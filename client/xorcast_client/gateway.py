@@ -47,6 +47,7 @@ class Gateway:
         connection = self.connection
         cache = connection.cache if connection.connected else None
         return {
+            "format": 1,
             "version": xorcast.__version__,
             "connected": connection.connected,
             "transport": connection.transport or None,

@@ -14,6 +14,7 @@ from xorcast_client.cache import Decoded
 Question = Get | Stat | Browse
 
 _ATTEMPTS = 4
+_CLOSED = "the client is closed"
 
 
 @dataclass
@@ -32,7 +33,8 @@ class Requests:
     def __init__(
         self, send: Callable[[Message], None], distrust: Callable[[list[int]], None]
     ) -> None:
-        self.retries = 0
+        self.retries = self.answers = 0
+        self._closed = False
         self._send = send
         self._distrust = distrust
         self._open: dict[int, _Open] = {}
@@ -53,6 +55,8 @@ class Requests:
         `announced` may get the file's size and version earlier, while the chunk is on its way.
         """
         async with self._places:
+            if self._closed:
+                raise UnavailableError(_CLOSED)
             request = _Open(question, asyncio.get_running_loop().create_future(), announced)
             self._issue(request)
             try:
@@ -71,6 +75,10 @@ class Requests:
     def fail_all(self, error: Exception) -> None:
         for number in list(self._open):
             self._settle(number, error)
+
+    def close(self) -> None:
+        self._closed = True
+        self.fail_all(UnavailableError(_CLOSED))
 
     def answer(self, message: Found | Listing | Refused) -> None:
         if not (request := self._open.get(message.request)):
@@ -112,7 +120,7 @@ class Requests:
         del self._open[found.request]
         self.retries += 1
         request.attempts += 1
-        request.question = question._replace(whole=True)
+        request.question = question._replace(whole=True, again=True)
         self._issue(request)
 
     def _issue(self, request: _Open) -> None:
@@ -129,4 +137,5 @@ class Requests:
         if isinstance(outcome, Exception):
             result.set_exception(outcome)
         else:
+            self.answers += 1
             result.set_result(outcome)

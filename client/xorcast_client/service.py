@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xorcast.folders import default_folder
-from xorcast_client.connection import Connection, Contact
+from xorcast_client.connection import Connection
+from xorcast_client.contact import Contact
 from xorcast_client.disk import DiskStore
 from xorcast_client.gateway import Gateway
 from xorcast_fanout import runtime

@@ -23,6 +23,9 @@ class Store:
         self._owner = ""
         self._data: dict[int, bytes] = {}
 
+    def change_identity(self) -> None:
+        self.identity = os.urandom(16)
+
     def adopt(self, owner: str) -> None:
         """Shares fit one seat in one epoch of one origin. Drop them if this names another."""
         if owner != self._owner:

@@ -45,6 +45,7 @@ class Get(NamedTuple):
     whole: bool = False
     turn: int = 0  # orders the requests of a lockstep run
     again: bool = False  # it was asked before, and the origin may have counted it
+    wanted: int = 0  # bytes that readers take; 0 for just the whole chunk
 
 
 class Stat(NamedTuple):
@@ -177,6 +178,7 @@ class Mode(NamedTuple):
 class Goodbye(NamedTuple):
     text: str
     retry: bool
+    twin: bool = False  # another client has connected under this identity
 
 
 ClientMessage = Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage

@@ -66,6 +66,14 @@ class Planner:
                     deliveries += self._serve([request], request.seat, listeners)
         return deliveries
 
+    def lacked(self, request: Request) -> int:
+        """The bytes of the chunk that the asker does not hold."""
+        entry = self.cache_list(request.seat).by_digest.get(request.chunk.digest)
+        held = entry and entry.usable >> request.seat & 1 and not request.whole
+        return request.chunk.length - (
+            self.placement.share_size(request.chunk.length) if held else 0
+        )
+
     def place(self, chunk: Chunk, listeners: int) -> list[Delivery]:
         """List a chunk that nobody asked for, and send it whole so that the listeners learn it."""
         return self._serve([Request(NOBODY, 0, chunk, whole=True)], None, listeners)
@@ -122,7 +130,8 @@ class Planner:
         ids, holders = [], []
         for asker, _, chunk, distrusted in requests:
             if entry := find(chunk.digest):
-                touch(entry.id)
+                if asker != NOBODY:  # catching up says nothing of what is popular
+                    touch(entry.id)
             elif not (entry := missed.get(chunk.digest)):
                 entry = missed[chunk.digest] = Entry(self.next_id, chunk)
                 self.next_id += 1

@@ -11,7 +11,7 @@ from aiohttp import web
 from xorcast import messages
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_MESSAGE_SIZE
-from xorcast.messages import Goodbye, Message, Piece
+from xorcast.messages import Found, Goodbye, Message, Piece
 from xorcast.placement import Bytes
 from xorcast_fanout import runtime
 from xorcast_fanout.tcp import TcpMeter
@@ -72,10 +72,10 @@ class Channel:
             self.backlog += len(frame)
             self._due.set()
 
-    def dismiss(self, text: str, retry: bool = True) -> None:
+    def dismiss(self, text: str, retry: bool = True, twin: bool = False) -> None:
         """Say why, and end the connection soon whether or not the peer listens."""
         if not self.closing:
-            self.closing = Goodbye(text, retry)
+            self.closing = Goodbye(text, retry, twin)
             self._frames.clear()
             self.backlog = 0
             self._enqueue(self.closing)
@@ -118,7 +118,8 @@ class Channel:
 
     def _enqueue(self, message: Message) -> None:
         self._control.append(messages.encode(message))
-        self._queued += len(self._control[-1])
+        self._queued += (size := len(self._control[-1]))
+        self.control_bytes += size - (len(message.data) if isinstance(message, Found) else 0)
 
     async def _write(self) -> None:
         with contextlib.suppress(OSError, aiohttp.ClientError):  # the reader sees it too
@@ -145,7 +146,6 @@ class Channel:
             parts.append(self._control.popleft())
             size += len(parts[-1])
         self._queued -= size
-        self.control_bytes += size
         if self._frames and not self._control:
             rest = self._frames.popleft()
             piece, rest = rest[:_PIECE_SIZE], rest[_PIECE_SIZE:]

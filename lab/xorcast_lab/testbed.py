@@ -48,6 +48,7 @@ class Counters(NamedTuple):
     down: int
     up: int
     packets_down: int
+    packets_up: int
 
 
 class Host:
@@ -103,7 +104,7 @@ class Testbed:
         """Since the testbed was made. Packets that the link's full queue dropped are not in it."""
         table = Path(f"/proc/{self.origin.pid}/net/dev").read_text()
         fields = table.partition(f"{INTERFACE}:")[2].split()
-        return Counters(int(fields[8]), int(fields[0]), int(fields[9]))
+        return Counters(int(fields[8]), int(fields[0]), int(fields[9]), int(fields[1]))
 
     async def cut_multicast(self, client: int) -> None:
         await self._filter(client, "cut", "ip daddr 224.0.0.0/4 counter drop")

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from xorcast.placement import Placement
 from xorcast.slot import Demand, Route
 
 SAMPLE_INTERVAL = 1.0
@@ -96,14 +95,6 @@ def _saving(then: Sample, now: Sample) -> dict[str, float | None]:
         "unsent": unsent,
         "saved": 1 - (wire + unsent) / requested if requested else None,
     }
-
-
-def lacked(placement: Placement, demands: Iterable[Demand]) -> int:
-    """The bytes that each asker did not hold, added up."""
-    return sum(
-        d.length - (0 if d.route == Route.WHOLE else placement.share_size(d.length))
-        for d in demands
-    )
 
 
 def _shorten(name: str) -> str:

@@ -1,20 +1,21 @@
-"""A service's housekeeping: saving its state, catching clients up, and prefetching."""
+"""A service's housekeeping: what it does between slots, and while the link is idle."""
 
-import asyncio
+import contextlib
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 from xorcast.cachelist import Entry
-from xorcast.errors import UnavailableError, XorcastError
+from xorcast.errors import ChangedError, UnavailableError, XorcastError
 from xorcast.placement import Placement
 from xorcast.planner import Delivery, Planner
 from xorcast.schemes import SCHEMES
-from xorcast.slot import NOBODY, count_chunks
+from xorcast.slot import NOBODY, Route
 from xorcast_fanout import runtime
 from xorcast_server.catalog import Source
 from xorcast_server.catchup import CatchUp
 from xorcast_server.library import Folder
 from xorcast_server.origin import Origin
+from xorcast_server.prefetch import Prefetch
 from xorcast_server.scheduler import Want
 from xorcast_server.state import Regime, State
 
@@ -24,7 +25,6 @@ _IDLE_TIME = 0.3  # without a slot, before the link counts as idle
 _GATHERING_TIME = 3.0
 _SAVE_INTERVAL = 2.0
 _REFILL_RATE = 1e6  # bytes a second: the dearer a cache is to refill, the later it is moved
-_PREFETCH_INTERVAL = 30.0  # between walks through the library
 
 
 def restore_planner(regime: Regime, state: State) -> Planner:
@@ -34,6 +34,8 @@ def restore_planner(regime: Regime, state: State) -> Planner:
     placement = Placement(regime.layout)
     capacity = int(regime.cache_size / placement.share) if placement.share else 0
     planner = Planner(SCHEMES["coded-lrs"], placement, capacity)
+    planner.next_id = state.last_id + 1
+    placement.build_tables()
     for chunk, source in state.sources.items():
         planner.restore(Entry(chunk, source.chunk))
     state.record({}, state.sources.keys() - planner.entries.keys())
@@ -46,16 +48,20 @@ class Keeper:
         self._origin = origin
         self._state = state
         self._catch_up = CatchUp(origin.planner)
-        self._prefetch = prefetch
-        self._parts: Iterator[tuple[str, int]] | None = None
-        self._finding: asyncio.Future[tuple[str, int] | None] | None = None
+        self._prefetch = Prefetch(origin, prefetch) if prefetch else None
         self._misfit_since: dict[int, float] = {}
-        self._changed_at = self._served_at = self._saved_at = self._walk_at = 0.0
+        self._changed_at = self._served_at = self._saved_at = 0.0
 
     def planned(self, deliveries: Sequence[Delivery], sources: Mapping[int, Source]) -> None:
-        listed = self._origin.planner.entries
+        listed, stored = self._origin.planner.entries, self._state.sources
+        asked = {
+            demand.chunk
+            for delivery in deliveries
+            for demand in delivery.slot.demands
+            if demand.seat != NOBODY and demand.route != Route.SHARE
+        }
         self._state.record(
-            {chunk: source for chunk, source in sources.items() if chunk in listed},
+            {c: s for c, s in sources.items() if c in listed and (c in asked or c not in stored)},
             (chunk for delivery in deliveries for chunk in delivery.slot.drops),
         )
         self._catch_up.review(deliveries)
@@ -90,76 +96,55 @@ class Keeper:
         if gap := self._catch_up.next_urgent(free):
             await self._fill(*gap, able)
             return True
+        listeners = origin.fanout.listeners
         if now - self._served_at < _IDLE_TIME or origin.fanout.backlog or origin.draining:
             return False
         if origin.scheduler.askers & ~origin.link().congested:
             return False
-        if gap := self._catch_up.next_idle(free, now):
+        # Unless asked to fill every cache, spare those served alone the others' traffic.
+        if gap := self._catch_up.next_idle(free if self._prefetch else free & listeners, now):
             await self._fill(*gap, able)
             return True
         # A client that arrives after the prefetch has to be sent its shares alone.
         gathered = (
             len(peers) >= origin.planner.placement.seats or now - self._changed_at > _GATHERING_TIME
         )
-        return bool(free) and gathered and await self._prefetch_one(now)
+        if not (self._prefetch and free and gathered):
+            return False
+        if found := await self._prefetch.next_chunk(now):
+            listeners = origin.fanout.listeners
+            await self._send(origin.planner.place(found[0].chunk, listeners), NOBODY, *found)
+        return self._prefetch.busy
 
     async def _fill(self, entry: Entry, seat: int, able: int) -> None:
         """Send one seat its share, or all listeners the chunk if their shares would cost more."""
-        origin, source = self._origin, self._state.sources[entry.id]
-        data = (await origin.catalog.read([source], verify=True))[source]
-        planner, listeners = origin.planner, origin.fanout.listeners
-        if isinstance(data, UnavailableError):  # the disk may recover, so caches keep the chunk
+        origin = self._origin
+        try:
+            source, data = await self._read(entry)
+        except UnavailableError:  # the disk may recover, so caches keep the chunk
             self._catch_up.rest(seat, runtime.now())
             return
-        if isinstance(data, XorcastError):  # its file has changed or gone
+        except XorcastError:  # its file has changed or gone
             self._state.record({}, [entry.id])
-            await origin.send(planner.retire([entry.chunk], listeners), {})
+            await origin.send(origin.planner.retire([entry.chunk], origin.fanout.listeners), {})
             return
+        planner, listeners = origin.planner, origin.fanout.listeners
         needy = self._catch_up.lacking(entry, listeners & able)
         if needy >> seat & 1 and needy.bit_count() * planner.placement.share > 1:
             await self._send(planner.place(entry.chunk, listeners), NOBODY, source, data)
         elif seat in origin.ready:
             await self._send([planner.fill(entry, seat)], seat, source, data)
 
-    async def _prefetch_one(self, now: float) -> bool:
-        """List the library's next chunk, as long as that evicts nothing."""
-        origin, planner = self._origin, self._origin.planner
-        listed = planner.cache_list()
-        if not self._prefetch or now < self._walk_at or not listed.has_room(origin.inline_size):
-            return False
-        self._parts = parts = self._parts or self._walk(self._prefetch)
-        # Finding the next one may take a whole walk, and slots must not wait for that.
-        if not self._finding:
-            self._finding = asyncio.ensure_future(asyncio.to_thread(lambda: next(parts, None)))
-            self._finding.add_done_callback(lambda _: origin.wake())
-        if not self._finding.done():
-            return False
-        part, self._finding = self._finding.result(), None
-        if not part:
-            self._parts, self._walk_at = None, now + _PREFETCH_INTERVAL
-            return True
-        try:
-            _, source = await origin.catalog.locate(*part)
-        except XorcastError:
-            return True
-        if source and source.chunk.digest not in listed.by_digest:
-            data = (await origin.catalog.read([source]))[source]
-            length = source.chunk.length
-            fits = listed.has_room(length) and planner.placement.share_size(length)
-            if fits and isinstance(data, bytes):
-                deliveries = planner.place(source.chunk, origin.fanout.listeners)
-                await self._send(deliveries, NOBODY, source, data)
-        return True
-
-    def _walk(self, folder: Folder) -> Iterator[tuple[str, int]]:
-        """The names and chunk numbers that there is still room for."""
-        listed, chunk_size = self._origin.planner.cache_list(), self._origin.catalog.chunk_size
-        for name, size in folder.walk():
-            for part in range(
-                count_chunks(size, chunk_size) if size > self._origin.inline_size else 0
-            ):
-                if listed.has_room(min(chunk_size, size - part * chunk_size)):
-                    yield name, part
+    async def _read(self, entry: Entry) -> tuple[Source, bytes]:
+        """A file gets a new version from a chmod or a restore too, and its chunks then stand."""
+        catalog, source = self._origin.catalog, self._state.sources[entry.id]
+        with contextlib.suppress(ChangedError):
+            return source, await catalog.read_one(source)
+        _, moved = await catalog.locate(source.name, source.start // catalog.chunk_size)
+        if not moved or moved.chunk != entry.chunk:
+            raise ChangedError(f"{source.name!r} has changed")
+        self._state.move(entry.id, moved)
+        return moved, await catalog.read_one(moved)
 
     async def _send(
         self, deliveries: Sequence[Delivery], seat: int, source: Source, data: bytes
@@ -186,6 +171,7 @@ class Keeper:
             peer.channel.dismiss("the library has outgrown the layout")
             origin.leave(peer)
         origin.planner, origin.epoch = restore_planner(regime, self._state), regime.epoch
-        self._catch_up, self._parts, self.next_regime = CatchUp(origin.planner), None, None
+        self._catch_up, self.next_regime = CatchUp(origin.planner), None
+        self._prefetch = self._prefetch and Prefetch(origin, self._prefetch.folder)
         share = origin.planner.placement.share
         log.warning("the library has grown; caches now keep %.1f%% of each chunk", 100 * share)

@@ -16,7 +16,7 @@ from xorcast.slot import Route, split
 from xorcast_fanout import runtime
 from xorcast_fanout.base import FanOut, Peer
 from xorcast_server.catalog import Catalog, Source
-from xorcast_server.history import History, Sample, lacked
+from xorcast_server.history import History, Sample
 from xorcast_server.metrics import latency_histogram
 from xorcast_server.roster import Roster
 from xorcast_server.scheduler import Link, Scheduler, Want
@@ -59,7 +59,6 @@ class Origin:
     ) -> None:
         self.catalog = catalog
         self.planner = planner
-        planner.placement.build_tables()
         self.scheduler = scheduler
         self.fanout = fanout
         self.roster = roster
@@ -161,6 +160,12 @@ class Origin:
             self._quiet_since = None
         return payload
 
+    async def serve_inline(self, want: Want) -> bytes:
+        """The bytes of a file that is too small to be worth a slot."""
+        data = await self.catalog.read_one(want.source)
+        self._count([want], 1, len(data), len(data), len(data))
+        return data
+
     async def _serve(self, wants: Sequence[Want]) -> None:
         askers = [self.peers[want.request.seat] for want in wants]
         read = await self.catalog.read(want.source for want in wants)
@@ -174,26 +179,32 @@ class Origin:
                 chunks[peer.seat] = (want.source, data)
         if not served:
             return
-        deliveries = self.planner.serve([want.request for want in served], self.fanout.listeners)
+        requests = [want.request for want in served]
+        lacked = sum(map(self.planner.lacked, requests))
+        deliveries = self.planner.serve(requests, self.fanout.listeners)
         payload = await self.send(deliveries, chunks)
         slots = [delivery.slot for delivery in deliveries]
         ideal = sum(ideal_size(self.planner.placement, slot) for slot in slots)
         demands = [demand for slot in slots for demand in slot.demands]
-        # After a failed decoding or a lost connection, unicast would still have sent it once.
-        requested = sum(want.request.chunk.length for want in served if not want.again)
-        counts = self.counts
-        counts.slots += 1
-        counts.requests += len(served)
-        counts.requested += requested
-        counts.lacked += lacked(self.planner.placement, demands)
-        counts.misses += sum(d.route == Route.WHOLE for d in demands)
+        misses = sum(demand.route == Route.WHOLE for demand in demands)
+        self._count(served, misses, lacked, payload, ideal)
+        self.counts.slots += 1
+        names, requested = (want.source.name for want in served), sum(w.requested for w in served)
+        self.history.add_slot(runtime.now() - self._started, demands, names, requested, payload)
+        self.steward.served(served, payload, ideal)
+
+    def _count(
+        self, wants: Sequence[Want], misses: int, lacked: int, payload: int, ideal: float
+    ) -> None:
+        counts, now = self.counts, runtime.now()
+        counts.requests += len(wants)
+        counts.misses += misses
+        counts.lacked += lacked
         counts.payload += payload
         counts.ideal += ideal
-        now, names = runtime.now(), (want.source.name for want in served)
-        self.history.add_slot(now - self._started, demands, names, requested, payload)
-        for want in served:
+        for want in wants:
+            counts.requested += want.requested
             self.latency.observe(now - want.asked_at)
-        self.steward.served(served, payload, ideal)
 
 
 def _add_connection(totals: Totals, peer: Peer) -> None:

@@ -18,7 +18,7 @@ class Want(NamedTuple):
     source: Source
     turn: int
     asked_at: float = 0.0
-    again: bool = False  # it may have been counted before
+    requested: int = 0  # bytes that plain unicast would have sent for it
 
 
 class Link(NamedTuple):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
@@ -37,16 +38,20 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     """On exit, the requests that are already queued are still served."""
     root = Folder(settings.folder).root
     state_dir = settings.state_dir or default_folder("XDG_STATE_HOME", ".local/state", str(root))
-    if root.is_relative_to(state_dir.resolve()):
+    if root.is_relative_to(os.path.realpath(state_dir)):
         raise UserError("--state-dir cannot be the folder that is served, or one above it")
     secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
     folder, tls = Folder(root, [state_dir, *secrets]), settings.tls()
     with contextlib.closing(State(state_dir)) as state:
         size = measure_library(folder, _FIRST_MEASURING) if settings.share is None else 0
         regime = settings.regime(state.regime, size)
+        planner = restore_planner(regime, state)
+        catalog = Catalog(folder, settings.chosen_chunk_size, state.renewed)
+        catalog.remember(state.sources.values())
+        catalog.on_renewal = state.save_renewed
         origin = Origin(
-            Catalog(folder, settings.chosen_chunk_size),
-            restore_planner(regime, state),
+            catalog,
+            planner,
             Timed(settings.max_wait),
             make_fanout(settings.fanout, settings.listen.is_loopback),
             Roster(settings.clients, state.seats),

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 
 from xorcast.errors import PeerError, XorcastError
 from xorcast.frames import header_frame
-from xorcast.limits import MAX_MESSAGE_SIZE, MAX_REQUESTS
+from xorcast.limits import MAX_MESSAGE_SIZE, MAX_REQUESTS, MAX_WANTED
 from xorcast.messages import (
     PROTOCOL,
     TAG_SIZE,
@@ -67,7 +67,7 @@ class Session:
             return None
         seat = origin.roster.seat(hello.identity, origin.peers)
         if earlier := origin.peers.get(seat):
-            earlier.channel.dismiss("another connection uses the same cache identity")
+            earlier.channel.dismiss("another connection uses the same cache identity", twin=True)
             origin.leave(earlier)
         peer = origin.peers[seat] = Peer(seat, hello.identity, hello.name, channel)
         layout = origin.planner.placement.layout
@@ -151,25 +151,17 @@ class Session:
 
     async def _get(self, get: Get, asked_at: float) -> Found:
         origin = self._origin
-        info, source = await origin.catalog.locate(get.name, get.part, get.version, get.whole)
+        info, source = await origin.catalog.locate(get.name, get.part, get.version)
         if source is None or self.peer.channel.closing:
             return Found(get.request, *info)
-        if info.size <= origin.inline_size:
-            data = (await origin.catalog.read([source], verify=True))[source]
-            if isinstance(data, XorcastError):
-                await origin.catalog.locate(get.name, get.part, rehash=True)  # renews its version
-                raise data
-            origin.counts.requests += 1
-            origin.counts.misses += 1
-            origin.counts.requested += len(data)
-            origin.counts.lacked += len(data)
-            origin.counts.payload += len(data)
-            origin.counts.ideal += len(data)
-            origin.counts.control -= len(data)  # the channel counts the whole answer as control
-            origin.latency.observe(runtime.now() - asked_at)
-            return Found(get.request, *info, source.chunk.digest, data)
+        # After a failed decoding or a lost connection, unicast would still have sent it once.
+        requested = 0 if get.again else min(get.wanted or source.chunk.length, MAX_WANTED)
         request = Request(self.peer.seat, get.request, source.chunk, get.whole)
-        origin.scheduler.add(Want(request, source, get.turn, asked_at, get.again or get.whole))
+        want = Want(request, source, get.turn, asked_at, requested)
+        if info.size <= origin.inline_size:
+            data = await origin.serve_inline(want)
+            return Found(get.request, *info, source.chunk.digest, data)
+        origin.scheduler.add(want)
         return Found(get.request, *info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:

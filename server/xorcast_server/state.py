@@ -24,10 +24,11 @@ _SCHEMA = f"""
 BEGIN;
 CREATE TABLE regime (record BLOB NOT NULL);
 CREATE TABLE chunks (
-    id INTEGER PRIMARY KEY, used INTEGER NOT NULL, digest BLOB NOT NULL, length INTEGER NOT NULL,
-    name TEXT NOT NULL, version BLOB NOT NULL, start INTEGER NOT NULL
+    id INTEGER PRIMARY KEY AUTOINCREMENT, used INTEGER NOT NULL, digest BLOB NOT NULL,
+    length INTEGER NOT NULL, name TEXT NOT NULL, version BLOB NOT NULL, start INTEGER NOT NULL
 );
 CREATE TABLE clients (identity BLOB PRIMARY KEY, seat INTEGER NOT NULL);
+CREATE TABLE renewed (version BLOB PRIMARY KEY, renewed BLOB NOT NULL);
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
@@ -47,7 +48,9 @@ class State:
     def __init__(self, folder: Path) -> None:
         self.regime: Regime | None = None
         self.sources: dict[int, Source] = {}  # by chunk id; when loaded, the stalest first
+        self.last_id = 0  # of any chunk that was ever listed
         self.seats: dict[bytes, int] = {}
+        self.renewed: dict[bytes, bytes] = {}  # as in Catalog
         self._lock = claim(folder, "state folder")
         self._path = folder / "origin.sqlite"
         self._unsaved: dict[int, int] = {}  # when each was last sent
@@ -79,6 +82,13 @@ class State:
         if gone or grown:
             self.flush(gone)
 
+    def move(self, chunk: int, source: Source) -> None:
+        """A listed chunk's bytes are now to be found there. Its place in the list stays."""
+        self.sources[chunk] = source
+        with self._writing() as db:
+            query = "UPDATE chunks SET name = ?, version = ?, start = ? WHERE id = ?"
+            db.execute(query, (*source[:3], chunk))
+
     def flush(self, gone: Iterable[int] = ()) -> None:
         rows = [
             (chunk, used, *source.chunk, *source[:3])
@@ -95,6 +105,13 @@ class State:
         with self._writing() as db:
             db.execute("DELETE FROM clients")
             db.executemany("INSERT INTO clients VALUES (?, ?)", seats.items())
+
+    def save_renewed(self, renewed: Mapping[bytes, bytes]) -> None:
+        gone, news = self.renewed.keys() - renewed.keys(), renewed.items() - self.renewed.items()
+        self.renewed = dict(renewed)
+        with self._writing() as db:
+            db.executemany("DELETE FROM renewed WHERE version = ?", [(old,) for old in gone])
+            db.executemany("REPLACE INTO renewed VALUES (?, ?)", news)
 
     def close(self) -> None:
         self.flush()
@@ -113,7 +130,7 @@ class State:
                 for suffix in ("", "-wal"):
                     with contextlib.suppress(FileNotFoundError):
                         os.replace(f"{self._path}{suffix}", f"{self._path}.damaged{suffix}")
-                self.regime, self.sources, self.seats = None, {}, {}
+                self.regime, self.sources = None, {}
                 self._open()
         except (sqlite3.Error, OSError) as error:
             raise UserError(f"cannot use the state in {str(self._path)!r}: {error}") from None
@@ -135,6 +152,8 @@ class State:
         for chunk, self._clock, *place, digest, length in db.execute(query):
             self.sources[chunk] = codec.check(Source, (*place, (digest, length)))
         self.seats = dict(db.execute("SELECT identity, seat FROM clients ORDER BY rowid"))
+        self.renewed = dict(db.execute("SELECT version, renewed FROM renewed ORDER BY rowid"))
+        (self.last_id,) = db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:

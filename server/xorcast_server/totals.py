@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 @dataclass
 class Totals:
-    """Since the origin started. `wire` contains every other count of bytes sent."""
+    """Since the origin started. `wire` counts bytes as they leave, and the rest as they queue."""
 
     slots: int = 0
     requests: int = 0  # chunks
-    misses: int = 0  # chunks that were sent whole
+    misses: int = 0  # requests that were answered with the whole chunk
     requested: int = 0  # bytes that plain unicast would have sent, with no cache
     lacked: int = 0  # what unicast would have sent to the same caches
     ideal: float = 0.0  # what `payload` would be if files were infinite

@@ -16,7 +16,7 @@ from cluster import CHUNK, eventually
 from xorcast.errors import ChangedError
 from xorcast.messages import Get
 from xorcast_client import connection, files, readers, service
-from xorcast_client.client import make_contact
+from xorcast_client.contact import make_contact
 from xorcast_fanout.listen import Address
 
 LONG = 64 * CHUNK  # more than the read-ahead and the socket buffers of a reader together

@@ -12,7 +12,7 @@ from cluster import eventually
 from commands import xorcast
 from xorcast.errors import UnavailableError, UserError
 from xorcast_cli.main import main
-from xorcast_client.client import make_contact
+from xorcast_client.contact import make_contact
 from xorcast_client.service import serving
 from xorcast_fanout.listen import Address
 from xorcast_lab.service import trial

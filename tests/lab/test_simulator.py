@@ -73,7 +73,7 @@ def test_synthetic_files_read_alike_from_any_offset():
 
 
 def test_a_wrong_file_counts_as_failed():
-    empty = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855"
+    empty = "af1349b9f5f9a1a6a0404dea36dcc9499bcb25c9adc112b7cc9a93cae41f3262"
     script = [(0, "0-0", 0), (1, "1-5", 5), (2, "2-5", 5)]
     assert _failures(Settings().workload(), [script], [[empty, empty, "no origin"]]) == [
         "client 0, slot 1: '1-5' differs from the library's",

@@ -12,7 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from cluster import CHUNK, eventually
 from xorcast.messages import Get
 from xorcast_client import service
-from xorcast_client.client import make_contact
+from xorcast_client.contact import make_contact
 from xorcast_fanout.listen import Address
 
 NAME = 'a"} 1\nforged_total{x="\\ \x1b映'
@@ -137,7 +137,7 @@ async def test_catching_up_counts_against_the_saving(cluster):
 async def test_a_second_try_is_not_credited_to_unicast(cluster):
     await cluster.start()
     await cluster.warm(count=1, files=1)
-    await cluster.members[0].connection.ask(Get(0, "0", 0, whole=True))
+    await cluster.members[0].connection.ask(Get(0, "0", 0, whole=True, again=True))
     values = await scrape_origin(cluster)
     assert values["requested_bytes_total"] == CHUNK
     assert values["sent_bytes_total payload"] == 2 * CHUNK

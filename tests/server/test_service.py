@@ -11,8 +11,12 @@ from fractions import Fraction
 import pytest
 
 from cluster import CHUNK, eventually
-from xorcast.errors import ChangedError, NotFoundError, UnavailableError, UserError
+from xorcast.errors import ChangedError, NotFoundError, PeerError, UnavailableError, UserError
+from xorcast.planner import Request
+from xorcast_client import connection
 from xorcast_server import service
+from xorcast_server.library import Folder
+from xorcast_server.session import Session
 from xorcast_server.settings import ServeSettings
 from xorcast_server.state import State
 
@@ -61,6 +65,120 @@ async def test_a_change_that_leaves_the_files_times_alone(cluster, monkeypatch, 
         await member.fetch("0")
     assert await member.fetch("0") == contents[0][::-1]
     assert (await member.files.stat("0")).version != before.version
+
+
+@pytest.mark.parametrize("restart", [False, True])
+async def test_such_a_change_is_noticed_though_the_caches_hold_all(cluster, monkeypatch, restart):
+    await cluster.start(share=Fraction(1))
+    old, member = cluster.write("0", 2 * CHUNK), await cluster.join()
+    assert [piece async for _, piece in member.files.read("0", None, 0, 9)] == [old[:9]]
+    before = await member.files.stat("0")
+    monkeypatch.setattr(Folder, "read", lambda *place: bytes(place[-1]))
+    if restart:
+        await cluster.stop()
+        await cluster.start()
+    with pytest.raises(ChangedError):
+        await member.fetch("0")
+    assert await member.fetch("0") == bytes(2 * CHUNK)
+    after = await member.files.stat("0")
+    await cluster.stop()
+    await cluster.start()
+    assert before.version != after.version == (await member.files.stat("0")).version
+
+
+async def test_short_ranges_count_as_the_bytes_that_were_taken(cluster):
+    await cluster.start()
+    data, member = cluster.write("0", 3 * CHUNK), await cluster.join()
+    for start, stop in [(10, 110), (200, 230), (2 * CHUNK - 5, 2 * CHUNK + 2)]:
+        pieces = [piece async for _, piece in member.files.read("0", None, start, stop)]
+        assert b"".join(pieces) == data[start:stop]
+    assert cluster.origin.counts.requested == 100 + 30 + 7
+
+
+async def test_holders_lack_only_their_part_when_a_chunk_goes_whole(cluster):
+    await cluster.start()
+    await cluster.warm(count=3, files=1)
+    planner = cluster.origin.planner
+    [entry] = planner.entries.values()
+    lacked = [planner.lacked(Request(seat, 1, entry.chunk)) for seat in range(4)]
+    assert lacked == [CHUNK // 2] * 3 + [CHUNK]
+
+
+@pytest.mark.parametrize("newcomers", [1, 3])
+async def test_catching_up_leaves_the_order_of_the_list(cluster, newcomers):
+    await cluster.start()
+    await cluster.warm(count=1)
+    await asyncio.gather(*(cluster.join(f"new-{index}") for index in range(newcomers)))
+    await cluster.settled()
+    for _ in ("now", "after a restart"):
+        assert [entry.id for entry in cluster.origin.planner.cache_list()] == [1, 2, 3, 4]
+        await cluster.stop()
+        await cluster.start()
+
+
+async def test_a_chmod_empties_no_cache(cluster):
+    await cluster.start()
+    await cluster.warm(count=1)
+    for path in cluster.library.iterdir():
+        path.chmod(0o600)
+    newcomer = await cluster.join()
+    await eventually(lambda: len(newcomer.store.shares) == 4)
+    assert list(cluster.origin.planner.entries) == [1, 2, 3, 4]
+
+
+async def test_an_id_is_not_used_again_after_a_restart(cluster):
+    await cluster.start()
+    await cluster.warm(count=1)
+    (cluster.library / "3").unlink()
+    await cluster.join()
+    await eventually(lambda: 4 not in cluster.origin.planner.entries)
+    await cluster.stop()
+    await cluster.start()
+    assert cluster.origin.planner.next_id == 5
+
+
+async def test_a_client_that_is_served_alone_is_spared_the_others_chunks(cluster):
+    await cluster.start()
+    await cluster.warm(count=1)
+    alone = await cluster.join()
+    cluster.origin.fanout.remove(alone.connection.cache.seat)
+    listener = await cluster.join()
+    await eventually(lambda: len(listener.store.shares) == 4)
+    assert not alone.store.shares
+
+
+async def test_a_copied_cache_folder_gets_an_identity_of_its_own(cluster):
+    await cluster.start()
+    contents = await cluster.warm(count=1)
+    shutil.copytree(cluster.members[0].cache_dir, cluster.root / "copy")
+    await cluster.join("copy")
+    await cluster.settled()
+    assert len({member.store.identity for member in cluster.members}) == 2
+    assert [await member.fetch("0") for member in cluster.members] == [contents[0]] * 2
+
+
+async def test_more_calls_than_places_all_end_with_the_client(cluster):
+    await cluster.start()
+    member = await cluster.join()
+    calls = [asyncio.create_task(member.files.stat("0")) for _ in range(100)]
+    cluster.origin.draining = True
+    await asyncio.sleep(0)
+    await member.stop()
+    outcomes = await asyncio.wait_for(asyncio.gather(*calls, return_exceptions=True), 10)
+    assert {type(outcome) for outcome in outcomes} == {UnavailableError}
+
+
+async def test_an_origin_that_only_ever_says_welcome_counts_as_gone(cluster, monkeypatch):
+    await cluster.start()
+    monkeypatch.setattr(connection, "OUTAGE_TIME", 0.3)
+    member = await cluster.join()
+
+    async def hang_up(*_):
+        raise PeerError("no")
+
+    monkeypatch.setattr(Session, "_reply", hang_up)
+    with pytest.raises(UnavailableError, match="goodbye"):
+        await asyncio.wait_for(member.files.stat("0"), 10)
 
 
 async def test_a_newcomer_beyond_the_seats_is_served_and_catches_up(cluster):

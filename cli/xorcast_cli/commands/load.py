@@ -16,7 +16,7 @@ from xorcast_cli.daemon import (
     token_from,
 )
 from xorcast_cli.environment import allow_variables
-from xorcast_client.client import make_contact
+from xorcast_client.contact import make_contact
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address
 from xorcast_lab.service.trial import Trial, TrialSettings, run_trial

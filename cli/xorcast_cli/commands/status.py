@@ -13,7 +13,7 @@ from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_origin_flags, add_token_flags, token_from
 from xorcast_cli.environment import allow_variables
 from xorcast_cli.output import print_json, print_table
-from xorcast_client.client import make_contact
+from xorcast_client.contact import make_contact
 from xorcast_client.origin_status import fetch_status
 
 _BARS = "▁▂▃▄▅▆▇█"
@@ -30,8 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    url = options.url.removesuffix("/-/")  # as copied from a browser
-    contact = make_contact(url, token_from(options), ca_file=options.ca_file)
+    contact = make_contact(options.url, token_from(options), ca_file=options.ca_file)
     body = asyncio.run(fetch_status(contact))
     try:
         status = json.loads(body)

@@ -46,7 +46,10 @@ async def _shaped(report: Report, quick: bool) -> None:
     ran = await _run(report, "shaped", 16, 2 if quick else 80, RATE)
     busy = 8 * ran["bytes"]["kernel"] / RATE / ran["seconds"]
     processes = [ran["origin"], *ran["clients"]]
-    late, held = (1000 * max(one[key] for one in processes) for key in ("loop_late", "loop_busy"))
+    late, held = (
+        1000 * max(one[key] for one in processes)
+        for key in ("loop_late_seconds", "loop_busy_seconds")
+    )
     rows: list[list[object]] = [
         ["link busy, %", 100 * busy],
         ["longest that an event loop was held by its own work, ms", held],

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from xorcast.errors import UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_CLIENTS
-from xorcast_client.connection import CONNECT_TIME, Contact
+from xorcast_client.contact import CONNECT_TIME, Contact
 from xorcast_client.origin_status import fetch_status
 from xorcast_fanout import runtime
 from xorcast_fanout.listen import Address

@@ -9,7 +9,8 @@ from blake3 import blake3
 from xorcast.errors import XorcastError
 from xorcast.messages import Found, Get, Listing
 from xorcast.slot import count_chunks
-from xorcast_client.connection import Connection, Contact, parse_url
+from xorcast_client.connection import Connection
+from xorcast_client.contact import make_contact
 from xorcast_client.store import Store
 from xorcast_fanout import runtime
 from xorcast_lab.workers.pipe import TURNS_PER_SLOT, Orders, say, work
@@ -60,7 +61,7 @@ async def fetch_all(
 
 async def main(orders: Orders) -> None:
     order = await orders.get()
-    contact = Contact(parse_url(order["url"]), f"client-{order['seat']}", order["token"])
+    contact = make_contact(order["url"], order["token"], f"client-{order['seat']}")
     store = Store(b"%d" % order["seat"])
     connection = Connection(contact, store)
 

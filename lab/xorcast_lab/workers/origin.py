@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from xorcast import codec
-from xorcast.errors import XorcastError
 from xorcast.placement import Layout, Placement
 from xorcast.planner import Delivery, Planner
 from xorcast.schemes import SCHEMES
@@ -47,9 +46,7 @@ class Recorder:
             self.warmup_wire = origin.totals().wire
         if self._arrivals:
             source = self._arrivals.popleft()
-            data = (await origin.catalog.read([source]))[source]
-            if isinstance(data, XorcastError):
-                raise data
+            data = await origin.catalog.read_one(source)
             deliveries = origin.planner.place(source.chunk, origin.fanout.listeners)
             origin.counts.placement += await origin.send(deliveries, {NOBODY: (source, data)})
             return True
@@ -85,6 +82,7 @@ class Recorder:
 async def main(orders: Orders) -> None:
     order = await orders.get()
     placement = Placement(codec.check(Layout, codec.unpack(bytes.fromhex(order["layout"]))))
+    placement.build_tables()
     library = open_library(order["folder"] and Path(order["folder"]), placement.layout.seed)
     seats, listen = placement.seats, Address.parse(order["listen"])
     scheduler = Lockstep(seats)
