@@ -24,6 +24,7 @@ _LINUX = sys.platform == "linux"
 _LOOPBACK = "127.0.0.1"
 _LOOPBACK_RATE = 125e6
 _BUFFER_SIZE = 4 << 20
+_BATCH_SIZE, _BATCH_COUNT = 65_000, 64  # what the kernel takes in one call
 _READS = 256  # in one turn of the event loop
 _LONGEST_NAP = 0.02
 # Linux has these, and Python's socket module does not name them.
@@ -114,16 +115,22 @@ class UdpFanOut(DatagramFanOut):
         self._socket, self._interface, self._group = sending, interface, group
 
     async def _send(self, burst: Burst) -> None:
-        if self._segmenting and len(burst) > 1:
-            segments = (socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", burst.step))
-            if await self._send_once(burst.data, [segments]) not in (errno.EINVAL, errno.EIO):
+        rest = memoryview(burst.data)
+        while rest:
+            count = max(1, min(_BATCH_COUNT, _BATCH_SIZE // burst.step)) if self._segmenting else 1
+            batch = rest[: count * burst.step]
+            segments = [(socket.IPPROTO_UDP, _UDP_SEGMENT, struct.pack("H", burst.step))]
+            error = await self._send_once(batch, segments if len(batch) > burst.step else [])
+            if error in (errno.EINVAL, errno.EIO) and len(batch) > burst.step:
+                self._segmenting = False
+            elif error:
                 return
-            self._segmenting = False
-        for datagram in burst:
-            if await self._send_once(datagram, []):
-                return
+            else:
+                rest = rest[len(batch) :]
 
-    async def _send_once(self, data: bytes, extras: list[tuple[int, int, bytes]]) -> int | None:
+    async def _send_once(
+        self, data: memoryview, extras: list[tuple[int, int, bytes]]
+    ) -> int | None:
         """Returns the error's number, if there is one."""
         assert self._socket
         for _ in range(1000):
@@ -192,13 +199,13 @@ class UdpTuner(Tuner):
             except OSError:
                 drained = True
                 break
-            step, earlier = max(size, batch_step, 1), stamp  # a shorter one may end a batch
+            step, earlier = size or 1, stamp
             for _, kind, value in extras:
                 if kind == _UDP_GRO:  # the kernel has joined datagrams of this size
                     step = int.from_bytes(value, sys.byteorder)
                 elif kind == _SO_TIMESTAMP:
                     stamp = value
-            if batch_step and (step != batch_step or (end - first) % step or not size):
+            if batch_step and (step != batch_step or (end - first) % step):
                 self._feed(space[first:end], batch_step, _age(earlier))
                 first = end
             end, batch_step = end + size, step

@@ -9,7 +9,6 @@ from functools import partial
 from math import inf
 
 from xorcast.messages import Report
-from xorcast.repair.datagrams import KEY_SIZE
 from xorcast.repair.rate import RateControl
 from xorcast.repair.receiver import Receiver
 from xorcast.repair.sender import Sender
@@ -49,7 +48,7 @@ class MemoryLink:
         self.expelled: dict[int, str] = {}
         self.drops: Callable[[int, bytes], bool] = lambda seat, datagram: False
         self._random = random.Random(seed)
-        key = self._random.randbytes(KEY_SIZE)
+        key = self._random.randbytes(16)
         rate = RateControl(told_rate and told_rate / 8)
         self.sender = Sender(key, DATAGRAM_SIZE, FRAMING, rate, PATIENCE)
         self.receivers = [Receiver(key, DATAGRAM_SIZE, 0, buffer) for _ in range(receivers)]

@@ -17,7 +17,7 @@ from xorcast.frames import read_frame, write_frame
 from xorcast.messages import FROM_CLIENT, FROM_ORIGIN, Gap, Report, Welcome
 from xorcast.placement import Layout
 from xorcast.plan import Plan
-from xorcast.repair.datagrams import Sealer, frame_cipher
+from xorcast.repair.datagrams import Sealer
 from xorcast.repair.rate import FLOOR, RateControl
 from xorcast.repair.receiver import MAX_GAPS, Receiver
 from xorcast.repair.sender import Sender
@@ -28,7 +28,7 @@ from xorcast_client.store import Store
 pytestmark = pytest.mark.timeout(60)
 
 MOST_MEMORY = 64 << 20  # no input here has more than a few hundred kilobytes
-KEY = bytes(range(32))
+KEY = bytes(range(16))
 EDGES = [0, 1, 2, 3, 16, 255, 256, 257, 65_535, 65_536, 2**22, 2**32, 2**63 - 1]
 ALIENS = [
     *(-1, 2**63, 2**64 - 1, None, True, 0.5, "", "words", b"", b"x" * 40, (), ((),), {"a": 1}),
@@ -253,8 +253,7 @@ def test_sealed_datagrams_with_absurd_fields(chance, datagram_size):
             count = chance.choice([0, 1, 1, 2, 2, 3, 256, 257, 511])
             claim = chance.choice([0, 3, 3, 3, size, 2**30, 2**32 - 1]).to_bytes(4)
             length = chance.choice([0, 1, 9, 9, size - 1, size + 1, *[size] * 6])
-            body = frame_cipher(KEY, number).update(claim.ljust(length)[:length])
-            datagram = sealer.seal(number % 2**40, index, count, body)
+            datagram = sealer.seal(number % 2**40, index, count, claim.ljust(length)[:length])
             receiver.feed(datagram, len(datagram), turn)
             outcomes["frames"] += len(list(receiver.frames(turn)))
             if report := receiver.report(turn):

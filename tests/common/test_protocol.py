@@ -12,7 +12,6 @@ from pathlib import Path
 import msgpack
 import pytest
 from blake3 import blake3
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from xorcast import codec, messages
@@ -209,29 +208,21 @@ class Reference:
         return decoded
 
 
-def gmac(key, nonce, data):
-    return AESGCM(key[:16]).encrypt(nonce, b"", data)
-
-
 def open_datagram(key, datagram):
     """Its serial, block, index, count and body."""
     assert datagram[:2] == hashlib.sha256(key).digest()[:2]
     index, count = divmod(int.from_bytes(datagram[13:16]), 2**9)
-    body = datagram[16:-16]
-    assert datagram[-16:] == gmac(key, datagram[:16], body)
+    body = AESGCM(key).decrypt(datagram[:16], datagram[16:], None)
     return int.from_bytes(datagram[2:8]), int.from_bytes(datagram[8:13]), index, count, body
 
 
-def join_blocks(key, blocks):
-    frames, cipher = [], None
-    for number, block in enumerate(blocks):
-        if not cipher:
-            counter = number.to_bytes(8) + bytes(8)
-            cipher, data = Cipher(algorithms.AES(key[16:]), modes.CTR(counter)).decryptor(), b""
-        data += cipher.update(block)
+def join_blocks(blocks):
+    frames, data = [], b""
+    for block in blocks:
+        data += block
         if len(data) >= (end := 4 + int.from_bytes(data[:4])):
             frames.append(data[4:end])
-            cipher = None
+            data = b""
     return frames
 
 
@@ -356,7 +347,7 @@ def test_the_page_lists_every_message_and_field():
     assert listed == {code: (kind.__name__, *kind._fields) for code, kind in kinds.items()}
 
 
-KEY = bytes(range(32))
+KEY = bytes(range(16))
 
 
 def sending(frames, parity):
@@ -365,14 +356,9 @@ def sending(frames, parity):
     sender.admit(0, 10_000, parity, 0.0)
     for frame in frames:
         sender.push(frame)
-    sent, opened = [], []
-    while not opened or opened[-1][2:4] != (0, 0):
-        for datagram in sender.transmit(sender.deadline()):
-            opened.append(open_datagram(KEY, datagram))
-            _, _, index, count, body = opened[-1]
-            if index and not count:
-                assert body == gmac(KEY, datagram[:8] + bytes(4), b"".join(sent[-index:]))
-            sent.append(datagram)
+    opened = []
+    while not opened or opened[-1][3]:
+        opened += [open_datagram(KEY, one) for one in sender.transmit(sender.deadline())]
     return sender, opened
 
 
@@ -385,15 +371,13 @@ def repair_for(sender, *report):
 def test_the_reference_opens_real_datagrams():
     frames = [random.Random(size).randbytes(size) for size in (5, 260, 261, 70_000)]
     sender, opened = sending(frames, parity=False)
-    # 1 + 1 + 2 + 266 bodies, a voucher for each of 4 bursts of 63, and a poll
-    assert [serial for serial, *_ in opened] == list(range(1, 276))
-    assert opened.pop() == (275, 5, 0, 0, b"")
-    assert [one[1:3] for one in opened if not one[3]] == [(3, 63), (3, 63), (4, 63), (4, 63)]
-    blocks = [[one for one in opened if one[1] == number and one[3]] for number in range(5)]
+    assert [serial for serial, *_ in opened] == list(range(1, 272))  # 1 + 1 + 2 + 266, and a poll
+    assert opened.pop() == (271, 5, 0, 0, b"")
+    blocks = [[one for one in opened if one[1] == number] for number in range(5)]
     for block in blocks:
         assert [one[2:4] for one in block] == [(index, len(block)) for index in range(len(block))]
-    assert join_blocks(KEY, (b"".join(one[4] for one in block) for block in blocks)) == frames
-    assert open_datagram(KEY, *sender.probe(1.0)) == (276, 5, 0, 0, bytes(264))
+    assert join_blocks(b"".join(one[4] for one in block) for block in blocks) == frames
+    assert open_datagram(KEY, *sender.probe(1.0)) == (272, 5, 0, 0, bytes(264))
 
 
 def test_a_gap_without_parity_brings_the_missing_body():
@@ -411,4 +395,4 @@ def test_a_gap_with_parity_brings_raptorq_symbols():
     decoder = raptorq.Decoder.with_defaults(11 * 264, 264)
     for _, _, index, _, body in opened[2:11] + repair:
         block = decoder.decode(b"\0" + index.to_bytes(3) + body.ljust(264, b"\0"))
-    assert join_blocks(KEY, [block]) == [frame]
+    assert join_blocks([block]) == [frame]

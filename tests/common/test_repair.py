@@ -8,19 +8,14 @@ from xorcast.errors import PeerError
 from xorcast.messages import Report
 from xorcast.probation import Probation
 from xorcast.repair import parity
-from xorcast.repair.assembly import Partial
-from xorcast.repair.datagrams import HEADER, Burst, Sealer, frame_cipher
+from xorcast.repair.datagrams import HEADER, Sealer
 from xorcast.repair.receiver import Receiver
 from xorcast_lab.memory_link import MemoryLink, Path
 
 LARGE = random.Random(0).randbytes(700_000)
 MIXED = [LARGE[:size] for size in (0, 1, 1435, 1436, 1437, 2876, 50_000, 368_637, 700_000, 9)]
-KEY = bytes(range(32))
+KEY = bytes(16)
 needs_parity = pytest.mark.skipif(not parity.AVAILABLE, reason="no raptorq wheel here")
-
-
-def encrypted(frame):
-    return frame_cipher(KEY, 0).update(len(frame).to_bytes(4) + frame)
 
 
 def deliver(link, frames):
@@ -125,19 +120,18 @@ def test_missing_anothers_repair_is_no_deafness():
 
 def test_a_listener_that_always_asks_for_more_is_given_up_alone():
     link = MemoryLink(Path(), 2, 100e6)
-    link.receivers[1]._partial[0] = never_whole = Partial(35, 1440)
-    never_whole.solve = lambda: None
+    link.receivers[1]._solve = lambda bodies, count: None
     link.run([LARGE[:50_000]] * 3)
     assert link.expelled == {1: "repair does not reach it"}
     assert link.frames[0] == [LARGE[:50_000]] * 3
 
 
 def test_bad_datagrams_are_counted_and_dropped():
-    receiver, ours, theirs = Receiver(KEY, 1472, 0, 100), Sealer(KEY), Sealer(b"x" * 32)
+    receiver, ours, theirs = Receiver(KEY, 1472, 0, 100), Sealer(KEY), Sealer(b"x" * 16)
     receiver.start(0)
-    good = ours.seal(0, 0, 1, encrypted(b"hi"))
+    good = ours.seal(0, 0, 1, b"\0\0\0\2hi")
     for datagram in (
-        theirs.seal(0, 0, 1, encrypted(b"no")),
+        theirs.seal(0, 0, 1, b"\0\0\0\2no"),
         b"",
         good[:20],
         good[:-1],
@@ -153,64 +147,15 @@ def test_bad_datagrams_are_counted_and_dropped():
 
 @pytest.mark.parametrize("fault", ["none", "forged", "replayed"])
 def test_datagrams_that_the_kernel_joined(fault):
-    receiver = Receiver(KEY, 1472, 0, 100)
+    receiver, frame = Receiver(KEY, 1472, 0, 100), (5000).to_bytes(4) + LARGE[:5000]
     receiver.start(0)
-    good = list(Sealer(KEY).seal_burst(0, 0, 4, encrypted(LARGE[:5000]), 1440))
+    good = list(Sealer(KEY).seal_burst(0, 0, 4, frame, 1440))
     if fault != "none":
         second = good[0] if fault == "replayed" else good[1][:-1] + bytes([good[1][-1] ^ 1])
         receiver.feed(b"".join([good[0], second, *good[2:]]), 1472, 0)
         assert (list(receiver.frames(0)), receiver.dropped) == ([], {fault: 1})
     receiver.feed(b"".join(good), 1472, 0)
     assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5000]]
-
-
-def vouched_burst():
-    """Four full datagrams that hold one frame, and their voucher."""
-    sealer = Sealer(KEY)
-    return list(sealer.vouch(0, sealer.seal_burst(0, 0, 4, encrypted(LARGE[:5756]), 1440)))
-
-
-def flipped(datagram, at):
-    return datagram[:at] + bytes([datagram[at] ^ 1]) + datagram[at + 1 :]
-
-
-def test_a_voucher_spares_the_check_of_each_tag():
-    sealer, receiver = Sealer(KEY), Receiver(KEY, 1472, 0, 100)
-    receiver.start(0)
-    good = sealer.seal_burst(0, 0, 4, encrypted(LARGE[:5756]), 1440)
-    untagged = Burst.of([datagram[:-16] + bytes(16) for datagram in good])
-    receiver.feed(sealer.vouch(0, untagged).data, 1472, 0)
-    assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5756]]
-    assert (receiver.bytes_received, receiver.dropped) == (4 * 1472 + 48, {})
-
-
-@pytest.mark.parametrize("at", [7, 13, 14, 15, 16, 700, 1471])
-@pytest.mark.parametrize("victim", range(4))
-def test_a_voucher_covers_for_no_forgery(victim, at):
-    receiver, burst = Receiver(KEY, 1472, 0, 100), vouched_burst()
-    receiver.start(0)
-    forged = [flipped(one, at) if index == victim else one for index, one in enumerate(burst)]
-    receiver.feed(b"".join(forged), 1472, 0)
-    assert (list(receiver.frames(0)), receiver.dropped) == ([], {"forged": 1})
-    receiver.feed(b"".join(burst), 1472, 0)
-    assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5756]]
-    assert receiver.dropped == {"forged": 1, "replayed": 4}
-
-
-@pytest.mark.parametrize("at", [7, 14, 20, 47])
-def test_a_forged_voucher_costs_nothing_but_itself(at):
-    receiver, burst = Receiver(KEY, 1472, 0, 100), vouched_burst()
-    receiver.start(0)
-    receiver.feed(b"".join([*burst[:4], flipped(burst[4], at)]), 1472, 0)
-    assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5756]]
-    assert receiver.dropped == {"forged": 1}
-
-
-def test_a_voucher_in_mid_block_is_no_sign_of_loss():
-    sealer, receiver = Sealer(KEY), Receiver(KEY, 1472, 0, 100)
-    receiver.start(0)
-    receiver.feed(sealer.vouch(0, sealer.seal_burst(0, 0, 9, bytes(2880), 1440)).data, 1472, 0)
-    assert receiver.report_at == 0.25
 
 
 def test_a_receiver_may_sleep_until_shortly_before_the_block_is_whole():

@@ -48,9 +48,9 @@ def test_a_wrong_name_gets_one_line_before_anything_runs(capsys):
 
 @pytest.mark.parametrize(("failures", "code"), [([], 0), (["a wrong file"], 1)])
 def test_misses_are_shown_and_only_wrong_files_fail(failures, code, monkeypatch, capsys):
-    async def measure(session):
+    async def measure(setup):
         targets = [Target("low", 1.06, 1.06), Target("high", 1.0601, 1.06)]
-        return Report({"given": session.quick}, [Table("Title", [["a"]])], targets, failures)
+        return Report({"given": setup.quick}, [Table("Title", [["a"]])], targets, failures)
 
     monkeypatch.setattr(loss, "measure", measure)
     assert main(["bench", "loss"]) == code

@@ -7,7 +7,7 @@ from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_fanout import runtime
 from xorcast_lab.bench import BENCHMARKS, check_names, measure
-from xorcast_lab.bench.report import Report, Session, hardware
+from xorcast_lab.bench.report import Report, Setup, hardware
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def execute(options: argparse.Namespace) -> int:
         print(hardware(), flush=True)
     reports = {}
     for name in dict.fromkeys(options.names):
-        report = reports[name] = runtime.run(measure(name, Session(options.quick, output.progress)))
+        report = reports[name] = runtime.run(measure(name, Setup(options.quick, output.progress)))
         for failure in report.failures:
             output.note(f"failed: {failure}")
         if not options.json:

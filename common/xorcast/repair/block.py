@@ -2,12 +2,10 @@
 
 from collections import Counter
 
-import numpy as np
-
 from xorcast.messages import Gap
 from xorcast.placement import Bytes
 from xorcast.repair import parity
-from xorcast.repair.datagrams import CIPHER_ROOM, frame_cipher, most_bodies
+from xorcast.repair.datagrams import most_bodies
 from xorcast.repair.listener import Listener
 
 _MOST_PARITY = 4096
@@ -72,12 +70,9 @@ class Block:
         return index, body
 
 
-def cut_frame(frame: Bytes, key: bytes, first_number: int, size: int) -> list[Block]:
-    """A frame, led by its length and encrypted, as blocks of about equal size."""
-    cipher, room = frame_cipher(key, first_number), np.empty(4 + len(frame) + CIPHER_ROOM, np.uint8)
-    cipher.update_into(len(frame).to_bytes(4), room.data)
-    cipher.update_into(frame, room.data[4:])
-    data = room.data[: 4 + len(frame)]
+def cut_frame(frame: Bytes, first_number: int, size: int) -> list[Block]:
+    """A frame, led by its length, as blocks of about equal size."""
+    data = memoryview(len(frame).to_bytes(4) + frame)
     bodies = -(-len(data) // size)
     blocks = -(-bodies // most_bodies(size))
     edges = [bodies * part // blocks * size for part in range(blocks + 1)]

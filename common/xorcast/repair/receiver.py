@@ -4,17 +4,19 @@ from collections.abc import Iterator
 from itertools import islice
 from math import inf
 
+from xorcast.errors import PeerError
+from xorcast.limits import MAX_FRAME_SIZE
 from xorcast.messages import Gap, Report
 from xorcast.placement import Bytes
-from xorcast.repair.assembly import Joiner, Partial
+from xorcast.repair import parity
 from xorcast.repair.datagrams import (
+    MAX_COUNT,
     MAX_OPEN_BLOCKS,
     MAX_OPEN_BYTES,
     OVERHEAD,
-    Checker,
+    Opener,
     Series,
     body_size,
-    most_bodies,
 )
 
 MAX_GAPS = 128  # in one report
@@ -31,10 +33,9 @@ class Receiver:
         self.heard = False  # a datagram of full size
         self.bytes_received = 0
         self.report_at = inf  # when the sender should next be told how we are doing
+        self._opener = Opener(key)
+        self.dropped = self._opener.dropped  # stray, truncated, forged, replayed
         self._size = body_size(datagram_size)
-        self._checker = Checker(key, self._size)
-        self.dropped = self._checker.dropped  # stray, truncated, forged, replayed
-        self._joiner = Joiner(key)
         self._buffer = buffer
         self._serial = self._reported = serial
         self._skipped: set[int] = set()
@@ -45,13 +46,14 @@ class Receiver:
         self._pace = 0.0  # seconds a datagram
         self._started = False
         self._next_block = self._horizon = 0  # blocks from the first to before the second exist
-        self._partial: dict[int, Partial] = {}
-        self._complete: dict[int, memoryview] = {}
+        self._partial: dict[int, tuple[int, dict[int, bytes]]] = {}  # count, and bodies by index
+        self._complete: dict[int, list[bytes]] = {}
+        self._frame: list[bytes] = []
+        self._missing = 0  # bytes of it
 
     def slack(self) -> float:
         """Seconds in which, at the pace so far, no block can complete and no buffer fill."""
-        newest = self._partial.get(self._horizon - 1)
-        count = newest.count if newest else 0
+        count, _ = self._partial.get(self._horizon - 1, (0, {}))
         serial, arrived = self._block_began
         seen = self._serial - serial
         if count and seen >= 32:
@@ -69,9 +71,9 @@ class Receiver:
         them does not look like a queue on the link.
         """
         received, urgent = self._received, False
-        for genuine in self._checker.genuine(memoryview(data), step):
+        for genuine in self._opener.open(memoryview(data), step):
             for series in self._new(genuine):
-                count, length = series.bodies.shape
+                count, length = len(series.bodies), len(series.bodies[0])
                 self._received += count
                 self.bytes_received += count * (length + OVERHEAD)
                 self.heard = self.heard or length == self._size
@@ -85,11 +87,18 @@ class Receiver:
     def frames(self, now: float) -> Iterator[memoryview]:
         """The frames that have become whole."""
         while self._started and self._next_block in self._complete:
-            frame = self._joiner.add(self._next_block, self._complete.pop(self._next_block))
+            bodies = self._complete.pop(self._next_block)
             self._next_block += 1
-            if frame is not None:
+            if not self._frame:
+                self._missing = 4 + int.from_bytes(bodies[0][:4])
+                if self._missing > MAX_FRAME_SIZE or len(bodies[0]) < 4:
+                    raise PeerError("a frame of an impossible length")
+            self._frame += bodies
+            self._missing -= sum(map(len, bodies))
+            if self._missing <= 0:
+                frame, self._frame = b"".join(self._frame), []
                 self.report_at = min(self.report_at, now + _AFTER_FRAME)
-                yield frame
+                yield memoryview(frame)[4 : len(frame) + self._missing]
 
     def report(self, now: float) -> Report | None:
         """What the sender does not know yet."""
@@ -110,9 +119,9 @@ class Receiver:
             self._serial += len(bodies) - 1
             yield series
             return
-        for offset in range(len(bodies)):
+        for offset, body in enumerate(bodies):
             if self._is_new(serial + offset):
-                yield Series(serial + offset, block, index + offset, count, bodies[offset, None])
+                yield Series(serial + offset, block, index + offset, count, [body])
             else:
                 self.dropped["replayed"] += 1
 
@@ -132,13 +141,11 @@ class Receiver:
 
     def _take(self, series: Series, now: float) -> bool:
         """File the bodies. True if they show a loss that should be reported at once."""
-        _, number, index, count, bodies = series
+        _, number, index, count, arrived = series
         if not self._started:
             self._skip_to(max(self._next_block, number - _EARLY_BLOCKS))
-        if number > self._next_block + 2 * MAX_OPEN_BLOCKS or count > most_bodies(self._size):
+        if number > self._next_block + 2 * MAX_OPEN_BLOCKS or count > MAX_COUNT:
             return False
-        if index and not count:
-            return False  # a voucher
         before, self._horizon = self._horizon, max(self._horizon, number + bool(count))
         if count or self._serial > self._reported + 1:
             self.report_at = min(self.report_at, now + _LONGEST_SILENCE)
@@ -147,36 +154,48 @@ class Receiver:
         if number >= before:
             self._block_began = (self._serial, now)
         if number == self._horizon - 1:
-            self._newest_index = index + len(bodies)
+            self._newest_index = index + len(arrived)
         passed = number >= before and any(True for _ in self._lacking(number, before - 1))
         if number < self._next_block or number in self._complete:
             return passed
-        if not (partial := self._partial.get(number)):
-            if not self._has_room(number):
-                return passed
-            size = self._size if count > 1 else max(1, bodies.shape[1])
-            partial = self._partial[number] = Partial(count, size)
-        partial.add(index, bodies)
-        if block := partial.solve():
+        if number not in self._partial and not self._has_room(number):
+            return passed
+        count, bodies = self._partial.setdefault(number, (count, {}))
+        if index + len(arrived) > count and (
+            len(bodies) > count + 16 or not parity.usable(self._size)
+        ):
+            return passed
+        bodies.update(enumerate(arrived, index))
+        if len(bodies) >= count and (block := self._solve(bodies, count)):
             del self._partial[number]
             self._complete[number] = block
             return passed
-        return passed or index + len(bodies) >= partial.count
+        return passed or index + len(arrived) >= count
+
+    def _solve(self, bodies: dict[int, bytes], count: int) -> list[bytes] | None:
+        try:
+            return list(map(bodies.__getitem__, range(count)))
+        except KeyError:
+            if not parity.usable(self._size):
+                return None
+            block = parity.decode(bodies, count, self._size)
+            return [block] if block else None
 
     def _has_room(self, number: int) -> bool:
         """An honest sender stops long before this limit."""
         if number == self._next_block or len(self._partial) + len(self._complete) < 128:
             return True
-        partial = sum(block.rows.size for block in self._partial.values())
-        return partial + sum(map(len, self._complete.values())) < 2 * MAX_OPEN_BYTES
+        partial = sum(count for count, _ in self._partial.values()) * self._size
+        complete = sum(len(block) * len(block[0]) for block in self._complete.values())
+        return partial + complete < 2 * MAX_OPEN_BYTES
 
     def _lacking(self, stop: int, start: int = 0) -> Iterator[int]:
         return (n for n in range(max(start, self._next_block), stop) if n not in self._complete)
 
     def _gap(self, number: int) -> Gap:
-        if not (partial := self._partial.get(number)):
-            return Gap(number, 0, b"")
-        return Gap(number, partial.have, partial.held.to_bytes(-(-partial.count // 8), "little"))
+        count, bodies = self._partial.get(number, (0, {}))
+        held = sum(1 << index for index in bodies if index < count)
+        return Gap(number, len(bodies), held.to_bytes(-(-count // 8), "little"))
 
     def _skip_to(self, block: int) -> None:
         if block != self._next_block:

@@ -13,18 +13,15 @@ from xorcast.repair.datagrams import (
     MAX_OPEN_BLOCKS,
     MAX_OPEN_BYTES,
     OVERHEAD,
-    VOUCHER_SIZE,
     Burst,
     Sealer,
     body_size,
+    most_bodies,
 )
 from xorcast.repair.listener import Gauge, Listener
 from xorcast.repair.rate import FLOOR, RateControl
 
-_BURST_SIZE = 64_000  # what the kernel takes in one call
-_BURST_COUNT = 63  # and a voucher
 _BURST_TIME = 0.006  # each burst wakes every receiver, so fewer are cheaper
-_WORTH_A_VOUCHER = 32  # datagrams
 _LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is made
 _FIRST_WINDOW = 64
 _SLOWEST_POLL = 0.2
@@ -44,7 +41,6 @@ class Sender:
         self.backlog = 0  # bytes not yet sent once
         self.wire = self.repair = self.control = 0  # bytes on the link
         self.resize(datagram_size, framing)
-        self._key = key
         self._patience = patience
         self._gauge = Gauge()
         self._next_block = 0
@@ -82,7 +78,7 @@ class Sender:
 
     def push(self, frame: Bytes) -> None:
         if self.listeners:
-            blocks = cut_frame(frame, self._key, self._next_block, self._size)
+            blocks = cut_frame(frame, self._next_block, self._size)
             self._next_block += len(blocks)
             self._unsent += blocks
             self.backlog += sum(len(block.data) for block in blocks)
@@ -94,8 +90,8 @@ class Sender:
     def transmit(self, now: float) -> Burst:
         """The next burst that may go."""
         if now >= self.rate.ready_at():
-            most = min(_BURST_SIZE, self.rate.rate * _BURST_TIME) // self._full_size
-            most = max(1, min(_BURST_COUNT, int(most)))
+            most = int(self.rate.rate * _BURST_TIME / self._full_size)
+            most = max(1, min(most_bodies(self._size), most))
             if burst := self._repairs(most) or self._sources(min(most, self._window())):
                 self._account(burst, now)
                 self._sent_data(now)
@@ -205,14 +201,6 @@ class Sender:
         if block.sent == block.count:
             block.last_serial = self.sealer.serial
             self._unsent.popleft()
-        # A voucher helps only those who get the whole burst.
-        if (
-            len(data) >= _WORTH_A_VOUCHER * self._size
-            and not len(data) % self._size
-            and any(listener.loss < 0.005 for listener in self.listeners.values())
-        ):
-            self.control += VOUCHER_SIZE + self._framing
-            return self.sealer.vouch(block.number, burst)
         return burst
 
     def _repairs(self, most: int) -> Burst:

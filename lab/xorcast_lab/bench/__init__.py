@@ -1,10 +1,10 @@
-"""Repeatable benchmarks. Each is a module with `measure(session)`, and a line here."""
+"""Repeatable benchmarks. Each is a module with `measure(setup)`, and a line here."""
 
 import importlib
 from collections.abc import Sequence
 
 from xorcast.errors import UserError
-from xorcast_lab.bench.report import Report, Session
+from xorcast_lab.bench.report import Report, Setup
 
 BENCHMARKS = {
     "headline": "the paper's setting on 30 client processes, with bytes counted by the kernel",
@@ -29,7 +29,7 @@ def check_names(names: Sequence[str]) -> None:
             raise UserError(f"no benchmark is called {name!r}: choose from {', '.join(BENCHMARKS)}")
 
 
-async def measure(name: str, session: Session) -> Report:
+async def measure(name: str, setup: Setup) -> Report:
     module = importlib.import_module(f"xorcast_lab.bench.{name}")
-    report: Report = await module.measure(session)
+    report: Report = await module.measure(setup)
     return report

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.service.chaos import ChaosSettings, run_chaos, schedule
 from xorcast_lab.service.load import Outcome
 from xorcast_lab.testbed import Link, open_testbed
@@ -20,10 +20,10 @@ LONG = ChaosSettings(
 )
 
 
-async def measure(session: Session) -> Report:
-    settings = ChaosSettings() if session.quick else LONG
+async def measure(setup: Setup) -> Report:
+    settings = ChaosSettings() if setup.quick else LONG
     async with open_testbed(settings.gateways, Link(100e6)) as testbed:
-        with session.progress("chaos", len(schedule(settings)), "faults") as step:
+        with setup.progress("chaos", len(schedule(settings)), "faults") as step:
             result = await run_chaos(settings, testbed, step)
     seen = Counter(fetch.outcome for fetch in result.fetches)
     outcomes = {str(outcome): seen[outcome] for outcome in Outcome}

@@ -16,13 +16,13 @@ from xorcast.plan import Plan
 from xorcast.planner import Planner, Request
 from xorcast.schemes import SCHEMES
 from xorcast.slot import Chunk, digest_of
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 
 CLIENTS = 30
 SIZE = 1 << 20
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     placement, everyone = (
         choose_placement("structured", CLIENTS, Fraction(1, 4), SIZE),
         2**CLIENTS - 1,
@@ -63,7 +63,7 @@ async def measure(session: Session) -> Report:
             "encode, askers changing": lambda: write_frame(coder, *next(changing_plans), chunks),
             "decode and hash, askers changing": lambda: decode(next(changing_frames)),
         },
-        rounds=2 if session.quick else 40,
+        rounds=2 if setup.quick else 40,
     )
     xor, encoding, decoding, planning, *_ = times.values()
     rows: list[list[object]] = [["", "ms", "÷ plain XOR"]]

@@ -1,16 +1,16 @@
 """A hundred client processes on one machine."""
 
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.runner import RunOptions, run
 from xorcast_lab.settings import Settings
 from xorcast_lab.simulator import simulate
 from xorcast_lab.tuning import prepare
 
 
-async def measure(session: Session) -> Report:
-    clients, slots = (6, 3) if session.quick else (100, 40)
+async def measure(setup: Setup) -> Report:
+    clients, slots = (6, 3) if setup.quick else (100, 40)
     experiment = prepare(Settings(clients=clients, files=120, memory=30, slots=slots))
-    with session.progress("crowd", len(experiment.workload.files), "files") as step:
+    with setup.progress("crowd", len(experiment.workload.files), "files") as step:
         ran = (await run(experiment, RunOptions(), step)).as_json()
     simulated = simulate(experiment).as_json()["rate"]["payload"]
     beyond = (

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.runner import RunOptions, run
 from xorcast_lab.settings import Settings
 from xorcast_lab.tuning import prepare
@@ -10,8 +10,8 @@ from xorcast_lab.tuning import prepare
 _NOISE = 1.25  # how far two runs' times may differ for no reason
 
 
-async def measure(session: Session) -> Report:
-    slots = 4 if session.quick else 300
+async def measure(setup: Setup) -> Report:
+    slots = 4 if setup.quick else 300
     base = Settings(clients=4, files=20, memory=5, slots=slots, alpha=1.1, file_size=128 << 10)
     cases = {
         "base": base,
@@ -21,7 +21,7 @@ async def measure(session: Session) -> Report:
     }
     report = Report()
     rows: list[list[object]] = [["", "seconds", "CPU ms a MB", "origin MB", "client MB"]]
-    with session.progress("growth", len(cases), "cases") as step:
+    with setup.progress("growth", len(cases), "cases") as step:
         costs = []
         for name, settings in cases.items():
             ran = report.figures[name] = (await run(prepare(settings), RunOptions())).as_json()

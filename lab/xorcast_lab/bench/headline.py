@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from xorcast_fanout.options import FanOutOptions
-from xorcast_lab.bench.report import Report, Session, Table, Target, wire_error
+from xorcast_lab.bench.report import Report, Setup, Table, Target, wire_error
 from xorcast_lab.runner import RunOptions, run
 from xorcast_lab.settings import Settings
 from xorcast_lab.simulator import simulate
@@ -21,17 +21,17 @@ _QUICK_SLOTS = 200
 _WARMUP = 400  # slots; LRU's caches, the slowest to fill, are full after about 290
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     experiment = prepare(SETTINGS)
     chosen = replace(SETTINGS, list_size=int(experiment.list_size))
-    if session.quick:
+    if setup.quick:
         experiment = prepare(replace(chosen, slots=_QUICK_SLOTS))
     options = RunOptions(FanOutOptions(transport="udp"), testbed=Link())
-    with session.progress("headline", len(experiment.workload.files), "files") as step:
+    with setup.progress("headline", len(experiment.workload.files), "files") as step:
         ran = (await run(experiment, options, step)).as_json()
-    warmup, measured = (20, 10) if session.quick else (_WARMUP, 200)
+    warmup, measured = (20, 10) if setup.quick else (_WARMUP, 200)
     simulated = {
-        name: _simulate(name, replace(settings, slots=warmup + measured, warmup=warmup), session)
+        name: _simulate(name, replace(settings, slots=warmup + measured, warmup=warmup), setup)
         for name, settings in {
             "coded LRS, structured": chosen,
             "coded LRS, random": replace(SETTINGS, placement="random", alpha=_PAPER_ALPHA),
@@ -41,7 +41,7 @@ async def measure(session: Session) -> Report:
     rate = ran["rate"]
     both = rate["kernel"] + rate["kernel_upstream"]
     targets = [Target("own count against the kernel's, % off", wire_error(ran), 2)]
-    if not session.quick:  # a short run is mostly warm-up
+    if not setup.quick:  # a short run is mostly warm-up
         targets += [
             Target("payload, files a slot", rate["payload"], PAYLOAD_TARGET),
             Target("kernel, down, files a slot", rate["kernel"], PAPER_RATE),
@@ -72,6 +72,6 @@ async def measure(session: Session) -> Report:
     return Report({"run": ran, "simulated": simulated}, tables, targets, ran["failures"])
 
 
-def _simulate(name: str, settings: Settings, session: Session) -> dict[str, Any]:
-    with session.progress(f"simulating {name}", settings.slots, "slots") as step:
+def _simulate(name: str, settings: Settings, setup: Setup) -> dict[str, Any]:
+    with setup.progress(f"simulating {name}", settings.slots, "slots") as step:
         return simulate(prepare(settings), step).as_json()

@@ -10,7 +10,7 @@ from xorcast.units import format_size
 from xorcast_fanout import runtime
 from xorcast_fanout.options import FanOutOptions
 from xorcast_lab.bench import peers
-from xorcast_lab.bench.report import Report, Session, Table, Target, wire_error
+from xorcast_lab.bench.report import Report, Setup, Table, Target, wire_error
 from xorcast_lab.experiment import Experiment
 from xorcast_lab.runner import RunOptions, run, run_in
 from xorcast_lab.settings import Settings
@@ -25,9 +25,9 @@ HEAVY_LOSS = 0.3
 _FANOUT = FanOutOptions(transport="udp", link_rate=RATE)
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     peers.check_installed()
-    experiment = prepare(Settings(clients=CLIENTS, slots=4 if session.quick else 64))
+    experiment = prepare(Settings(clients=CLIENTS, slots=4 if setup.quick else 64))
     payload = int(simulate(experiment).payload.sum())
     data = random.Random(1).randbytes(payload)
     report = Report({"payload": payload, "cases": []})
@@ -42,7 +42,7 @@ async def measure(session: Session) -> Report:
         return ratio
 
     errors = []
-    with session.progress("loss", len(TARGETS) + 2, "cases") as step:
+    with setup.progress("loss", len(TARGETS) + 2, "cases") as step:
         for loss, limit in TARGETS.items():
             case, link = f"{loss:.0%} loss", Link(RATE, loss)
             ran = await _xorcast(experiment, link)

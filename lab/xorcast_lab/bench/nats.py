@@ -15,7 +15,7 @@ from xorcast.units import format_size
 from xorcast_fanout import runtime
 from xorcast_fanout.nats import require_nats
 from xorcast_lab.bench.meter import metered
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.processes import Children
 from xorcast_lab.scratch import scratch_folder, write_library
 from xorcast_lab.service.deployment import deploy
@@ -30,8 +30,8 @@ _FILE_SIZE = 1 << 20
 _START_TIME = 60.0
 
 
-async def measure(session: Session) -> Report:
-    clients, files, requests = (2, 8, 4) if session.quick else (8, 64, 32)
+async def measure(setup: Setup) -> Report:
+    clients, files, requests = (2, 8, 4) if setup.quick else (8, 64, 32)
     require_nats()
     if not CONFIGURATION.is_dir():
         raise UserError("this benchmark starts deploy/nats/*.conf, so run it from a clone")

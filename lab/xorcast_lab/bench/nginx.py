@@ -12,7 +12,7 @@ from xorcast.errors import XorcastError
 from xorcast.units import format_size
 from xorcast_fanout import runtime
 from xorcast_lab.bench.meter import Cost, metered
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.scratch import folder_size, scratch_folder, write_library
 from xorcast_lab.service.deployment import deploy
 from xorcast_lab.service.load import Reader, faults, read_all
@@ -72,13 +72,13 @@ class Side:
     details: dict[str, object] = field(default_factory=dict)
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     find_nginx()
-    cases, report = [_QUICK] if session.quick else CASES, Report({"cases": []})
+    cases, report = [_QUICK] if setup.quick else CASES, Report({"cases": []})
     headings = "link", "÷ served", "fewer", "seconds", "sooner", "cache mean", "peak", "CPU", "load"
     rows: list[list[object]] = [["", *headings]]
     waits: list[list[object]] = [["", "least", "median", "mean", "most"]]
-    with session.progress("nginx", len(cases), "cases") as step:
+    with setup.progress("nginx", len(cases), "cases") as step:
         for case in cases:
             sides = await compare(case, also_unaided=case is UNIFORM)
             theirs, ours = sides[:2]

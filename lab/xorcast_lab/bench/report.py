@@ -17,7 +17,7 @@ Progress = Callable[[str, int | None, str], AbstractContextManager[Callable[[int
 
 
 @dataclass(frozen=True)
-class Session:
+class Setup:
     quick: bool  # a short run, which shows that the benchmark works
     progress: Progress
 

@@ -2,7 +2,7 @@
 
 import itertools
 
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.memory_link import MemoryLink, Path
 
 RATE = 50e6
@@ -10,8 +10,8 @@ ROUND_TRIP = 0.6
 _FRAME = bytes(800_000)  # about one slot of the headline
 
 
-async def measure(session: Session) -> Report:
-    seconds = 3 if session.quick else 40
+async def measure(setup: Setup) -> Report:
+    seconds = 3 if setup.quick else 40
     report = Report()
     rows: list[list[object]] = [["", "busy", "with new data"]]
     cases = {
@@ -19,7 +19,7 @@ async def measure(session: Session) -> Report:
         "rate given, 1% loss": (RATE, 0.01),
         "rate found": (None, 0.0),
     }
-    with session.progress("satellite", len(cases), "cases") as step:
+    with setup.progress("satellite", len(cases), "cases") as step:
         for case, (told, loss) in cases.items():
             link = MemoryLink(Path(RATE, ROUND_TRIP, loss=loss), 2, told)
             link.run(itertools.repeat(_FRAME), limit=seconds)
@@ -28,7 +28,7 @@ async def measure(session: Session) -> Report:
             rows.append([case, f"{busy:.1%}", f"{useful:.1%}"])
             report.figures[case] = {"busy": busy, "useful": useful}
             report.failures += [f"{case}: {reason}" for reason in link.expelled.values()]
-            if not session.quick:
+            if not setup.quick:
                 report.targets.append(Target(f"{case}: % of the time idle", 100 * (1 - busy), 15))
             step(1)
     title = f"50 Mbit/s, a 600 ms round trip and full queues, for {seconds} simulated seconds."

@@ -15,7 +15,7 @@ from xorcast.plan import Plan
 from xorcast.planner import Planner, Request
 from xorcast.schemes import SCHEMES
 from xorcast.slot import Chunk, digest_of
-from xorcast_lab.bench.report import Report, Session, Table
+from xorcast_lab.bench.report import Report, Setup, Table
 
 SIZE = 256 << 10
 SHARE = Fraction(1, 4)
@@ -23,11 +23,11 @@ _SEGMENT = 66 + 2  # TCP/IP and WebSocket headers
 _REPORT_BYTES = 1 << 20  # of payload between two reports of a client with a 4 MiB buffer
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     report = Report()
     heads = ["clients", "files a slot", "LRU", "origin CPU, s", "link, s", "control down", "up"]
     rows: list[list[object]] = [list(heads)]
-    for clients in (30, 300) if session.quick else (30, 100, 1000, 10_000):
+    for clients in (30, 300) if setup.quick else (30, 100, 1000, 10_000):
         slot = report.figures[str(clients)] = _slot(clients)
         rows.append(
             [f"{clients:,}", slot["payload"] / SIZE, float(clients * (1 - SHARE))]

@@ -12,7 +12,7 @@ from xorcast.errors import XorcastError
 from xorcast.units import format_size
 from xorcast_fanout import runtime
 from xorcast_lab.bench.meter import Cost, metered
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.scratch import scratch_folder, write_library
 from xorcast_lab.service.deployment import deploy
 from xorcast_lab.service.load import faults, get_page, read_all
@@ -30,13 +30,13 @@ _LINK = Link(100e6)
 Costs = dict[str, Cost]  # for each class of sizes
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     find_nginx()
     report = Report()
-    with session.progress("sizes", 2, "cases") as step:
-        await huge_file(report, 32 << 20 if session.quick else 4 << 30)
+    with setup.progress("sizes", 2, "cases") as step:
+        await huge_file(report, 32 << 20 if setup.quick else 4 << 30)
         step(1)
-        await small_files(report, *((1000, 200) if session.quick else (100_000, 10_000)))
+        await small_files(report, *((1000, 200) if setup.quick else (100_000, 10_000)))
         step(1)
     return report
 

@@ -1,11 +1,12 @@
 """Whether the link is the limit: throughput with none, and how busy 100 Mbit/s stays."""
 
 import random
+import statistics
 from typing import Any
 
 from xorcast_fanout.options import FanOutOptions
 from xorcast_lab.bench import peers
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.runner import RunOptions, run
 from xorcast_lab.settings import Settings
 from xorcast_lab.testbed import Link
@@ -14,36 +15,41 @@ from xorcast_lab.tuning import prepare
 RATE = 100e6
 
 
-async def measure(session: Session) -> Report:
+async def measure(setup: Setup) -> Report:
     peers.check_installed()
     report = Report()
-    with session.progress("speed", 2, "cases") as step:
+    with setup.progress("speed", 2, "cases") as step:
         for case in (_unshaped, _shaped):
-            await case(report, session.quick)
+            await case(report, setup.quick)
             step(1)
     return report
 
 
 async def _unshaped(report: Report, quick: bool) -> None:
-    ran = await _run(report, "unshaped", 4, 4 if quick else 400, None)
-    payload = ran["bytes"]["payload"]
-    rates = {"xorcast": 8 * payload / ran["seconds"]}
+    rows: list[list[object]] = [["", "Mbit/s of payload", "CPU s a Gbit: origin", "each client"]]
+    rates = {}
+    for name, link in (("xorcast on loopback", None), ("xorcast", Link())):
+        ran = await _run(report, name, 4, 4 if quick else 400, link)
+        payload, clients = ran["bytes"]["payload"], ran["clients"]
+        rates[name], gigabits = 8 * payload / ran["seconds"], 8 * payload / 1e9
+        client = statistics.mean(one["cpu_seconds"] for one in clients) / gigabits
+        rows.append([name, rates[name] / 1e6, ran["origin"]["cpu_seconds"] / gigabits, client])
     data = random.Random(1).randbytes(min(payload, 200 << 20))
     for name, peer in peers.PEERS.items():
         sent = await peers.transfer(peer, data, 4, Link())
         rates[name] = 8 * len(data) / sent.seconds if sent.seconds and sent.exact == 4 else 0.0
+        rows.append([name, rates[name] / 1e6 or "failed", "", ""])
         report.targets.append(
             Target(f"{name}'s rate ÷ xorcast's", rates[name] / rates["xorcast"], 1)
         )
     report.figures["rates"] = rates
     report.targets.append(Target("seconds for 1 Gbit of payload", 1e9 / rates["xorcast"], 1))
-    rows: list[list[object]] = [[name, rate / 1e6 or "failed"] for name, rate in rates.items()]
-    title = "4 receivers, a 1,500-byte MTU and no limit."
-    report.tables.append(Table(title, [["", "Mbit/s of payload"], *rows]))
+    title = "4 receivers, a 1,500-byte MTU and no limit. All but the first run in the testbed."
+    report.tables.append(Table(title, rows))
 
 
 async def _shaped(report: Report, quick: bool) -> None:
-    ran = await _run(report, "shaped", 16, 2 if quick else 80, RATE)
+    ran = await _run(report, "shaped", 16, 2 if quick else 80, Link(RATE))
     busy = 8 * ran["bytes"]["kernel"] / RATE / ran["seconds"]
     processes = [ran["origin"], *ran["clients"]]
     late, held = (
@@ -63,12 +69,12 @@ async def _shaped(report: Report, quick: bool) -> None:
 
 
 async def _run(
-    report: Report, name: str, clients: int, slots: int, rate: float | None
+    report: Report, name: str, clients: int, slots: int, link: Link | None
 ) -> dict[str, Any]:
     settings = Settings(
         clients=clients, memory=8, file_size=1 << 20, slots=slots, files=32, arrival=0, list_size=32
     )
-    options = RunOptions(FanOutOptions("udp", rate), testbed=Link(rate))
+    options = RunOptions(FanOutOptions("udp", link.rate if link else None), testbed=link)
     ran = report.figures[name] = (await run(prepare(settings), options)).as_json()
     report.failures += ran["failures"]
     return ran

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xorcast_lab.bench.report import Report, Session, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.processes import Children
 from xorcast_lab.scratch import scratch_folder
 from xorcast_lab.settings import Settings
@@ -26,9 +26,9 @@ _ROW_SIZE = 40  # bytes, at most
 _TIMES = ("read_seconds", "tune_seconds", "simulate_seconds", "seconds")
 
 
-async def measure(session: Session) -> Report:
-    small, large = _QUICK_ROWS if session.quick else ROWS
-    runs = {rows: await measure_rows(rows, session) for rows in (small, large)}
+async def measure(setup: Setup) -> Report:
+    small, large = _QUICK_ROWS if setup.quick else ROWS
+    runs = {rows: await measure_rows(rows, setup) for rows in (small, large)}
     table = Table(
         f"{_FILES:,} files by Zipf's law, {_USERS:,} users, {_CLIENTS} clients, M={_MEMORY}, "
         "coded LRS. Seconds are CPU time.",
@@ -46,7 +46,7 @@ async def measure(session: Session) -> Report:
         ],
     )
     targets = []
-    for assign, run in () if session.quick else runs[large].items():
+    for assign, run in () if setup.quick else runs[large].items():
         growth = run["seconds"] / runs[small][assign]["seconds"] * small / large
         targets += [
             Target(f"{assign}: seconds", run["seconds"], 120),
@@ -56,12 +56,12 @@ async def measure(session: Session) -> Report:
     return Report({"runs": runs}, [table], targets)
 
 
-async def measure_rows(rows: int, session: Session) -> dict[str, dict[str, Any]]:
+async def measure_rows(rows: int, setup: Setup) -> dict[str, dict[str, Any]]:
     """Each assignment has a process of its own, so that the peak memory is its own."""
     runs = {}
     async with scratch_folder(rows * _ROW_SIZE) as folder, Children() as children:
         path = folder / "zipf.csv"
-        with session.progress(f"{rows:,} rows", 1 + len(ASSIGNMENTS), "steps") as step:
+        with setup.progress(f"{rows:,} rows", 1 + len(ASSIGNMENTS), "steps") as step:
             write_zipf(path, rows)
             step(1)
             for assign in ASSIGNMENTS:
