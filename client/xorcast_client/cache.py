@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from xorcast import codec
+from xorcast.buffers import Bytes
 from xorcast.coding import Coder
 from xorcast.errors import PeerError
 from xorcast.frames import read_frame
 from xorcast.limits import MAX_LISTED
 from xorcast.messages import TAG_SIZE, Held, Welcome
-from xorcast.placement import Bytes, Placement
+from xorcast.placement import Placement
 from xorcast.plan import Plan
 from xorcast.slot import Demand, Keep, Route, digest_of
 from xorcast_client.store import Store

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator
 
 import aiohttp
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
 from xorcast.messages import (
@@ -29,7 +30,6 @@ from xorcast.messages import (
     Usage,
     Welcome,
 )
-from xorcast.placement import Bytes
 from xorcast_client.cache import Cache
 from xorcast_client.contact import CONNECT_TIME, Contact
 from xorcast_client.requests import Question, Requests

@@ -9,9 +9,9 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
+from xorcast.buffers import Bytes
 from xorcast.errors import UserError
 from xorcast.folders import claim
-from xorcast.placement import Bytes
 from xorcast_client.store import Share, Store
 
 log = logging.getLogger("xorcast.client")

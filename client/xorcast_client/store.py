@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from xorcast.placement import Bytes
+from xorcast.buffers import Bytes
 
 
 class Share(NamedTuple):

@@ -1,6 +1,6 @@
 """Placement delivery arrays: which seat keeps each packet, and which symbol brings the rest."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from operator import and_
 from typing import NamedTuple
@@ -10,8 +10,24 @@ from numpy.typing import NDArray
 
 KEPT = -1
 
-Cells = NDArray[np.int32]
-Indices = NDArray[np.intp]
+Indices = NDArray[np.intp | np.int32]
+
+
+class Computed:
+    """A table whose rows are made whenever they are read, since a client reads few twice."""
+
+    def __init__(self, shape: tuple[int, int], row: Callable[[int], NDArray[np.int32]]) -> None:
+        self.shape = shape
+        self._row = row
+
+    def __getitem__(self, seat: int) -> NDArray[np.int32]:
+        return self._row(seat)
+
+    def __iter__(self) -> Iterator[NDArray[np.int32]]:
+        return map(self._row, range(self.shape[0]))
+
+
+Cells = NDArray[np.int32] | Computed
 
 
 class Stretches(NamedTuple):
@@ -32,7 +48,7 @@ class Array:
         self.cells = cells
         self.seats: int = cells.shape[0]
         self.packets: int = cells.shape[1]
-        self.symbols = int(cells.max()) + 1
+        self.symbols = max(int(row.max()) for row in cells) + 1
         self._lacking: dict[int, Indices] = {}
         self._stretches: dict[int, Stretches] = {}
         self._others: dict[int, tuple[NDArray[np.int16], NDArray[np.int32]]] = {}
@@ -102,7 +118,8 @@ class Array:
         """Those symbols themselves, group after group."""
         size = -(-self.symbols // 8)
         packed = (np.frombuffer(bits.to_bytes(size), np.uint8) for bits in self._more_needs(groups))
-        return np.concatenate([np.flatnonzero(np.unpackbits(bits).view(bool)) for bits in packed])
+        parts = [np.flatnonzero(np.unpackbits(bits).view(bool)) for bits in packed]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _more_needs(self, groups: Iterable[Iterable[int]]) -> Iterator[int]:
         needs, union = self._needs, 0
@@ -118,8 +135,14 @@ class Keeping:
 
     def __init__(self, mask: NDArray[np.bool_]) -> None:
         self.mask = mask
-        self.packets: Indices = np.flatnonzero(mask)
-        self.rows: NDArray[np.int32] = np.cumsum(mask, dtype=np.int32) - np.int32(1)
+
+    @cached_property
+    def packets(self) -> Indices:
+        return np.flatnonzero(self.mask)
+
+    @cached_property
+    def rows(self) -> NDArray[np.int32]:
+        return np.cumsum(self.mask, dtype=np.int32) - np.int32(1)
 
     @cached_property
     def bits(self) -> int:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import msgpack
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
-from xorcast.placement import Bytes
 
 Record = TypeVar("Record")
 _Check = Callable[[Any], Any]

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xorcast.arrays import Indices
+from xorcast.buffers import Bytes
 from xorcast.indices import Decoding, decoding_indices, encoding_indices
-from xorcast.placement import Bytes
 from xorcast.plan import Plan, Section
 from xorcast.shapes import Shape
 from xorcast.slot import Demand, Route

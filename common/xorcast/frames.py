@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 from xorcast import codec
+from xorcast.buffers import Bytes
 from xorcast.coding import Coder
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_CLIENTS
-from xorcast.placement import Bytes, Placement
+from xorcast.placement import Placement
 from xorcast.plan import Plan
 from xorcast.slot import Route, Slot
 

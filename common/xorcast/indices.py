@@ -10,7 +10,7 @@ import numpy as np
 
 from xorcast.arrays import KEPT, Array, Indices, Keeping, Stretches
 
-_ABSENT = 1 << 40  # past the end of any stack
+_ABSENT = 1 << 30  # past the end of any stack
 _SPARSE = 3  # if fewer than one in so many symbols are sent, the others get no place in the table
 
 
@@ -45,13 +45,13 @@ def decoding_indices(
 ) -> Decoding:
     lacking = array.lacking(rows[own])
     order = keepings[own].rows + np.intp(len(lacking))
-    order[lacking] = mine = np.arange(len(lacking))
+    order[lacking] = np.arange(len(lacking))
     if len(rows) == 1:
-        return Decoding(mine, np.empty((0, len(mine)), np.intp), order)
+        return Decoding(np.arange(len(lacking)), np.empty((0, len(lacking)), np.intp), order)
     mine = _places(array, _sent(array, rows, ranks)).take(array.cells[rows[own]].take(lacking))
     seats, packets = array.others(rows[own])
     bases = _bases(array, rows, len(keepings[own].packets))
-    terms = np.empty(seats.shape, np.intp)
+    terms = np.empty(seats.shape, np.int32)
     if keepings.count(keepings[0]) == len(keepings):
         for lane, lane_seats, lane_packets in zip(terms, seats, packets, strict=True):
             np.add(bases.take(lane_seats), keepings[0].rows.take(lane_packets), out=lane)
@@ -74,14 +74,14 @@ def _sent(array: Array, rows: tuple[int, ...], ranks: tuple[int, ...]) -> Indice
 
 def _places(array: Array, sent: Indices) -> Indices:
     """Each sent symbol's place in the payload. KEPT gives the place past them."""
-    places = np.empty(array.symbols + 1, np.intp)
-    places[sent] = np.arange(len(sent))
+    places = np.empty(array.symbols + 1, np.int32)
+    places[sent] = np.arange(len(sent), dtype=np.int32)
     places[KEPT] = len(sent)
     return places
 
 
 def _bases(array: Array, rows: tuple[int, ...], count: int) -> Indices:
     """Where each row of the array begins in a stack with `count` packets for each asker."""
-    bases = np.full(array.seats + 1, _ABSENT, np.intp)
+    bases = np.full(array.seats + 1, _ABSENT, np.int32)
     bases[list(rows)] = np.arange(len(rows)) * count
     return bases

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from xorcast import codec
+from xorcast.buffers import Bytes
 from xorcast.errors import (
     ChangedError,
     FolderError,
@@ -13,7 +14,7 @@ from xorcast.errors import (
     UnavailableError,
     XorcastError,
 )
-from xorcast.placement import Bytes, Layout
+from xorcast.placement import Layout
 
 PROTOCOL = 1
 TAG_SIZE = 8  # bytes of a digest that tell a share of this chunk from one of an older chunk

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from xorcast.arrays import Keeping
+from xorcast.buffers import Bytes
 from xorcast.limits import MAX_CHUNK_SIZE, MAX_SEATS
 from xorcast.scattered import Scattered
 from xorcast.shapes import FixedShape, Shape, Subsets, Words, fits
-
-Bytes = bytes | bytearray | memoryview
 
 FAMILIES: dict[str, Callable[..., Shape]] = {
     "subsets": Subsets,

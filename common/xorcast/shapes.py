@@ -7,8 +7,9 @@ from itertools import combinations
 from math import comb, prod
 
 import numpy as np
+from numpy.typing import NDArray
 
-from xorcast.arrays import KEPT, Array, Cells, Keeping
+from xorcast.arrays import KEPT, Array, Cells, Computed, Keeping
 from xorcast.limits import MAX_CELLS, MAX_PACKETS, MAX_SEATS
 
 
@@ -136,23 +137,30 @@ class Words(FixedShape):
         return (q - z) / self.copies * (1 - unneeded)
 
     def cells(self) -> Cells:
+        return Computed((self.seats, self.packets), self._row)
+
+    def _row(self, seat: int) -> NDArray[np.int32]:
         q, z, m = self.parameters
-        copy, word = np.divmod(np.arange(self.packets), q**m)
-        shift = copy * (q - z)
-        digits = [word // q**i % q for i in range(m)]
-        total = sum(digits) - shift
-        cells = np.empty((self.seats, self.packets), np.int32)
-        for seat in range(self.seats):
-            b, i = divmod(seat, m + 1)
-            if i < m:
-                kept = (b - digits[i]) % q < z
-                symbol = word + ((b - shift) % q - digits[i]) * q**i
-                symbol += (digits[i] - b - 1) % q * q**m
-            else:
-                kept = (total - b) % q < z
-                symbol = word + (b - total - 1) % q * q**m
-            cells[seat] = np.where(kept, KEPT, symbol)
-        return cells
+        b, i = divmod(seat, m + 1)
+        # What to add to a packet's word, by its copy and by the digit or sum that the seat watches.
+        shift, value = np.arange(self.copies)[:, None] * (q - z), np.arange(q)
+        if i < m:
+            kept = (b - value) % q < z
+            step = ((b - shift) % q - value) * q**i + (value - b - 1) % q * q**m
+        else:
+            kept = (value - shift - b) % q < z
+            step = (b - value + shift - 1) % q * q**m
+        steps = np.where(kept, KEPT - q**m, step).astype(np.int32)
+        row = steps.take(_watched(q, m, i), axis=1) + np.arange(q**m, dtype=np.int32)
+        return np.asarray(row.clip(min=KEPT).reshape(-1))
+
+
+@lru_cache(maxsize=64)
+def _watched(q: int, m: int, i: int) -> NDArray[np.uint8]:
+    """Digit i of every word; for i = m, the sum of its digits."""
+    words = np.arange(q**m, dtype=np.int32)
+    digits = (words // q**place for place in (range(m) if i == m else [i]))
+    return np.asarray(sum(digit % q for digit in digits) % q, np.uint8)
 
 
 def fits(shape: Shape) -> bool:

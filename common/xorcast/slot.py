@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from xorcast.placement import Bytes
+from xorcast.buffers import Bytes
 
 NOBODY = 0xFFFF  # the seat of a chunk that is sent only so that caches learn it
 

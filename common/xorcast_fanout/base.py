@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.messages import Message
-from xorcast.placement import Bytes
 from xorcast_fanout.channel import Channel
 
 log = logging.getLogger("xorcast.fanout")

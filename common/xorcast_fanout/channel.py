@@ -9,10 +9,10 @@ import aiohttp
 from aiohttp import web
 
 from xorcast import messages
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_MESSAGE_SIZE
 from xorcast.messages import Found, Goodbye, Message, Piece
-from xorcast.placement import Bytes
 from xorcast_fanout import runtime
 from xorcast_fanout.tcp import TcpMeter
 

@@ -6,9 +6,9 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from math import inf
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.messages import Heard, Joined, Message, Mode, Offer, Report, Start
-from xorcast.placement import Bytes
 from xorcast.probation import Probation
 from xorcast.repair.datagrams import KEY_SIZE, Burst
 from xorcast.repair.rate import RateControl

@@ -5,9 +5,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import inf
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.messages import Heard, Joined, Offer
-from xorcast.placement import Bytes
 from xorcast.repair import parity
 from xorcast.repair.datagrams import KEY_SIZE
 from xorcast.repair.receiver import Receiver

@@ -2,8 +2,8 @@
 
 import asyncio
 
+from xorcast.buffers import Bytes
 from xorcast.messages import Mode
-from xorcast.placement import Bytes
 from xorcast.planner import seats_of
 from xorcast.probation import Probation
 from xorcast_fanout import runtime

@@ -26,7 +26,7 @@ def test_every_small_array_is_valid_and_as_large_as_it_says():
     shapes = [shape for shape in fixed_shapes(14) if shape.packets <= 250]
     assert {shape.family for shape in shapes} == {"subsets", "words"}
     for shape in shapes:
-        cells = shape.cells()
+        cells = np.array(list(shape.cells()))
         assert cells.shape == (shape.seats, shape.packets)
         assert ((cells == KEPT).sum(axis=1) == shape.kept).all()
         symbols = assert_valid(cells)
@@ -40,7 +40,8 @@ def test_subsets_by_hand():
 
 def test_words_by_hand():
     # q=2, m=1: seats are (digit 0, 0), (sum, 0), (digit 0, 1), (sum, 1).
-    assert Words(2, 1, 1).cells().tolist() == [[KEPT, 0], [KEPT, 1], [1, KEPT], [0, KEPT]]
+    rows = [row.tolist() for row in Words(2, 1, 1).cells()]
+    assert rows == [[KEPT, 0], [KEPT, 1], [1, KEPT], [0, KEPT]]
 
 
 def test_the_array_of_the_headline():

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
+from xorcast.buffers import Bytes
 from xorcast.messages import Gap
-from xorcast.placement import Bytes
 from xorcast.repair import parity
 from xorcast.repair.datagrams import most_bodies
 from xorcast.repair.listener import Listener

@@ -17,7 +17,7 @@ import numpy as np
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from xorcast.placement import Bytes
+from xorcast.buffers import Bytes
 
 # run (16 bits), serial (48) | block (40), index (15), count (9). A count of 0 marks a poll.
 HEADER = struct.Struct(">QQ")

@@ -6,7 +6,7 @@ datagram repairs a different loss at each receiver.
 
 from collections.abc import Mapping
 
-from xorcast.placement import Bytes
+from xorcast.buffers import Bytes
 
 try:
     import raptorq

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import islice
 from math import inf
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_FRAME_SIZE
 from xorcast.messages import Gap, Report
-from xorcast.placement import Bytes
 from xorcast.repair import parity
 from xorcast.repair.datagrams import (
     MAX_COUNT,

@@ -3,9 +3,9 @@
 from collections import deque
 from math import inf
 
+from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.messages import Report
-from xorcast.placement import Bytes
 from xorcast.repair import parity
 from xorcast.repair.block import Block, cut_frame
 from xorcast.repair.datagrams import (

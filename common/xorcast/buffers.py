@@ -1,0 +1,3 @@
+"""Any buffer of bytes."""
+
+Bytes = bytes | bytearray | memoryview
