@@ -24,12 +24,16 @@ def run(main: Coroutine[Any, Any, Result]) -> Result:
 
 
 def _reuse_memory() -> None:
-    """glibc hands freed frames back to the kernel, and each is then faulted in again."""
-    trim_threshold, mmap_threshold = -1, -3
+    """glibc hands freed frames back to the kernel, and each is then faulted in again.
+
+    It also gives each thread a heap of its own, whose free space the others cannot use.
+    """
+    trim_threshold, mmap_threshold, most_heaps = -1, -3, -8
     with contextlib.suppress(AttributeError, OSError):
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 32 << 20)
         mallopt(mmap_threshold, 8 << 20)
+        mallopt(most_heaps, 1)
 
 
 def now() -> float:
