@@ -12,4 +12,4 @@ MAX_REQUESTS = 64  # unanswered requests of one client
 MAX_WANTED = 64 << 20  # bytes that one request may count as requested
 MAX_NAME_SIZE = 4096  # bytes of a file's path
 
-DEFAULT_CHUNK_SIZE = 1 << 20
+LARGE_CHUNK_SIZE = 1 << 20  # the default wherever nothing speaks for a smaller one

@@ -7,7 +7,7 @@ from typing import Literal
 
 from xorcast.errors import UserError
 from xorcast.layouts import choose_placement
-from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_LISTED
+from xorcast.limits import LARGE_CHUNK_SIZE, MAX_LISTED
 from xorcast.placement import Placement
 from xorcast.planner import Planner
 from xorcast.schemes import SCHEMES
@@ -52,8 +52,8 @@ class Experiment:
             return self.settings.chunk_size
         largest = max(1, int(self.workload.sizes.max()))
         if self.workload.sizes.min() == largest:
-            return -(-largest // count_chunks(largest, DEFAULT_CHUNK_SIZE))
-        return min(largest, DEFAULT_CHUNK_SIZE)
+            return -(-largest // count_chunks(largest, LARGE_CHUNK_SIZE))
+        return min(largest, LARGE_CHUNK_SIZE)
 
     @cached_property
     def placement(self) -> Placement:

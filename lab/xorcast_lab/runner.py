@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from xorcast import codec
 from xorcast.errors import UserError, XorcastError
-from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_REQUESTS
+from xorcast.limits import LARGE_CHUNK_SIZE, MAX_REQUESTS
 from xorcast.schemes import SCHEMES
 from xorcast_fanout import runtime
 from xorcast_fanout.base import PATIENCE
@@ -153,7 +153,7 @@ async def _report(child: Child) -> dict[str, Any]:
 
 def _window(experiment: Experiment) -> int:
     """How many chunks a client asks for ahead, so that the link need not wait for decoding."""
-    return max(4, min(MAX_REQUESTS // 2, 2 * DEFAULT_CHUNK_SIZE // experiment.chunk_size))
+    return max(4, min(MAX_REQUESTS // 2, 2 * LARGE_CHUNK_SIZE // experiment.chunk_size))
 
 
 def _scripts(workload: Workload) -> list[list[tuple[int, str, int]]]:
@@ -196,8 +196,8 @@ def _failures(
     def expected(name: str) -> str | None:
         try:
             (size, _, version), digest = library.info(name), blake3()
-            for start in range(0, size, DEFAULT_CHUNK_SIZE):
-                length = min(DEFAULT_CHUNK_SIZE, size - start)
+            for start in range(0, size, LARGE_CHUNK_SIZE):
+                length = min(LARGE_CHUNK_SIZE, size - start)
                 digest.update(library.read(name, version, start, length))
         except XorcastError:
             return None

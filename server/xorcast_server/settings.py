@@ -9,7 +9,7 @@ from pathlib import Path
 
 from xorcast.errors import UserError
 from xorcast.layouts import choose_placement
-from xorcast.limits import DEFAULT_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEATS
+from xorcast.limits import LARGE_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEATS
 from xorcast_fanout.listen import Address
 from xorcast_fanout.options import FanOutOptions
 from xorcast_server.library import Folder
@@ -62,7 +62,7 @@ class ServeSettings:
         arrays, and a large cache needs larger chunks to stay within the length of a list."""
         if self.chunk_size is not None:
             return self.chunk_size
-        size = 256 << 10 if self.clients <= 16 else DEFAULT_CHUNK_SIZE
+        size = 256 << 10 if self.clients <= 16 else LARGE_CHUNK_SIZE
         while size < MAX_CHUNK_SIZE and self.cache_size * self.clients > size * MAX_LISTED:
             size *= 2
         return size
