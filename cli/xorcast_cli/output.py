@@ -15,6 +15,10 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2))
 
@@ -52,7 +56,7 @@ def progress(label: str, total: int | None, unit: str) -> Iterator[Callable[[int
 
 def describe(settings: dict[str, Any]) -> str:
     return (
-        f"{settings['clients']} clients, each caching {settings['memory']:g} of "
+        f"{counted(settings['clients'], 'client')}, each caching {settings['memory']:g} of "
         f"{settings['files']:,} files of {format_size(settings['file_size'])}; "
         f"{settings['slots']:,} slots, {settings['warmup']:,} of them warm-up"
     )

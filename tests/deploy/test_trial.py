@@ -110,7 +110,7 @@ async def test_the_table(service, capsys):
     line = f"load {origin.url} {settings.library} --gateways {settings.gateways[0]} --requests 2"
     assert await asyncio.to_thread(main, [*line.split(), "--token=secret"]) == 0
     out = capsys.readouterr().out
-    assert out.startswith("2 of 2 files verified, through 1 gateways")
+    assert out.startswith("2 of 2 files verified, through 1 gateway, in")
     assert "192.0 KiB" in out and "by others" not in out and "saving: " in out
 
 

@@ -76,9 +76,9 @@ def execute(options: argparse.Namespace) -> int:
 def _print(trial: Trial) -> None:
     transports = ", ".join(f"{count} on {name}" for name, count in trial.transports.items())
     print(
-        f"{trial.verified:,} of {trial.requests:,} files verified, through {trial.gateways} "
-        f"gateways, in {trial.seconds:.1f} s\n"
-        f"clients: {transports or 'none'}; {trial.fallbacks} fallbacks"
+        f"{trial.verified:,} of {trial.requests:,} files verified, "
+        f"through {output.counted(trial.gateways, 'gateway')}, in {trial.seconds:.1f} s\n"
+        f"clients: {transports or 'none'}; {output.counted(trial.fallbacks, 'fallback')}"
     )
     if trial.saving is None:
         return

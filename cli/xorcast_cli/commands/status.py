@@ -12,7 +12,7 @@ from xorcast.units import format_size
 from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_origin_flags, add_token_flags, token_from
 from xorcast_cli.environment import allow_variables
-from xorcast_cli.output import print_json, print_table
+from xorcast_cli.output import counted, print_json, print_table
 from xorcast_client.contact import make_contact
 from xorcast_client.origin_status import fetch_status
 
@@ -75,9 +75,9 @@ def _about(status: Any) -> Table:
     return [
         [
             f"xorcast {status['version']}, {status['transport']} fan-out: "
-            f"{len(status['clients'])} connected, {status['seats']} seats, "
+            f"{len(status['clients'])} connected, {counted(status['seats'], 'seat')}, "
             f"share {status['share']:.1%}, {status['listed_chunks']:,} chunks listed, "
-            f"{status['fallbacks']:,} fallbacks"
+            f"{counted(status['fallbacks'], 'fallback')}"
         ],
         [
             f"{totals['chunk_requests']:,} chunk requests, {totals['misses']:,} missed, "
