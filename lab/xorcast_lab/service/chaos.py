@@ -28,7 +28,8 @@ class ChaosSettings:
     seed: int = 1
     gateways: int = 4
     files: int = 16
-    file_size: int = 300 << 10
+    # With a much shorter last chunk, the rate would depend on which chunks meet in a slot.
+    file_size: int = 380 << 10
     chunk_size: int = 128 << 10  # a body of several chunks can be cut in the middle
     cycles: int = 1  # each has every kind of fault once
     gap: float = 0.7  # mean seconds between faults

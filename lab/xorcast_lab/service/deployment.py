@@ -49,18 +49,22 @@ class Deployment:
         return int((await self.status())["totals"]["wire"])
 
     async def settle(self, limit: float = _SETTLE_TIME) -> None:
-        """Until every gateway is connected, and prefetching and catching up are over."""
+        """Until every gateway has its final seat, and prefetching and catching up are over."""
         began = changed = runtime.now()
         last = None
         while (now := runtime.now()) < changed + QUIET_TIME:
             status = await self.status()
             sent = [status["totals"][count] for count in ("payload", "catch_up", "repair")]
-            if sent != last or len(status["clients"]) != len(self.gateways):
+            seats = {client["seat"] % status["seats"] for client in status["clients"]}
+            # A client that lost its identity shares a seat until the origin moves it.
+            clashing = len(seats) < min(len(self.gateways), status["seats"])
+            if sent != last or clashing or len(status["clients"]) != len(self.gateways):
                 last, changed = sent, now
             if changed > began + limit:
                 raise XorcastError(
                     f"the origin was not idle with all its clients in {limit:g} s: "
-                    f"{len(status['clients'])} of {len(self.gateways)} are connected"
+                    f"{len(status['clients'])} of {len(self.gateways)} are connected, "
+                    f"in {len(seats)} seats"
                 )
             await asyncio.sleep(0.1)
 
