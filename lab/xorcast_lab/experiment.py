@@ -30,16 +30,20 @@ class Experiment:
     def of(
         cls, settings: Settings, workload: Workload, list_size: int, tuned_on: TunedOn | None = None
     ) -> "Experiment":
-        return cls(settings, workload, max(Fraction(list_size), exact(settings.memory)), tuned_on)
+        least = _exact(settings.memory, workload.file_size)
+        return cls(settings, workload, max(Fraction(list_size), least), tuned_on)
+
+    @property
+    def memory(self) -> Fraction:
+        return _exact(self.settings.memory, self.workload.file_size)
 
     @property
     def share(self) -> Fraction:
-        memory = exact(self.settings.memory)
-        return memory / self.list_size if memory else memory
+        return self.memory / self.list_size if self.memory else self.memory
 
     @property
     def cache_size(self) -> int:
-        return int(exact(self.settings.memory) * self.workload.file_size)
+        return int(self.memory * self.workload.file_size)
 
     @property
     def capacity(self) -> int:
@@ -121,5 +125,8 @@ class Experiment:
         }
 
 
-def exact(memory: float) -> Fraction:
+def _exact(memory: float, file_size: int) -> Fraction:
+    """What the float stands for: whole bytes if it was made from them, or else a plain fraction."""
+    if file_size and (size := round(memory * file_size)) / file_size == memory:
+        return Fraction(size, file_size)
     return Fraction(memory).limit_denominator(10_000)

@@ -72,6 +72,12 @@ def test_the_printed_command_is_one_that_serve_takes():
     assert planned["rate"]["xorcast"] == pytest.approx(2.4, rel=0.01)
 
 
+@pytest.mark.parametrize("file_size", [814_881_733, 999_999_937, 1_234_567_891])
+def test_the_cache_size_comes_back_to_the_byte(file_size):
+    planned = report(f"plan --files 64 --slots 300 --file-size {file_size} --cache-size 20GB")
+    assert _parse(shlex.split(planned["command"])[1:]).cache_size == 20 * 10**9
+
+
 def test_it_says_what_it_tuned_on_and_what_its_bytes_cover():
     found = advice_for(clients=4, files=8, memory=2, file_size=10_000).as_json()
     assert found["settings"]["tuned_on"] == "same-requests" and "tuned" not in found["settings"]
