@@ -1,6 +1,7 @@
 """The flags that describe a workload and a scheme."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 
 from xorcast.layouts import PLACEMENTS
@@ -67,6 +68,15 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="replay a web or Squid log, film ratings, or a table of time, client, file and size",
     )
+    add_trace_filters(add)
+    add(
+        "--assign",
+        choices=ASSIGNMENTS,
+        help="pin each user to a client (the default), or deal the requests out in order",
+    )
+
+
+def add_trace_filters(add: Callable[..., object]) -> None:
     add("--titles", type=Path, metavar="FILE", help="the films' titles and years")
     add(
         "--released",
@@ -75,11 +85,6 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
         help="keep films of these years, like 2012-2013; needs --titles",
     )
     add("--year", type=int, metavar="YEAR", help="keep the requests of this year")
-    add(
-        "--assign",
-        choices=ASSIGNMENTS,
-        help="pin each user to a client (the default), or deal the requests out in order",
-    )
 
 
 def add_scheme(parser: argparse.ArgumentParser) -> None:

@@ -5,13 +5,11 @@ import argparse
 from pathlib import Path
 
 from xorcast_cli import output
-from xorcast_cli.arguments import typed
-from xorcast_cli.workload_flags import load_trace, settings_from
+from xorcast_cli.workload_flags import add_trace_filters, load_trace, settings_from
 from xorcast_lab import paper
 from xorcast_lab.reports import charts
 from xorcast_lab.reports.files import as_csv, check_outputs, make_folder, write_files
 from xorcast_lab.reports.pages import inputs_of
-from xorcast_lab.settings import parse_years
 from xorcast_lab.traces.replay import ASSIGNMENTS
 
 
@@ -27,14 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--quick", action="store_true", help="a small setting, not the paper's, in seconds")
     add = parser.add_argument_group("trace, for two more figures").add_argument
     add("--trace", type=Path, metavar="FILE", help="film ratings, or any trace of `simulate`")
-    add("--titles", type=Path, metavar="FILE", help="the films' titles and years")
-    add(
-        "--released",
-        type=typed(parse_years),
-        metavar="YEARS",
-        help="keep films of these years, like 2012-2013; needs --titles",
-    )
-    add("--year", type=int, metavar="YEAR", help="keep the requests of this year")
+    add_trace_filters(add)
     add(
         "--assign",
         choices=ASSIGNMENTS,
