@@ -1,6 +1,7 @@
 """What a slot's payload will measure, without making its plan. Long simulations live here."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 from xorcast.placement import Placement
 from xorcast.plan import Plan
@@ -19,10 +20,17 @@ def payload_size(placement: Placement, demands: Sequence[Demand]) -> int:
             coded_length = length
         else:
             return Plan(placement, demands).size
-    size = sum(whole.values())
-    for shape, width, _, _ in placement.cut(coded_length) if askers else ():
+    coded = _coded_size(placement, askers, coded_length) if askers else 0
+    return Plan(placement, demands).size if coded is None else coded + sum(whole.values())
+
+
+@lru_cache(maxsize=64)
+def _coded_size(placement: Placement, askers: int, length: int) -> int | None:
+    """None if only a plan can tell. Routing asks first, and a simulation then asks the same."""
+    size = 0
+    for shape, width, _, _ in placement.cut(length):
         if not isinstance(shape, FixedShape) or askers >> placement.seats:
-            return Plan(placement, demands).size
+            return None
         size += width * sum(map(shape.symbols_for, _groups(askers, shape.seats)))
     return size
 
