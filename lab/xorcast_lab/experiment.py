@@ -33,7 +33,7 @@ class Experiment:
         least = _exact(settings.memory, workload.file_size)
         return cls(settings, workload, max(Fraction(list_size), least), tuned_on)
 
-    @property
+    @cached_property
     def memory(self) -> Fraction:
         return _exact(self.settings.memory, self.workload.file_size)
 
