@@ -5,13 +5,13 @@ import contextlib
 import random
 from fractions import Fraction
 
-from xorcast_client.connection import Connection
-from xorcast_client.contact import make_contact
-from xorcast_client.disk import DiskStore
+from xorcast_client.cache.disk import DiskStore
 from xorcast_client.files import Files
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import Address
-from xorcast_fanout.options import FanOutOptions
+from xorcast_client.link.connection import Connection
+from xorcast_client.link.contact import make_contact
+from xorcast_io import runtime
+from xorcast_io.fanout.options import FanOutOptions
+from xorcast_io.listen import Address
 from xorcast_server.service import serving
 from xorcast_server.settings import ServeSettings
 
@@ -115,7 +115,7 @@ class Cluster:
             lambda: (
                 len(self.origin.ready) == count
                 and all(
-                    e.holders.bit_count() == count for e in self.origin.planner.entries.values()
+                    e.holders.bit_count() == count for e in self.origin.directory.entries.values()
                 )
             )
         )

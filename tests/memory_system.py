@@ -1,18 +1,18 @@
-"""A planner and its clients' caches in one process: real bytes, no sockets."""
+"""A directory and its clients' caches in one process: real bytes, no sockets."""
 
-from xorcast.coding import Coder
-from xorcast.cost import payload_size
-from xorcast.frames import read_frame, write_frame
-from xorcast.plan import Plan
-from xorcast.planner import Planner, Request, seats_of
-from xorcast.schemes import SCHEMES
-from xorcast.slot import Chunk, Route, digest_of, split
+from xorcast.coding.coder import Coder
+from xorcast.coding.cost import payload_size
+from xorcast.coding.plan import Plan
+from xorcast.coding.slot import Chunk, Route, digest_of, split
+from xorcast.policy.directory import Directory, Request, seats_of
+from xorcast.policy.schemes import SCHEMES
+from xorcast.wire.frames import read_frame, write_frame
 
 
 class MemorySystem:
     def __init__(self, placement, capacity, scheme="coded-lrs", clients=None):
         self.placement = placement
-        self.planner = Planner(SCHEMES[scheme], placement, capacity)
+        self.directory = Directory(SCHEMES[scheme], placement, capacity)
         self.caches = [{} for _ in range(clients or placement.seats)]
         self.listeners = (1 << len(self.caches)) - 1
         self.coder = Coder()
@@ -24,12 +24,12 @@ class MemorySystem:
 
     def place(self, *files):
         for data in files:
-            self._deliver(self.planner.place(self.chunk(data), self.listeners), {0xFFFF: data})
+            self._deliver(self.directory.place(self.chunk(data), self.listeners), {0xFFFF: data})
 
     def ask(self, wanted):
         """Serve {seat: bytes}, check what each seat decodes, and return the payload's size."""
         requests = [Request(seat, 1, self.chunk(data)) for seat, data in wanted.items()]
-        size, decoded = self._deliver(self.planner.serve(requests, self.listeners), wanted)
+        size, decoded = self._deliver(self.directory.serve(requests, self.listeners), wanted)
         assert decoded == wanted
         return size
 
@@ -37,16 +37,16 @@ class MemorySystem:
         """The rate when seat i asks for listed file i. Only the checked seats keep and decode."""
         everyone, self.listeners = self.listeners, sum(1 << seat for seat in checked)
         self.place(*files)
-        for chunk in self.planner.entries:
-            self.planner.confirm(chunk, everyone)
+        for chunk in self.directory.entries:
+            self.directory.confirm(chunk, everyone)
         requests = [Request(seat, 1, self.chunk(data)) for seat, data in enumerate(files)]
-        size, decoded = self._deliver(self.planner.serve(requests, everyone), files)
+        size, decoded = self._deliver(self.directory.serve(requests, everyone), files)
         assert decoded == {seat: files[seat] for seat in checked}
         return size / len(files[0])
 
     def lose(self, seat, chunk):
         del self.caches[seat][chunk]
-        self.planner.confirm(chunk, 1 << seat, held=False)
+        self.directory.confirm(chunk, 1 << seat, held=False)
 
     def cached(self, seat):
         return {self._data[chunk] for chunk in self.caches[seat]}
@@ -55,7 +55,7 @@ class MemorySystem:
         size, decoded = 0, {}
         self.slots = [delivery.slot for delivery in deliveries]
         for target, whole_slot in deliveries:
-            self._data |= {d.chunk: wanted[d.seat] for d in whole_slot.demands}
+            self._data |= {d.chunk_id: wanted[d.seat] for d in whole_slot.demands}
             for slot in split(whole_slot, 2 * self.placement.chunk_size):
                 plan = Plan(self.placement, slot.demands)
                 size += plan.size
@@ -70,9 +70,11 @@ class MemorySystem:
         cache = self.caches[seat]
         for demand in slot.demands:
             if demand.seat == seat and demand.route != Route.SHARE:
-                decoded[seat] = self.coder.decode(plan, demand, payload, lambda d: cache[d.chunk])
+                decoded[seat] = self.coder.decode(
+                    plan, demand, payload, lambda d: cache[d.chunk_id]
+                )
         for chunk in slot.drops:
             cache.pop(chunk, None)
         for chunk, _ in slot.keeps:
             cache[chunk] = self.placement.share_of(payload[plan.verbatim[chunk][1]], chunk, seat)
-            self.planner.confirm(chunk, 1 << seat)
+            self.directory.confirm(chunk, 1 << seat)

@@ -14,7 +14,7 @@ from typing import Any
 from aiohttp.http import HttpProcessingError
 
 from xorcast.errors import UserError
-from xorcast.tokens import check_token, read_token
+from xorcast_io.tokens import check_token, read_token
 
 
 def add_origin_flags(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 
 from xorcast.units import parse_rate, parse_size
 from xorcast_cli.arguments import fill, typed
-from xorcast_fanout.options import DEFAULT_GROUP, TRANSPORTS, FanOutOptions
+from xorcast_io.fanout.options import DEFAULT_GROUP, TRANSPORTS, FanOutOptions
 
 
 def add_fanout(parser: argparse.ArgumentParser) -> None:

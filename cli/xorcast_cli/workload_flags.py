@@ -4,15 +4,15 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from xorcast.layouts import PLACEMENTS
-from xorcast.schemes import SCHEMES
+from xorcast.placement.choose import PLACEMENTS
+from xorcast.policy.schemes import SCHEMES
 from xorcast.units import parse_size
 from xorcast_cli import output
 from xorcast_cli.arguments import fill, typed
-from xorcast_lab.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings, parse_years
+from xorcast_lab.model.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings, parse_years
+from xorcast_lab.model.workload import Workload
 from xorcast_lab.traces import Trace, stored_size
 from xorcast_lab.traces.replay import ASSIGNMENTS
-from xorcast_lab.workload import Workload
 
 SIZE = typed(parse_size)
 

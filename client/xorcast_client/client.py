@@ -7,12 +7,12 @@ from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from xorcast.errors import ChangedError
-from xorcast_client.connection import Connection
-from xorcast_client.contact import make_contact
-from xorcast_client.disk import DiskStore
+from xorcast_client.cache.disk import DiskStore
+from xorcast_client.cache.store import Store
 from xorcast_client.files import FileInfo, Files
-from xorcast_client.store import Store
-from xorcast_fanout import runtime
+from xorcast_client.link.connection import Connection
+from xorcast_client.link.contact import make_contact
+from xorcast_io import runtime
 
 _FETCH_ATTEMPTS = 3
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from xorcast.errors import ChangedError, NotFoundError, UnavailableError
 from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
-from xorcast.messages import Browse, Found, Get, Listing, Stat
-from xorcast_client.connection import Connection
+from xorcast.wire.messages import Browse, Found, Get, Listing, Stat
+from xorcast_client.link.connection import Connection
 
 READ_AHEAD = 4 << 20  # bytes that one reader may have asked for and not taken, or two chunks
 SHARED_READ_AHEAD = 32 << 20  # split between all readers, but each may have one chunk

@@ -6,13 +6,13 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from xorcast.folders import default_folder
-from xorcast_client.connection import Connection
-from xorcast_client.contact import Contact
-from xorcast_client.disk import DiskStore
-from xorcast_client.gateway import Gateway
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import Address, listening
+from xorcast_client.cache.disk import DiskStore
+from xorcast_client.gateway.app import Gateway
+from xorcast_client.link.connection import Connection
+from xorcast_client.link.contact import Contact
+from xorcast_io import runtime
+from xorcast_io.folders import default_folder
+from xorcast_io.listen import Address, listening
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8480)
 DRAIN_TIME = 10.0

@@ -1,1 +1,1 @@
-"""The sockets under xorcast: each client's WebSocket, and the ways to send one frame to all."""
+"""A released name. The code is in `xorcast_io`."""

@@ -5,22 +5,22 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Protocol
 
-from xorcast.coding import Coder
+from xorcast.coding.coder import Coder
+from xorcast.coding.plan import Plan
+from xorcast.coding.routing import ideal_size
+from xorcast.coding.slot import Route, split
 from xorcast.errors import XorcastError
-from xorcast.frames import write_frame
-from xorcast.messages import refusal
-from xorcast.plan import Plan
-from xorcast.planner import Delivery, Planner
-from xorcast.routing import ideal_size
-from xorcast.slot import Route, split
-from xorcast_fanout import runtime
-from xorcast_fanout.base import FanOut, Peer
-from xorcast_server.catalog import Catalog, Source
-from xorcast_server.history import History, Sample
-from xorcast_server.metrics import latency_histogram
-from xorcast_server.roster import Roster
-from xorcast_server.scheduler import Link, Scheduler, Want
-from xorcast_server.totals import Totals
+from xorcast.policy.directory import Delivery, Directory
+from xorcast.wire.frames import write_frame
+from xorcast.wire.messages import refusal
+from xorcast_io import runtime
+from xorcast_io.fanout.base import FanOut, Peer
+from xorcast_server.core.history import History, Sample
+from xorcast_server.core.roster import Roster
+from xorcast_server.core.scheduler import Link, Scheduler, Want
+from xorcast_server.core.totals import Totals
+from xorcast_server.files.catalog import Catalog, Source
+from xorcast_server.web.metrics import latency_histogram
 
 _WHOLE_BYTES_PER_FRAME = 2 << 20
 _PRIVATE_BACKLOG = 256 << 10  # a client that is served alone gets its next frame below this
@@ -49,7 +49,7 @@ class Origin:
     def __init__(
         self,
         catalog: Catalog,
-        planner: Planner,
+        directory: Directory,
         scheduler: Scheduler,
         fanout: FanOut,
         roster: Roster,
@@ -58,7 +58,7 @@ class Origin:
         inline_size: int = 0,
     ) -> None:
         self.catalog = catalog
-        self.planner = planner
+        self.directory = directory
         self.scheduler = scheduler
         self.fanout = fanout
         self.roster = roster
@@ -111,7 +111,7 @@ class Origin:
             self.ready.discard(peer.seat)
             self.fanout.remove(peer.seat)
             self.scheduler.forget(peer.seat)
-            self.planner.forget(peer.seat)
+            self.directory.forget(peer.seat)
             _add_connection(self.counts, peer)
             self.wake()
 
@@ -133,13 +133,13 @@ class Origin:
     async def send(
         self, deliveries: Sequence[Delivery], chunks: Mapping[int, tuple[Source, bytes]]
     ) -> int:
-        """Encode and send what the planner returned, given a chunk for each seat in it.
+        """Encode and send what the directory returned, given a chunk for each seat in it.
 
         Returns the bytes of payload.
         """
         demands = [demand for delivery in deliveries for demand in delivery.slot.demands]
-        self.steward.planned(deliveries, {d.chunk: chunks[d.seat][0] for d in demands})
-        data = {demand.chunk: chunks[demand.seat][1] for demand in demands}
+        self.steward.planned(deliveries, {d.chunk_id: chunks[d.seat][0] for d in demands})
+        data = {demand.chunk_id: chunks[demand.seat][1] for demand in demands}
         # A seat may change hands while we encode, so its channel is looked up now.
         sends = [
             (self.fanout.publish if seat is None else self.peers[seat].channel.send_frame, part)
@@ -148,7 +148,7 @@ class Origin:
         ]
 
         def encode() -> list[tuple[int, bytearray]]:
-            plans = [(slot, Plan(self.planner.placement, slot.demands)) for _, slot in sends]
+            plans = [(slot, Plan(self.directory.placement, slot.demands)) for _, slot in sends]
             return [(plan.size, write_frame(self._coder, slot, plan, data)) for slot, plan in plans]
 
         payload = 0
@@ -180,11 +180,11 @@ class Origin:
         if not served:
             return
         requests = [want.request for want in served]
-        lacked = sum(map(self.planner.lacked, requests))
-        deliveries = self.planner.serve(requests, self.fanout.listeners)
+        lacked = sum(map(self.directory.lacked, requests))
+        deliveries = self.directory.serve(requests, self.fanout.listeners)
         payload = await self.send(deliveries, chunks)
         slots = [delivery.slot for delivery in deliveries]
-        ideal = sum(ideal_size(self.planner.placement, slot) for slot in slots)
+        ideal = sum(ideal_size(self.directory.placement, slot) for slot in slots)
         demands = [demand for slot in slots for demand in slot.demands]
         misses = sum(demand.route == Route.WHOLE for demand in demands)
         self._count(served, misses, lacked, payload, ideal)

@@ -7,19 +7,19 @@ from collections.abc import AsyncIterator
 from typing import NamedTuple
 
 from xorcast.errors import UserError
-from xorcast.folders import default_folder
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import listening
-from xorcast_fanout.registry import make_fanout
-from xorcast_server.app import OriginApp
-from xorcast_server.catalog import Catalog
-from xorcast_server.keeper import Keeper, restore_planner
-from xorcast_server.library import Folder
+from xorcast_io import runtime
+from xorcast_io.fanout.registry import make_fanout
+from xorcast_io.folders import default_folder
+from xorcast_io.listen import listening
+from xorcast_server.core.roster import Roster
+from xorcast_server.core.scheduler import Timed
+from xorcast_server.files.catalog import Catalog
+from xorcast_server.files.library import Folder
 from xorcast_server.origin import Origin
-from xorcast_server.roster import Roster
-from xorcast_server.scheduler import Timed
 from xorcast_server.settings import INLINE_SIZE, ServeSettings, measure_library
-from xorcast_server.state import State
+from xorcast_server.upkeep.keeper import Keeper, restore_directory
+from xorcast_server.upkeep.state import State
+from xorcast_server.web.app import OriginApp
 
 DRAIN_TIME = 5.0
 _FIRST_MEASURING = 2.0  # seconds that a start may spend adding up the library
@@ -45,13 +45,13 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     with contextlib.closing(State(state_dir)) as state:
         size = measure_library(folder, _FIRST_MEASURING) if settings.share is None else 0
         regime = settings.regime(state.regime, size)
-        planner = restore_planner(regime, state)
+        directory = restore_directory(regime, state)
         catalog = Catalog(folder, settings.chosen_chunk_size, state.renewed)
         catalog.remember(state.sources.values())
         catalog.on_renewal = state.save_renewed
         origin = Origin(
             catalog,
-            planner,
+            directory,
             Timed(settings.max_wait),
             make_fanout(settings.fanout, settings.listen.is_loopback),
             Roster(settings.clients, state.seats),

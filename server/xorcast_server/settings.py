@@ -8,12 +8,12 @@ from fractions import Fraction
 from pathlib import Path
 
 from xorcast.errors import UserError
-from xorcast.layouts import choose_placement
 from xorcast.limits import LARGE_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEATS
-from xorcast_fanout.listen import Address
-from xorcast_fanout.options import FanOutOptions
-from xorcast_server.library import Folder
-from xorcast_server.state import Regime
+from xorcast.placement.choose import choose_placement
+from xorcast_io.fanout.options import FanOutOptions
+from xorcast_io.listen import Address
+from xorcast_server.files.library import Folder
+from xorcast_server.upkeep.state import Regime
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8470)
 INLINE_SIZE = 4096  # a smaller file costs less in the answer than in a slot and K disk blocks

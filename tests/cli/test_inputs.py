@@ -11,8 +11,8 @@ import pytest
 from commands import XORCAST
 from xorcast.units import parse_fraction
 from xorcast_cli.main import main
-from xorcast_lab.settings import Settings
-from xorcast_lab.tuning import prepare
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.tuning import prepare
 from xorcast_server.settings import ServeSettings
 
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 from commands import XORCAST, report, until, xorcast
-from xorcast.schemes import SCHEMES
+from xorcast.policy.schemes import SCHEMES
 from xorcast_cli.commands import demo
 from xorcast_cli.main import main
-from xorcast_lab.settings import Settings
+from xorcast_lab.model.settings import Settings
 
 SMALL = "--clients 3 --files 8 --memory 2 --file-size 20KB --slots 40 --warmup 10 --arrival 0.3"
 

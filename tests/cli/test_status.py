@@ -6,8 +6,8 @@ from aiohttp import web
 
 from cluster import CHUNK, eventually
 from xorcast_cli.main import main
-from xorcast_client.origin_status import MAX_STATUS_SIZE
-from xorcast_fanout.listen import Address, listening
+from xorcast_client.link.origin_status import MAX_STATUS_SIZE
+from xorcast_io.listen import Address, listening
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ import pytest
 from cluster import eventually
 from commands import report, until
 from xorcast.errors import UserError
-from xorcast_fanout.options import FanOutOptions
+from xorcast_io.fanout.options import FanOutOptions
 from xorcast_lab.bench.nats import CONFIGURATION, find_server
-from xorcast_lab.testbed import Link, open_testbed
+from xorcast_lab.harness.testbed import Link, open_testbed
 
 ANY_PORT = "127.0.0.1:-1"
 HUB = {

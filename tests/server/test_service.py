@@ -12,13 +12,13 @@ import pytest
 
 from cluster import CHUNK, eventually
 from xorcast.errors import ChangedError, NotFoundError, PeerError, UnavailableError, UserError
-from xorcast.planner import Request
-from xorcast_client import connection
+from xorcast.policy.directory import Request
+from xorcast_client.link import connection
 from xorcast_server import service
-from xorcast_server.library import Folder
-from xorcast_server.session import Session
+from xorcast_server.files.library import Folder
 from xorcast_server.settings import ServeSettings
-from xorcast_server.state import State
+from xorcast_server.upkeep.state import State
+from xorcast_server.web.session import Session
 
 
 async def cost(cluster, member, name, data):
@@ -98,9 +98,9 @@ async def test_short_ranges_count_as_the_bytes_that_were_taken(cluster):
 async def test_holders_lack_only_their_part_when_a_chunk_goes_whole(cluster):
     await cluster.start()
     await cluster.warm(count=3, files=1)
-    planner = cluster.origin.planner
-    [entry] = planner.entries.values()
-    lacked = [planner.lacked(Request(seat, 1, entry.chunk)) for seat in range(4)]
+    directory = cluster.origin.directory
+    [entry] = directory.entries.values()
+    lacked = [directory.lacked(Request(seat, 1, entry.chunk)) for seat in range(4)]
     assert lacked == [CHUNK // 2] * 3 + [CHUNK]
 
 
@@ -111,7 +111,7 @@ async def test_catching_up_leaves_the_order_of_the_list(cluster, newcomers):
     await asyncio.gather(*(cluster.join(f"new-{index}") for index in range(newcomers)))
     await cluster.settled()
     for _ in ("now", "after a restart"):
-        assert [entry.id for entry in cluster.origin.planner.cache_list()] == [1, 2, 3, 4]
+        assert [entry.id for entry in cluster.origin.directory.cache_list()] == [1, 2, 3, 4]
         await cluster.stop()
         await cluster.start()
 
@@ -123,7 +123,7 @@ async def test_a_chmod_empties_no_cache(cluster):
         path.chmod(0o600)
     newcomer = await cluster.join()
     await eventually(lambda: len(newcomer.store.shares) == 4)
-    assert list(cluster.origin.planner.entries) == [1, 2, 3, 4]
+    assert list(cluster.origin.directory.entries) == [1, 2, 3, 4]
 
 
 async def test_an_id_is_not_used_again_after_a_restart(cluster):
@@ -131,10 +131,10 @@ async def test_an_id_is_not_used_again_after_a_restart(cluster):
     await cluster.warm(count=1)
     (cluster.library / "3").unlink()
     await cluster.join()
-    await eventually(lambda: 4 not in cluster.origin.planner.entries)
+    await eventually(lambda: 4 not in cluster.origin.directory.entries)
     await cluster.stop()
     await cluster.start()
-    assert cluster.origin.planner.next_id == 5
+    assert cluster.origin.directory.next_id == 5
 
 
 async def test_a_client_that_is_served_alone_is_spared_the_others_chunks(cluster):
@@ -212,7 +212,7 @@ async def test_a_passing_read_error_does_not_empty_the_caches(cluster, monkeypat
     await cluster.join()
     await eventually(lambda: attempts)
     await asyncio.sleep(0.1)
-    assert (len(cluster.origin.planner.entries), attempts) == (4, ["3"])
+    assert (len(cluster.origin.directory.entries), attempts) == (4, ["3"])
 
 
 async def test_a_chunk_that_is_stored_twice_is_restored_once(cluster):
@@ -222,7 +222,7 @@ async def test_a_chunk_that_is_stored_twice_is_restored_once(cluster):
     with contextlib.closing(State(cluster.root / "state")) as state:
         state.record({9: state.sources[1]}, [])
     await cluster.start()
-    assert list(cluster.origin.planner.entries) == [9]
+    assert list(cluster.origin.directory.entries) == [9]
 
 
 async def test_prefetch_fills_the_caches_and_no_more(cluster):
@@ -231,7 +231,7 @@ async def test_prefetch_fills_the_caches_and_no_more(cluster):
     members = [await cluster.join() for _ in range(4)]
     await eventually(lambda: all(member.store.size == 3 * CHUNK for member in members))
     assert await cost(cluster, members[2], "5", contents[5]) == 0.5
-    assert len(cluster.origin.planner.entries) == 6
+    assert len(cluster.origin.directory.entries) == 6
 
 
 async def test_caches_stay_warm_when_either_side_restarts(cluster):
@@ -257,7 +257,7 @@ async def test_a_returning_client_drops_what_was_evicted_meanwhile(cluster):
     assert await cluster.members[0].fetch("new") == data
     returned = await cluster.join("cache-1")
     await cluster.settled()
-    assert returned.store.shares.keys() == cluster.origin.planner.entries.keys()
+    assert returned.store.shares.keys() == cluster.origin.directory.entries.keys()
     assert sum(path.stat().st_size for path in share_files(returned)) == 2 * CHUNK
 
 
@@ -270,7 +270,7 @@ async def test_a_new_layout_or_a_lost_state_costs_only_bandwidth(cluster, settin
         (cluster.root / "state" / "origin.sqlite").write_bytes(b"damaged" * 1000)
     await cluster.start(**settings)
     assert await cost(cluster, cluster.members[1], "3", contents[3]) == 1
-    assert cluster.members[1].store.shares.keys() == cluster.origin.planner.entries.keys()
+    assert cluster.members[1].store.shares.keys() == cluster.origin.directory.entries.keys()
 
 
 DAMAGE = {
@@ -316,9 +316,9 @@ async def test_the_share_follows_a_growing_library(cluster, monkeypatch):
     monkeypatch.setattr(service, "_MEASURING_INTERVAL", 0.05)
     await cluster.start(share=None, cache_size=2 * CHUNK)
     member = await cluster.join()
-    assert cluster.origin.planner.placement.share == 1
+    assert cluster.origin.directory.placement.share == 1
     data = cluster.write("file", 6 * CHUNK)
-    await eventually(lambda: cluster.origin.planner.placement.share == Fraction(1, 3))
+    await eventually(lambda: cluster.origin.directory.placement.share == Fraction(1, 3))
     assert await member.fetch("file") == data
 
 

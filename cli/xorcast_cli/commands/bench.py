@@ -5,7 +5,7 @@ import argparse
 
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
-from xorcast_fanout import runtime
+from xorcast_io import runtime
 from xorcast_lab.bench import BENCHMARKS, check_names, measure
 from xorcast_lab.bench.report import Report, Setup, hardware
 

@@ -13,10 +13,10 @@ from xorcast_cli.daemon import (
     until_stopped,
 )
 from xorcast_cli.environment import allow_variables
-from xorcast_client.contact import make_contact
+from xorcast_client.link.contact import make_contact
 from xorcast_client.service import DEFAULT_LISTEN, Service, serving
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import Address
+from xorcast_io import runtime
+from xorcast_io.listen import Address
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -5,9 +5,9 @@ import argparse
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_cli.commands.run import measure
-from xorcast_lab.runner import RunOptions
-from xorcast_lab.settings import Settings
-from xorcast_lab.tuning import prepare
+from xorcast_lab.harness.runner import RunOptions
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.tuning import prepare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

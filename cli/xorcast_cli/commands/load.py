@@ -16,10 +16,10 @@ from xorcast_cli.daemon import (
     token_from,
 )
 from xorcast_cli.environment import allow_variables
-from xorcast_client.contact import make_contact
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import Address
-from xorcast_lab.service.trial import Trial, TrialSettings, run_trial
+from xorcast_client.link.contact import make_contact
+from xorcast_io import runtime
+from xorcast_io.listen import Address
+from xorcast_lab.harness.load import LoadResult, LoadSettings, run_load
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -61,35 +61,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     origin = make_contact(options.url, token_from(options), ca_file=options.ca_file)
-    settings = fill(TrialSettings, options)
+    settings = fill(LoadSettings, options)
     start_daemon(options)
-    trial = runtime.run(run_trial(origin, settings))
+    result = runtime.run(run_load(origin, settings))
     if options.json:
-        output.print_json({"format": 1} | dataclasses.asdict(trial))
+        output.print_json({"format": 1} | dataclasses.asdict(result))
     else:
-        _print(trial)
-    for failure in trial.failures:
+        _print(result)
+    for failure in result.failures:
         output.note(f"failed: {failure}")
-    return 1 if trial.failures else 0
+    return 1 if result.failures else 0
 
 
-def _print(trial: Trial) -> None:
-    transports = ", ".join(f"{count} on {name}" for name, count in trial.transports.items())
+def _print(result: LoadResult) -> None:
+    transports = ", ".join(f"{count} on {name}" for name, count in result.transports.items())
     print(
-        f"{trial.verified:,} of {trial.requests:,} files verified, "
-        f"through {output.counted(trial.gateways, 'gateway')}, in {trial.seconds:.1f} s\n"
-        f"clients: {transports or 'none'}; {output.counted(trial.fallbacks, 'fallback')}"
+        f"{result.verified:,} of {result.requests:,} files verified, "
+        f"through {output.counted(result.gateways, 'gateway')}, in {result.seconds:.1f} s\n"
+        f"clients: {transports or 'none'}; {output.counted(result.fallbacks, 'fallback')}"
     )
-    if trial.saving is None:
+    if result.saving is None:
         return
     sizes = {
-        "delivered, which plain HTTP would send": trial.bytes["delivered"],
-        "plain caches of this size, calculated": trial.bytes["plain_caches"],
-        "the origin's wire count": trial.bytes["wire"],
-        "before the load, as in filling the caches": trial.bytes["wire_before"],
+        "delivered, which plain HTTP would send": result.bytes["delivered"],
+        "plain caches of this size, calculated": result.bytes["plain_caches"],
+        "the origin's wire count": result.bytes["wire"],
+        "before the load, as in filling the caches": result.bytes["wire_before"],
     }
-    if others := int(trial.saving["requested"] or 0) - trial.bytes["delivered"]:
+    if others := int(result.saving["requested"] or 0) - result.bytes["delivered"]:
         sizes["asked for by others, also in the saving"] = others
     print()
     output.print_table([[label, format_size(size)] for label, size in sizes.items()])
-    print(f"\nsaving: {trial.saving['saved']:.1%} of plain HTTP's bytes, during the load")
+    print(f"\nsaving: {result.saving['saved']:.1%} of plain HTTP's bytes, during the load")

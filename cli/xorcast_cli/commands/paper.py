@@ -6,8 +6,7 @@ from pathlib import Path
 
 from xorcast_cli import output
 from xorcast_cli.workload_flags import add_trace_filters, load_trace, settings_from
-from xorcast_lab import paper
-from xorcast_lab.reports import charts
+from xorcast_lab.reports import charts, paper
 from xorcast_lab.reports.files import as_csv, check_outputs, make_folder, write_files
 from xorcast_lab.reports.pages import inputs_of
 from xorcast_lab.traces.replay import ASSIGNMENTS

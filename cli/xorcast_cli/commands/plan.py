@@ -9,7 +9,7 @@ from xorcast.units import format_size, parse_size
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, typed
 from xorcast_cli.workload_flags import add_workload, load_workload, settings_from
-from xorcast_lab.advice import advise, long_enough
+from xorcast_lab.model.forecast import forecast, long_enough
 
 _ROWS = {
     "requested": "no cache",
@@ -42,7 +42,7 @@ def execute(options: argparse.Namespace) -> int:
     workload = load_workload(settings)
     if options.warmup is None:
         settings = replace(settings, warmup=workload.slots // 5)
-    report = advise(settings, workload, options.cache_size).as_json()
+    report = forecast(settings, workload, options.cache_size).as_json()
     if options.json:
         output.print_json(report)
         return 0

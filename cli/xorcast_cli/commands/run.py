@@ -8,13 +8,13 @@ from xorcast_cli import output
 from xorcast_cli.arguments import add_json, add_report, typed
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import Address
-from xorcast_lab.experiment import Experiment
+from xorcast_io import runtime
+from xorcast_io.listen import Address
+from xorcast_lab.harness.runner import RunOptions, run
+from xorcast_lab.model.experiment import Experiment
+from xorcast_lab.model.result import Result
+from xorcast_lab.model.tuning import prepare
 from xorcast_lab.reports.pages import check_report, write_report
-from xorcast_lab.result import Result
-from xorcast_lab.runner import RunOptions, run
-from xorcast_lab.tuning import prepare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -15,8 +15,8 @@ from xorcast_cli.daemon import (
 )
 from xorcast_cli.environment import allow_variables
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
-from xorcast_fanout import runtime
-from xorcast_fanout.listen import Address
+from xorcast_io import runtime
+from xorcast_io.listen import Address
 from xorcast_server.service import serving
 from xorcast_server.settings import DEFAULT_LISTEN, ServeSettings
 
@@ -96,7 +96,7 @@ def execute(options: argparse.Namespace) -> int:
                 "serving %r at %s; each client keeps %.1f%% of a chunk, in %s",
                 str(settings.folder),
                 service.url,
-                100 * service.app.origin.planner.placement.share,
+                100 * service.app.origin.directory.placement.share,
                 format_size(settings.cache_size),
             )
             await until_stopped(service.work)

@@ -1,4 +1,4 @@
-"""Drive the origin's own planner through a workload without moving bytes.
+"""Drive the origin's own directory through a workload without moving bytes.
 rate.payload equals that of `xorcast run` with the same settings."""
 
 import argparse
@@ -6,9 +6,9 @@ import argparse
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, add_report
 from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
+from xorcast_lab.model.simulator import simulate
+from xorcast_lab.model.tuning import prepare
 from xorcast_lab.reports.pages import check_report, write_report
-from xorcast_lab.simulator import simulate
-from xorcast_lab.tuning import prepare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

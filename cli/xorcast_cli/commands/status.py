@@ -13,8 +13,8 @@ from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_origin_flags, add_token_flags, token_from
 from xorcast_cli.environment import allow_variables
 from xorcast_cli.output import counted, print_json, print_table
-from xorcast_client.contact import make_contact
-from xorcast_client.origin_status import fetch_status
+from xorcast_client.link.contact import make_contact
+from xorcast_client.link.origin_status import fetch_status
 
 _BARS = "▁▂▃▄▅▆▇█"
 _CHART_WIDTH = 60  # samples, of a second each

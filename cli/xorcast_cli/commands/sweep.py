@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from xorcast.errors import UserError
-from xorcast.schemes import SCHEMES
+from xorcast.policy.schemes import SCHEMES
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_cli.workload_flags import (
@@ -17,10 +17,10 @@ from xorcast_cli.workload_flags import (
     load_workload,
     settings_from,
 )
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart, tuned_on_trace
 from xorcast_lab.reports import charts, pages
 from xorcast_lab.reports.files import as_csv, check_outputs, write_files
-from xorcast_lab.settings import Settings
-from xorcast_lab.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart, tuned_on_trace
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

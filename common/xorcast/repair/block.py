@@ -3,10 +3,10 @@
 from collections import Counter
 
 from xorcast.buffers import Bytes
-from xorcast.messages import Gap
 from xorcast.repair import parity
 from xorcast.repair.datagrams import most_bodies
 from xorcast.repair.listener import Listener
+from xorcast.wire.messages import Gap
 
 _MOST_PARITY = 4096
 _SPARE_PARITY = 24  # made ahead, since making any means solving the whole block

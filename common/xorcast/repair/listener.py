@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from xorcast.messages import Report
 from xorcast.repair.rate import Sample
+from xorcast.wire.messages import Report
 
 _LOSS_MEMORY = 1000  # datagrams over which a listener's loss is averaged
 _DRIFT = 2e-4  # how fast two machines' clocks may part

@@ -7,7 +7,6 @@ from math import inf
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_FRAME_SIZE
-from xorcast.messages import Gap, Report
 from xorcast.repair import parity
 from xorcast.repair.datagrams import (
     MAX_COUNT,
@@ -18,6 +17,7 @@ from xorcast.repair.datagrams import (
     Series,
     body_size,
 )
+from xorcast.wire.messages import Gap, Report
 
 MAX_GAPS = 128  # in one report
 _REORDERING = 4096  # serials by which a datagram may be late

@@ -5,7 +5,6 @@ from math import inf
 
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
-from xorcast.messages import Report
 from xorcast.repair import parity
 from xorcast.repair.block import Block, cut_frame
 from xorcast.repair.datagrams import (
@@ -20,6 +19,7 @@ from xorcast.repair.datagrams import (
 )
 from xorcast.repair.listener import Gauge, Listener
 from xorcast.repair.rate import FLOOR, RateControl
+from xorcast.wire.messages import Report
 
 _BURST_TIME = 0.006  # each burst wakes every receiver, so fewer are cheaper
 _LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is made

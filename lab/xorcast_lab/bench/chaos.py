@@ -3,9 +3,9 @@
 from collections import Counter
 
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.service.chaos import ChaosSettings, run_chaos, schedule
-from xorcast_lab.service.load import Outcome
-from xorcast_lab.testbed import Link, open_testbed
+from xorcast_lab.harness.chaos import ChaosSettings, run_chaos, schedule
+from xorcast_lab.harness.reader import Outcome
+from xorcast_lab.harness.testbed import Link, open_testbed
 
 # The longest outage outlasts the origin's patience with a client, and a client's with the origin.
 LONG = ChaosSettings(

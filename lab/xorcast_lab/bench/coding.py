@@ -9,13 +9,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from xorcast.coding import Coder
-from xorcast.frames import read_frame, write_frame
-from xorcast.layouts import choose_placement
-from xorcast.plan import Plan
-from xorcast.planner import Planner, Request
-from xorcast.schemes import SCHEMES
-from xorcast.slot import Chunk, digest_of
+from xorcast.coding.coder import Coder
+from xorcast.coding.plan import Plan
+from xorcast.coding.slot import Chunk, digest_of
+from xorcast.placement.choose import choose_placement
+from xorcast.policy.directory import Directory, Request
+from xorcast.policy.schemes import SCHEMES
+from xorcast.wire.frames import read_frame, write_frame
 from xorcast_lab.bench.report import Report, Setup, Table, Target
 
 CLIENTS = 30
@@ -29,14 +29,14 @@ async def measure(setup: Setup) -> Report:
     )
     files = [random.Random(seat).randbytes(SIZE) for seat in range(CLIENTS)]
     requests = [Request(seat, 1, Chunk(digest_of(data), SIZE)) for seat, data in enumerate(files)]
-    planner = Planner(SCHEMES["coded-lrs"], placement, CLIENTS * SIZE)
-    planner.serve(requests, everyone)  # all miss, and are listed
+    directory = Directory(SCHEMES["coded-lrs"], placement, CLIENTS * SIZE)
+    directory.serve(requests, everyone)  # all miss, and are listed
 
     def plan(wanted: list[Request]) -> Plan:
-        return Plan(placement, planner.serve(wanted, everyone)[0].slot.demands)
+        return Plan(placement, directory.serve(wanted, everyone)[0].slot.demands)
 
-    coder, full = Coder(), planner.serve(requests, everyone)[0].slot
-    chunks = {demand.chunk: files[demand.seat] for demand in full.demands}
+    coder, full = Coder(), directory.serve(requests, everyone)[0].slot
+    chunks = {demand.chunk_id: files[demand.seat] for demand in full.demands}
     shares = {chunk: placement.share_of(data, chunk, 0) for chunk, data in chunks.items()}
     # Each with another seat missing, so that the indices of one slot do not serve the next.
     partial = [
@@ -50,7 +50,7 @@ async def measure(setup: Setup) -> Report:
 
     def decode(frame: bytearray) -> None:
         slot, heard, payload = read_frame(placement, frame)
-        data = coder.decode(heard, slot.demands[0], payload, lambda other: shares[other.chunk])
+        data = coder.decode(heard, slot.demands[0], payload, lambda other: shares[other.chunk_id])
         if digest_of(data) != requests[0].chunk.digest:
             failures.add("a decoded chunk has the wrong hash")
 

@@ -1,10 +1,10 @@
 """A hundred client processes on one machine."""
 
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.runner import RunOptions, run
-from xorcast_lab.settings import Settings
-from xorcast_lab.simulator import simulate
-from xorcast_lab.tuning import prepare
+from xorcast_lab.harness.runner import RunOptions, run
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.simulator import simulate
+from xorcast_lab.model.tuning import prepare
 
 
 async def measure(setup: Setup) -> Report:

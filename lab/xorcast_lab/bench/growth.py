@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.runner import RunOptions, run
-from xorcast_lab.settings import Settings
-from xorcast_lab.tuning import prepare
+from xorcast_lab.harness.runner import RunOptions, run
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.tuning import prepare
 
 _NOISE = 1.25  # how far two runs' times may differ for no reason
 

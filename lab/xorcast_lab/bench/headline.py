@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from xorcast_fanout.options import FanOutOptions
+from xorcast_io.fanout.options import FanOutOptions
 from xorcast_lab.bench.report import Report, Setup, Table, Target, wire_error
-from xorcast_lab.runner import RunOptions, run
-from xorcast_lab.settings import Settings
-from xorcast_lab.simulator import simulate
-from xorcast_lab.testbed import Link
-from xorcast_lab.tuning import prepare
+from xorcast_lab.harness.runner import RunOptions, run
+from xorcast_lab.harness.testbed import Link
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.simulator import simulate
+from xorcast_lab.model.tuning import prepare
 
 SETTINGS = Settings(
     clients=30, files=1000, memory=250, arrival=0.1, slots=10_000, file_size=256 << 10

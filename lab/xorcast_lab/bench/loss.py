@@ -7,16 +7,16 @@ from typing import Any
 
 from xorcast.errors import XorcastError
 from xorcast.units import format_size
-from xorcast_fanout import runtime
-from xorcast_fanout.options import FanOutOptions
+from xorcast_io import runtime
+from xorcast_io.fanout.options import FanOutOptions
 from xorcast_lab.bench import peers
 from xorcast_lab.bench.report import Report, Setup, Table, Target, wire_error
-from xorcast_lab.experiment import Experiment
-from xorcast_lab.runner import RunOptions, run, run_in
-from xorcast_lab.settings import Settings
-from xorcast_lab.simulator import simulate
-from xorcast_lab.testbed import Link, open_testbed
-from xorcast_lab.tuning import prepare
+from xorcast_lab.harness.runner import RunOptions, run, run_in
+from xorcast_lab.harness.testbed import Link, open_testbed
+from xorcast_lab.model.experiment import Experiment
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.simulator import simulate
+from xorcast_lab.model.tuning import prepare
 
 CLIENTS = 8
 RATE = 100e6

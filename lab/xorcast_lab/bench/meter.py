@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from xorcast_fanout import runtime
-from xorcast_lab.testbed import Testbed
+from xorcast_io import runtime
+from xorcast_lab.harness.testbed import Testbed
 
 
 @dataclass

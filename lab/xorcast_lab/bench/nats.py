@@ -12,16 +12,16 @@ from pathlib import Path
 
 from xorcast.errors import UserError, XorcastError
 from xorcast.units import format_size
-from xorcast_fanout import runtime
-from xorcast_fanout.nats import require_nats
+from xorcast_io import runtime
+from xorcast_io.fanout.nats import require_nats
 from xorcast_lab.bench.meter import metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.processes import Children
-from xorcast_lab.scratch import scratch_folder, write_library
-from xorcast_lab.service.deployment import deploy
-from xorcast_lab.service.load import faults, read_all
-from xorcast_lab.service.places import LOOPBACK
-from xorcast_lab.testbed import Host, Link, open_testbed
+from xorcast_lab.harness.deployment import deploy
+from xorcast_lab.harness.places import LOOPBACK
+from xorcast_lab.harness.processes import Children
+from xorcast_lab.harness.reader import faults, read_all
+from xorcast_lab.harness.scratch import scratch_folder, write_library
+from xorcast_lab.harness.testbed import Host, Link, open_testbed
 
 RATE = 100e6
 TARGET = 1.10

@@ -10,15 +10,15 @@ from pathlib import Path
 
 from xorcast.errors import XorcastError
 from xorcast.units import format_size
-from xorcast_fanout import runtime
+from xorcast_io import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.scratch import folder_size, scratch_folder, write_library
-from xorcast_lab.service.deployment import deploy
-from xorcast_lab.service.load import Reader, faults, read_all
-from xorcast_lab.service.nginx import WARM_ROOT, deploy_nginx, find_nginx
-from xorcast_lab.service.places import Endpoint
-from xorcast_lab.testbed import Link, Testbed, open_testbed
+from xorcast_lab.harness.deployment import deploy
+from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx, find_nginx
+from xorcast_lab.harness.places import Endpoint
+from xorcast_lab.harness.reader import Reader, faults, read_all
+from xorcast_lab.harness.scratch import folder_size, scratch_folder, write_library
+from xorcast_lab.harness.testbed import Link, Testbed, open_testbed
 
 RATE = 100e6
 GAIN = 4

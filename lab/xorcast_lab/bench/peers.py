@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from xorcast_fanout import runtime
-from xorcast_lab.processes import Children, find_program
-from xorcast_lab.testbed import INTERFACE, Link, Testbed, open_testbed
+from xorcast_io import runtime
+from xorcast_lab.harness.processes import Children, find_program
+from xorcast_lab.harness.testbed import INTERFACE, Link, Testbed, open_testbed
 
 _POLL = 0.005
 _GREETINGS = 32 << 10  # bytes; once more than this has crossed the link, data is flowing

@@ -3,7 +3,7 @@
 import itertools
 
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.memory_link import MemoryLink, Path
+from xorcast_lab.model.memory_link import MemoryLink, Path
 
 RATE = 50e6
 ROUND_TRIP = 0.6

@@ -1,20 +1,20 @@
-"""One full slot for very many clients, through the real planner, encoder and messages."""
+"""One full slot for very many clients, through the real directory, encoder and messages."""
 
 import random
 import time
 from fractions import Fraction
 
-from xorcast import messages
-from xorcast.coding import Coder
-from xorcast.frames import write_frame
-from xorcast.layouts import choose_placement
+from xorcast.coding.coder import Coder
+from xorcast.coding.plan import Plan
+from xorcast.coding.slot import Chunk, digest_of
 from xorcast.limits import MAX_SEATS
-from xorcast.messages import Found, Get
-from xorcast.messages import Report as Feedback
-from xorcast.plan import Plan
-from xorcast.planner import Planner, Request
-from xorcast.schemes import SCHEMES
-from xorcast.slot import Chunk, digest_of
+from xorcast.placement.choose import choose_placement
+from xorcast.policy.directory import Directory, Request
+from xorcast.policy.schemes import SCHEMES
+from xorcast.wire import messages
+from xorcast.wire.frames import write_frame
+from xorcast.wire.messages import Found, Get
+from xorcast.wire.messages import Report as Feedback
 from xorcast_lab.bench.report import Report, Setup, Table
 
 SIZE = 256 << 10
@@ -44,15 +44,15 @@ async def measure(setup: Setup) -> Report:
 
 def _slot(clients: int) -> dict[str, float]:
     placement = choose_placement("structured", min(clients, MAX_SEATS), SHARE, SIZE)
-    planner, everyone = Planner(SCHEMES["coded-lrs"], placement, clients * SIZE), 2**clients - 1
+    directory, everyone = Directory(SCHEMES["coded-lrs"], placement, clients * SIZE), 2**clients - 1
     requests = [Request(n, 50_000, Chunk(digest_of(b"%d" % n), SIZE)) for n in range(clients)]
-    planner.serve(requests, everyone)  # all miss, and are listed
+    directory.serve(requests, everyone)  # all miss, and are listed
     rng, coder = random.Random(1), Coder()
     contents = [rng.randbytes(SIZE) for _ in range(min(clients, 512))]  # more than a CPU caches
-    chunks = {chunk: contents[chunk % len(contents)] for chunk in planner.entries}
+    chunks = {chunk: contents[chunk % len(contents)] for chunk in directory.entries}
     for _ in range(2):  # the first builds the arrays
         began = time.thread_time()
-        [(_, slot)] = planner.serve(requests, everyone)
+        [(_, slot)] = directory.serve(requests, everyone)
         plan = Plan(placement, slot.demands)
         frame = write_frame(coder, slot, plan, chunks)
         coding = time.thread_time() - began

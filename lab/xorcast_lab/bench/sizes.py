@@ -10,15 +10,15 @@ from pathlib import Path
 
 from xorcast.errors import XorcastError
 from xorcast.units import format_size
-from xorcast_fanout import runtime
+from xorcast_io import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.scratch import scratch_folder, write_library
-from xorcast_lab.service.deployment import deploy
-from xorcast_lab.service.load import faults, get_page, read_all
-from xorcast_lab.service.nginx import deploy_nginx, find_nginx
-from xorcast_lab.service.places import Endpoint, enter
-from xorcast_lab.testbed import Link, open_testbed
+from xorcast_lab.harness.deployment import deploy
+from xorcast_lab.harness.nginx import deploy_nginx, find_nginx
+from xorcast_lab.harness.places import Endpoint, enter
+from xorcast_lab.harness.reader import faults, get_page, read_all
+from xorcast_lab.harness.scratch import scratch_folder, write_library
+from xorcast_lab.harness.testbed import Link, open_testbed
 from xorcast_server.settings import INLINE_SIZE
 
 MEMORY_LIMIT = 300  # MB

@@ -4,13 +4,13 @@ import random
 import statistics
 from typing import Any
 
-from xorcast_fanout.options import FanOutOptions
+from xorcast_io.fanout.options import FanOutOptions
 from xorcast_lab.bench import peers
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.runner import RunOptions, run
-from xorcast_lab.settings import Settings
-from xorcast_lab.testbed import Link
-from xorcast_lab.tuning import prepare
+from xorcast_lab.harness.runner import RunOptions, run
+from xorcast_lab.harness.testbed import Link
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.tuning import prepare
 
 RATE = 100e6
 

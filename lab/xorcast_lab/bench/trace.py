@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.processes import Children
-from xorcast_lab.scratch import scratch_folder
-from xorcast_lab.settings import Settings
-from xorcast_lab.simulator import simulate
+from xorcast_lab.harness.processes import Children
+from xorcast_lab.harness.scratch import scratch_folder
+from xorcast_lab.harness.workers.pipe import say
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.simulator import simulate
+from xorcast_lab.model.tuning import prepare
 from xorcast_lab.traces.replay import ASSIGNMENTS
-from xorcast_lab.tuning import prepare
-from xorcast_lab.workers.pipe import say
 
 ROWS = (1_000_000, 10_000_000)
 _QUICK_ROWS = (5_000, 50_000)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xorcast_lab.result import Result
+from xorcast_lab.model.result import Result
 
 MAX_STEPS = 75  # points of a line of rate over time
 

@@ -1,1 +1,1 @@
-"""Experiments on a real `serve` and its gateways: launching, loading and harming them."""
+"""Released names. The code is in `xorcast_lab.harness`."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xorcast.errors import UserError
+from xorcast_lab.model.workload import DEFAULT_FILE_SIZE, Integers, TraceSummary, Workload
 from xorcast_lab.traces.base import NO_SIZE
 from xorcast_lab.traces.trace import Trace
-from xorcast_lab.workload import DEFAULT_FILE_SIZE, Integers, TraceSummary, Workload
 
 Assigned = tuple[NDArray[np.int32], Integers]  # each request's client and slot
 

@@ -8,10 +8,10 @@ from datetime import UTC, datetime
 import numpy as np
 from numpy.typing import NDArray
 
+from xorcast_lab.model.workload import MAX_FILE_SIZE, MAX_REQUESTS, Integers
 from xorcast_lab.traces.base import NO_SIZE, Format, Reading, Row
 from xorcast_lab.traces.text import Text, legible, quote
 from xorcast_lab.traces.titles import Titles
-from xorcast_lab.workload import MAX_FILE_SIZE, MAX_REQUESTS, Integers
 
 MAX_NAMES = 20_000_000  # users, and files
 _DAY = 86_400

@@ -1,0 +1,1 @@
+"""What a client keeps, and what it does with each frame."""

@@ -1,0 +1,116 @@
+"""What a client does with a frame: decode its own chunk, then update its cache. No sockets."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from xorcast.buffers import Bytes
+from xorcast.coding.coder import Coder
+from xorcast.coding.plan import Plan
+from xorcast.coding.slot import Demand, Keep, Route, digest_of
+from xorcast.errors import PeerError
+from xorcast.limits import MAX_LISTED
+from xorcast.placement.layout import Placement
+from xorcast.wire import records
+from xorcast.wire.frames import read_frame
+from xorcast.wire.messages import TAG_SIZE, Held, Welcome
+from xorcast_client.cache.store import Store
+
+_PAGE = 8192  # shares in one Held
+
+
+class Decoded(NamedTuple):
+    """Not yet checked against the origin's hash."""
+
+    request: int
+    data: bytes | None  # None if a share was missing
+    used: list[int]  # the shares that went into it
+
+
+class Cache:
+    def __init__(self, store: Store, welcome: Welcome) -> None:
+        try:
+            self.placement = Placement(welcome.layout)
+        except ValueError as error:
+            raise PeerError(f"an unusable layout: {error}") from None
+        self.placement.build_tables(welcome.seat)
+        self.store = store
+        self.seat = welcome.seat
+        self.budget = welcome.cache_size
+        self._coder = Coder()
+        self._full = False
+        owner = (welcome.epoch, welcome.layout, self.seat % self.placement.seats)
+        store.adopt(digest_of(records.pack(owner)).hex())
+        self._changes: dict[int, bytes | None] = {  # a tag if kept, None if lost
+            chunk: share.tag for chunk, share in store.shares.items()
+        }
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._changes)
+
+    def news(self) -> Iterator[Held]:
+        """What the origin has not been told yet: at first, everything that the store holds."""
+        changes, self._changes = list(self._changes.items()), {}
+        for first in range(0, len(changes), _PAGE):
+            page = changes[first : first + _PAGE]
+            kept = tuple((chunk, tag) for chunk, tag in page if tag is not None)
+            yield Held(kept, tuple(chunk for chunk, tag in page if tag is None), self._full)
+
+    def apply(self, frame: Bytes, wanted: Callable[[int], bool]) -> Decoded | None:
+        slot, plan, payload = read_frame(self.placement, frame)
+        decoded = None
+        for demand in slot.demands:
+            if demand.seat == self.seat and demand.route != Route.SHARE and wanted(demand.request):
+                decoded = self._decode(plan, demand, payload)
+        self.store.drop(slot.drops)
+        for chunk in slot.drops:
+            # An earlier `kept` must not reach the origin as if it still stood.
+            if chunk in self._changes:
+                self._changes[chunk] = None
+        for keep in slot.keeps:
+            carrier, place = plan.verbatim[keep.chunk_id]
+            self._keep(keep, carrier, payload[place])
+        return decoded
+
+    def distrust(self, used: Iterable[int]) -> None:
+        """A chunk failed its hash. Drop the shares that are damaged, or else all that it used."""
+        suspects = list(used)
+        self._lose(self.store.damaged(suspects) or suspects)
+
+    def _decode(self, plan: Plan, demand: Demand, payload: memoryview) -> Decoded:
+        loaded: dict[int, Bytes] = {}
+        missing = []
+
+        def share(other: Demand) -> Bytes:
+            if other.chunk_id not in loaded:
+                data, size = self.store.get(other.chunk_id), self.placement.share_size(other.length)
+                if data is None or len(data) != size:
+                    missing.append(other.chunk_id)
+                    data = bytes(size)  # carry on, to find every missing share at once
+                loaded[other.chunk_id] = data
+            return loaded[other.chunk_id]
+
+        data = self._coder.decode(plan, demand, payload, share)
+        self._lose(missing)
+        return Decoded(demand.request, None if missing else data, list(loaded))
+
+    def _keep(self, keep: Keep, carrier: Demand, data: memoryview) -> None:
+        store, tag = self.store, keep.digest[:TAG_SIZE]
+        store.drop([keep.chunk_id])
+        self._changes[keep.chunk_id] = None
+        if carrier.route == Route.SHARE:
+            if carrier.seat != self.seat:
+                raise PeerError("a share for another seat")
+            share = bytes(data)
+        elif digest_of(data) == keep.digest:
+            share = self.placement.share_of(data, keep.chunk_id, self.seat)
+        else:
+            return
+        if store.size + len(share) <= self.budget and len(store.shares) < MAX_LISTED:
+            self._full = not store.put(keep.chunk_id, tag, share)
+            if not self._full:
+                self._changes[keep.chunk_id] = tag
+
+    def _lose(self, chunks: list[int]) -> None:
+        self.store.drop(chunks)
+        self._changes.update(dict.fromkeys(chunks))

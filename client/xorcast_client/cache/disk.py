@@ -1,0 +1,153 @@
+"""Shares on disk, one file each. Whatever happens to these files costs bandwidth and no more."""
+
+import contextlib
+import json
+import logging
+import os
+import re
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from xorcast.buffers import Bytes
+from xorcast.errors import UserError
+from xorcast_client.cache.store import Share, Store
+from xorcast_io.folders import claim
+
+log = logging.getLogger("xorcast.client")
+
+FORMAT = 1
+_MARKER = "xorcast-cache.json"
+_OWNER = re.compile(r"shares-[0-9a-f]{16}")
+_SHARE = re.compile(r"([1-9]\d{0,17})-([0-9a-f]{16})-([0-9a-f]{8})")  # id, tag and CRC-32
+_INCOMING = "incoming"
+
+
+class DiskStore(Store):
+    """A share is renamed into place, and checked against its name's CRC before its first use."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._lock = claim(folder, "cache folder")
+        self._home = ""
+        self._checked: set[int] = set()
+        self._warned = False
+        try:
+            super().__init__(self._stored_identity())
+        except UserError:
+            os.close(self._lock)
+            raise
+        self._prepare()
+
+    def change_identity(self) -> None:
+        super().change_identity()
+        self._prepare()
+
+    def adopt(self, owner: str) -> None:
+        self._home = os.path.join(self._folder, f"shares-{owner[:16]}")
+        self._prepare()
+        self._checked, self.shares, self.size = set(), {}, 0
+        for home in _scan(self._folder):
+            if _OWNER.fullmatch(home.name) and home.is_dir(follow_symlinks=False):
+                for entry in _scan(home.path):
+                    self._take_in(entry, home.path == self._home)
+                with contextlib.suppress(OSError):
+                    os.rmdir(home.path)  # only if it is empty
+
+    def get(self, chunk: int) -> Bytes | None:
+        if not (share := self.shares.get(chunk)):
+            return None
+        try:
+            descriptor = os.open(self._path(chunk, share), os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                data = os.read(descriptor, share.size)
+            finally:
+                os.close(descriptor)
+        except OSError:
+            return None
+        if chunk not in self._checked and zlib.crc32(data) != share.checksum:
+            return None
+        self._checked.add(chunk)
+        return data
+
+    def put(self, chunk: int, tag: bytes, data: bytes) -> bool:
+        share = Share(tag, len(data), zlib.crc32(data))
+        incoming = os.path.join(self._home, _INCOMING)
+        try:
+            if not os.path.isdir(self._home):
+                self._prepare()
+                os.mkdir(self._home)
+            with open(incoming, "wb") as file:
+                file.write(data)
+            os.replace(incoming, self._path(chunk, share))
+        except OSError as error:
+            self._warn(error)
+            with contextlib.suppress(OSError):
+                os.unlink(incoming)
+            return False
+        self._index(chunk, share)
+        self._checked.add(chunk)
+        return True
+
+    def damaged(self, chunks: Iterable[int]) -> list[int]:
+        """Where one share is damaged others often are, so all are checked again before use."""
+        self._checked.clear()
+        self._prepare()
+        return [chunk for chunk in chunks if self.get(chunk) is None]
+
+    def close(self) -> None:
+        os.close(self._lock)
+
+    def _erase(self, chunk: int, share: Share) -> None:
+        self._checked.discard(chunk)
+        with contextlib.suppress(OSError):
+            os.unlink(self._path(chunk, share))
+
+    def _path(self, chunk: int, share: Share) -> str:
+        return f"{self._home}/{chunk}-{share.tag.hex()}-{share.checksum:08x}"
+
+    def _take_in(self, entry: os.DirEntry[str], current: bool) -> None:
+        """Index a share, or delete it. A file that we did not name is left alone."""
+        match = _SHARE.fullmatch(entry.name)
+        with contextlib.suppress(OSError):
+            if match and current and entry.is_file() and int(match[1]) not in self.shares:
+                share = Share(bytes.fromhex(match[2]), entry.stat().st_size, int(match[3], 16))
+                self._index(int(match[1]), share)
+            elif match or entry.name == _INCOMING:
+                os.unlink(entry.path)
+
+    def _stored_identity(self) -> bytes | None:
+        try:
+            marker = json.loads((self._folder / _MARKER).read_bytes())
+            if marker["format"] > FORMAT:
+                raise UserError(
+                    f"the cache in {str(self._folder)!r} is in format {marker['format']}, "
+                    "from a newer xorcast"
+                )
+            return bytes.fromhex(marker["identity"])[:32]
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def _prepare(self) -> None:
+        """Write the marker, and bring the folder back if someone has deleted it."""
+        try:
+            if not self._folder.is_dir():
+                lock, self._lock = self._lock, claim(self._folder, "cache folder")
+                os.close(lock)
+            marker = json.dumps({"format": FORMAT, "identity": self.identity.hex()})
+            (self._folder / f"{_MARKER}.new").write_text(marker)
+            os.replace(self._folder / f"{_MARKER}.new", self._folder / _MARKER)
+        except (OSError, UserError) as error:
+            self._warn(error)
+
+    def _warn(self, error: Exception) -> None:
+        if not self._warned:
+            log.warning("cannot write to the cache (%s); serving on without new shares", error)
+        self._warned = True
+
+
+def _scan(folder: str | Path) -> list[os.DirEntry[str]]:
+    try:
+        return list(os.scandir(folder))
+    except OSError:
+        return []

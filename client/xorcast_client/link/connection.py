@@ -1,0 +1,259 @@
+"""A client's link to its origin. It connects again by itself until it is closed."""
+
+import asyncio
+import logging
+import random
+from collections import Counter
+from collections.abc import AsyncIterator
+
+import aiohttp
+
+from xorcast.buffers import Bytes
+from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
+from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
+from xorcast.wire.messages import (
+    FROM_ORIGIN,
+    PROTOCOL,
+    Finished,
+    Found,
+    Goodbye,
+    Hello,
+    Joined,
+    Listing,
+    Message,
+    Mode,
+    Offer,
+    Piece,
+    Ready,
+    Refused,
+    Start,
+    Usage,
+    Welcome,
+)
+from xorcast_client.cache.cache import Cache
+from xorcast_client.cache.store import Store
+from xorcast_client.link.contact import CONNECT_TIME, Contact
+from xorcast_client.link.requests import Question, Requests
+from xorcast_io import runtime
+from xorcast_io.channel import HEARTBEAT, PATH, Channel
+from xorcast_io.fanout.registry import TUNERS
+from xorcast_io.fanout.tuner import Tuner
+
+log = logging.getLogger("xorcast.client")
+
+OUTAGE_TIME = 10.0  # requests wait this long for the origin to come back
+_PAUSES = (0.05, 2.0)  # between attempts: the first and the longest
+_USAGE_INTERVAL = 1.0
+
+
+class Connection:
+    def __init__(self, contact: Contact, store: Store) -> None:
+        self.contact = contact
+        self.store = store
+        self.requests = Requests(self.send, self._distrust)
+        self.cache: Cache | None = None
+        self.chunk_size = 1  # the origin's, as of the last connection
+        self.transport = ""  # empty until the origin has settled it
+        self.problem: XorcastError | None = None  # why the last connection failed or ended
+        self.news = asyncio.Event()  # set when any of the above changes
+        self._channel: Channel | None = None
+        self._tuner: Tuner | None = None
+        self._earlier_bytes = 0
+        self._earlier_drops: Counter[str] = Counter()
+        self._impatient = asyncio.Event()
+        self._told = Usage(0, 0)
+        self._finished = False
+
+    @property
+    def connected(self) -> bool:
+        return self._channel is not None
+
+    @property
+    def bytes_received(self) -> int:
+        """Of WebSocket messages and of the origin's datagrams."""
+        sources = (self._channel, self._tuner and self._tuner.receiver)
+        return self._earlier_bytes + sum(source.bytes_received for source in sources if source)
+
+    @property
+    def dropped(self) -> Counter[str]:
+        """Datagrams that were refused, by reason."""
+        receiver = self._tuner and self._tuner.receiver
+        return self._earlier_drops + (receiver.dropped if receiver else Counter())
+
+    def send(self, message: Message) -> None:
+        if self._channel:
+            self._tell_news()
+            self._channel.send(message)
+
+    def finish(self) -> None:
+        """Tell a lockstep origin that no later turn needs to wait for us."""
+        if not self._finished:
+            self._finished = True
+            self.send(Finished())
+
+    async def ask(
+        self, question: Question, announced: asyncio.Future[Found] | None = None
+    ) -> Found | Listing:
+        if not self.connected:
+            self._impatient.set()
+        return await self.requests.ask(question, announced)
+
+    async def run(self) -> None:
+        """Until cancelled, or until a UserError shows that trying again cannot help."""
+        pause, down_since, ever_connected = _PAUSES[0], runtime.now(), False
+        timeout = aiohttp.ClientTimeout(total=None, connect=CONNECT_TIME)
+        try:
+            async with aiohttp.ClientSession(timeout=timeout) as http:
+                while True:
+                    began, answers, self.cache = runtime.now(), self.requests.answers, None
+                    problem = await self._attempt(http)
+                    ever_connected = ever_connected or bool(self.cache)
+                    if self.cache and runtime.now() - began > _PAUSES[1]:
+                        pause, down_since = _PAUSES[0], runtime.now()
+                    elif self.requests.answers > answers:
+                        down_since = runtime.now()
+                    if isinstance(problem, UserError) and not ever_connected:
+                        raise problem
+                    if str(problem) != str(self.problem):
+                        log.warning("%s; trying again", problem)
+                    self.problem = problem
+                    self.news.set()
+                    if runtime.now() - down_since > OUTAGE_TIME:
+                        self.requests.fail_all(UnavailableError(str(problem)))
+                    self._impatient.clear()
+                    await asyncio.sleep(_PAUSES[0])
+                    await runtime.wait(self._impatient, pause * random.uniform(0.5, 1))
+                    pause = min(2 * pause, _PAUSES[1])
+        finally:
+            self.requests.close()
+            self.news.set()
+
+    async def _attempt(self, http: aiohttp.ClientSession) -> XorcastError:
+        """One connection from start to end. Returns why it ended."""
+        contact, url = self.contact, self.contact.url
+        try:
+            async with asyncio.timeout(CONNECT_TIME):
+                socket = await http.ws_connect(
+                    url / PATH[1:],
+                    headers=contact.headers,
+                    ssl=contact.tls or True,
+                    heartbeat=HEARTBEAT,
+                    max_msg_size=MAX_MESSAGE_SIZE,
+                )
+            channel = Channel(socket, FROM_ORIGIN)
+            try:
+                await self._converse(channel)
+            finally:
+                self._channel, self.transport = None, ""
+                self._earlier_bytes += channel.bytes_received
+                await channel.close()
+        except aiohttp.WSServerHandshakeError as error:
+            return contact.refusal(error.status)
+        except (aiohttp.ClientError, OSError) as error:
+            return contact.failure(error)
+        except PeerError as error:
+            return UnavailableError(f"the origin at {url} broke the protocol: {error}")
+        except XorcastError as error:
+            return error
+        return UnavailableError(f"lost the origin at {url}")
+
+    async def _converse(self, channel: Channel) -> None:
+        channel.send(Hello(PROTOCOL, self.store.identity, self.contact.name))
+        incoming = aiter(channel)
+        async with asyncio.timeout(CONNECT_TIME):
+            welcome = _checked(await anext(incoming, None))
+        if not isinstance(welcome, Welcome):
+            raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
+        if welcome.protocol != PROTOCOL:
+            raise UserError(f"the origin speaks protocol {welcome.protocol}, and we {PROTOCOL}")
+        self.cache = await asyncio.to_thread(Cache, self.store, welcome)
+        self._channel, self.problem, self._told = channel, None, Usage(0, 0)
+        self.chunk_size = welcome.layout.chunk_size
+        channel.before_write = self._before_write
+        self.send(Ready())
+        self.requests.ask_again()
+        if self._finished:
+            self.send(Finished())
+        self.news.set()
+        reporting = asyncio.create_task(self._report_usage())
+        try:
+            await self._read(channel, incoming)
+        finally:
+            await self._close_tuner()
+            await runtime.cancel(reporting)
+
+    async def _read(self, channel: Channel, incoming: AsyncIterator[Message]) -> None:
+        frame = bytearray()
+        async for message in incoming:
+            if isinstance(message, Found | Listing | Refused):
+                self.requests.answer(message)
+            elif isinstance(message, Piece):
+                frame += message.data
+                if len(frame) > MAX_FRAME_SIZE:
+                    raise PeerError("a frame is too long")
+                if message.last:
+                    self._take_frame(frame)
+                    frame = bytearray()
+            elif isinstance(message, Offer):
+                await self._tune(channel, message)
+            elif isinstance(message, Start) and self._tuner:
+                self._tuner.start(message.block)
+            elif isinstance(message, Mode):
+                self.transport = message.transport
+                self.news.set()
+            else:
+                if isinstance(message, Goodbye) and message.twin:
+                    self.store.change_identity()  # our cache folder was copied
+                raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
+
+    async def _tune(self, channel: Channel, offer: Offer) -> None:
+        await self._close_tuner()
+        if offer.transport in TUNERS:
+            self._tuner = TUNERS[offer.transport](channel, self._take_frame)
+            await self._tuner.join(offer, self.contact.reception)
+        else:
+            channel.send(Joined(f"this client does not know {offer.transport[:20]}"))
+
+    async def _close_tuner(self) -> None:
+        tuner, self._tuner = self._tuner, None
+        if tuner:
+            if tuner.receiver:
+                self._earlier_bytes += tuner.receiver.bytes_received
+                self._earlier_drops += tuner.receiver.dropped
+            await tuner.close()
+
+    def _before_write(self) -> None:
+        self._tell_news()
+        if self._tuner:
+            self._tuner.report()
+
+    def _take_frame(self, frame: Bytes) -> None:
+        if self.cache and self._channel:
+            if decoded := self.cache.apply(frame, self.requests.__contains__):
+                self.requests.deliver(decoded)
+            if self.cache.has_news:
+                self._channel.flush(lazily=True)
+
+    def _distrust(self, chunks: list[int]) -> None:
+        if self.cache:
+            self.cache.distrust(chunks)
+
+    def _tell_news(self) -> None:
+        if self.cache and self._channel:
+            for held in self.cache.news():
+                self._channel.send(held)
+
+    async def _report_usage(self) -> None:
+        while True:
+            usage = Usage(self.bytes_received, self.store.size, self.dropped.total())
+            if usage != self._told:
+                self._told = usage
+                self.send(usage)
+            await asyncio.sleep(_USAGE_INTERVAL)
+
+
+def _checked(message: Message | None) -> Message | None:
+    if isinstance(message, Goodbye):
+        kind = UnavailableError if message.retry else UserError
+        raise kind(f"the origin said goodbye: {message.text[:300]!r}")
+    return message

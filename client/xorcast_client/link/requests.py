@@ -1,0 +1,151 @@
+"""A client's open requests. A chunk is handed on only once it matches the origin's hash."""
+
+import asyncio
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from xorcast.coding.slot import digest_of
+from xorcast.errors import PeerError, UnavailableError
+from xorcast.limits import MAX_REQUESTS
+from xorcast.wire.messages import (
+    REFUSALS,
+    Browse,
+    Cancel,
+    Found,
+    Get,
+    Listing,
+    Message,
+    Refused,
+    Stat,
+)
+from xorcast_client.cache.cache import Decoded
+
+Question = Get | Stat | Browse
+
+_ATTEMPTS = 4
+_CLOSED = "the client is closed"
+
+
+@dataclass
+class _Open:
+    question: Question
+    result: asyncio.Future[Found | Listing]
+    announced: asyncio.Future[Found] | None
+    found: Found | None = None  # the answer and the frame take different paths, so either is first
+    decoded: Decoded | None = None
+    attempts: int = 1
+
+
+class Requests:
+    """Requests outlive a connection: whatever is open is asked again on the next."""
+
+    def __init__(
+        self, send: Callable[[Message], None], distrust: Callable[[list[int]], None]
+    ) -> None:
+        self.retries = self.answers = 0
+        self._closed = False
+        self._send = send
+        self._distrust = distrust
+        self._open: dict[int, _Open] = {}
+        self._numbers = itertools.count(1)
+        self._places = asyncio.Semaphore(MAX_REQUESTS)
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._open
+
+    def __len__(self) -> int:
+        return len(self._open)
+
+    async def ask(
+        self, question: Question, announced: asyncio.Future[Found] | None = None
+    ) -> Found | Listing:
+        """The answer to a Get holds the verified chunk as its `data`.
+
+        `announced` may get the file's size and version earlier, while the chunk is on its way.
+        """
+        async with self._places:
+            if self._closed:
+                raise UnavailableError(_CLOSED)
+            request = _Open(question, asyncio.get_running_loop().create_future(), announced)
+            self._issue(request)
+            try:
+                return await request.result
+            finally:
+                if self._open.pop(request.question.request, None):
+                    self._send(Cancel(request.question.request))
+
+    def ask_again(self) -> None:
+        waiting, self._open = self._open, {}
+        for request in waiting.values():
+            if request.found and isinstance(request.question, Get):
+                request.question = request.question._replace(again=True)
+            self._issue(request)
+
+    def fail_all(self, error: Exception) -> None:
+        for number in list(self._open):
+            self._settle(number, error)
+
+    def close(self) -> None:
+        self._closed = True
+        self.fail_all(UnavailableError(_CLOSED))
+
+    def answer(self, message: Found | Listing | Refused) -> None:
+        if not (request := self._open.get(message.request)):
+            return
+        if isinstance(message, Refused):
+            self._settle(message.request, REFUSALS[message.reason](message.text))
+        elif isinstance(message, Listing) != isinstance(request.question, Browse):
+            raise PeerError("an answer of the wrong kind")
+        elif isinstance(message, Listing):
+            self._settle(message.request, message)
+        elif not message.digest:
+            self._settle(message.request, message._replace(data=b""))
+        else:
+            request.found = message
+            if request.announced and not request.announced.done():
+                request.announced.set_result(message._replace(data=b""))
+            if message.data:
+                request.decoded = Decoded(message.request, message.data, [])
+            self._verify(request)
+
+    def deliver(self, decoded: Decoded) -> None:
+        request = self._open[decoded.request]
+        request.decoded = decoded
+        self._verify(request)
+
+    def _verify(self, request: _Open) -> None:
+        found, decoded, question = request.found, request.decoded, request.question
+        if not (found and decoded and isinstance(question, Get)):
+            return
+        if decoded.data is not None:
+            if digest_of(decoded.data) == found.digest:
+                self._settle(found.request, found._replace(data=decoded.data))
+                return
+            self._distrust(decoded.used)
+        if request.attempts == _ATTEMPTS:
+            error = UnavailableError(f"{question.name!r} keeps arriving with the wrong hash")
+            self._settle(found.request, error)
+            return
+        del self._open[found.request]
+        self.retries += 1
+        request.attempts += 1
+        request.question = question._replace(whole=True, again=True)
+        self._issue(request)
+
+    def _issue(self, request: _Open) -> None:
+        number = next(self._numbers)
+        request.question = request.question._replace(request=number)
+        request.found = request.decoded = None
+        self._open[number] = request
+        self._send(request.question)
+
+    def _settle(self, number: int, outcome: Found | Listing | Exception) -> None:
+        result = self._open.pop(number).result
+        if result.done():
+            return  # its reader has just hung up
+        if isinstance(outcome, Exception):
+            result.set_exception(outcome)
+        else:
+            self.answers += 1
+            result.set_result(outcome)

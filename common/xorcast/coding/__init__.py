@@ -1,0 +1,1 @@
+"""What a slot's payload holds, and how it is encoded and decoded."""

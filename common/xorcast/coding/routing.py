@@ -1,0 +1,61 @@
+"""Which of a slot's hits are coded together, and which are cheaper or only possible plain."""
+
+from collections.abc import Sequence
+
+from xorcast.coding.cost import payload_size
+from xorcast.coding.slot import CODED, WHOLE, Demand, Route, Slot
+from xorcast.placement.layout import Placement
+from xorcast.theory import decentralized_rate
+
+
+def choose_routes(
+    placement: Placement, demands: Sequence[Demand], holders: Sequence[int]
+) -> tuple[Demand, ...]:
+    """Turn CODED demands PLAIN where needed. `holders` are the seats that hold each one's chunk."""
+    hits, lengths, common, group = {}, {}, -1, 0
+    for (seat, _, chunk, length, route), held in zip(demands, holders, strict=True):
+        if route is CODED:
+            hits[seat], lengths[chunk] = held, length
+            common &= held
+            group |= 1 << seat
+    chosen = _plain(demands, _outsiders(hits)) if group & ~common else tuple(demands)
+    if len(lengths) == len(hits):
+        return chosen  # with no repeats, a symbol is never longer than its terms together
+    size = payload_size(placement, [demand for demand in chosen if demand.seat in hits])
+    if size <= sum(lengths.values()) - sum(map(placement.share_size, lengths.values())):
+        return chosen  # no more than one asker of each chunk lacks
+    plain = _plain(demands, set(hits))
+    plain_size = payload_size(placement, [demand for demand in plain if demand.seat in hits])
+    return chosen if size <= plain_size else plain
+
+
+def _outsiders(hits: dict[int, int]) -> set[int]:
+    """Seats to leave out, so that each of the rest holds a share of all that the rest ask for."""
+    group = sum(1 << seat for seat in hits)
+    outsiders: set[int] = set()
+    while gaps := {s: gap for s, held in hits.items() if (gap := group & ~held) and group >> s & 1}:
+        conflicts = {
+            seat: gaps.get(seat, 0).bit_count() + sum(gap >> seat & 1 for gap in gaps.values())
+            for seat in hits
+        }
+        worst = max(conflicts, key=conflicts.__getitem__)
+        outsiders.add(worst)
+        group &= ~(1 << worst)
+    return outsiders
+
+
+def _plain(demands: Sequence[Demand], seats: set[int]) -> tuple[Demand, ...]:
+    return tuple(d._replace(route=Route.PLAIN) if d.seat in seats else d for d in demands)
+
+
+def ideal_size(placement: Placement, slot: Slot) -> float:
+    """The slot's bytes if files were infinite: the paper's Y + R(M, N′, H), at the mean length."""
+    missed, hits, hit_bytes = {}, 0, 0
+    for _, _, chunk, length, route in slot.demands:
+        if route is WHOLE:
+            missed[chunk] = length
+        else:
+            hits += 1
+            hit_bytes += length
+    coded = decentralized_rate(*placement.layout.share, hits) * hit_bytes / hits if hits else 0.0
+    return sum(missed.values()) + coded

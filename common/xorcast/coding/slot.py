@@ -1,0 +1,88 @@
+"""The header of a slot: who gets which chunk, and how every cache changes afterwards."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from xorcast.buffers import Bytes
+
+NOBODY = 0xFFFF  # the seat of a chunk that is sent only so that caches learn it
+
+
+class Chunk(NamedTuple):
+    """The paper's "file": at most a fixed number of bytes, named by their hash."""
+
+    digest: bytes
+    length: int
+
+
+def digest_of(data: Bytes) -> bytes:
+    return blake3(data).digest()
+
+
+def count_chunks(size: int, chunk_size: int) -> int:
+    return -(-size // chunk_size)
+
+
+class Route(IntEnum):
+    CODED = 0  # XORed with the other coded demands
+    PLAIN = 1  # the packets that the seat does not keep
+    WHOLE = 2  # every byte
+    SHARE = 3  # the packets that the seat should keep, to catch it up
+
+
+# Looking a member up on its class is slow, and a simulation does it for every request.
+CODED, WHOLE = Route.CODED, Route.WHOLE
+
+
+class Demand(NamedTuple):
+    seat: int
+    request: int  # the client's own number for it
+    chunk: int  # a short id, never used for another chunk
+    length: int
+    route: Route
+
+
+class Keep(NamedTuple):
+    """Whoever hears the slot keeps its share of this chunk, which the slot carries."""
+
+    chunk: int
+    digest: bytes
+
+
+class Slot(NamedTuple):
+    """A client first decodes its demand, then drops, then keeps."""
+
+    demands: tuple[Demand, ...] = ()
+    drops: tuple[int, ...] = ()
+    keeps: tuple[Keep, ...] = ()
+
+
+def split(slot: Slot, limit: int) -> list[Slot]:
+    """The same slot as several, with about `limit` bytes of whole chunks in each.
+
+    A cold slot carries a chunk for every client. No client should need them all in memory.
+    """
+    wholes: dict[int, list[Demand]] = {}
+    parts: list[list[Demand]] = [[]]
+    for demand in slot.demands:
+        if demand.route == Route.WHOLE:
+            wholes.setdefault(demand.chunk_id, []).append(demand)
+        else:
+            parts[0].append(demand)
+    room = limit
+    for demands in wholes.values():
+        if room <= 0:
+            parts.append([])
+            room = limit
+        parts[-1] += demands
+        room -= demands[0].length
+    if len(parts) == 1:
+        return [slot]
+    slots: list[Slot] = []
+    for part in parts:
+        carried = {demand.chunk_id for demand in part}
+        keeps = tuple(keep for keep in slot.keeps if keep.chunk_id in carried)
+        slots.append(Slot(tuple(part), () if slots else slot.drops, keeps))
+    return slots

@@ -1,0 +1,1 @@
+"""Which bytes of a chunk each seat keeps."""

@@ -1,0 +1,1 @@
+"""Which chunks the caches hold, and which leave."""

@@ -1,0 +1,244 @@
+"""Every message of the control plane. docs/protocol.md says when each is sent."""
+
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from typing import NamedTuple
+
+from xorcast.buffers import Bytes
+from xorcast.errors import (
+    ChangedError,
+    FolderError,
+    NotFoundError,
+    PeerError,
+    UnavailableError,
+    XorcastError,
+)
+from xorcast.placement.layout import Layout
+from xorcast.wire import records
+
+PROTOCOL = 1
+TAG_SIZE = 8  # bytes of a digest that tell a share of this chunk from one of an older chunk
+
+
+class Hello(NamedTuple):
+    protocol: int
+    identity: bytes  # random, and as old as the client's cache
+    name: str  # for people
+
+
+class Held(NamedTuple):
+    """Changes to what the client holds. Before Ready: all that it holds."""
+
+    kept: tuple[tuple[int, bytes], ...]  # a chunk's id and tag
+    lost: tuple[int, ...] = ()
+    full: bool = False  # the cache cannot be written to
+
+
+class Ready(NamedTuple):
+    """The inventory is complete."""
+
+
+class Get(NamedTuple):
+    request: int
+    name: str
+    part: int  # which chunk of the file
+    version: bytes = b""  # empty for whichever is current
+    whole: bool = False
+    turn: int = 0  # orders the requests of a lockstep run
+    again: bool = False  # it was asked before, and the origin may have counted it
+    wanted: int = 0  # bytes that readers take; 0 for just the whole chunk
+
+
+class Stat(NamedTuple):
+    request: int
+    name: str
+
+
+class Browse(NamedTuple):
+    request: int
+    name: str
+    after: str  # the last entry of the page before
+
+
+class Cancel(NamedTuple):
+    request: int
+
+
+class Finished(NamedTuple):
+    """In a lockstep run: no later turn needs to wait for this client."""
+
+
+class Usage(NamedTuple):
+    bytes_received: int
+    cache_bytes: int
+    dropped: int = 0  # stray, truncated, forged and replayed datagrams
+
+
+class Joined(NamedTuple):
+    """The answer to an Offer."""
+
+    problem: str  # why the client cannot listen; empty if it now does
+    buffer: int = 0  # datagrams that its socket holds
+    parity: bool = False
+
+
+class Heard(NamedTuple):
+    """A datagram of full size has arrived."""
+
+
+class Gap(NamedTuple):
+    block: int
+    have: int  # source and parity datagrams
+    held: bytes  # bit i, from the lowest of the first byte: source datagram i is here
+
+
+class Report(NamedTuple):
+    serial: int  # the highest seen
+    received: int  # datagrams so far
+    age: int  # microseconds since the last one came
+    next_block: int
+    gaps: tuple[Gap, ...]
+    clock: int  # when the last one came, in microseconds on any steady clock
+
+
+class Welcome(NamedTuple):
+    protocol: int
+    seat: int
+    epoch: bytes  # shares that were kept under another epoch are worthless
+    layout: Layout
+    cache_size: int
+
+
+class Found(NamedTuple):
+    request: int
+    size: int
+    modified: int  # seconds since 1970
+    version: bytes
+    digest: bytes = b""  # of the chunk; empty if none follows
+    data: bytes = b""  # the chunk itself, if it is too small to be worth a slot
+
+
+class Reason(IntEnum):
+    NOT_FOUND = 0
+    FOLDER = 1
+    CHANGED = 2
+    UNAVAILABLE = 3
+
+
+REFUSALS: dict[Reason, type[XorcastError]] = {
+    Reason.NOT_FOUND: NotFoundError,
+    Reason.FOLDER: FolderError,
+    Reason.CHANGED: ChangedError,
+    Reason.UNAVAILABLE: UnavailableError,
+}
+
+
+class Refused(NamedTuple):
+    request: int
+    reason: Reason
+    text: str
+
+
+class Listing(NamedTuple):
+    request: int
+    entries: tuple[tuple[str, int], ...]  # name and size; a folder's name ends in a slash
+    more: bool
+
+
+class Piece(NamedTuple):
+    """Part of a frame that travels on the WebSocket."""
+
+    last: bool
+    data: bytes
+
+
+class Offer(NamedTuple):
+    """Where the fan-out's datagrams are to be heard."""
+
+    transport: str
+    address: str  # a group, or a NATS subject
+    port: int
+    source: str  # the origin's address on that network, or a NATS server
+    key: bytes
+    serial: int  # no datagram up to this one is for this client
+    datagram_size: int
+
+
+class Start(NamedTuple):
+    """The client is a listener, and this block begins its first frame."""
+
+    block: int
+
+
+class Mode(NamedTuple):
+    """How this client gets its frames from now on."""
+
+    transport: str
+
+
+class Goodbye(NamedTuple):
+    text: str
+    retry: bool
+    twin: bool = False  # another client has connected under this identity
+
+
+ClientMessage = Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage
+Feedback = Joined | Heard | Report
+OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start
+Message = ClientMessage | Feedback | OriginMessage
+
+FROM_CLIENT: dict[int, type[Message]] = {
+    1: Hello,
+    2: Held,
+    3: Ready,
+    4: Get,
+    5: Stat,
+    6: Browse,
+    7: Cancel,
+    8: Finished,
+    9: Usage,
+    10: Joined,
+    11: Heard,
+    12: Report,
+}
+FROM_ORIGIN: dict[int, type[Message]] = {
+    32: Welcome,
+    33: Found,
+    34: Refused,
+    35: Listing,
+    36: Piece,
+    37: Mode,
+    38: Goodbye,
+    39: Offer,
+    40: Start,
+}
+_CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
+
+
+def refusal(request: int, error: XorcastError) -> Refused:
+    reason = next((r for r, kind in REFUSALS.items() if type(error) is kind), Reason.UNAVAILABLE)
+    return Refused(request, reason, str(error))
+
+
+def encode(message: Message) -> bytes:
+    return records.pack((_CODES[type(message)], *message))
+
+
+def batch(encoded: Iterable[bytes]) -> bytes:
+    """One WebSocket message is a msgpack array of up to 65,535 messages."""
+    parts = list(encoded)
+    count = len(parts)
+    header = bytes([0x90 | count]) if count < 16 else b"\xdc" + count.to_bytes(2)
+    return b"".join([header, *parts])
+
+
+def decode(data: Bytes, allowed: Mapping[int, type[Message]]) -> list[Message]:
+    items = records.unpack(data)
+    if type(items) is not tuple:
+        raise PeerError("not a list of messages")
+    messages = []
+    for item in items:
+        if not (type(item) is tuple and item and type(item[0]) is int and item[0] in allowed):
+            raise PeerError("a message of an unknown kind")
+        messages.append(records.check(allowed[item[0]], item[1:]))
+    return messages

@@ -1,0 +1,156 @@
+"""One client's WebSocket, from either end. Sending never waits, and the queue is bounded."""
+
+import asyncio
+import contextlib
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Mapping
+
+import aiohttp
+from aiohttp import web
+
+from xorcast.buffers import Bytes
+from xorcast.errors import PeerError
+from xorcast.limits import MAX_MESSAGE_SIZE
+from xorcast.wire import messages
+from xorcast.wire.messages import Found, Goodbye, Message, Piece
+from xorcast_io import runtime
+from xorcast_io.tcp import TcpMeter
+
+PATH = "/-/link"
+HEARTBEAT = 20.0  # seconds of silence before a ping; the peer then has half as long to answer
+MAX_QUEUED = 16 << 20  # bytes of control messages that the peer has not taken
+LAZY_DELAY = 0.025
+_PIECE_SIZE = 256 << 10
+_CLOSING_TIME = 1.0
+
+
+class Channel:
+    def __init__(
+        self,
+        socket: web.WebSocketResponse | aiohttp.ClientWebSocketResponse,
+        allowed: Mapping[int, type[Message]],
+        on_drain: Callable[[], None] = lambda: None,
+    ) -> None:
+        if (raw := socket.get_extra_info("socket")) is None:
+            raise ConnectionResetError("the connection closed at once")
+        self.meter = TcpMeter(raw)
+        self.backlog = 0  # bytes of frames not yet written
+        self.control_bytes = 0
+        self.bytes_received = 0
+        self.closing: Goodbye | None = None
+        self.before_write: Callable[[], None] = lambda: None  # a last chance to queue messages
+        self._socket = socket
+        self._failure: PeerError | None = None
+        self._allowed = allowed
+        self._on_drain = on_drain
+        self._control: deque[bytes] = deque()
+        self._queued = 0
+        self._frames: deque[memoryview] = deque()
+        self._due = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self._writer = asyncio.create_task(self._write())
+
+    def send(self, message: Message) -> None:
+        if self.closing:
+            return
+        self._enqueue(message)
+        if self._queued > MAX_QUEUED:
+            self._control.clear()
+            self.dismiss("it does not read its messages")
+        self.flush()
+
+    def flush(self, lazily: bool = False) -> None:
+        """A lazy flush waits a moment for company, since every segment costs an ACK."""
+        if not lazily:
+            self._due.set()
+        elif not self._timer:
+            self._timer = asyncio.get_running_loop().call_later(LAZY_DELAY, self._due.set)
+
+    def send_frame(self, frame: Bytes) -> None:
+        if not self.closing:
+            self._frames.append(memoryview(frame))
+            self.backlog += len(frame)
+            self._due.set()
+
+    def dismiss(self, text: str, retry: bool = True, twin: bool = False) -> None:
+        """Say why, and end the connection soon whether or not the peer listens."""
+        if not self.closing:
+            self.closing = Goodbye(text, retry, twin)
+            self._frames.clear()
+            self.backlog = 0
+            self._enqueue(self.closing)
+            self._due.set()
+            asyncio.get_running_loop().call_later(_CLOSING_TIME, self.meter.close)
+
+    def fail(self, error: PeerError) -> None:
+        """End the connection for something that did not come over it. The reader raises it."""
+        self._failure = error
+        self.meter.close()
+
+    async def __aiter__(self) -> AsyncIterator[Message]:
+        async for item in self._socket:
+            if item.type == aiohttp.WSMsgType.ERROR:
+                if isinstance(item.data, aiohttp.WebSocketError):
+                    raise PeerError(f"a broken WebSocket message: {item.data}")
+                break
+            if item.type != aiohttp.WSMsgType.BINARY:
+                raise PeerError("a WebSocket message that is not binary")
+            self.bytes_received += len(item.data)
+            self.meter.note(len(item.data), received=True)
+            for message in messages.decode(item.data, self._allowed):
+                if self.closing:
+                    break
+                yield message
+        if self._failure:
+            raise self._failure
+
+    async def close(self) -> None:
+        try:
+            if self.closing:
+                await asyncio.wait([self._writer], timeout=_CLOSING_TIME)
+            await runtime.cancel(self._writer)
+            with contextlib.suppress(TimeoutError, OSError):
+                await asyncio.wait_for(self._socket.close(), _CLOSING_TIME)
+        finally:
+            self._writer.cancel()
+            self.backlog = 0
+            self.meter.close()
+
+    def _enqueue(self, message: Message) -> None:
+        self._control.append(messages.encode(message))
+        self._queued += (size := len(self._control[-1]))
+        self.control_bytes += size - (len(message.data) if isinstance(message, Found) else 0)
+
+    async def _write(self) -> None:
+        with contextlib.suppress(OSError, aiohttp.ClientError):  # the reader sees it too
+            while not self.closing or self._control:
+                await self._due.wait()
+                self.before_write()
+                self._due.clear()
+                if self._timer:
+                    self._timer.cancel()
+                    self._timer = None
+                while self._control or self._frames:
+                    data = self._next_batch()
+                    self.meter.note(len(data))
+                    await self._socket.send_bytes(data)
+                    if len(data) > _PIECE_SIZE:
+                        await asyncio.sleep(0)  # a fast peer never makes us wait
+                self._on_drain()
+
+    def _next_batch(self) -> bytes:
+        """Control messages first, then at most one piece of a frame."""
+        parts: list[bytes] = []
+        size = 0
+        while self._control and size < MAX_MESSAGE_SIZE // 4 and len(parts) < 1024:
+            parts.append(self._control.popleft())
+            size += len(parts[-1])
+        self._queued -= size
+        if self._frames and not self._control:
+            rest = self._frames.popleft()
+            piece, rest = rest[:_PIECE_SIZE], rest[_PIECE_SIZE:]
+            if rest:
+                self._frames.appendleft(rest)
+            self.backlog -= len(piece)
+            parts.append(messages.encode(Piece(not rest, bytes(piece))))
+        return messages.batch(parts)

@@ -1,0 +1,1 @@
+"""The ways of bringing one frame to many clients."""

@@ -1,0 +1,103 @@
+"""A server process that can be killed, frozen and started again."""
+
+import asyncio
+import contextlib
+import os
+import re
+import signal
+from collections.abc import Sequence
+from pathlib import Path
+
+from xorcast.errors import XorcastError
+from xorcast_io import runtime
+from xorcast_lab.harness.places import Endpoint
+from xorcast_lab.harness.processes import Child, Children
+from xorcast_lab.harness.reader import get_page
+
+_START_TIME = 90.0
+_STOP_TIME = 30.0
+_POLL = 0.05
+
+
+class Daemon:
+    """It answers /-/health at its endpoint once it is ready, and owns a folder."""
+
+    def __init__(
+        self,
+        name: str,
+        command: Sequence[str],
+        endpoint: Endpoint,
+        folder: Path,
+        children: Children,
+    ) -> None:
+        self.name = name
+        self.endpoint = endpoint
+        self.folder = folder
+        self.log = folder.with_suffix(".log")
+        self._command = command
+        self._children = children
+        self._child: Child | None = None
+
+    @property
+    def running(self) -> bool:
+        return self._child is not None and self._child.process.returncode is None
+
+    async def start(self) -> None:
+        # The user's settings could change what is measured, or where datagrams go.
+        unset = [f"-u{name}" for name in os.environ if name.startswith("XORCAST_")]
+        command = [*self.endpoint.place.prefix, "env", *unset, *self._command]
+        with open(self.log, "ab") as log:
+            self._child = await self._children.start_program(
+                self.name, command, stderr=log.fileno()
+            )
+
+    async def ready(self) -> None:
+        deadline = runtime.now() + _START_TIME
+        while runtime.now() < deadline:
+            self._alive()
+            with contextlib.suppress(XorcastError):
+                await get_page(self.endpoint, "-/health")
+                return
+            await asyncio.sleep(_POLL)
+        raise XorcastError(f"{self.name} was not ready in {_START_TIME:g} s: {self.last_words()}")
+
+    def send_signal(self, number: int) -> None:
+        self._alive().process.send_signal(number)
+
+    async def stop(self, number: int = signal.SIGTERM) -> int:
+        """Returns the exit code."""
+        process = self._alive().process
+        process.send_signal(number)
+        try:
+            return await asyncio.wait_for(process.wait(), _STOP_TIME)
+        except TimeoutError:
+            raise XorcastError(f"{self.name} did not exit in {_STOP_TIME:g} s") from None
+
+    def peak_memory(self) -> int:
+        """The most that was ever resident, in bytes. Linux only."""
+        found = re.search(r"VmHWM:\s*(\d+) kB", self._proc("status"))
+        assert found
+        return int(found[1]) << 10
+
+    def cpu_seconds(self) -> float:
+        """Linux only."""
+        fields = self._proc("stat").rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def last_words(self) -> str:
+        return self.log.read_text(errors="replace").strip().rpartition("\n")[2] or "it said nothing"
+
+    def _proc(self, name: str) -> str:
+        return Path(f"/proc/{self._alive().process.pid}/{name}").read_text()
+
+    def _alive(self) -> Child:
+        if not (self._child and self.running):
+            raise XorcastError(f"{self.name} has exited: {self.last_words()}")
+        return self._child
+
+
+async def start_all(daemons: Sequence[Daemon]) -> None:
+    for daemon in daemons:
+        await daemon.start()
+    for daemon in daemons:
+        await daemon.ready()

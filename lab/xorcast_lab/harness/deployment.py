@@ -1,0 +1,118 @@
+"""`xorcast serve` and its `xorcast client` gateways as real processes, on loopback or a testbed."""
+
+import asyncio
+import contextlib
+import json
+import sys
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from xorcast.errors import XorcastError
+from xorcast_io import runtime
+from xorcast_lab.harness.daemons import Daemon, start_all
+from xorcast_lab.harness.places import LOOPBACK, Endpoint, Place, enter, reserve
+from xorcast_lab.harness.processes import Children
+from xorcast_lab.harness.reader import get_page
+from xorcast_lab.harness.scratch import scratch_folder
+from xorcast_lab.harness.testbed import Testbed
+
+_XORCAST = (sys.executable, "-P", "-m", "xorcast_cli")
+QUIET_TIME = 1.5  # longer than the origin waits between looks for missing shares
+_SETTLE_TIME = 300.0
+
+
+@dataclass(frozen=True)
+class Deployment:
+    origin: Daemon  # its folder is the state
+    gateways: Sequence[Daemon]  # their folders are the caches
+    testbed: Testbed | None
+    start_seconds: float  # until the origin was ready
+
+    @property
+    def endpoints(self) -> list[Endpoint]:
+        return [gateway.endpoint for gateway in self.gateways]
+
+    @property
+    def daemons(self) -> list[Daemon]:
+        return [self.origin, *self.gateways]
+
+    async def status(self) -> dict[str, Any]:
+        status: dict[str, Any] = json.loads(await get_page(self.origin.endpoint, "-/status"))
+        return status
+
+    async def link_bytes(self) -> int:
+        """Towards the clients: the kernel's count, or on loopback the origin's since its start."""
+        if self.testbed:
+            return self.testbed.counters().down
+        return int((await self.status())["totals"]["wire"])
+
+    async def settle(self, limit: float = _SETTLE_TIME) -> None:
+        """Until every gateway has its final seat, and prefetching and catching up are over."""
+        began = changed = runtime.now()
+        last = None
+        while (now := runtime.now()) < changed + QUIET_TIME:
+            status = await self.status()
+            sent = [status["totals"][count] for count in ("payload", "catch_up", "repair")]
+            seats = {client["seat"] % status["seats"] for client in status["clients"]}
+            # A client that lost its identity shares a seat until the origin moves it.
+            clashing = len(seats) < min(len(self.gateways), status["seats"])
+            if sent != last or clashing or len(status["clients"]) != len(self.gateways):
+                last, changed = sent, now
+            if changed > began + limit:
+                raise XorcastError(
+                    f"the origin was not idle with all its clients in {limit:g} s: "
+                    f"{len(status['clients'])} of {len(self.gateways)} are connected, "
+                    f"in {len(seats)} seats"
+                )
+            await asyncio.sleep(0.1)
+
+    def crashes(self) -> list[str]:
+        """Processes that are gone, and the end of the first traceback in each log."""
+        found = [f"{d.name} has exited: {d.last_words()}" for d in self.daemons if not d.running]
+        for daemon in self.daemons:
+            _, _, trace = daemon.log.read_text(errors="replace").partition("Traceback (most")
+            lines = trace.splitlines()[1:]
+            if cause := next((line for line in lines if not line.startswith(" ")), None):
+                where = [line for line in lines[: lines.index(cause)] if "File" in line][-1:]
+                found.append(f"{daemon.name} logged {cause} {''.join(where).strip()}")
+        return found
+
+
+@contextlib.asynccontextmanager
+async def deploy(
+    library: Path,
+    gateways: int,
+    flags: Sequence[str] = (),
+    testbed: Testbed | None = None,
+    client_flags: Sequence[str] = (),
+) -> AsyncIterator[Deployment]:
+    """Yields once all are ready. `flags` go to `serve`. No process or file outlives us."""
+    async with contextlib.AsyncExitStack() as stack:
+        folder = await stack.enter_async_context(scratch_folder())
+        children = await stack.enter_async_context(Children())
+        if testbed:
+            hosts = [testbed.origin, *testbed.clients[:gateways]]
+            places = [await enter(host, stack) for host in hosts]
+            # Only the testbed's own namespaces can reach this address.
+            address, flags = testbed.origin.address, [*flags, "--insecure"]
+        else:
+            places, address = [Place()] * (1 + gateways), LOOPBACK
+
+        async def make(number: int, host: str, folder_flag: str, *arguments: str) -> Daemon:
+            name = f"client {number - 1}" if number else "the origin"
+            endpoint, home = await reserve(places[number], host, stack), folder / str(number)
+            own = ["--listen", str(endpoint.address), folder_flag, str(home)]
+            return Daemon(name, [*_XORCAST, *arguments, *own], endpoint, home, children)
+
+        origin = await make(0, address, "--state-dir", "serve", str(library.resolve()), *flags)
+        began = runtime.now()
+        await start_all([origin])
+        start_seconds, url = runtime.now() - began, f"http://{origin.endpoint.address}"
+        clients = [
+            await make(1 + number, LOOPBACK, "--cache-dir", "client", url, *client_flags)
+            for number in range(gateways)
+        ]
+        await start_all(clients)
+        yield Deployment(origin, clients, testbed, start_seconds)

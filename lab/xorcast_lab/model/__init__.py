@@ -1,0 +1,1 @@
+"""Workloads and simulations: rates with no bytes moved."""

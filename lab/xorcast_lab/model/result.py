@@ -1,0 +1,63 @@
+"""What a simulation or a run found."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xorcast.theory import centralized_rate, decentralized_rate, online_bounds
+from xorcast_lab.model.experiment import Experiment
+
+
+@dataclass
+class Result:
+    experiment: Experiment
+    payload: NDArray[np.float64]  # bytes in each slot
+    ideal: NDArray[np.float64]
+    misses: int  # requests for a chunk that were served with all of it, over the whole run
+    placement: int  # bytes that the offline scheme placed
+    measured: dict[str, Any] = field(default_factory=dict)  # what only a run has
+
+    def rate(self, sizes: NDArray[np.float64], warmup: bool = False) -> float:
+        """Files a slot after the warm-up, or during it."""
+        first = self.experiment.settings.warmup
+        part = sizes[:first] if warmup else sizes[first:]
+        return float(part.sum() / max(1, len(part) * self.experiment.workload.file_size))
+
+    def add_kernel_count(self, down: int, up: int) -> None:
+        """The kernel knows nothing of slots, so these rates cover the warm-up too."""
+        workload = self.experiment.workload
+        unit = workload.slots * max(1, workload.file_size)
+        for name, size in (("kernel", down), ("kernel_upstream", up)):
+            self.measured["bytes"][name] = size
+            self.measured["rate"][name] = size / unit
+
+    def as_json(self) -> dict[str, Any]:
+        settings, workload = self.experiment.settings, self.experiment.workload
+        model = (settings.memory, workload.popular, settings.clients)
+        lower, upper = online_bounds(*model)
+        report: dict[str, Any] = {
+            "format": 1,
+            "settings": self.experiment.as_json(),
+            "requests": len(workload.files),
+            "misses": self.misses,
+            "rate": {"payload": self.rate(self.payload), "ideal": self.rate(self.ideal)},
+            "warmup_rate": {"payload": self.rate(self.payload, warmup=True)},
+            "bytes": {
+                "requested": int(workload.sizes[workload.files].sum()),
+                "payload": int(self.payload.sum()),
+                "placement": self.placement,
+            },
+            "theory": {
+                "decentralized": decentralized_rate(*model),
+                "centralized": centralized_rate(*model),
+                "online_lower": lower,
+                "online_upper": upper,
+            },
+        }
+        if workload.trace:
+            report["trace"] = asdict(workload.trace)
+        for key, value in self.measured.items():
+            report[key] = report.get(key, {}) | value if isinstance(value, dict) else value
+        return report

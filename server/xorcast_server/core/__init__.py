@@ -1,0 +1,1 @@
+"""The origin's state and rules. Events come in and actions go out: no sockets, clock or disk."""

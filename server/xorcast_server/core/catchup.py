@@ -1,0 +1,76 @@
+"""Which share to send next to clients that lack some. No sockets and no clock."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from xorcast.coding.slot import Route
+from xorcast.policy.cachelist import Entry
+from xorcast.policy.directory import Delivery, Directory, seats_of
+
+_RESCAN_TIME = 1.0
+_REST_TIME = 60.0
+
+
+class CatchUp:
+    def __init__(self, directory: Directory) -> None:
+        self._directory = directory
+        self._gaps: dict[int, list[Entry]] = {}  # the most recently sent last
+        self._stale = 0  # seats whose gaps may have grown
+        self._next_scan: dict[int, float] = {}
+        self._resting: dict[int, float] = {}
+        self._urgent: deque[tuple[Entry, int]] = deque(maxlen=256)
+
+    def changed(self, seats: int) -> None:
+        self._stale |= seats
+
+    def rest(self, seat: int, now: float) -> None:
+        """Its cache cannot be written to, or our files cannot be read: try much later."""
+        self._stale |= 1 << seat
+        self._resting[seat] = now + _REST_TIME
+
+    def review(self, deliveries: Sequence[Delivery]) -> None:
+        """A seat that one missing share kept out of the coding gets it, even on a busy link.
+
+        The share is sent once; staying out of the coding would be paid for again and again.
+        """
+        for target, slot in deliveries:
+            if slot.keeps:
+                self._stale = -1
+            plain = [d.seat for d in slot.demands if d.route == Route.PLAIN and target is None]
+            hits = [d.chunk_id for d in slot.demands if d.route != Route.WHOLE] if plain else []
+            entries = [entry for chunk in hits if (entry := self._directory.entries.get(chunk))]
+            for seat in plain:
+                if gap := next(
+                    (entry for entry in entries if self.lacking(entry, 1 << seat)), None
+                ):
+                    self._urgent.append((gap, seat))
+
+    def lacking(self, entry: Entry, seats: int) -> int:
+        listed = self._directory.entries.get(entry.id) is entry
+        return seats & ~entry.usable & ~entry.filling if listed else 0
+
+    def able(self, seats: int, now: float) -> int:
+        self._resting = {seat: end for seat, end in self._resting.items() if end > now}
+        return seats & ~sum(1 << seat for seat in self._resting)
+
+    def next_urgent(self, seats: int) -> tuple[Entry, int] | None:
+        while self._urgent:
+            entry, seat = self._urgent.popleft()
+            if self.lacking(entry, seats & 1 << seat):
+                return entry, seat
+        return None
+
+    def next_idle(self, seats: int, now: float) -> tuple[Entry, int] | None:
+        """Seats take turns."""
+        for seat in [*(s for s in seats_of(seats) if s not in self._gaps), *self._gaps]:
+            if not seats >> seat & 1:
+                continue
+            gaps = self._gaps[seat] = self._gaps.pop(seat, [])
+            if not gaps and self._stale >> seat & 1 and now >= self._next_scan.get(seat, now):
+                self._stale &= ~(1 << seat)
+                self._next_scan[seat] = now + _RESCAN_TIME
+                gaps += (e for e in self._directory.cache_list() if self.lacking(e, 1 << seat))
+            while gaps:
+                if self.lacking(entry := gaps.pop(), 1 << seat):
+                    return entry, seat
+        return None

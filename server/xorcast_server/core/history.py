@@ -1,0 +1,102 @@
+"""The origin's recent past: link load, the saving, and the latest slots. No sockets, no clock."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from xorcast.coding.slot import Demand, Route
+
+SAMPLE_INTERVAL = 1.0
+MAX_SAMPLES = 300
+RECENT_TIME = 10.0
+MAX_SLOT_RECORDS = 10
+_NAMES_SHOWN = 2
+_NAME_LENGTH = 120
+
+
+class Sample(NamedTuple):
+    """Bytes since the origin started."""
+
+    seconds: float
+    requested: int = 0
+    wire: int = 0
+    unsent: int = 0  # queued for the link: in `requested` already, and not yet in `wire`
+
+
+class SlotRecord(NamedTuple):
+    number: int
+    uptime_seconds: float  # when it was sent
+    coded: int  # requests
+    plain: int
+    whole: int
+    requested: int  # bytes
+    payload: int
+    files: int
+    names: list[str]  # of the first few files
+
+
+class History:
+    def __init__(self) -> None:
+        self.slots: deque[SlotRecord] = deque(maxlen=MAX_SLOT_RECORDS)  # the latest first
+        self._samples = deque([Sample(0.0)], maxlen=MAX_SAMPLES + 1)
+
+    def add_sample(self, sample: Sample) -> None:
+        if sample.seconds > self._samples[-1].seconds:
+            self._samples.append(sample)
+
+    def add_slot(
+        self,
+        seconds: float,
+        demands: Sequence[Demand],
+        names: Iterable[str],
+        requested: int,
+        payload: int,
+    ) -> None:
+        routes, files = Counter(demand.route for demand in demands), list(dict.fromkeys(names))
+        record = SlotRecord(
+            self.slots[0].number + 1 if self.slots else 1,
+            round(seconds, 3),
+            routes[Route.CODED],
+            routes[Route.PLAIN],
+            routes[Route.WHOLE],
+            requested,
+            payload,
+            len(files),
+            [_shorten(name) for name in files[:_NAMES_SHOWN]],
+        )
+        self.slots.appendleft(record)
+
+    def load(self) -> dict[str, list[float]]:
+        """Bytes a second in each interval, and when it ended. Columns keep the JSON short."""
+        steps = [(a, b, b.seconds - a.seconds) for a, b in pairwise(self._samples)]
+        return {
+            "uptime_seconds": [round(b.seconds, 1) for _, b, _ in steps],
+            "wire": [round((b.wire - a.wire) / time) for a, b, time in steps],
+            "requested": [round((b.requested - a.requested) / time) for a, b, time in steps],
+        }
+
+    def saving(self, now: Sample) -> dict[str, dict[str, float | None]]:
+        older = (s for s in reversed(self._samples) if s.seconds <= now.seconds - RECENT_TIME)
+        return {
+            "recent": _saving(next(older, self._samples[0]), now),
+            "total": _saving(Sample(0.0), now),
+        }
+
+
+def _saving(then: Sample, now: Sample) -> dict[str, float | None]:
+    """A queue that has grown is a cost to come. One that has shrunk may have been thrown away."""
+    requested, wire = now.requested - then.requested, now.wire - then.wire
+    unsent = max(0, now.unsent - then.unsent)
+    return {
+        "seconds": round(now.seconds - then.seconds, 3),
+        "requested": requested,
+        "wire": wire,
+        "unsent": unsent,
+        "saved": 1 - (wire + unsent) / requested if requested else None,
+    }
+
+
+def _shorten(name: str) -> str:
+    """The end of a path says most."""
+    return name if len(name) <= _NAME_LENGTH else "…" + name[1 - _NAME_LENGTH :]

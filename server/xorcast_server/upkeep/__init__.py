@@ -1,0 +1,1 @@
+"""What a service does beside serving: remembering, and looking through its library."""

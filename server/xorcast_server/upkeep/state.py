@@ -1,0 +1,166 @@
+"""What the origin remembers across restarts: its layout, its cache list and its clients' seats.
+
+Who holds which share is not stored. Each client says so when it connects.
+"""
+
+import contextlib
+import logging
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from xorcast.errors import PeerError, UserError
+from xorcast.placement.layout import Layout, Placement
+from xorcast.wire import records
+from xorcast_io.folders import claim
+from xorcast_server.files.catalog import Source
+
+log = logging.getLogger("xorcast.origin")
+
+FORMAT = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE regime (record BLOB NOT NULL);
+CREATE TABLE chunks (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, used INTEGER NOT NULL, digest BLOB NOT NULL,
+    length INTEGER NOT NULL, name TEXT NOT NULL, version BLOB NOT NULL, start INTEGER NOT NULL
+);
+CREATE TABLE clients (identity BLOB PRIMARY KEY, seat INTEGER NOT NULL);
+CREATE TABLE renewed (version BLOB PRIMARY KEY, renewed BLOB NOT NULL);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+
+class Regime(NamedTuple):
+    """What every cached share depends on, and the cache size that it was chosen for."""
+
+    epoch: bytes
+    layout: Layout
+    cache_size: int
+
+
+class State:
+    """SQLite makes every write atomic. A failed write only costs warmth after a restart."""
+
+    def __init__(self, folder: Path) -> None:
+        self.regime: Regime | None = None
+        self.sources: dict[int, Source] = {}  # by chunk id; when loaded, the stalest first
+        self.last_id = 0  # of any chunk that was ever listed
+        self.seats: dict[bytes, int] = {}
+        self.renewed: dict[bytes, bytes] = {}  # as in Catalog
+        self._lock = claim(folder, "state folder")
+        self._path = folder / "origin.sqlite"
+        self._unsaved: dict[int, int] = {}  # when each was last sent
+        self._clock = 0
+        self._warned = False
+        try:
+            self._open_or_replace()
+        except BaseException:
+            os.close(self._lock)
+            raise
+
+    def begin(self, regime: Regime, keep_list: bool) -> None:
+        self.regime = regime
+        with self._writing() as db:
+            db.execute("DELETE FROM regime")
+            db.execute("INSERT INTO regime VALUES (?)", (records.pack(regime),))
+            if not keep_list:
+                db.execute("DELETE FROM chunks")
+        if not keep_list:
+            self.sources, self._unsaved = {}, {}
+
+    def record(self, sent: Mapping[int, Source], dropped: Iterable[int]) -> None:
+        """Changes to the list are written at once; mere use waits for the next write."""
+        gone = [chunk for chunk in dropped if self.sources.pop(chunk, None)]
+        grown = not sent.keys() <= self.sources.keys()
+        self.sources.update(sent)
+        for chunk in sent:
+            self._clock = self._unsaved[chunk] = self._clock + 1
+        if gone or grown:
+            self.flush(gone)
+
+    def move(self, chunk: int, source: Source) -> None:
+        """A listed chunk's bytes are now to be found there. Its place in the list stays."""
+        self.sources[chunk] = source
+        with self._writing() as db:
+            query = "UPDATE chunks SET name = ?, version = ?, start = ? WHERE id = ?"
+            db.execute(query, (*source[:3], chunk))
+
+    def flush(self, gone: Iterable[int] = ()) -> None:
+        rows = [
+            (chunk, used, *source.chunk, *source[:3])
+            for chunk, used in self._unsaved.items()
+            if (source := self.sources.get(chunk))
+        ]
+        self._unsaved = {}
+        with self._writing() as db:
+            db.executemany("DELETE FROM chunks WHERE id = ?", [(chunk,) for chunk in gone])
+            db.executemany("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?)", rows)
+
+    def save_seats(self, seats: Mapping[bytes, int]) -> None:
+        self.seats = dict(seats)
+        with self._writing() as db:
+            db.execute("DELETE FROM clients")
+            db.executemany("INSERT INTO clients VALUES (?, ?)", seats.items())
+
+    def save_renewed(self, renewed: Mapping[bytes, bytes]) -> None:
+        gone, news = self.renewed.keys() - renewed.keys(), renewed.items() - self.renewed.items()
+        self.renewed = dict(renewed)
+        with self._writing() as db:
+            db.executemany("DELETE FROM renewed WHERE version = ?", [(old,) for old in gone])
+            db.executemany("REPLACE INTO renewed VALUES (?, ?)", news)
+
+    def close(self) -> None:
+        self.flush()
+        self._db.close()
+        os.close(self._lock)
+
+    def _open_or_replace(self) -> None:
+        try:
+            try:
+                self._open()
+            except sqlite3.OperationalError:
+                raise  # the disk is at fault, not the file
+            except (sqlite3.DatabaseError, PeerError, ValueError) as error:
+                self._db.close()
+                log.warning("the state is damaged (%s); caches will fill anew", error)
+                for suffix in ("", "-wal"):
+                    with contextlib.suppress(FileNotFoundError):
+                        os.replace(f"{self._path}{suffix}", f"{self._path}.damaged{suffix}")
+                self.regime, self.sources = None, {}
+                self._open()
+        except (sqlite3.Error, OSError) as error:
+            raise UserError(f"cannot use the state in {str(self._path)!r}: {error}") from None
+
+    def _open(self) -> None:
+        self._db = db = sqlite3.connect(self._path)
+        db.execute("PRAGMA locking_mode = EXCLUSIVE")
+        (found,) = db.execute("PRAGMA user_version").fetchone()
+        if found > FORMAT:
+            db.close()
+            raise UserError(f"{str(self._path)!r} is in format {found}, from a newer xorcast")
+        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
+        if not found:
+            db.executescript(_SCHEMA)
+        for (record,) in db.execute("SELECT record FROM regime"):
+            self.regime = records.check(Regime, records.unpack(record))
+            Placement(self.regime.layout)
+        query = "SELECT id, used, name, version, start, digest, length FROM chunks ORDER BY used"
+        for chunk, self._clock, *place, digest, length in db.execute(query):
+            self.sources[chunk] = records.check(Source, (*place, (digest, length)))
+        self.seats = dict(db.execute("SELECT identity, seat FROM clients ORDER BY rowid"))
+        self.renewed = dict(db.execute("SELECT version, renewed FROM renewed ORDER BY rowid"))
+        (self.last_id,) = db.execute("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._db:
+                yield self._db
+        except sqlite3.Error as error:
+            if not self._warned:
+                log.warning("cannot save the state (%s); serving on without it", error)
+            self._warned = True

@@ -1,0 +1,99 @@
+"""The origin's status, as Prometheus metrics."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from xorcast_io.metrics import from_status, request_seconds
+
+_PREFIX = "xorcast_origin_"
+_KINDS = ("payload", "catch_up", "repair", "control")
+
+_COUNTERS = [
+    ("wire_bytes", "wire", "All that was put on the link, with every copy and header."),
+    ("requested_bytes", "requested", "What plain unicast would have sent, with no cache."),
+    ("lacked_bytes", "lacked", "What unicast would have sent to the same caches."),
+    ("upstream_bytes", "upstream", "All that the clients sent back."),
+    ("slots", "slots", "Slots sent."),
+    ("chunk_requests", "chunk_requests", "Requests for chunks that were served."),
+    ("misses", "misses", "Chunk requests that were served with the whole chunk."),
+    ("fallbacks", "fallbacks", "Times that a client was moved off the fan-out."),
+]
+_GAUGES = [
+    ("coding_gain", "coding_gain", "Bytes lacked for each byte of payload, since the start."),
+    ("queued_requests", "queued_requests", "Chunk requests that wait for a slot."),
+    ("unsent_bytes", "unsent_bytes", "Bytes of frames that wait for the link."),
+    ("seats", "seats", "Seats that are coded together."),
+    ("share_ratio", "share", "The part of each cached chunk that a client keeps."),
+    ("listed_chunks", "listed_chunks", "Chunks in the cache list."),
+    ("cache_size_bytes", "cache_size", "The most that each client may cache."),
+]
+_PER_CLIENT = [
+    (GaugeMetricFamily, "loss_ratio", "loss", "The part of the datagrams lately missed."),
+    (GaugeMetricFamily, "cache_bytes", "cache_bytes", "Shares held, as the client reports."),
+    (CounterMetricFamily, "received_bytes", "bytes_received", "As the client reports."),
+    (CounterMetricFamily, "dropped_datagrams", "dropped_datagrams", "As the client reports."),
+]
+
+
+def latency_histogram() -> Histogram:
+    text = "From the arrival of a request for a chunk until its bytes are queued for the link."
+    return request_seconds(_PREFIX, text)
+
+
+class Metrics:
+    def __init__(self, status: Callable[[], Mapping[str, Any]], latency: Histogram) -> None:
+        self._status = status
+        self._sent = dict.fromkeys(_KINDS, 0)
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        self._registry.register(latency)
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status()
+        yield from self._overall(status)
+        yield from from_status(_PREFIX, {**status, **status["totals"]}, _COUNTERS, _GAUGES)
+        yield from _clients(status["clients"])
+
+    def _overall(self, status: Mapping[str, Any]) -> Iterator[Metric]:
+        labels = ["version", "transport"]
+        info = GaugeMetricFamily(_PREFIX + "info", "The release and the fan-out.", labels=labels)
+        info.add_metric([status[label] for label in labels], 1)
+        yield info
+        sent = CounterMetricFamily(
+            _PREFIX + "sent_bytes", "Bytes by kind, without further copies.", labels=["kind"]
+        )
+        for kind in _KINDS:
+            # `control` dips while a small file is queued, and Prometheus takes a dip for a restart.
+            self._sent[kind] = max(self._sent[kind], status["totals"][kind])
+            sent.add_metric([kind], self._sent[kind])
+        yield sent
+        saving = GaugeMetricFamily(
+            _PREFIX + "saving_ratio",
+            "The part of plain unicast's bytes that the link was spared. Negative for a loss.",
+            labels=["window"],
+        )
+        for window, figures in status["saving"].items():
+            if figures["saved"] is not None:
+                saving.add_metric([window], figures["saved"])
+        yield saving
+
+
+def _clients(clients: list[dict[str, Any]]) -> Iterator[Metric]:
+    """Only those that are connected, and the name in one series only, to bound the labels."""
+    yield GaugeMetricFamily(_PREFIX + "clients", "Clients connected.", len(clients))
+    labels = ["seat", "name", "transport"]
+    info = GaugeMetricFamily(_PREFIX + "client_info", "Who has each seat.", labels=labels)
+    for client in clients:
+        info.add_metric([str(client[label]) for label in labels], 1)
+    yield info
+    for kind, name, key, text in _PER_CLIENT:
+        family = kind(f"{_PREFIX}client_{name}", text, labels=["seat"])
+        for client in clients:
+            family.add_metric([str(client["seat"])], client[key])
+        yield family

@@ -1,0 +1,181 @@
+"""The repair logic on a seeded link in memory."""
+
+import random
+
+import pytest
+
+from xorcast.errors import PeerError
+from xorcast.repair import parity
+from xorcast.repair.datagrams import HEADER, Sealer
+from xorcast.repair.probation import Probation
+from xorcast.repair.receiver import Receiver
+from xorcast.wire.messages import Report
+from xorcast_lab.model.memory_link import MemoryLink, Path
+
+LARGE = random.Random(0).randbytes(700_000)
+MIXED = [LARGE[:size] for size in (0, 1, 1435, 1436, 1437, 2876, 50_000, 368_637, 700_000, 9)]
+KEY = bytes(16)
+needs_parity = pytest.mark.skipif(not parity.AVAILABLE, reason="no raptorq wheel here")
+
+
+def deliver(link, frames):
+    link.run(frames)
+    assert link.expelled == {}
+    assert all(received == frames for received in link.frames)
+    return link
+
+
+@pytest.mark.parametrize("use_parity", [True, False])
+@pytest.mark.parametrize("loss", [0, 0.05, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_loss_reordering_and_duplicates_end_in_exact_frames(seed, loss, use_parity):
+    path = Path(loss=loss, jitter=0.002, duplicates=0.05)
+    link = deliver(MemoryLink(path, 3, 100e6 if seed else None, seed, use_parity), MIXED)
+    assert all(receiver.dropped["replayed"] for receiver in link.receivers)
+
+
+@pytest.mark.parametrize("lost", [{1}, {35}, {1, 35}, set(range(1, 36)), set(range(1, 40))])
+def test_losing_the_header_the_tail_or_everything(lost):
+    link = MemoryLink(Path(), 2, 100e6)
+    link.drops = lambda seat, datagram: seat and HEADER.unpack_from(datagram)[0] % 2**48 in lost
+    deliver(link, [LARGE[:50_000]])  # 35 datagrams
+
+
+def test_without_loss_the_only_overhead_is_headers():
+    sender = deliver(MemoryLink(Path(), 2, 100e6), [LARGE] * 3).sender
+    assert sender.repair == 0
+    assert sender.wire - sender.control == 3 * (700_004 + 487 * (16 + 16 + 42))
+
+
+@needs_parity
+def test_parity_pays_for_the_worst_receiver_and_resending_for_all():
+    def repair(use_parity):
+        link = MemoryLink(Path(loss=0.05), 8, 100e6, parity=use_parity)
+        return deliver(link, [LARGE] * 4).sender.repair / (4 * len(LARGE))
+
+    assert repair(True) < 0.10  # the worst of 8 loses about 7%
+    assert repair(False) > 0.33  # 1 − 0.95⁸ of the datagrams are lost somewhere
+
+
+@pytest.mark.parametrize("buffer", [3000, 150])
+def test_a_long_round_trip_does_not_idle_the_link(buffer):
+    link = MemoryLink(Path(rate=50e6, round_trip=0.6), 1, 50e6, buffer=buffer)
+    deliver(link, [LARGE] * 70)
+    assert link.busy / link.now >= 0.85
+
+
+@pytest.mark.parametrize(("rate", "count"), [(1e6, 4), (20e6, 25), (100e6, 50)])
+@pytest.mark.parametrize("loss", [0, 0.05])
+def test_the_rate_is_found_from_feedback(rate, count, loss):
+    link = deliver(MemoryLink(Path(rate=rate, loss=loss), 1, None), [LARGE] * count)
+    assert link.busy / link.now >= 0.75
+    assert link.overflow <= 0.15 * link.sender.sealer.serial
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_little_noise_does_not_slow_a_link_of_known_rate(seed):
+    link = deliver(MemoryLink(Path(loss=0.01), 2, 100e6, seed), [LARGE] * 12)
+    assert link.busy / link.now >= 0.97
+
+
+def test_it_backs_off_when_the_link_is_slower_than_it_was_told():
+    link = deliver(MemoryLink(Path(rate=20e6), 1, 100e6), [LARGE] * 20)
+    assert link.sender.rate.rate * 8 < 25e6
+    assert link.overflow <= 0.15 * link.sender.sealer.serial
+
+
+@pytest.mark.parametrize(
+    ("drops", "reason"),
+    [
+        (lambda link, datagram: link.now > 0.1, "stopped hearing"),
+        (lambda link, datagram: len(datagram) > 1000, "loses"),
+        (lambda link, datagram: datagram[-1] % 5 > 0, "loses"),
+    ],
+)
+def test_one_receiver_in_trouble_does_not_stall_the_others(drops, reason):
+    link = MemoryLink(Path(), 3, 100e6)
+    link.drops = lambda seat, datagram: seat == 1 and drops(link, datagram)
+    link.run([LARGE] * 20)
+    assert list(link.expelled) == [1] and reason in link.expelled[1]
+    assert link.frames[0] == link.frames[2] == [LARGE] * 20
+    assert link.now < 20 * len(LARGE) * 8 / 100e6 + 1.5
+
+
+def test_a_receiver_that_is_far_slower_is_given_up():
+    link = MemoryLink(Path(), 3, 100e6)
+    link.sender.listeners[2].buffer = 4
+    link.sender.listeners[2].least_rtt = 0  # so that its window is 4 datagrams a round trip
+    link.run([LARGE] * 10)
+    assert link.expelled == {2: "it is far slower than the other clients"}
+
+
+def test_missing_anothers_repair_is_no_deafness():
+    link = MemoryLink(Path(), 2, 100e6)
+    link.drops = lambda seat, data: HEADER.unpack_from(data)[0] % 2**48 == (3, 36)[seat]
+    link.run([LARGE[:50_000]])  # 35 datagrams, and the 36th repairs seat 0
+    while link.now < 5:
+        link._step()
+    assert link.expelled == {}
+
+
+def test_a_listener_that_always_asks_for_more_is_given_up_alone():
+    link = MemoryLink(Path(), 2, 100e6)
+    link.receivers[1]._solve = lambda bodies, count: None
+    link.run([LARGE[:50_000]] * 3)
+    assert link.expelled == {1: "repair does not reach it"}
+    assert link.frames[0] == [LARGE[:50_000]] * 3
+
+
+def test_bad_datagrams_are_counted_and_dropped():
+    receiver, ours, theirs = Receiver(KEY, 1472, 0, 100), Sealer(KEY), Sealer(b"x" * 16)
+    receiver.start(0)
+    good = ours.seal(0, 0, 1, b"\0\0\0\2hi")
+    for datagram in (
+        theirs.seal(0, 0, 1, b"\0\0\0\2no"),
+        b"",
+        good[:20],
+        good[:-1],
+        good[:8] + b"\1" + good[9:],
+        good[:20] + b"no" + good[22:],
+        good,
+        good,
+    ):
+        receiver.feed(datagram, len(datagram), 0)
+    assert [bytes(frame) for frame in receiver.frames(0)] == [b"hi"]
+    assert receiver.dropped == {"stray": 1, "truncated": 2, "forged": 3, "replayed": 1}
+
+
+@pytest.mark.parametrize("fault", ["none", "forged", "replayed"])
+def test_datagrams_that_the_kernel_joined(fault):
+    receiver, frame = Receiver(KEY, 1472, 0, 100), (5000).to_bytes(4) + LARGE[:5000]
+    receiver.start(0)
+    good = list(Sealer(KEY).seal_burst(0, 0, 4, frame, 1440))
+    if fault != "none":
+        second = good[0] if fault == "replayed" else good[1][:-1] + bytes([good[1][-1] ^ 1])
+        receiver.feed(b"".join([good[0], second, *good[2:]]), 1472, 0)
+        assert (list(receiver.frames(0)), receiver.dropped) == ([], {fault: 1})
+    receiver.feed(b"".join(good), 1472, 0)
+    assert [bytes(frame) for frame in receiver.frames(0)] == [LARGE[:5000]]
+
+
+def test_a_receiver_may_sleep_until_shortly_before_the_block_is_whole():
+    receiver = Receiver(KEY, 1472, 0, 1000)
+    receiver.start(0)
+    slacks = []
+    for index, datagram in enumerate(Sealer(KEY).seal_burst(0, 0, 100, bytes(144_000), 1440)):
+        receiver.feed(datagram, 1472, index / 1000)
+        slacks.append(receiver.slack())
+    assert (slacks[0], slacks[49], slacks[99]) == (0, pytest.approx(0.8 * 0.050), 0)
+
+
+def test_a_report_of_the_future_is_a_lie():
+    with pytest.raises(PeerError):
+        MemoryLink(Path(), 1, None).sender.report(0, Report(5, 5, 0, 0, (), 0), 0)
+
+
+def test_probation_doubles_and_is_forgiven():
+    probation, ends = Probation(), []
+    for now in (0, 6, 17, 10_000):
+        probation.fail(b"client", now)
+        ends.append(probation.ends(b"client"))
+    assert ends == [5, 16, 37, 10_005]

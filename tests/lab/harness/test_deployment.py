@@ -1,0 +1,88 @@
+"""The launchers of real services: xorcast's, and nginx's beside it."""
+
+import asyncio
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from xorcast_lab.harness.deployment import deploy
+from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx
+from xorcast_lab.harness.reader import faults, read_all
+from xorcast_lab.harness.scratch import write_library
+from xorcast_lab.harness.testbed import Link, open_testbed
+
+SIZE = 200_000
+LAUNCHER = """
+import asyncio, pathlib, signal, sys
+from xorcast_lab.harness.deployment import deploy
+
+async def main():
+    async with deploy(pathlib.Path(sys.argv[1]), 1) as deployment:
+        deployment.gateways[0].send_signal(signal.SIGSTOP)
+        print(deployment.origin.folder.parent, flush=True)
+        await asyncio.sleep(60)
+
+asyncio.run(main())
+"""
+
+
+def need(*tools):
+    for tool in ("unshare", "nsenter", "ip", "ethtool", *tools):
+        if not (shutil.which(tool) or shutil.which(tool, path="/usr/sbin:/sbin")):
+            pytest.skip(f"{tool} is missing")
+    if subprocess.run(["unshare", "-rn", "true"], capture_output=True).returncode:
+        pytest.skip("no network namespaces here")
+
+
+@pytest.fixture
+def library(tmp_path):
+    write_library(tmp_path, {"a": SIZE, "b": SIZE})
+    return tmp_path
+
+
+def processes_naming(text):
+    listing = subprocess.run(["ps", "-Awwo", "args"], capture_output=True, text=True).stdout
+    return [line for line in listing.splitlines() if text in line]
+
+
+@pytest.mark.skipif(not shutil.which("ps"), reason="ps is missing")
+async def test_a_killed_launcher_leaves_no_process_and_no_file(library):
+    command = [sys.executable, "-c", LAUNCHER, library]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as launcher:
+        try:
+            folder = launcher.stdout.readline().strip()
+            assert Path(folder, "0").is_dir()
+            assert len(processes_naming(folder)) >= 3
+        finally:
+            launcher.kill()
+    async with asyncio.timeout(30):
+        while os.path.exists(folder) or processes_naming(folder):
+            await asyncio.sleep(0.1)
+
+
+async def test_in_a_testbed_only_the_origins_bytes_cross_the_link(library):
+    need()
+    async with open_testbed(1, Link()) as testbed, deploy(library, 1, (), testbed) as deployment:
+        assert faults(await read_all(deployment.endpoints, library, [["a"] * 3])) == []
+        assert SIZE < await deployment.link_bytes() < 1.5 * SIZE
+        assert deployment.crashes() == []
+        with open(deployment.origin.log, "a") as log:
+            log.write('Traceback (most recent call last):\n  File "x"\n    f()\nKeyError: 1\n')
+        assert deployment.crashes() == ['the origin logged KeyError: 1 File "x"']
+
+
+async def test_nginx_is_warmed_off_the_link_and_pays_for_a_miss_once(library):
+    need("nginx")
+    async with (
+        open_testbed(1, Link()) as testbed,
+        deploy_nginx(library, testbed, 1, 10 * SIZE) as nginx,
+    ):
+        assert faults(await read_all(nginx.endpoints, library, [["a"]], WARM_ROOT)) == []
+        assert faults(await read_all(nginx.endpoints, library, [["a"]])) == []
+        assert testbed.counters().down < SIZE / 100
+        assert faults(await read_all(nginx.endpoints, library, [["b", "b"]])) == []
+        assert SIZE < testbed.counters().down < 1.5 * SIZE

@@ -1,0 +1,111 @@
+import pytest
+
+from xorcast.coding.slot import Chunk
+from xorcast.errors import PeerError, UnavailableError
+from xorcast.policy.directory import Request
+from xorcast_server.core.roster import Roster
+from xorcast_server.core.scheduler import Link, Lockstep, Timed, Want
+from xorcast_server.files.catalog import Source
+
+
+def want(seat, name="file", number=0, turn=0, length=1):
+    chunk = Chunk(name.encode(), length)
+    return Want(Request(seat, number, chunk), Source(name, b"", 0, chunk), turn)
+
+
+def take(scheduler, now=100.0, quiet_since=0.0, has_room=True, listeners=0b111, congested=0):
+    wants = scheduler.take(Link(now, quiet_since, has_room, listeners, congested))
+    return [want.request.seat for want in wants]
+
+
+def after_a_slot_of_three():
+    scheduler = Timed(max_wait=1)
+    for seat in range(3):
+        scheduler.add(want(seat))
+    assert take(scheduler) == [0, 1, 2]
+    scheduler.add(want(0))
+    return scheduler
+
+
+def test_a_lone_request_on_an_idle_link_goes_at_once():
+    assert take(after_a_slot_of_three(), now=200, quiet_since=100) == [0]
+
+
+def test_a_slot_waits_for_the_last_ones_clients_but_no_longer_than_max_wait():
+    scheduler = after_a_slot_of_three()
+    assert take(scheduler, now=150, quiet_since=None) == []
+    assert take(scheduler, now=150, quiet_since=150) == []
+    assert scheduler.deadline == 151
+    assert take(scheduler, now=151, quiet_since=150) == [0]
+
+
+def test_it_waits_on_while_they_keep_coming_back():
+    scheduler = after_a_slot_of_three()
+    assert take(scheduler, now=150, quiet_since=150) == []
+    scheduler.add(want(1))
+    assert take(scheduler, now=150.5, quiet_since=150) == []
+    assert take(scheduler, now=151.4, quiet_since=150) == []
+    assert take(scheduler, now=151.5, quiet_since=150) == [0, 1]
+
+
+def test_it_goes_as_soon_as_they_have_all_asked_and_there_is_room():
+    scheduler = after_a_slot_of_three()
+    scheduler.add(want(1))
+    scheduler.add(want(2))
+    assert take(scheduler, quiet_since=None, has_room=False) == []
+    assert take(scheduler, quiet_since=None) == [0, 1, 2]
+
+
+@pytest.mark.parametrize(("length", "slot"), [(256 << 10, []), (1 << 20, [0, 1])])
+def test_only_long_downloads_go_on_without_a_latecomer(length, slot):
+    scheduler = after_a_slot_of_three()
+    for number in range(8):
+        scheduler.add(want(number % 2, number=number, length=length))
+    assert take(scheduler, quiet_since=None) == slot
+
+
+def test_a_client_outside_the_fan_out_waits_only_for_its_own_socket():
+    scheduler = after_a_slot_of_three()
+    scheduler.add(want(5))
+    assert take(scheduler, has_room=False, congested=1 << 5) == []
+    assert take(scheduler, has_room=False) == [5]
+
+
+def test_a_long_download_does_not_starve_a_short_one():
+    scheduler, link = Timed(0), Link(1, 0, True, 1, 0)
+    for number, name in enumerate(["long"] * 4 + ["short", "other", "other"]):
+        scheduler.add(want(0, name, number))
+    scheduler.cancel(0, 3)
+    assert [scheduler.take(link)[0].request.number for _ in range(6)] == [0, 4, 5, 1, 6, 2]
+
+
+def test_a_queue_has_a_limit():
+    scheduler = Timed(0)
+    for _ in range(64):
+        scheduler.add(want(0))
+    with pytest.raises(PeerError):
+        scheduler.add(want(0))
+
+
+def test_a_turn_waits_for_every_client_that_has_not_finished():
+    scheduler = Lockstep(3)
+    scheduler.add(want(0, turn=1))
+    scheduler.add(want(1, turn=2))
+    assert take(scheduler) == []
+    scheduler.finish(2)
+    assert (take(scheduler), take(scheduler)) == ([0], [])
+
+
+def test_seats_are_kept_for_the_absent_and_then_doubled_where_it_costs_least():
+    roster = Roster(3, {b"absent": 1})
+    assert roster.seat(b"a", []) == 0
+    assert roster.seat(b"b", [0]) == 2
+    assert roster.seat(b"c", [0, 2]) == 4  # holds the same packets as the absent seat 1
+    assert roster.seat(b"absent", [0, 2, 4]) == 1
+
+
+def test_the_number_of_clients_has_a_limit():
+    roster = Roster(3, {b"%d" % seat: seat for seat in range(1024)})
+    with pytest.raises(UnavailableError):
+        roster.seat(b"new", range(1024))
+    assert roster.seat(b"new", set(range(1024)) - {7}) == 7
