@@ -5,11 +5,8 @@ import contextlib
 import random
 from fractions import Fraction
 
-from xorcast_client.cache.disk import DiskStore
-from xorcast_client.files import Files
-from xorcast_client.link.connection import Connection
+from xorcast_client.assembly import assembled
 from xorcast_client.link.contact import make_contact
-from xorcast_io import runtime
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
 from xorcast_server.service import serving
@@ -27,22 +24,17 @@ async def eventually(condition, seconds=30):
 class Member:
     """One client, with its insides in reach."""
 
-    def __init__(self, url, cache_dir, token, **options):
+    def __init__(self, parts, cache_dir, stack):
         self.cache_dir = cache_dir
-        self.store = DiskStore(cache_dir)
-        self.connection = Connection(
-            make_contact(url, token, cache_dir.name, **options), self.store
-        )
-        self.files = Files(self.connection)
-        self.task = asyncio.create_task(self.connection.run())
+        self.store, self.connection, self.files = parts.store, parts.connection, parts.files
+        self.task = parts.connect()
+        self._stack = stack
 
     async def fetch(self, name):
         return b"".join([piece async for _, piece in self.files.read(name)])
 
     async def stop(self):
-        if not self.task.cancelled():
-            await runtime.cancel(self.task)
-            self.store.close()
+        await self._stack.aclose()
         assert self.task.cancelled(), self.task.exception()
 
 
@@ -68,7 +60,11 @@ class Cluster:
 
     @property
     def origin(self):
-        return self.service.app.origin
+        return self.service.driver.origin
+
+    @property
+    def driver(self):
+        return self.service.driver
 
     def write(self, name, size=CHUNK, seed=""):
         data = random.Random(name + seed).randbytes(size)
@@ -92,10 +88,12 @@ class Cluster:
 
     async def join(self, name=None, **options):
         cache_dir = self.root / (name or f"cache-{len(self.members)}")
-        self.members.append(
-            Member(self.service.url, cache_dir, self._settings.get("token"), **options)
+        contact = make_contact(
+            self.service.url, self._settings.get("token"), cache_dir.name, **options
         )
-        member = self.members[-1]
+        stack = contextlib.AsyncExitStack()
+        parts = await stack.enter_async_context(assembled(contact, cache_dir))
+        self.members.append(member := Member(parts, cache_dir, stack))
         await eventually(lambda: member.connection.transport)
         return member
 
@@ -113,7 +111,7 @@ class Cluster:
         count = sum(not member.task.done() for member in self.members)
         await eventually(
             lambda: (
-                len(self.origin.ready) == count
+                self.origin.ready.bit_count() == count
                 and all(
                     e.holders.bit_count() == count for e in self.origin.directory.entries.values()
                 )

@@ -1,22 +1,30 @@
-"""A directory and its clients' caches in one process: real bytes, no sockets."""
+"""A directory and its clients' real caches in one process: real bytes, no sockets."""
 
+from xorcast.chunks import NOWHERE, Chunk, Want, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.cost import payload_size
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Chunk, Route, digest_of, split
-from xorcast.policy.directory import Directory, Request, seats_of
+from xorcast.coding.slot import NOBODY, split
+from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
-from xorcast.wire.frames import read_frame, write_frame
+from xorcast.seats import seats_of
+from xorcast.wire.frames import write_frame
+from xorcast.wire.messages import PROTOCOL, Welcome
+from xorcast_client.cache.cache import Cache
+from xorcast_client.cache.store import Store
 
 
 class MemorySystem:
+    """The caches have no budget of their own, so that tests can see the directory keep it."""
+
     def __init__(self, placement, capacity, scheme="coded-lrs", clients=None):
         self.placement = placement
         self.directory = Directory(SCHEMES[scheme], placement, capacity)
-        self.caches = [{} for _ in range(clients or placement.seats)]
-        self.listeners = (1 << len(self.caches)) - 1
-        self.coder = Coder()
+        self.stores = [Store() for _ in range(clients or placement.seats)]
+        self.listeners = (1 << len(self.stores)) - 1
         self.slots = []
+        self._caches = {}
+        self._coder = Coder()
         self._data = {}
 
     def chunk(self, data):
@@ -24,12 +32,13 @@ class MemorySystem:
 
     def place(self, *files):
         for data in files:
-            self._deliver(self.directory.place(self.chunk(data), self.listeners), {0xFFFF: data})
+            source = NOWHERE._replace(chunk=self.chunk(data))
+            self._deliver(self.directory.place(source, self.listeners), {NOBODY: data})
 
     def ask(self, wanted):
         """Serve {seat: bytes}, check what each seat decodes, and return the payload's size."""
-        requests = [Request(seat, 1, self.chunk(data)) for seat, data in wanted.items()]
-        size, decoded = self._deliver(self.directory.serve(requests, self.listeners), wanted)
+        wants = [Want(seat, 1, self.chunk(data)) for seat, data in wanted.items()]
+        size, decoded = self._deliver(self.directory.serve(wants, self.listeners), wanted)
         assert decoded == wanted
         return size
 
@@ -37,19 +46,25 @@ class MemorySystem:
         """The rate when seat i asks for listed file i. Only the checked seats keep and decode."""
         everyone, self.listeners = self.listeners, sum(1 << seat for seat in checked)
         self.place(*files)
-        for chunk in self.directory.entries:
-            self.directory.confirm(chunk, everyone)
-        requests = [Request(seat, 1, self.chunk(data)) for seat, data in enumerate(files)]
-        size, decoded = self._deliver(self.directory.serve(requests, everyone), files)
+        for chunk_id in self.directory.entries:
+            self.directory.confirm(chunk_id, everyone)
+        wants = [Want(seat, 1, self.chunk(data)) for seat, data in enumerate(files)]
+        size, decoded = self._deliver(self.directory.serve(wants, everyone), files)
         assert decoded == {seat: files[seat] for seat in checked}
         return size / len(files[0])
 
-    def lose(self, seat, chunk):
-        del self.caches[seat][chunk]
-        self.directory.confirm(chunk, 1 << seat, held=False)
+    def lose(self, seat, chunk_id):
+        self._cache(seat).distrust([chunk_id])
+        self._report(seat)
 
     def cached(self, seat):
-        return {self._data[chunk] for chunk in self.caches[seat]}
+        return {self._data[chunk_id] for chunk_id in self.stores[seat].shares}
+
+    def _cache(self, seat):
+        if seat not in self._caches:
+            welcome = Welcome(PROTOCOL, seat, b"", self.placement.layout, 1 << 60)
+            self._caches[seat] = Cache(self.stores[seat], welcome)
+        return self._caches[seat]
 
     def _deliver(self, deliveries, wanted):
         size, decoded = 0, {}
@@ -60,21 +75,16 @@ class MemorySystem:
                 plan = Plan(self.placement, slot.demands)
                 size += plan.size
                 assert payload_size(self.placement, slot.demands) == plan.size
-                frame = bytes(write_frame(self.coder, slot, plan, self._data))
-                heard = read_frame(self.placement, frame)
+                frame = bytes(write_frame(self._coder, slot, plan, self._data))
                 for seat in seats_of(self.listeners) if target is None else [target]:
-                    self._hear(seat, *heard, decoded)
+                    if result := self._cache(seat).apply(frame, lambda request: True):
+                        decoded[seat] = result.data
+                    self._report(seat)
         return size, decoded
 
-    def _hear(self, seat, slot, plan, payload, decoded):
-        cache = self.caches[seat]
-        for demand in slot.demands:
-            if demand.seat == seat and demand.route != Route.SHARE:
-                decoded[seat] = self.coder.decode(
-                    plan, demand, payload, lambda d: cache[d.chunk_id]
-                )
-        for chunk in slot.drops:
-            cache.pop(chunk, None)
-        for chunk, _ in slot.keeps:
-            cache[chunk] = self.placement.share_of(payload[plan.verbatim[chunk][1]], chunk, seat)
-            self.directory.confirm(chunk, 1 << seat)
+    def _report(self, seat):
+        for held in self._cache(seat).news():
+            for chunk_id, _ in held.kept:
+                self.directory.confirm(chunk_id, 1 << seat)
+            for chunk_id in held.lost:
+                self.directory.confirm(chunk_id, 1 << seat, held=False)

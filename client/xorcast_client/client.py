@@ -1,18 +1,14 @@
 """The Python API."""
 
-import asyncio
 import contextlib
 import os
 from collections.abc import AsyncGenerator
 from pathlib import Path
 
 from xorcast.errors import ChangedError
-from xorcast_client.cache.disk import DiskStore
-from xorcast_client.cache.store import Store
+from xorcast_client.assembly import assembled
 from xorcast_client.files import FileInfo, Files
-from xorcast_client.link.connection import Connection
 from xorcast_client.link.contact import make_contact
-from xorcast_io import runtime
 
 _FETCH_ATTEMPTS = 3
 
@@ -41,11 +37,8 @@ class Client:
 
     async def __aenter__(self) -> "Client":
         async with contextlib.AsyncExitStack() as stack:
-            store = DiskStore(self._cache_dir) if self._cache_dir else Store()
-            stack.callback(store.close)
-            connection = Connection(self._contact, store)
-            running = asyncio.create_task(connection.run())
-            stack.push_async_callback(runtime.cancel, running)
+            parts = await stack.enter_async_context(assembled(self._contact, self._cache_dir))
+            connection, running = parts.connection, parts.connect()
             while not connection.connected:
                 await connection.news.wait()
                 connection.news.clear()
@@ -53,7 +46,7 @@ class Client:
                     raise connection.problem
                 if running.done():
                     running.result()
-            self._open, self._exit = Files(connection), stack.pop_all()
+            self._open, self._exit = parts.files, stack.pop_all()
         return self
 
     async def __aexit__(self, *_: object) -> None:

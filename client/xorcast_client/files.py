@@ -115,9 +115,9 @@ class Files:
         return found
 
     async def _ask(
-        self, question: Get | Stat, announced: asyncio.Future[Found] | None = None
+        self, request: Get | Stat, announced: asyncio.Future[Found] | None = None
     ) -> Found:
-        found = await self._connection.ask(question, announced)
+        found = await self._connection.ask(request, announced)
         assert isinstance(found, Found)
         return found
 

@@ -6,9 +6,8 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from xorcast_client.cache.disk import DiskStore
+from xorcast_client.assembly import assembled
 from xorcast_client.gateway.app import Gateway
-from xorcast_client.link.connection import Connection
 from xorcast_client.link.contact import Contact
 from xorcast_io import runtime
 from xorcast_io.folders import default_folder
@@ -41,19 +40,17 @@ async def serving(
     cache_dir = cache_dir or default_folder("XDG_CACHE_HOME", ".cache", f"{contact.url} {listen}")
 
     async def after_first_contact(service: Service) -> None:
-        await runtime.wait(connection.news, _FIRST_CONTACT)
+        await runtime.wait(parts.connection.news, _FIRST_CONTACT)
         if announce and not service.work.done():
             announce(service)
 
-    with contextlib.closing(DiskStore(cache_dir)) as store:
-        connection = Connection(contact, store)
-        gateway = Gateway(connection)
-        work = announcing = None
-        try:
-            async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
-                work = asyncio.create_task(connection.run())
-                service = Service(f"http://{address}", cache_dir, gateway, work)
-                announcing = asyncio.create_task(after_first_contact(service))
+    # The link closes last, since the open responses need it.
+    async with assembled(contact, cache_dir) as parts:
+        gateway = Gateway(parts.connection, parts.files)
+        async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
+            service = Service(f"http://{address}", cache_dir, gateway, parts.connect())
+            announcing = asyncio.create_task(after_first_contact(service))
+            try:
                 yield service
-        finally:
-            await runtime.cancel(announcing, work)  # only now: the open responses needed the link
+            finally:
+                await runtime.cancel(announcing)

@@ -30,7 +30,9 @@ class Channel:
         socket: web.WebSocketResponse | aiohttp.ClientWebSocketResponse,
         allowed: Mapping[int, type[Message]],
         on_drain: Callable[[], None] = lambda: None,
+        before_write: Callable[[], None] = lambda: None,
     ) -> None:
+        """`before_write` is a last chance to queue messages."""
         if (raw := socket.get_extra_info("socket")) is None:
             raise ConnectionResetError("the connection closed at once")
         self.meter = TcpMeter(raw)
@@ -38,7 +40,7 @@ class Channel:
         self.control_bytes = 0
         self.bytes_received = 0
         self.closing: Goodbye | None = None
-        self.before_write: Callable[[], None] = lambda: None  # a last chance to queue messages
+        self._before_write = before_write
         self._socket = socket
         self._failure: PeerError | None = None
         self._allowed = allowed
@@ -125,7 +127,7 @@ class Channel:
         with contextlib.suppress(OSError, aiohttp.ClientError):  # the reader sees it too
             while not self.closing or self._control:
                 await self._due.wait()
-                self.before_write()
+                self._before_write()
                 self._due.clear()
                 if self._timer:
                     self._timer.cancel()

@@ -2,7 +2,6 @@
 
 import os
 import ssl
-import time
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
@@ -12,8 +11,7 @@ from xorcast.limits import LARGE_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEA
 from xorcast.placement.choose import choose_placement
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
-from xorcast_server.files.library import Folder
-from xorcast_server.upkeep.state import Regime
+from xorcast_server.core.regime import Regime
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8470)
 INLINE_SIZE = 4096  # a smaller file costs less in the answer than in a slot and K disk blocks
@@ -99,13 +97,3 @@ class ServeSettings:
                 return stored._replace(cache_size=self.cache_size)
         layout = choose_placement("structured", self.clients, share, self.chosen_chunk_size).layout
         return Regime(os.urandom(16), layout, self.cache_size)
-
-
-def measure_library(folder: Folder, seconds: float) -> int:
-    """The bytes in files that are worth caching, or as many as were found in time."""
-    total, deadline = 0, time.monotonic() + seconds
-    for _, size in folder.walk():
-        total += size if size > INLINE_SIZE else 0
-        if time.monotonic() > deadline:
-            break
-    return total

@@ -40,7 +40,7 @@ async def test_replicas_on_one_volume_keep_their_own_caches_and_report_health(cl
         first.wait()
         assert "nothing listens" in health(gone).stderr
         assert "cache-0'" in (await replica())[2]
-        await eventually(lambda: len(cluster.origin.ready) == 2)
+        await eventually(lambda: cluster.origin.ready.bit_count() == 2)
         assert health(address).returncode == 0
         await cluster.stop()
         assert (done := health(address)).returncode == 1 and done.stderr.startswith("503")

@@ -28,7 +28,7 @@ async def test_caches_are_as_warm_as_they_were_left(cluster, sample):
     contents = [cluster.write(name, SIZE) for name in "012"]
     await cluster.start(**SETTINGS)
     assert [entry.id for entry in cluster.origin.directory.cache_list()] == [3, 1, 2]
-    assert cluster.origin.catalog.renewed == {b"old version": b"new version"}
+    assert cluster.driver.catalog.renewed == {b"old version": b"new version"}
     members = [await cluster.join(name) for name in ("second", "first")]
     await cluster.settled()
     assert [cluster.origin.roster.known[member.store.identity] for member in members] == [1, 0]

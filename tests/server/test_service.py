@@ -11,12 +11,12 @@ from fractions import Fraction
 import pytest
 
 from cluster import CHUNK, eventually
+from xorcast.chunks import Want
 from xorcast.errors import ChangedError, NotFoundError, PeerError, UnavailableError, UserError
-from xorcast.policy.directory import Request
 from xorcast_client.link import connection
-from xorcast_server import service
 from xorcast_server.files.library import Folder
 from xorcast_server.settings import ServeSettings
+from xorcast_server.upkeep import library_size
 from xorcast_server.upkeep.state import State
 from xorcast_server.web.session import Session
 
@@ -60,7 +60,7 @@ async def test_a_change_that_leaves_the_files_times_alone(cluster, monkeypatch, 
     contents, member = [cluster.write("0", size)], await cluster.join()
     assert await member.fetch("0") == contents[0]
     before = await member.files.stat("0")
-    monkeypatch.setattr(cluster.origin.catalog.library, "read", lambda *_: contents[0][::-1])
+    monkeypatch.setattr(cluster.driver.catalog.library, "read", lambda *_: contents[0][::-1])
     with pytest.raises(ChangedError):
         await member.fetch("0")
     assert await member.fetch("0") == contents[0][::-1]
@@ -100,7 +100,7 @@ async def test_holders_lack_only_their_part_when_a_chunk_goes_whole(cluster):
     await cluster.warm(count=3, files=1)
     directory = cluster.origin.directory
     [entry] = directory.entries.values()
-    lacked = [directory.lacked(Request(seat, 1, entry.chunk)) for seat in range(4)]
+    lacked = [directory.lacked(Want(seat, 1, entry.chunk)) for seat in range(4)]
     assert lacked == [CHUNK // 2] * 3 + [CHUNK]
 
 
@@ -141,7 +141,7 @@ async def test_a_client_that_is_served_alone_is_spared_the_others_chunks(cluster
     await cluster.start()
     await cluster.warm(count=1)
     alone = await cluster.join()
-    cluster.origin.fanout.remove(alone.connection.cache.seat)
+    cluster.driver.fanout.remove(alone.connection.cache.seat)
     listener = await cluster.join()
     await eventually(lambda: len(listener.store.shares) == 4)
     assert not alone.store.shares
@@ -161,7 +161,7 @@ async def test_more_calls_than_places_all_end_with_the_client(cluster):
     await cluster.start()
     member = await cluster.join()
     calls = [asyncio.create_task(member.files.stat("0")) for _ in range(100)]
-    cluster.origin.draining = True
+    cluster.origin.stopping()
     await asyncio.sleep(0)
     await member.stop()
     outcomes = await asyncio.wait_for(asyncio.gather(*calls, return_exceptions=True), 10)
@@ -208,7 +208,7 @@ async def test_a_passing_read_error_does_not_empty_the_caches(cluster, monkeypat
         attempts.append(name)
         raise UnavailableError("Input/output error")
 
-    monkeypatch.setattr(cluster.origin.catalog.library, "read", failing)
+    monkeypatch.setattr(cluster.driver.catalog.library, "read", failing)
     await cluster.join()
     await eventually(lambda: attempts)
     await asyncio.sleep(0.1)
@@ -313,7 +313,7 @@ async def test_a_full_disk_warns_once_and_serves_on(cluster, monkeypatch, caplog
 
 
 async def test_the_share_follows_a_growing_library(cluster, monkeypatch):
-    monkeypatch.setattr(service, "_MEASURING_INTERVAL", 0.05)
+    monkeypatch.setattr(library_size, "_INTERVAL", 0.05)
     await cluster.start(share=None, cache_size=2 * CHUNK)
     member = await cluster.join()
     assert cluster.origin.directory.placement.share == 1

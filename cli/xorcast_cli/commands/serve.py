@@ -96,7 +96,7 @@ def execute(options: argparse.Namespace) -> int:
                 "serving %r at %s; each client keeps %.1f%% of a chunk, in %s",
                 str(settings.folder),
                 service.url,
-                100 * service.app.origin.directory.placement.share,
+                100 * service.driver.origin.directory.placement.share,
                 format_size(settings.cache_size),
             )
             await until_stopped(service.work)

@@ -18,9 +18,16 @@ from xorcast_cli.workload_flags import (
     settings_from,
 )
 from xorcast_lab.model.settings import Settings
-from xorcast_lab.model.sweep import AXES, DEFAULT_SCHEMES, Point, Sweep, rate_chart, tuned_on_trace
 from xorcast_lab.reports import charts, pages
 from xorcast_lab.reports.files import as_csv, check_outputs, write_files
+from xorcast_lab.reports.sweep import (
+    AXES,
+    DEFAULT_SCHEMES,
+    Point,
+    Sweep,
+    rate_chart,
+    tuned_on_trace,
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from xorcast.buffers import Bytes
+from xorcast.chunks import digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Demand, Keep, Route, digest_of
+from xorcast.coding.slot import Demand, Keep, Route
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_LISTED
 from xorcast.placement.layout import Placement

@@ -34,10 +34,10 @@ Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
 
 
 class Gateway:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, files: Files) -> None:
         self.connection = connection
         self.readers = Readers()
-        self._files = Files(connection)
+        self._files = files
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits)

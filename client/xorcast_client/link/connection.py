@@ -26,6 +26,7 @@ from xorcast.wire.messages import (
     Piece,
     Ready,
     Refused,
+    Request,
     Start,
     Usage,
     Welcome,
@@ -33,7 +34,7 @@ from xorcast.wire.messages import (
 from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
-from xorcast_client.link.requests import Question, Requests
+from xorcast_client.link.requests import Requests
 from xorcast_io import runtime
 from xorcast_io.channel import HEARTBEAT, PATH, Channel
 from xorcast_io.fanout.registry import TUNERS
@@ -92,11 +93,11 @@ class Connection:
             self.send(Finished())
 
     async def ask(
-        self, question: Question, announced: asyncio.Future[Found] | None = None
+        self, request: Request, announced: asyncio.Future[Found] | None = None
     ) -> Found | Listing:
         if not self.connected:
             self._impatient.set()
-        return await self.requests.ask(question, announced)
+        return await self.requests.ask(request, announced)
 
     async def run(self) -> None:
         """Until cancelled, or until a UserError shows that trying again cannot help."""
@@ -140,7 +141,7 @@ class Connection:
                     heartbeat=HEARTBEAT,
                     max_msg_size=MAX_MESSAGE_SIZE,
                 )
-            channel = Channel(socket, FROM_ORIGIN)
+            channel = Channel(socket, FROM_ORIGIN, before_write=self._before_write)
             try:
                 await self._converse(channel)
             finally:
@@ -169,7 +170,6 @@ class Connection:
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.chunk_size = welcome.layout.chunk_size
-        channel.before_write = self._before_write
         self.send(Ready())
         self.requests.ask_again()
         if self._finished:

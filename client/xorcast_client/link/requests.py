@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from xorcast.coding.slot import digest_of
+from xorcast.chunks import digest_of
 from xorcast.errors import PeerError, UnavailableError
 from xorcast.limits import MAX_REQUESTS
 from xorcast.wire.messages import (
@@ -17,11 +17,9 @@ from xorcast.wire.messages import (
     Listing,
     Message,
     Refused,
-    Stat,
+    Request,
 )
 from xorcast_client.cache.cache import Decoded
-
-Question = Get | Stat | Browse
 
 _ATTEMPTS = 4
 _CLOSED = "the client is closed"
@@ -29,7 +27,7 @@ _CLOSED = "the client is closed"
 
 @dataclass
 class _Open:
-    question: Question
+    asked: Request
     result: asyncio.Future[Found | Listing]
     announced: asyncio.Future[Found] | None
     found: Found | None = None  # the answer and the frame take different paths, so either is first
@@ -58,7 +56,7 @@ class Requests:
         return len(self._open)
 
     async def ask(
-        self, question: Question, announced: asyncio.Future[Found] | None = None
+        self, asked: Request, announced: asyncio.Future[Found] | None = None
     ) -> Found | Listing:
         """The answer to a Get holds the verified chunk as its `data`.
 
@@ -67,19 +65,19 @@ class Requests:
         async with self._places:
             if self._closed:
                 raise UnavailableError(_CLOSED)
-            request = _Open(question, asyncio.get_running_loop().create_future(), announced)
+            request = _Open(asked, asyncio.get_running_loop().create_future(), announced)
             self._issue(request)
             try:
                 return await request.result
             finally:
-                if self._open.pop(request.question.request, None):
-                    self._send(Cancel(request.question.request))
+                if self._open.pop(request.asked.request, None):
+                    self._send(Cancel(request.asked.request))
 
     def ask_again(self) -> None:
         waiting, self._open = self._open, {}
         for request in waiting.values():
-            if request.found and isinstance(request.question, Get):
-                request.question = request.question._replace(again=True)
+            if request.found and isinstance(request.asked, Get):
+                request.asked = request.asked._replace(again=True)
             self._issue(request)
 
     def fail_all(self, error: Exception) -> None:
@@ -95,7 +93,7 @@ class Requests:
             return
         if isinstance(message, Refused):
             self._settle(message.request, REFUSALS[message.reason](message.text))
-        elif isinstance(message, Listing) != isinstance(request.question, Browse):
+        elif isinstance(message, Listing) != isinstance(request.asked, Browse):
             raise PeerError("an answer of the wrong kind")
         elif isinstance(message, Listing):
             self._settle(message.request, message)
@@ -115,8 +113,8 @@ class Requests:
         self._verify(request)
 
     def _verify(self, request: _Open) -> None:
-        found, decoded, question = request.found, request.decoded, request.question
-        if not (found and decoded and isinstance(question, Get)):
+        found, decoded, asked = request.found, request.decoded, request.asked
+        if not (found and decoded and isinstance(asked, Get)):
             return
         if decoded.data is not None:
             if digest_of(decoded.data) == found.digest:
@@ -124,21 +122,21 @@ class Requests:
                 return
             self._distrust(decoded.used)
         if request.attempts == _ATTEMPTS:
-            error = UnavailableError(f"{question.name!r} keeps arriving with the wrong hash")
+            error = UnavailableError(f"{asked.name!r} keeps arriving with the wrong hash")
             self._settle(found.request, error)
             return
         del self._open[found.request]
         self.retries += 1
         request.attempts += 1
-        request.question = question._replace(whole=True, again=True)
+        request.asked = asked._replace(whole=True, again=True)
         self._issue(request)
 
     def _issue(self, request: _Open) -> None:
         number = next(self._numbers)
-        request.question = request.question._replace(request=number)
+        request.asked = request.asked._replace(request=number)
         request.found = request.decoded = None
         self._open[number] = request
-        self._send(request.question)
+        self._send(request.asked)
 
     def _settle(self, number: int, outcome: Found | Listing | Exception) -> None:
         result = self._open.pop(number).result

@@ -1,4 +1,15 @@
-"""Which of a slot's hits are coded together, and which are cheaper or only possible plain."""
+"""Which of a slot's hits are coded together, and which are cheaper or only possible plain.
+
+A seat cancels the other terms of a symbol with its shares of the other askers' chunks. So a group
+can be coded only if each member holds a share of all that the group asks for. Finding the largest
+such group is finding a largest clique; we drop the seat with the most conflicts until none is
+left, which is exact for the usual case of one newcomer. Those dropped get their packets plain.
+
+Coding treats two askers of one chunk as if they wanted different ones. When many ask for the same
+few, sending once each packet that any of them lacks is shorter, so both are priced and the
+cheaper goes. This is the "whichever is better" of the two deliveries in Maddah-Ali and Niesen,
+"Decentralized Coded Caching Attains Order-Optimal Memory-Rate Tradeoff" (2015).
+"""
 
 from collections.abc import Sequence
 

@@ -3,26 +3,7 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from blake3 import blake3
-
-from xorcast.buffers import Bytes
-
 NOBODY = 0xFFFF  # the seat of a chunk that is sent only so that caches learn it
-
-
-class Chunk(NamedTuple):
-    """The paper's "file": at most a fixed number of bytes, named by their hash."""
-
-    digest: bytes
-    length: int
-
-
-def digest_of(data: Bytes) -> bytes:
-    return blake3(data).digest()
-
-
-def count_chunks(size: int, chunk_size: int) -> int:
-    return -(-size // chunk_size)
 
 
 class Route(IntEnum):
@@ -39,7 +20,7 @@ CODED, WHOLE = Route.CODED, Route.WHOLE
 class Demand(NamedTuple):
     seat: int
     request: int  # the client's own number for it
-    chunk: int  # a short id, never used for another chunk
+    chunk_id: int  # short, and never used for another chunk
     length: int
     route: Route
 
@@ -47,7 +28,7 @@ class Demand(NamedTuple):
 class Keep(NamedTuple):
     """Whoever hears the slot keeps its share of this chunk, which the slot carries."""
 
-    chunk: int
+    chunk_id: int
     digest: bytes
 
 

@@ -1,4 +1,21 @@
-"""Placement delivery arrays: which seat keeps each packet, and which symbol brings the rest."""
+"""Placement delivery arrays: which seat keeps each packet, and which symbol brings the rest.
+
+An array has a row for each seat and a column for each packet of a chunk. A cell says that the seat
+keeps the packet, or names the symbol that brings it. A symbol is the XOR of all packets whose
+cells name it, each taken from the chunk that its row's seat asks for:
+
+             packet 0   packet 1
+    seat 0   kept       symbol 0        symbol 0 = (packet 1 of seat 0's chunk)
+    seat 1   symbol 0   kept                     ⊕ (packet 0 of seat 1's chunk)
+
+It works because wherever two cells name one symbol, the two cells that complete their rectangle
+are kept. Every seat keeps the same columns of every chunk, so it holds all the other terms of each
+symbol that it needs, whatever the others ask for, and can XOR them out. A slot costs symbols ÷
+packets chunks, less the symbols that only absent seats need.
+
+From Yan, Cheng, Tang and Chen, "On the Placement Delivery Array Design for Centralized Coded
+Caching Scheme" (2017).
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce

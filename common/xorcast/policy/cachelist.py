@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from xorcast.coding.slot import Chunk
+from xorcast.chunks import NOWHERE, Chunk, Source
 from xorcast.limits import MAX_LISTED
 from xorcast.policy.eviction import Eviction
 
@@ -14,6 +14,7 @@ class Entry:
 
     id: int
     chunk: Chunk
+    source: Source = NOWHERE
     holders: int = 0  # have confirmed their share
     learners: int = 0  # were sent it ahead of all their later slots, and have not answered yet
     filling: int = 0  # were sent it by a path that later slots may overtake

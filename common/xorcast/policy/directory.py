@@ -4,23 +4,18 @@ The origin and the simulator both drive this object. Sets of seats are the bits 
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from xorcast.chunks import Chunk, Source, Want
 from xorcast.coding.routing import choose_routes
-from xorcast.coding.slot import CODED, NOBODY, WHOLE, Chunk, Demand, Keep, Route, Slot
+from xorcast.coding.slot import CODED, NOBODY, WHOLE, Demand, Keep, Route, Slot
 from xorcast.placement.layout import Placement
 from xorcast.policy.cachelist import CacheList, Entry
 from xorcast.policy.schemes import Scheme
+from xorcast.seats import seats_of
 
 _RECENT_EVICTIONS = 16_384
-
-
-class Request(NamedTuple):
-    seat: int
-    number: int
-    chunk: Chunk
-    whole: bool = False  # the client does not trust its cache for this one
 
 
 class Delivery(NamedTuple):
@@ -28,24 +23,40 @@ class Delivery(NamedTuple):
     slot: Slot
 
 
-def seats_of(mask: int) -> Iterator[int]:
-    while mask:
-        lowest = mask & -mask
-        yield lowest.bit_length() - 1
-        mask ^= lowest
-
-
 class Directory:
     """Keeps every client's cache metadata. `capacity` is N′ files, in bytes."""
 
-    def __init__(self, scheme: Scheme, placement: Placement, capacity: int) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        placement: Placement,
+        capacity: int,
+        listed: Iterable[Entry] = (),
+        last_id: int = 0,
+    ) -> None:
+        """`listed` is the list from before a restart, the stalest first."""
         self.scheme = scheme
+        self.next_id = last_id + 1
+        self.start_afresh(placement, capacity)
+        for entry in listed:
+            self.next_id = max(self.next_id, entry.id + 1)
+            self.retire([entry.chunk], 0)  # a failed write may have left it under an older id too
+            self._admit(self.cache_list(), [entry])
+        self.take_changes()
+
+    def start_afresh(self, placement: Placement, capacity: int) -> None:
         self.placement = placement
         self.capacity = capacity
         self.entries: dict[int, Entry] = {}
-        self.next_id = 1
         self._told: OrderedDict[int, int] = OrderedDict()  # who was told to drop a recent chunk
         self._lists: dict[int, CacheList] = {}
+        self._used: list[Entry] = []
+        self._dropped: list[int] = []
+
+    def take_changes(self) -> tuple[list[Entry], list[int]]:
+        """The entries that were listed or asked for since the last call, and the ids that left."""
+        used, dropped, self._used, self._dropped = self._used, self._dropped, [], []
+        return [entry for entry in used if entry.id in self.entries], dropped
 
     def cache_list(self, seat: int = 0) -> CacheList:
         key = 0 if self.scheme.shared else seat
@@ -54,29 +65,41 @@ class Directory:
             self._lists[key] = CacheList(self.capacity, eviction)
         return self._lists[key]
 
-    def serve(self, requests: Sequence[Request], listeners: int) -> list[Delivery]:
+    def serve(self, wants: Sequence[Want], listeners: int) -> list[Delivery]:
         """Plan at most one request of each seat. Seats that are no listeners are served alone."""
         if not self.scheme.shared:
             listeners = 0
-        together = [request for request in requests if listeners >> request.seat & 1]
+        together = [want for want in wants if listeners >> want.seat & 1]
         deliveries = self._serve(together, None, listeners) if together else []
-        if len(together) < len(requests):
-            for request in requests:
-                if not listeners >> request.seat & 1:
-                    deliveries += self._serve([request], request.seat, listeners)
+        if len(together) < len(wants):
+            for want in wants:
+                if not listeners >> want.seat & 1:
+                    deliveries += self._serve([want], want.seat, listeners)
         return deliveries
 
-    def lacked(self, request: Request) -> int:
+    def lacked(self, want: Want) -> int:
         """The bytes of the chunk that the asker does not hold."""
-        entry = self.cache_list(request.seat).by_digest.get(request.chunk.digest)
-        held = entry and entry.usable >> request.seat & 1 and not request.whole
-        return request.chunk.length - (
-            self.placement.share_size(request.chunk.length) if held else 0
-        )
+        entry = self.cache_list(want.seat).by_digest.get(want.chunk.digest)
+        held = entry and entry.usable >> want.seat & 1 and not want.whole
+        return want.chunk.length - (self.placement.share_size(want.chunk.length) if held else 0)
 
-    def place(self, chunk: Chunk, listeners: int) -> list[Delivery]:
+    def lacking(self, entry: Entry, seats: int) -> int:
+        """Those of the seats that should be sent their share of it."""
+        listed = self.entries.get(entry.id) is entry
+        return seats & ~entry.usable & ~entry.filling if listed else 0
+
+    def would_list(self, chunk: Chunk) -> bool:
+        """Whether the chunk is new, and worth a place that is free."""
+        listed = self.cache_list()
+        new = chunk.digest not in listed.by_digest
+        return new and listed.has_room(chunk.length) and self.placement.share_size(chunk.length) > 0
+
+    def place(self, source: Source, listeners: int) -> list[Delivery]:
         """List a chunk that nobody asked for, and send it whole so that the listeners learn it."""
-        return self._serve([Request(NOBODY, 0, chunk, whole=True)], None, listeners)
+        return self._serve([Want(NOBODY, 0, source.chunk, True, source)], None, listeners)
+
+    def relocate(self, entry: Entry, source: Source) -> None:
+        entry.source = source
 
     def fill(self, entry: Entry, seat: int) -> Delivery:
         """Send one seat just its share of a listed chunk."""
@@ -94,22 +117,16 @@ class Directory:
                 retired.append(entry)
         return _drop_notices(retired, 0, listeners)
 
-    def restore(self, entry: Entry) -> None:
-        """List a chunk again under the id that it had before a restart."""
-        self.next_id = max(self.next_id, entry.id + 1)
-        self.retire([entry.chunk], 0)  # a failed write may have left it under an older id too
-        self._admit(self.cache_list(), [entry])
-
-    def confirm(self, chunk: int, seats: int, held: bool = True) -> None:
+    def confirm(self, chunk_id: int, seats: int, held: bool = True) -> None:
         """These seats hold their share of a chunk, or do not."""
-        if entry := self.entries.get(chunk):
+        if entry := self.entries.get(chunk_id):
             entry.learners &= ~seats
             entry.filling &= ~seats
             entry.holders = entry.holders | seats if held else entry.holders & ~seats
 
-    def was_told_to_drop(self, chunk: int, seat: int) -> bool:
+    def was_told_to_drop(self, chunk_id: int, seat: int) -> bool:
         """Then it must not be told again by a faster path: slots in flight may use the share."""
-        return bool(self._told.get(chunk, 0) >> seat & 1)
+        return bool(self._told.get(chunk_id, 0) >> seat & 1)
 
     def forget(self, seat: int) -> None:
         others = ~(1 << seat)
@@ -117,31 +134,32 @@ class Directory:
             entry.holders &= others
             entry.learners &= others
             entry.filling &= others
-        self._told = OrderedDict((chunk, told & others) for chunk, told in self._told.items())
+        self._told = OrderedDict((i, told & others) for i, told in self._told.items())
 
-    def _serve(
-        self, requests: Sequence[Request], seat: int | None, listeners: int
-    ) -> list[Delivery]:
+    def _serve(self, wants: Sequence[Want], seat: int | None, listeners: int) -> list[Delivery]:
         audience = listeners if seat is None else 1 << seat
         listed = self.cache_list(seat or 0)
         missed: dict[bytes, Entry] = {}
         whole: dict[int, Entry] = {}
         find, touch = listed.by_digest.get, listed.eviction.touch
         ids, holders = [], []
-        for asker, _, chunk, distrusted in requests:
+        for asker, _, chunk, distrusted, source, _, _, _ in wants:
             if entry := find(chunk.digest):
                 if asker != NOBODY:  # catching up says nothing of what is popular
                     touch(entry.id)
+                    entry.source = source
+                    self._used.append(entry)
             elif not (entry := missed.get(chunk.digest)):
-                entry = missed[chunk.digest] = Entry(self.next_id, chunk)
+                entry = missed[chunk.digest] = Entry(self.next_id, chunk, source)
+                self._used.append(entry)
                 self.next_id += 1
             ids.append(entry.id)
             holders.append(usable := entry.usable)
             if distrusted or not usable >> asker & 1:
                 whole[entry.id] = entry
         wishes = [
-            Demand(asker, number, chunk_id, chunk.length, WHOLE if chunk_id in whole else CODED)
-            for (asker, number, chunk, _), chunk_id in zip(requests, ids, strict=True)
+            Demand(want.seat, want.request, i, want.chunk.length, WHOLE if i in whole else CODED)
+            for want, i in zip(wants, ids, strict=True)
         ]
         demands = choose_routes(self.placement, wishes, holders)
         if not whole:
@@ -158,6 +176,7 @@ class Directory:
 
     def _unlist(self, entry: Entry) -> None:
         del self.entries[entry.id]
+        self._dropped.append(entry.id)
         self._told[entry.id] = entry.usable
         if len(self._told) > _RECENT_EVICTIONS:
             self._told.popitem(last=False)

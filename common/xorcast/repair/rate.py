@@ -1,4 +1,14 @@
-"""How fast to send. All rates here are bytes a second, with every header."""
+"""How fast to send. All rates here are bytes a second, with every header.
+
+The rate is tried for a stretch of datagrams at a time, and the best-placed receiver says how they
+arrived. What even that receiver sees is the shared link's doing, and not one bad radio's.
+
+- No queue and no new loss: the rate grows, doubling at first and then by 2% to 20% a step.
+- A queue, seen as one-way delay above the least so far, as in LEDBAT (RFC 6817): the arrivals'
+  spacing shows what the link carried, and the rate falls to a little below that, which drains it.
+- Loss without a queue is either a short buffer or noise. So the rate falls on trial: congestion
+  is cured by that and noise is not. Noise is allowed for from then on, and the rate is restored.
+"""
 
 from math import sqrt
 from typing import NamedTuple
@@ -22,11 +32,6 @@ class Sample(NamedTuple):
 
 
 class RateControl:
-    """Speeds up until a queue or loss appears, then backs off.
-
-    Loss that backing off does not cure is noise (radio, say), and is allowed for from then on.
-    """
-
     def __init__(self, link_rate: float | None, first_guess: float = _FIRST_GUESS) -> None:
         self._ceiling = link_rate or _NO_CEILING
         self.rate = link_rate or first_guess

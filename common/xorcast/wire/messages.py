@@ -182,6 +182,7 @@ class Goodbye(NamedTuple):
     twin: bool = False  # another client has connected under this identity
 
 
+Request = Get | Stat | Browse  # the client numbers these, and each gets an answer
 ClientMessage = Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage
 Feedback = Joined | Heard | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start

@@ -15,6 +15,8 @@ log = logging.getLogger("xorcast.fanout")
 
 PATIENCE = 1.0  # seconds for which one client may hold up the others
 
+Wake = Callable[[], None]  # is called when there may be room again, or other listeners
+
 
 class Peer(NamedTuple):
     seat: int
@@ -41,10 +43,10 @@ class FanOut(ABC):
 
     name: str
 
-    def __init__(self, patience: float = PATIENCE) -> None:
+    def __init__(self, wake: Wake, patience: float) -> None:
         self.listeners = 0  # seats, as bits
         self.fallbacks = 0
-        self.wake: Callable[[], None] = lambda: None  # called when there may be room again
+        self._wake = wake
         self._patience = patience
         self._peers: dict[int, Peer] = {}
 
@@ -90,7 +92,7 @@ class FanOut(ABC):
         self._note_fallback(peer, reason)
         self.remove(seat)
         peer.channel.dismiss(reason)
-        self.wake()
+        self._wake()
 
     def _note_fallback(self, peer: Peer, reason: str) -> None:
         log.warning("client %r is served alone over ws for now: %s", peer.name, reason)

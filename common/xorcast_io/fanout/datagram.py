@@ -15,7 +15,7 @@ from xorcast.repair.receiver import MAX_GAPS
 from xorcast.repair.sender import Sender
 from xorcast.wire.messages import Heard, Joined, Message, Mode, Offer, Report, Start
 from xorcast_io import runtime
-from xorcast_io.fanout.base import FanOut, Peer, Traffic
+from xorcast_io.fanout.base import FanOut, Peer, Traffic, Wake
 
 _TICK = 0.05
 _PROBES = 12
@@ -35,9 +35,9 @@ class _Candidate:
 
 class DatagramFanOut(FanOut):
     def __init__(
-        self, datagram_size: int, framing: int, rate: RateControl, patience: float
+        self, datagram_size: int, framing: int, rate: RateControl, wake: Wake, patience: float
     ) -> None:
-        super().__init__(patience)
+        super().__init__(wake, patience)
         self._key = os.urandom(KEY_SIZE)
         self._datagram_size = datagram_size
         self._sender = Sender(self._key, datagram_size, framing, rate, patience)
@@ -108,7 +108,7 @@ class DatagramFanOut(FanOut):
             self.listeners |= 1 << seat
             self._peers[seat].channel.send(Start(block))
             self._peers[seat].channel.send(Mode(self.name))
-            self.wake()
+            self._wake()
         else:
             super().hear(seat, message)
         self._news.set()
@@ -125,7 +125,7 @@ class DatagramFanOut(FanOut):
             if burst := sender.transmit(now):
                 await self._send(burst)
                 if state != (self.has_room, not self.backlog):
-                    self.wake()
+                    self._wake()
                 await asyncio.sleep(0)
             else:
                 busy = self._candidates or self.listeners

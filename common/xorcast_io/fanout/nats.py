@@ -17,7 +17,7 @@ from xorcast.repair.datagrams import Burst
 from xorcast.repair.rate import RateControl
 from xorcast.wire.messages import Offer
 from xorcast_io import runtime
-from xorcast_io.fanout.base import PATIENCE, Peer, log
+from xorcast_io.fanout.base import PATIENCE, Peer, Wake, log
 from xorcast_io.fanout.datagram import DatagramFanOut
 from xorcast_io.fanout.options import FanOutOptions, Reception, nats_url
 from xorcast_io.fanout.tuner import Tuner
@@ -107,11 +107,11 @@ class _Broker:
 class NatsFanOut(DatagramFanOut):
     name = "nats"
 
-    def __init__(self, options: FanOutOptions, patience: float = PATIENCE) -> None:
+    def __init__(self, options: FanOutOptions, wake: Wake, patience: float) -> None:
         require_nats()
         size = options.datagram_size or DATAGRAM_SIZE
         rate = RateControl(options.link_rate and options.link_rate / 8)
-        super().__init__(size, _framing(size), rate, patience)
+        super().__init__(size, _framing(size), rate, wake, patience)
         self._url = nats_url(options.nats_url)
         self._subject = f"xorcast.{os.urandom(6).hex()}"
         self._broker = _Broker(self._url, self._fit)

@@ -12,7 +12,7 @@ import time
 from xorcast.repair.datagrams import Burst
 from xorcast.repair.rate import RateControl
 from xorcast.wire.messages import Offer
-from xorcast_io.fanout.base import PATIENCE, Peer, log
+from xorcast_io.fanout.base import Peer, Wake, log
 from xorcast_io.fanout.datagram import DatagramFanOut
 from xorcast_io.fanout.options import DEFAULT_GROUP, LOOPBACK_BROADCAST, FanOutOptions, Reception
 from xorcast_io.fanout.tuner import Tuner
@@ -58,10 +58,10 @@ class UdpFanOut(DatagramFanOut):
 
     name = "udp"
 
-    def __init__(self, options: FanOutOptions, local: bool, patience: float = PATIENCE) -> None:
+    def __init__(self, options: FanOutOptions, local: bool, wake: Wake, patience: float) -> None:
         link_rate = options.link_rate and options.link_rate / 8
         rate = RateControl(link_rate, _LOOPBACK_RATE) if local else RateControl(link_rate)
-        super().__init__(options.datagram_size or DATAGRAM_SIZE, FRAMING, rate, patience)
+        super().__init__(options.datagram_size or DATAGRAM_SIZE, FRAMING, rate, wake, patience)
         self._options = options
         self._socket: socket.socket | None = None
         self._interface = ""

@@ -3,11 +3,11 @@
 import asyncio
 
 from xorcast.buffers import Bytes
-from xorcast.policy.directory import seats_of
 from xorcast.repair.probation import Probation
+from xorcast.seats import seats_of
 from xorcast.wire.messages import Mode
 from xorcast_io import runtime
-from xorcast_io.fanout.base import PATIENCE, FanOut, Peer
+from xorcast_io.fanout.base import FanOut, Peer, Wake
 
 _LOW_WATER = 1 << 20
 _MAX_LAG = 32 << 20  # bytes by which a listener may trail the typical one
@@ -17,8 +17,8 @@ _TICK = 0.1
 class WsFanOut(FanOut):
     name = "ws"
 
-    def __init__(self, patience: float = PATIENCE) -> None:
-        super().__init__(patience)
+    def __init__(self, wake: Wake, patience: float) -> None:
+        super().__init__(wake, patience)
         self._probation = Probation()
         self._lagging_since: dict[int, float] = {}
 

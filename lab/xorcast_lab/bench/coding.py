@@ -9,11 +9,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from xorcast.chunks import Chunk, Want, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Chunk, digest_of
 from xorcast.placement.choose import choose_placement
-from xorcast.policy.directory import Directory, Request
+from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire.frames import read_frame, write_frame
 from xorcast_lab.bench.report import Report, Setup, Table, Target
@@ -28,11 +28,11 @@ async def measure(setup: Setup) -> Report:
         2**CLIENTS - 1,
     )
     files = [random.Random(seat).randbytes(SIZE) for seat in range(CLIENTS)]
-    requests = [Request(seat, 1, Chunk(digest_of(data), SIZE)) for seat, data in enumerate(files)]
+    requests = [Want(seat, 1, Chunk(digest_of(data), SIZE)) for seat, data in enumerate(files)]
     directory = Directory(SCHEMES["coded-lrs"], placement, CLIENTS * SIZE)
     directory.serve(requests, everyone)  # all miss, and are listed
 
-    def plan(wanted: list[Request]) -> Plan:
+    def plan(wanted: list[Want]) -> Plan:
         return Plan(placement, directory.serve(wanted, everyone)[0].slot.demands)
 
     coder, full = Coder(), directory.serve(requests, everyone)[0].slot

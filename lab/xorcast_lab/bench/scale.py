@@ -4,12 +4,12 @@ import random
 import time
 from fractions import Fraction
 
+from xorcast.chunks import Chunk, Want, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Chunk, digest_of
 from xorcast.limits import MAX_SEATS
 from xorcast.placement.choose import choose_placement
-from xorcast.policy.directory import Directory, Request
+from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire import messages
 from xorcast.wire.frames import write_frame
@@ -45,7 +45,7 @@ async def measure(setup: Setup) -> Report:
 def _slot(clients: int) -> dict[str, float]:
     placement = choose_placement("structured", min(clients, MAX_SEATS), SHARE, SIZE)
     directory, everyone = Directory(SCHEMES["coded-lrs"], placement, clients * SIZE), 2**clients - 1
-    requests = [Request(n, 50_000, Chunk(digest_of(b"%d" % n), SIZE)) for n in range(clients)]
+    requests = [Want(n, 50_000, Chunk(digest_of(b"%d" % n), SIZE)) for n in range(clients)]
     directory.serve(requests, everyone)  # all miss, and are listed
     rng, coder = random.Random(1), Coder()
     contents = [rng.randbytes(SIZE) for _ in range(min(clients, 512))]  # more than a CPU caches

@@ -88,7 +88,7 @@ async def _run(
             "the origin", prefix, "xorcast_lab.harness.workers.origin"
         )
         origin.tell(**_origin_order(experiment), **common, listen=listen, fanout=asdict(fanout))
-        url = f"http://{(await origin.hear())['address']}"
+        url = (await origin.hear())["url"]
         clients = []
         for seat, script in enumerate(scripts):
             name, prefix = f"client {seat}", testbed.clients[seat].prefix if testbed else []

@@ -5,7 +5,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Literal
 
-from xorcast.coding.slot import count_chunks
+from xorcast.chunks import count_chunks
 from xorcast.errors import UserError
 from xorcast.limits import LARGE_CHUNK_SIZE, MAX_LISTED
 from xorcast.placement.choose import choose_placement

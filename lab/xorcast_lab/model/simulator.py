@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from xorcast.chunks import NOWHERE, Chunk, Want, digest_of
 from xorcast.coding.cost import payload_size
 from xorcast.coding.routing import ideal_size
-from xorcast.coding.slot import Chunk, Route, digest_of
-from xorcast.policy.directory import Delivery, Request
+from xorcast.coding.slot import Route
+from xorcast.policy.directory import Delivery
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.result import Result
 from xorcast_lab.model.workload import Workload
@@ -59,7 +60,9 @@ def simulate(
             arrivals, leavers = workload.changes[number]
             directory.retire([chunk for file in leavers for chunk in chunks[file]], everyone)
             for chunk in (chunk for file in arrivals for chunk in chunks[file]):
-                result.placement += deliver(directory.place(chunk, everyone))
+                result.placement += deliver(
+                    directory.place(NOWHERE._replace(chunk=chunk), everyone)
+                )
         payload, ideal = 0, 0.0
         for requests in _turns(askers, [chunks[file] for file in files]):
             deliveries = directory.serve(requests, everyone)
@@ -68,15 +71,16 @@ def simulate(
                 ideal += ideal_size(placement, slot)
                 result.misses += [demand.route for demand in slot.demands].count(Route.WHOLE)
         result.payload[number], result.ideal[number] = payload, ideal
+        directory.take_changes()  # a simulation stores nothing
         progress(1)
     return result
 
 
-def _turns(askers: list[int], files: list[list[Chunk]]) -> Iterator[list[Request]]:
+def _turns(askers: list[int], files: list[list[Chunk]]) -> Iterator[list[Want]]:
     """A slot of files takes a turn for each chunk of its longest."""
     for part in range(max(map(len, files))):
         yield [
-            Request(asker, 0, chunks[part])
+            Want(asker, 0, chunks[part])
             for asker, chunks in zip(askers, files, strict=True)
             if part < len(chunks)
         ]

@@ -8,11 +8,11 @@ from xorcast.policy.schemes import SCHEMES
 from xorcast.units import format_size
 from xorcast_lab.model.result import Result
 from xorcast_lab.model.settings import Settings
-from xorcast_lab.model.sweep import AXES, Point, rate_chart, shared_settings
 from xorcast_lab.reports.charts import RATE_AXIS, Chart, Line, colour_of, require_plotting
 from xorcast_lab.reports.files import check_outputs, write_files
 from xorcast_lab.reports.markup import Html, bar, figures, page, pairs, picture, table, tag
 from xorcast_lab.reports.summary import Summary
+from xorcast_lab.reports.sweep import AXES, Point, rate_chart, shared_settings
 
 _SIZES = ("file_size", "cache_size", "chunk_size")
 _MODEL_ONLY, _TRACE_ONLY = ("arrival",), ("assign",)

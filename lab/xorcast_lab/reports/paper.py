@@ -12,7 +12,6 @@ from xorcast.theory import online_bounds
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.simulator import simulate
-from xorcast_lab.model.sweep import AXES
 from xorcast_lab.model.tuning import prepare
 from xorcast_lab.model.workload import DEFAULT_FILE_SIZE, Workload
 from xorcast_lab.reports.charts import (
@@ -26,6 +25,7 @@ from xorcast_lab.reports.charts import (
     Line,
     size_label,
 )
+from xorcast_lab.reports.sweep import AXES
 from xorcast_lab.traces import Trace
 
 Row = dict[str, Any]

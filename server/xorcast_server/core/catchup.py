@@ -1,11 +1,12 @@
-"""Which share to send next to clients that lack some. No sockets and no clock."""
+"""Which share to send next to clients that lack some."""
 
 from collections import deque
 from collections.abc import Sequence
 
 from xorcast.coding.slot import Route
 from xorcast.policy.cachelist import Entry
-from xorcast.policy.directory import Delivery, Directory, seats_of
+from xorcast.policy.directory import Delivery, Directory
+from xorcast.seats import seats_of
 
 _RESCAN_TIME = 1.0
 _REST_TIME = 60.0
@@ -41,13 +42,9 @@ class CatchUp:
             entries = [entry for chunk in hits if (entry := self._directory.entries.get(chunk))]
             for seat in plain:
                 if gap := next(
-                    (entry for entry in entries if self.lacking(entry, 1 << seat)), None
+                    (entry for entry in entries if self._directory.lacking(entry, 1 << seat)), None
                 ):
                     self._urgent.append((gap, seat))
-
-    def lacking(self, entry: Entry, seats: int) -> int:
-        listed = self._directory.entries.get(entry.id) is entry
-        return seats & ~entry.usable & ~entry.filling if listed else 0
 
     def able(self, seats: int, now: float) -> int:
         self._resting = {seat: end for seat, end in self._resting.items() if end > now}
@@ -56,7 +53,7 @@ class CatchUp:
     def next_urgent(self, seats: int) -> tuple[Entry, int] | None:
         while self._urgent:
             entry, seat = self._urgent.popleft()
-            if self.lacking(entry, seats & 1 << seat):
+            if self._directory.lacking(entry, seats & 1 << seat):
                 return entry, seat
         return None
 
@@ -69,8 +66,10 @@ class CatchUp:
             if not gaps and self._stale >> seat & 1 and now >= self._next_scan.get(seat, now):
                 self._stale &= ~(1 << seat)
                 self._next_scan[seat] = now + _RESCAN_TIME
-                gaps += (e for e in self._directory.cache_list() if self.lacking(e, 1 << seat))
+                gaps += (
+                    e for e in self._directory.cache_list() if self._directory.lacking(e, 1 << seat)
+                )
             while gaps:
-                if self.lacking(entry := gaps.pop(), 1 << seat):
+                if self._directory.lacking(entry := gaps.pop(), 1 << seat):
                     return entry, seat
         return None

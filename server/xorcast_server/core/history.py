@@ -1,10 +1,11 @@
-"""The origin's recent past: link load, the saving, and the latest slots. No sockets, no clock."""
+"""The origin's recent past: link load, the saving, and the latest slots."""
 
 from collections import Counter, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from xorcast.chunks import Want
 from xorcast.coding.slot import Demand, Route
 
 SAMPLE_INTERVAL = 1.0
@@ -46,21 +47,17 @@ class History:
             self._samples.append(sample)
 
     def add_slot(
-        self,
-        seconds: float,
-        demands: Sequence[Demand],
-        names: Iterable[str],
-        requested: int,
-        payload: int,
+        self, seconds: float, demands: Sequence[Demand], wants: Sequence[Want], payload: int
     ) -> None:
-        routes, files = Counter(demand.route for demand in demands), list(dict.fromkeys(names))
+        routes = Counter(demand.route for demand in demands)
+        files = list(dict.fromkeys(want.source.name for want in wants))
         record = SlotRecord(
             self.slots[0].number + 1 if self.slots else 1,
             round(seconds, 3),
             routes[Route.CODED],
             routes[Route.PLAIN],
             routes[Route.WHOLE],
-            requested,
+            sum(want.requested for want in wants),
             payload,
             len(files),
             [_shorten(name) for name in files[:_NAMES_SHOWN]],

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 
 from xorcast.errors import UnavailableError
 from xorcast.limits import MAX_CLIENTS
+from xorcast.seats import seats_of
 
 
 class Roster:
@@ -13,6 +14,7 @@ class Roster:
     def __init__(self, seats: int, known: Mapping[bytes, int]) -> None:
         self.known = dict(known)  # the longest absent first
         self._seats = seats
+        self._misfit_since: dict[int, float] = {}
 
     def seat(self, identity: bytes, present: Collection[int]) -> int:
         if identity not in self.known:
@@ -20,7 +22,15 @@ class Roster:
         seat = self.known[identity] = self.known.pop(identity)
         return seat
 
-    def misfits(self, present: Collection[int]) -> list[int]:
+    def release_misfits(self, present: int, patience: float, now: float) -> list[int]:
+        """Forget who has the seats that have been misfits for `patience`, and return them."""
+        since = {s: self._misfit_since.get(s, now) for s in self._misfits([*seats_of(present)])}
+        self._misfit_since = since
+        due = [seat for seat in since if now - since[seat] > patience]
+        self.known = {who: seat for who, seat in self.known.items() if seat not in due}
+        return due
+
+    def _misfits(self, present: Collection[int]) -> list[int]:
         """Seats that clash with a lower one while some seat of the layout has nobody."""
         firsts = {seat % self._seats: seat for seat in sorted(present, reverse=True)}
         clashing = sorted(set(present) - set(firsts.values()), reverse=True)

@@ -1,34 +1,16 @@
-"""Which waiting requests form the next slot, and when. No sockets and no clock."""
+"""Which waiting requests form the next slot, and when."""
 
 from abc import ABC, abstractmethod
 from bisect import insort
 from collections import Counter
-from typing import NamedTuple
 
+from xorcast.chunks import Want
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_REQUESTS
-from xorcast.policy.directory import Request, seats_of
-from xorcast_server.files.catalog import Source
+from xorcast.seats import seats_of
+from xorcast_server.core.link import Link
 
 _LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
-
-
-class Want(NamedTuple):
-    request: Request
-    source: Source
-    turn: int
-    asked_at: float = 0.0
-    requested: int = 0  # bytes that plain unicast would have sent for it
-
-
-class Link(NamedTuple):
-    """What a scheduler knows of the world when it is asked for a slot."""
-
-    now: float
-    quiet_since: float | None  # None while the fan-out still has bytes to send
-    has_room: bool
-    listeners: int  # seats, as bits
-    congested: int  # seats whose own WebSocket is backed up
 
 
 class Scheduler(ABC):
@@ -47,13 +29,13 @@ class Scheduler(ABC):
         return sum(1 << seat for seat in self._queues)
 
     def add(self, want: Want) -> None:
-        queue = self._queues.setdefault(want.request.seat, [])
+        queue = self._queues.setdefault(want.seat, [])
         if len(queue) >= MAX_REQUESTS:
             raise PeerError(f"more than {MAX_REQUESTS} requests at once")
         self._insert(queue, want)
 
     def cancel(self, seat: int, number: int) -> None:
-        self._remove([w for w in self._queues.get(seat, []) if w.request.number == number])
+        self._remove([w for w in self._queues.get(seat, []) if w.request == number])
 
     def forget(self, seat: int) -> None:
         self._queues.pop(seat, None)
@@ -70,10 +52,10 @@ class Scheduler(ABC):
 
     def _remove(self, wants: list[Want]) -> list[Want]:
         for want in wants:
-            queue = self._queues[want.request.seat]
+            queue = self._queues[want.seat]
             queue.remove(want)
             if not queue:
-                del self._queues[want.request.seat]
+                del self._queues[want.seat]
         return wants
 
 
@@ -157,4 +139,4 @@ class Timed(Scheduler):
 
 
 def _is_long(queue: list[Want]) -> bool:
-    return sum(want.request.chunk.length for want in queue) > _LONG_QUEUE
+    return sum(want.chunk.length for want in queue) > _LONG_QUEUE

@@ -4,9 +4,9 @@ import asyncio
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-from xorcast.coding.slot import Chunk, digest_of
+from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast_server.files.library import FileInfo, Library
 
@@ -15,29 +15,26 @@ MAX_DIGESTS = 100_000
 Key = TypeVar("Key")
 
 
-class Source(NamedTuple):
-    """Where a chunk's bytes are."""
-
-    name: str
-    version: bytes
-    start: int
-    chunk: Chunk
-
-
 class Catalog:
+    """Files up to `inline_size` go in the answer, uncached. `known` are an earlier run's hashes."""
+
     def __init__(
-        self, library: Library, chunk_size: int, renewed: Mapping[bytes, bytes] | None = None
+        self,
+        library: Library,
+        chunk_size: int,
+        inline_size: int = 0,
+        known: Iterable[Source] = (),
+        renewed: Mapping[bytes, bytes] | None = None,
+        on_renewal: Callable[[Mapping[bytes, bytes]], None] = lambda renewed: None,
     ) -> None:
         self.library = library
         self.chunk_size = chunk_size
+        self.inline_size = inline_size
         # New versions for files whose bytes changed while their times did not (through mmap, say).
         self.renewed = dict(renewed or {})
-        self.on_renewal: Callable[[Mapping[bytes, bytes]], None] = lambda renewed: None
+        self._on_renewal = on_renewal
         self._digests: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
-
-    def remember(self, sources: Iterable[Source]) -> None:
-        """Take over the hashes of an earlier run."""
-        for _, version, start, chunk in sources:
+        for _, version, start, chunk in known:
             self._note(version, start, chunk.digest)
 
     def info(self, name: str) -> FileInfo:
@@ -64,8 +61,28 @@ class Catalog:
         self._note(stored.version, start, digest)
         return info, Source(name, stored.version, start, Chunk(digest, length))
 
-    async def read(self, sources: Iterable[Source]) -> dict[Source, bytes | XorcastError]:
-        """Each source's bytes, checked against its hash, or the reason why they are gone."""
+    async def read(
+        self, sources: Iterable[Source], follow: bool = False
+    ) -> dict[Source, tuple[Source, bytes] | XorcastError]:
+        """Where each chunk was found and its checked bytes, or the reason why they are gone."""
+        found: dict[Source, tuple[Source, bytes] | XorcastError] = {}
+        for source, data in (await self._read(sources)).items():
+            found[source] = data if isinstance(data, XorcastError) else (source, data)
+            if follow and isinstance(data, ChangedError):
+                try:
+                    found[source] = await self._follow(source)
+                except XorcastError as error:
+                    found[source] = error
+        return found
+
+    async def _follow(self, source: Source) -> tuple[Source, bytes]:
+        """A file gets a new version from a chmod or a restore too, and its chunks then stand."""
+        _, moved = await self.locate(source.name, source.start // self.chunk_size)
+        if not moved or moved.chunk != source.chunk:
+            raise ChangedError(f"{source.name!r} has changed")
+        return moved, await self.read_one(moved)
+
+    async def _read(self, sources: Iterable[Source]) -> dict[Source, bytes | XorcastError]:
         altered: list[Source] = []
 
         def attempt(source: Source) -> bytes | XorcastError:
@@ -85,11 +102,11 @@ class Catalog:
             if self._digests.get(self._key(version, start)) == chunk.digest:  # not yet renewed
                 self.renewed[version] = os.urandom(12)
                 _trim(self.renewed)
-                self.on_renewal(self.renewed)
+                self._on_renewal(self.renewed)
         return read
 
     async def read_one(self, source: Source) -> bytes:
-        data = (await self.read([source]))[source]
+        data = (await self._read([source]))[source]
         if isinstance(data, XorcastError):
             raise data
         return data

@@ -1,62 +1,48 @@
-"""Finding chunks of the library that the cache list still has room for."""
+"""Offers the core the library's chunks that the cache list still has room for."""
 
 import asyncio
 import contextlib
 from collections.abc import Iterator
 
-from xorcast.coding.slot import count_chunks
+from xorcast.chunks import count_chunks
 from xorcast.errors import XorcastError
-from xorcast_server.files.catalog import Source
+from xorcast_server.core.errands import MAX_OFFERS
+from xorcast_server.driver import Driver
 from xorcast_server.files.library import Folder
-from xorcast_server.origin import Origin
 
 _INTERVAL = 30.0  # seconds between walks through the library
 
 
-class Prefetch:
-    def __init__(self, origin: Origin, folder: Folder) -> None:
-        self.folder = folder
-        self.busy = False  # whether to ask again at once; otherwise it wakes the origin
-        self._origin = origin
-        self._listed = origin.directory.cache_list()
-        self._parts = self._walk()
-        self._finding: asyncio.Future[tuple[str, int] | None] | None = None
-        self._walk_at = 0.0
+async def prefetch(driver: Driver, folder: Folder) -> None:
+    """Until cancelled. It hashes only a few chunks ahead of what the idle link takes."""
+    origin, catalog = driver.origin, driver.catalog
 
-    async def next_chunk(self, now: float) -> tuple[Source, bytes] | None:
-        """An unlisted chunk, if one is at hand whose listing would evict nothing."""
-        part = self._next_part(now)
-        self.busy = part is not None
-        catalog, placement = self._origin.catalog, self._origin.directory.placement
-        with contextlib.suppress(XorcastError):
-            source = (await catalog.locate(*part))[1] if part else None
-            if source and source.chunk.digest not in self._listed.by_digest:
-                length = source.chunk.length
-                if self._listed.has_room(length) and placement.share_size(length):
-                    return source, await catalog.read_one(source)
-        return None
+    def has_room(length: int) -> bool:
+        return origin.directory.cache_list().has_room(length)
 
-    def _next_part(self, now: float) -> tuple[str, int] | None:
-        if now < self._walk_at or not self._listed.has_room(self._origin.inline_size):
-            return None
-        # Finding the next one may take a whole walk, and slots must not wait for that.
-        if not self._finding:
-            self._finding = asyncio.ensure_future(
-                asyncio.to_thread(lambda: next(self._parts, None))
-            )
-            self._finding.add_done_callback(lambda _: self._origin.wake())
-        if not self._finding.done():
-            return None
-        part, self._finding = self._finding.result(), None
-        if not part:
-            self._parts, self._walk_at = self._walk(), now + _INTERVAL
-        return part
-
-    def _walk(self) -> Iterator[tuple[str, int]]:
-        """The names and chunk numbers that there is still room for."""
-        chunk_size = self._origin.catalog.chunk_size
-        for name, size in self.folder.walk():
-            parts = count_chunks(size, chunk_size) if size > self._origin.inline_size else 0
+    def walk() -> Iterator[tuple[str, int]]:
+        for name, size in folder.walk():
+            parts = count_chunks(size, catalog.chunk_size) if size > catalog.inline_size else 0
             for part in range(parts):
-                if self._listed.has_room(min(chunk_size, size - part * chunk_size)):
+                if has_room(min(catalog.chunk_size, size - part * catalog.chunk_size)):
                     yield name, part
+
+    def may_offer() -> bool:
+        return len(origin.errands.offers) < MAX_OFFERS and has_room(catalog.inline_size)
+
+    while True:
+        parts, epoch = walk(), origin.regime.epoch
+        await driver.until(lambda: bool(origin.ready))
+        while True:
+            await driver.until(may_offer)
+            # Finding the next one may take a whole walk, and slots must not wait for that.
+            if not (part := await asyncio.to_thread(next, parts, None)):
+                break
+            with contextlib.suppress(XorcastError):
+                _, source = await catalog.locate(*part)
+                if source and origin.directory.would_list(source.chunk):
+                    origin.offered(source)
+                    driver.wake()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_INTERVAL):
+                await driver.until(lambda: origin.regime.epoch != epoch)  # noqa: B023

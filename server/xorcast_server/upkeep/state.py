@@ -9,13 +9,14 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
+from xorcast.chunks import Source
 from xorcast.errors import PeerError, UserError
-from xorcast.placement.layout import Layout, Placement
+from xorcast.placement.layout import Placement
 from xorcast.wire import records
 from xorcast_io.folders import claim
-from xorcast_server.files.catalog import Source
+from xorcast_server.core import actions
+from xorcast_server.core.regime import Regime
 
 log = logging.getLogger("xorcast.origin")
 
@@ -32,14 +33,6 @@ CREATE TABLE renewed (version BLOB PRIMARY KEY, renewed BLOB NOT NULL);
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-
-
-class Regime(NamedTuple):
-    """What every cached share depends on, and the cache size that it was chosen for."""
-
-    epoch: bytes
-    layout: Layout
-    cache_size: int
 
 
 class State:
@@ -62,7 +55,23 @@ class State:
             os.close(self._lock)
             raise
 
-    def begin(self, regime: Regime, keep_list: bool) -> None:
+    def note(self, action: actions.Note | actions.Read) -> None:
+        """Store what the core asks to have stored."""
+        match action:
+            case actions.SaveList(used, dropped):
+                self.record(used, dropped)
+            case actions.SaveSource(chunk_id, source):
+                self.move(chunk_id, source)
+            case actions.SaveSeats(seats) if seats != self.seats:
+                self.save_seats(seats)
+            case actions.SaveRegime(regime):
+                self.begin(regime)
+                percent = 100 * regime.layout.share[0] / regime.layout.share[1]
+                log.warning("the library has grown; caches now keep %.1f%% of each chunk", percent)
+
+    def begin(self, regime: Regime) -> None:
+        """Put a regime in force. The list stays if it belongs to it."""
+        keep_list = self.regime is not None and self.regime.epoch == regime.epoch
         self.regime = regime
         with self._writing() as db:
             db.execute("DELETE FROM regime")

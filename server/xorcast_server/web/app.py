@@ -3,7 +3,6 @@
 import asyncio
 import base64
 import contextlib
-import dataclasses
 import hmac
 import logging
 from collections.abc import AsyncIterator
@@ -11,7 +10,6 @@ from importlib import resources
 
 from aiohttp import web
 
-import xorcast
 from xorcast.errors import XorcastError
 from xorcast.limits import MAX_CLIENTS, MAX_MESSAGE_SIZE
 from xorcast.wire.messages import FROM_CLIENT
@@ -19,9 +17,10 @@ from xorcast_io import runtime
 from xorcast_io.channel import HEARTBEAT, PATH, Channel
 from xorcast_io.metrics import CONTENT_TYPE
 from xorcast_server.core.history import SAMPLE_INTERVAL
-from xorcast_server.origin import Origin
+from xorcast_server.driver import Driver
 from xorcast_server.web.metrics import Metrics
 from xorcast_server.web.session import Session
+from xorcast_server.web.status import status_of
 
 log = logging.getLogger("xorcast.origin")
 
@@ -43,12 +42,11 @@ _CHALLENGES = [("WWW-Authenticate", f'{scheme} realm="xorcast"') for scheme in (
 
 
 class OriginApp:
-    def __init__(self, origin: Origin, token: str) -> None:
-        self.origin = origin
-        self.sessions: set[Session] = set()
+    def __init__(self, driver: Driver, token: str) -> None:
+        self._driver = driver
         self._token = token
         self._channels: set[Channel] = set()
-        self._metrics = Metrics(self.status, origin.latency)
+        self._metrics = Metrics(self.status, driver.latency)
         self.app = web.Application()
         self.app.router.add_get(PATH, self._link)
         self.app.router.add_get("/-/health", self._health)
@@ -61,50 +59,13 @@ class OriginApp:
         self.app.on_shutdown.append(self._dismiss_all)
 
     def status(self) -> dict[str, object]:
-        origin = self.origin
-        directory, fanout = origin.directory, origin.fanout
-        totals = origin.totals()
-        now = origin.sample(totals)
-        counts = dataclasses.asdict(totals)
-        counts["chunk_requests"] = counts.pop("requests")  # the lab's `requests` are files
-        return {
-            "format": 1,
-            "version": xorcast.__version__,
-            "transport": fanout.name,
-            "seats": directory.placement.seats,
-            "share": float(directory.placement.share),
-            "chunk_size": directory.placement.chunk_size,
-            "cache_size": origin.cache_size,
-            "listed_chunks": len(directory.entries),
-            "queued_requests": len(origin.scheduler),
-            "fallbacks": fanout.fallbacks,
-            "totals": counts,
-            "uptime_seconds": round(now.seconds, 3),
-            "unsent_bytes": now.unsent,
-            "coding_gain": totals.lacked / totals.payload if totals.payload else None,
-            "saving": origin.history.saving(now),
-            "load": origin.history.load(),
-            "latest_slots": [record._asdict() for record in origin.history.slots],
-            "clients": [
-                {
-                    "seat": session.peer.seat,
-                    "name": session.peer.name,
-                    "transport": fanout.name if fanout.listeners >> session.peer.seat & 1 else "ws",
-                    "loss": fanout.loss(session.peer.seat),
-                    "bytes_received": session.usage.bytes_received,
-                    "cache_bytes": session.usage.cache_bytes,
-                    "dropped_datagrams": session.usage.dropped,
-                }
-                for session in sorted(self.sessions, key=lambda session: session.peer.seat)
-                if origin.peers.get(session.peer.seat) is session.peer
-            ],
-        }
+        return status_of(self._driver)
 
     async def _sampling(self, app: web.Application) -> AsyncIterator[None]:
         async def sample() -> None:
             while True:
                 await asyncio.sleep(SAMPLE_INTERVAL)
-                self.origin.history.add_sample(self.origin.sample(self.origin.totals()))
+                self._driver.origin.sampled(self._driver.sample(self._driver.totals()))
 
         task = asyncio.create_task(sample())
         yield
@@ -117,7 +78,7 @@ class OriginApp:
             raise web.HTTPUnauthorized(text=text, headers=_CHALLENGES)
 
     async def _health(self, request: web.Request) -> web.Response:
-        if self.origin.draining:
+        if self._driver.origin.draining:
             raise web.HTTPServiceUnavailable(text="stopping\n")
         return web.Response(text="ok\n")
 
@@ -150,7 +111,7 @@ class OriginApp:
         )
         with contextlib.suppress(OSError):  # the client has already gone
             await socket.prepare(request)
-            channel = Channel(socket, FROM_CLIENT, self.origin.wake)
+            channel = Channel(socket, FROM_CLIENT, self._driver.wake)
             self._channels.add(channel)
             try:
                 await self._converse(channel, request.remote)
@@ -162,17 +123,13 @@ class OriginApp:
     async def _converse(self, channel: Channel, address: str | None) -> None:
         incoming, session = aiter(channel), None
         try:
-            if session := await Session.greet(self.origin, channel, incoming):
+            if session := await Session.greet(self._driver, channel, incoming):
                 log.info("client %r took seat %d", session.peer.name, session.peer.seat)
-                self.sessions.add(session)
                 await session.run(incoming)
                 log.info("client %r left", session.peer.name)
         except XorcastError as error:
             log.warning("dropped client %r: %s", session.peer.name if session else address, error)
             channel.dismiss(str(error))
-        finally:
-            if session:
-                self.sessions.discard(session)
 
     async def _dismiss_all(self, app: web.Application) -> None:
         for channel in self._channels:

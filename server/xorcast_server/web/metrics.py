@@ -6,7 +6,7 @@ from typing import Any
 from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from xorcast_io.metrics import from_status, request_seconds
+from xorcast_io.metrics import from_status
 
 _PREFIX = "xorcast_origin_"
 _KINDS = ("payload", "catch_up", "repair", "control")
@@ -36,11 +36,6 @@ _PER_CLIENT = [
     (CounterMetricFamily, "received_bytes", "bytes_received", "As the client reports."),
     (CounterMetricFamily, "dropped_datagrams", "dropped_datagrams", "As the client reports."),
 ]
-
-
-def latency_histogram() -> Histogram:
-    text = "From the arrival of a request for a chunk until its bytes are queued for the link."
-    return request_seconds(_PREFIX, text)
 
 
 class Metrics:

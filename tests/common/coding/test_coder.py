@@ -34,7 +34,7 @@ def uncoded_size(system, wanted):
         for seat in (seat for seat in wanted if wanted[seat] == data):
             kept = np.zeros(len(data), bool)
             entry = system.directory.cache_list(seat).by_digest.get(system.chunk(data).digest)
-            if entry and entry.id in system.caches[seat]:
+            if entry and entry.id in system.stores[seat].shares:
                 places = np.arange(len(data))
                 low, high = (
                     np.frombuffer(
@@ -67,10 +67,10 @@ def test_any_slot_decodes_exactly_and_costs_no_more_than_plain(kind, seed):
         wanted = {seat: rng.choice(popular) for seat in askers}
         plain = uncoded_size(system, wanted)
         assert system.ask(wanted) <= plain
-        for seat, cache in enumerate(system.caches):
-            assert sum(map(len, cache.values())) <= capacity * share
-            if cache and rng.random() < 0.1:
-                system.lose(seat, rng.choice(list(cache)))
+        for seat, store in enumerate(system.stores):
+            assert store.size <= capacity * share
+            if store.shares and rng.random() < 0.1:
+                system.lose(seat, rng.choice(list(store.shares)))
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -95,7 +95,7 @@ def test_clients_outside_the_fan_out_decode_and_keep_their_budget(scheme):
     for _ in range(60):
         system.listeners = rng.getrandbits(6)
         system.ask({seat: rng.choice(files) for seat in rng.sample(range(6), 4)})
-        assert max(len(cache) for cache in system.caches) <= 5
+        assert max(len(store.shares) for store in system.stores) <= 5
 
 
 @pytest.mark.parametrize("clients", HULL)

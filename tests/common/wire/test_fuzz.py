@@ -10,9 +10,10 @@ from collections import Counter
 import msgpack
 import pytest
 
+from xorcast.chunks import digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Demand, Keep, Route, Slot, digest_of
+from xorcast.coding.slot import Demand, Keep, Route, Slot
 from xorcast.errors import PeerError
 from xorcast.placement.layout import Layout
 from xorcast.repair.datagrams import Sealer

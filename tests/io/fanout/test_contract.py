@@ -23,7 +23,7 @@ async def test_every_listener_learns_from_one_request(cluster, fanout):
     await cluster.warm()
     assert {member.connection.transport for member in cluster.members} == {fanout.transport}
     assert [member.store.size for member in cluster.members] == [2 * CHUNK] * 4
-    totals = cluster.origin.totals()
+    totals = cluster.driver.totals()
     assert (totals.payload, totals.catch_up) == (4 * CHUNK, 0)
     copies = 4 if fanout.transport == "ws" else 1
     assert copies * totals.payload < totals.wire < (copies + 0.5) * totals.payload
@@ -36,7 +36,7 @@ async def test_one_payload_serves_four_different_requests(cluster, fanout):
     cluster.origin.scheduler._expected = 0b1111
     fetches = [member.fetch(str(index)) for index, member in enumerate(cluster.members)]
     assert await asyncio.gather(*fetches) == contents
-    assert cluster.origin.totals().payload == 4 * CHUNK + 2 * CHUNK // 3
+    assert cluster.driver.totals().payload == 4 * CHUNK + 2 * CHUNK // 3
 
 
 async def test_frames_of_any_size_arrive_in_order(cluster, fanout):
@@ -46,7 +46,7 @@ async def test_frames_of_any_size_arrive_in_order(cluster, fanout):
     for _ in range(2):
         fetches = [member.fetch(name) for member in members for name in contents]
         assert await asyncio.gather(*fetches) == [*contents.values()] * 3
-    assert cluster.origin.fanout.fallbacks == 0
+    assert cluster.driver.fanout.fallbacks == 0
     assert all(member.connection.requests.retries == 0 for member in members)
 
 
@@ -70,6 +70,6 @@ async def test_a_listener_that_stops_reading_does_not_stall_the_others(cluster, 
         await tuner._close()
         tuner._close = lambda: asyncio.sleep(0)
     assert await reader.fetch("long") == data
-    await eventually(lambda: cluster.origin.fanout.fallbacks)
+    await eventually(lambda: cluster.driver.fanout.fallbacks)
     lines = [line for line in caplog.messages if "served alone" in line]
     assert len(lines) == 1 and "'cache-2'" in lines[0]

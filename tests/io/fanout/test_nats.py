@@ -31,7 +31,7 @@ async def test_dropped_messages_are_repaired(cluster, broker, monkeypatch):
     feed, turn = NatsTuner._feed, itertools.count()
     monkeypatch.setattr(NatsTuner, "_feed", lambda *given: next(turn) % 7 and feed(*given))
     assert await member.fetch("file") == data
-    assert cluster.origin.totals().repair > 0 == cluster.origin.fanout.fallbacks
+    assert cluster.driver.totals().repair > 0 == cluster.driver.fanout.fallbacks
 
 
 @pytest.mark.parametrize("long_outage", [False, True])
@@ -50,7 +50,7 @@ async def test_a_broker_restart(cluster, broker, long_outage):
 
 async def test_a_connection_that_breaks_with_messages_unsent_comes_back(cluster, broker):
     members, data = await start(cluster, broker.url)
-    link = cluster.origin.fanout._broker
+    link = cluster.driver.fanout._broker
     client = link.client
 
     async def broken_pipe():
@@ -69,7 +69,7 @@ async def test_it_keeps_to_the_servers_size_limit(cluster, broker):
     members, data = await start(cluster, broker.url)
     await on_nats(members)
     assert await members[0].fetch("file") == data
-    assert cluster.origin.fanout.fallbacks == 0
+    assert cluster.driver.fanout.fallbacks == 0
 
 
 async def test_a_password_stays_with_whoever_was_given_it(cluster, broker, caplog):
@@ -104,8 +104,8 @@ async def test_the_origin_stops_though_the_library_swallows_a_cancellation(
             with contextlib.suppress(asyncio.CancelledError):
                 await asyncio.Future()
 
-    monkeypatch.setattr(cluster.origin.fanout._broker.client, "publish", publish)
-    cluster.origin.fanout.publish(bytes(5) + b"\x90")
+    monkeypatch.setattr(cluster.driver.fanout._broker.client, "publish", publish)
+    cluster.driver.fanout.publish(bytes(5) + b"\x90")
     await publishing.wait()
     work = cluster.service.work
     work.cancel()

@@ -66,7 +66,7 @@ async def test_two_origins_on_one_group_and_port(cluster, tmp_path):
         members = [await side.join() for side in (cluster, other)]
         assert await asyncio.gather(*(m.fetch("same name") for m in members)) == contents
         assert all(member.connection.dropped.total() > 300 for member in members)
-        assert cluster.origin.totals().repair == other.origin.totals().repair == 0
+        assert cluster.driver.totals().repair == other.driver.totals().repair == 0
     finally:
         await other.close()
 

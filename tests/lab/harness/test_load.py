@@ -34,7 +34,7 @@ async def service(cluster, monkeypatch):
         for number in range(4):
             made = serving(origin, Address("127.0.0.1", 0), cluster.root / f"cache-{number}")
             gateways.append(Address.parse((await stack.enter_async_context(made)).url[7:]))
-        await eventually(lambda: len(cluster.origin.ready) == 4)
+        await eventually(lambda: cluster.origin.ready.bit_count() == 4)
         yield origin, LoadSettings(cluster.library, gateways, requests=5)
 
 
@@ -45,7 +45,7 @@ async def test_the_saving_follows_from_the_origins_count(service, cluster):
     line = f"load {origin.url} {cluster.library} --gateways {gateways} --token secret --requests 5"
     done = await asyncio.to_thread(xorcast, line, "--json")
     assert done.returncode == 0, done.stderr
-    result, totals = json.loads(done.stdout), cluster.origin.totals()
+    result, totals = json.loads(done.stdout), cluster.driver.totals()
     counts = [result[key] for key in ("format", "gateways", "verified", "failed", "failures")]
     assert counts == [1, 4, 20, 0, []]
     sizes, saving = result["bytes"], result["saving"]

@@ -1,5 +1,6 @@
 import pytest
 
+from xorcast.chunks import NOWHERE, Want
 from xorcast.coding.slot import Demand, Route
 from xorcast_server.core.history import History, Sample
 
@@ -43,9 +44,11 @@ def test_the_past_is_bounded():
     history = History()
     routes = [Route.CODED] * 3 + [Route.PLAIN] * 2 + [Route.WHOLE]
     demands = [Demand(seat, 1, seat, 10, route) for seat, route in enumerate(routes)]
+    sources = [NOWHERE._replace(name=name) for name in ["x" * 4000 + "end", *"aabcd"]]
+    wants = [Want(0, 1, source.chunk, source=source, requested=10) for source in sources]
     for second in range(1, 401):
         history.add_sample(Sample(second))
-        history.add_slot(second, demands, ["x" * 4000 + "end", *"aabcd"], 60, 30)
+        history.add_slot(second, demands, wants, 30)
     assert history.load()["uptime_seconds"] == list(range(101, 401))
     assert [slot.number for slot in history.slots] == list(range(400, 390, -1))
     names = ["…" + "x" * 116 + "end", "a"]

@@ -1,21 +1,20 @@
 import pytest
 
-from xorcast.coding.slot import Chunk
+from xorcast.chunks import Chunk, Source, Want
 from xorcast.errors import PeerError, UnavailableError
-from xorcast.policy.directory import Request
+from xorcast_server.core.link import Link
 from xorcast_server.core.roster import Roster
-from xorcast_server.core.scheduler import Link, Lockstep, Timed, Want
-from xorcast_server.files.catalog import Source
+from xorcast_server.core.scheduler import Lockstep, Timed
 
 
 def want(seat, name="file", number=0, turn=0, length=1):
     chunk = Chunk(name.encode(), length)
-    return Want(Request(seat, number, chunk), Source(name, b"", 0, chunk), turn)
+    return Want(seat, number, chunk, False, Source(name, b"", 0, chunk), turn)
 
 
 def take(scheduler, now=100.0, quiet_since=0.0, has_room=True, listeners=0b111, congested=0):
     wants = scheduler.take(Link(now, quiet_since, has_room, listeners, congested))
-    return [want.request.seat for want in wants]
+    return [want.seat for want in wants]
 
 
 def after_a_slot_of_three():
@@ -76,7 +75,7 @@ def test_a_long_download_does_not_starve_a_short_one():
     for number, name in enumerate(["long"] * 4 + ["short", "other", "other"]):
         scheduler.add(want(0, name, number))
     scheduler.cancel(0, 3)
-    assert [scheduler.take(link)[0].request.number for _ in range(6)] == [0, 4, 5, 1, 6, 2]
+    assert [scheduler.take(link)[0].request for _ in range(6)] == [0, 4, 5, 1, 6, 2]
 
 
 def test_a_queue_has_a_limit():

@@ -115,7 +115,7 @@ async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent,
                 goodbye = getattr(last, "text", "")
     assert words in goodbye
     assert await cluster.members[0].fetch("0") == contents[0]
-    assert list(cluster.origin.peers) == [0]
+    assert list(cluster.driver.peers) == [0]
 
 
 async def test_a_client_that_lies_about_its_cache_harms_nobody_else(cluster):

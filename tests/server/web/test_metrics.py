@@ -156,5 +156,5 @@ async def test_two_clients_that_are_coded_together_gain(cluster):
 
 async def test_a_counter_never_falls(cluster, gateway):
     before = (await scrape_origin(cluster))["sent_bytes_total control"]
-    cluster.origin.counts.control -= 4096  # as while a small file's answer is queued
+    cluster.driver._sockets.control -= 4096  # as while a small file's answer is queued
     assert (await scrape_origin(cluster))["sent_bytes_total control"] == before

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 from blake3 import blake3
 
-from xorcast.coding.slot import count_chunks
+from xorcast.chunks import count_chunks
 from xorcast.errors import XorcastError
 from xorcast.wire.messages import Found, Get, Listing
-from xorcast_client.cache.store import Store
+from xorcast_client.assembly import assembled
 from xorcast_client.link.connection import Connection
 from xorcast_client.link.contact import make_contact
 from xorcast_io import runtime
@@ -62,10 +62,8 @@ async def fetch_all(
 async def main(orders: Orders) -> None:
     order = await orders.get()
     contact = make_contact(order["url"], order["token"], f"client-{order['seat']}")
-    store = Store(b"%d" % order["seat"])
-    connection = Connection(contact, store)
 
-    async def play() -> None:
+    async def play(connection: Connection) -> None:
         while not (connection.transport and connection.cache):
             await connection.news.wait()
             connection.news.clear()
@@ -77,12 +75,13 @@ async def main(orders: Orders) -> None:
         await orders.get()
         say(
             bytes_received=connection.bytes_received,
-            cache_bytes=store.size,
+            cache_bytes=connection.store.size,
             transport=connection.transport,
             **vitals.report(),
         )
 
-    await asyncio.gather(connection.run(), play())
+    async with assembled(contact, None, b"%d" % order["seat"]) as parts:
+        await asyncio.gather(parts.connect(), play(parts.connection))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from xorcast_cli.main import main
-from xorcast_lab.model import settings, sweep
+from xorcast_lab.model import settings
+from xorcast_lab.reports import sweep
 
 SMALL = "--files 8 --slots 40"
 

@@ -1,0 +1,47 @@
+"""Chunks, where their bytes lie, and a client's wish for one."""
+
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from xorcast.buffers import Bytes
+
+
+class Chunk(NamedTuple):
+    """The paper's "file": at most a fixed number of bytes, named by their hash."""
+
+    digest: bytes
+    length: int
+
+
+class Source(NamedTuple):
+    """Where a chunk's bytes are."""
+
+    name: str
+    version: bytes
+    start: int
+    chunk: Chunk
+
+
+NOWHERE = Source("", b"", 0, Chunk(b"", 0))  # for simulations, which read no bytes
+
+
+class Want(NamedTuple):
+    """A client's request for one chunk, from when the origin has found it until it is sent."""
+
+    seat: int
+    request: int  # the client's own number for it
+    chunk: Chunk
+    whole: bool = False  # the client does not trust its cache for this one
+    source: Source = NOWHERE
+    turn: int = 0  # orders the wants of a lockstep run
+    asked_at: float = 0.0
+    requested: int = 0  # bytes that plain unicast would have sent for it
+
+
+def digest_of(data: Bytes) -> bytes:
+    return blake3(data).digest()
+
+
+def count_chunks(size: int, chunk_size: int) -> int:
+    return -(-size // chunk_size)

@@ -1,0 +1,87 @@
+"""What the core asks to have done. Whoever drives it carries these out in order."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from xorcast.chunks import Source, Want
+from xorcast.coding.plan import Plan
+from xorcast.coding.slot import Slot
+from xorcast.wire.messages import Message
+from xorcast_server.core.regime import Regime
+
+
+class Tell(NamedTuple):
+    seat: int
+    message: Message
+
+
+class TellToDrop(NamedTuple):
+    """On the seat's own WebSocket, at once."""
+
+    seat: int
+    chunk_ids: tuple[int, ...]
+
+
+class Invite(NamedTuple):
+    """Try to make this client a listener."""
+
+    seat: int
+
+
+class Dismiss(NamedTuple):
+    """End a connection. The core has already forgotten its client."""
+
+    seat: int
+    text: str
+    twin: bool = False
+
+
+class Read(NamedTuple):
+    """Answer with `Origin.chunks_read` before the next `advance`, and keep the bytes till then."""
+
+    sources: Sequence[Source]
+    follow: bool = False  # a chunk whose file has a new version may be read from that
+    turn: int = 0
+
+
+class Transmit(NamedTuple):
+    """Encode one frame from the chunks that were just read, and send it."""
+
+    seat: int | None  # None for the fan-out
+    slot: Slot
+    plan: Plan
+    digests: Mapping[int, bytes]  # by chunk id
+
+
+class Served(NamedTuple):
+    """A record, for whoever counts."""
+
+    wants: Sequence[Want]
+    payload: int
+    ideal: float
+
+
+class SaveList(NamedTuple):
+    used: Mapping[int, Source]  # by chunk id
+    dropped: Sequence[int]
+
+
+class SaveSource(NamedTuple):
+    """A listed chunk's bytes are now to be found there."""
+
+    chunk_id: int
+    source: Source
+
+
+class SaveSeats(NamedTuple):
+    seats: Mapping[bytes, int]  # by identity
+
+
+class SaveRegime(NamedTuple):
+    """The list has started afresh."""
+
+    regime: Regime
+
+
+Note = Served | SaveList | SaveSource | SaveSeats | SaveRegime  # these need no socket
+Action = Tell | TellToDrop | Invite | Dismiss | Read | Transmit | Note

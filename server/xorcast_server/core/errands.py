@@ -1,0 +1,134 @@
+"""What the origin sends that nobody asked for, and when."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from xorcast.chunks import Chunk, Source
+from xorcast.policy.cachelist import Entry
+from xorcast.policy.directory import Delivery, Directory
+from xorcast_server.core.catchup import CatchUp
+from xorcast_server.core.link import Link
+from xorcast_server.core.scheduler import Lockstep, Scheduler
+
+MAX_OFFERS = 4
+_IDLE_TIME = 0.3  # without a slot, before the link counts as idle
+_GATHERING_TIME = 3.0
+
+
+class Fill(NamedTuple):
+    """A seat lacks its share of a listed chunk."""
+
+    source: Source
+    entry: Entry
+    seat: int
+    able: int  # the seats that can take shares now
+
+
+class Place(NamedTuple):
+    """List a chunk, and send it whole."""
+
+    source: Source
+    foreseen: bool = False  # by the offline scheme
+
+
+class Retire(NamedTuple):
+    chunks: Sequence[Chunk]
+
+
+Errand = Fill | Place | Retire
+
+
+class Errands:
+    """None at all. The core asks `next` before every slot, and tells the rest as it happens."""
+
+    def __init__(self) -> None:
+        self.offers: deque[Source] = deque(maxlen=MAX_OFFERS)
+
+    def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
+        return None
+
+    def offer(self, source: Source) -> None:
+        self.offers.append(source)
+
+    def review(self, deliveries: Sequence[Delivery]) -> None:
+        """These are about to be sent."""
+
+    def served(self, now: float) -> None:
+        """A slot has been handed to the link."""
+
+    def changed(self, seat: int, now: float, rest: bool = False) -> None:
+        """A client has arrived, or lacks shares. With `rest`, sending it any is futile for now."""
+
+
+class Upkeep(Errands):
+    """A service's: catching clients up, and with `prefetch` filling the caches in idle time."""
+
+    def __init__(self, directory: Directory, scheduler: Scheduler, prefetch: bool) -> None:
+        super().__init__()
+        self._directory = directory
+        self._scheduler = scheduler
+        self._prefetch = prefetch
+        self._catch_up = CatchUp(directory)
+        self._changed_at = self._served_at = float("-inf")
+
+    def review(self, deliveries: Sequence[Delivery]) -> None:
+        self._catch_up.review(deliveries)
+
+    def served(self, now: float) -> None:
+        self._served_at = now
+
+    def changed(self, seat: int, now: float, rest: bool = False) -> None:
+        self._catch_up.changed(1 << seat)
+        self._changed_at = now
+        if rest:
+            self._catch_up.rest(seat, now)
+
+    def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
+        now = link.now
+        able = self._catch_up.able(ready, now)
+        free = able & ~link.occupied
+        if gap := self._catch_up.next_urgent(free):
+            return Fill(gap[0].source, *gap, able)
+        if now - self._served_at < _IDLE_TIME or link.quiet_since is None or draining:
+            return None
+        if self._scheduler.askers & ~link.congested:
+            return None
+        # Unless asked to fill every cache, spare those served alone the others' traffic.
+        if gap := self._catch_up.next_idle(free if self._prefetch else free & link.listeners, now):
+            return Fill(gap[0].source, *gap, able)
+        # A client that arrives after the prefetch has to be sent its shares alone.
+        seated = ready.bit_count() >= self._directory.placement.seats
+        while free and self.offers and (seated or now - self._changed_at > _GATHERING_TIME):
+            if self._directory.would_list((source := self.offers.popleft()).chunk):
+                return Place(source)
+        return None
+
+
+class Change(NamedTuple):
+    """Before this turn, some files become popular and others cease to be."""
+
+    turn: int
+    arrivals: Sequence[Source]
+    leavers: Sequence[Source]
+
+
+class Foresight(Errands):
+    """The offline scheme's: it is told the popular files, and places them outside the slots."""
+
+    def __init__(self, scheduler: Lockstep, changes: Iterable[Change]) -> None:
+        super().__init__()
+        self._scheduler = scheduler
+        self._changes = deque(changes)
+        self._arrivals: deque[Source] = deque()
+
+    def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
+        if (turn := self._scheduler.next_turn) is None or not link.has_room:
+            return None
+        if self._arrivals:
+            return Place(self._arrivals.popleft(), foreseen=True)
+        if self._changes and self._changes[0].turn <= turn:
+            _, arrivals, leavers = self._changes.popleft()
+            self._arrivals += arrivals
+            return Retire([source.chunk for source in leavers])
+        return None

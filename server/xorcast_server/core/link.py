@@ -1,0 +1,14 @@
+"""What the core is told of the world whenever it may send."""
+
+from typing import NamedTuple
+
+
+class Link(NamedTuple):
+    """Sets of seats are the bits of an integer."""
+
+    now: float
+    quiet_since: float | None  # None while the fan-out still has bytes to send
+    has_room: bool
+    listeners: int
+    congested: int = 0  # seats whose own WebSocket is backed up
+    occupied: int = 0  # seats whose own WebSocket has any frame left to send

@@ -1,0 +1,264 @@
+"""The one owner of the origin's state: seats, holdings, queues, the cache list and the counts.
+
+Each public method is an event, and returns the actions that follow from it. Sending takes two
+events, because reading takes time: `advance` chooses the work and asks for a `Read`, and
+`chunks_read` plans it against the caches as they are by then. No byte of a chunk passes through
+here, so a simulation can drive the same object.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from xorcast.chunks import Source, Want
+from xorcast.coding.plan import Plan
+from xorcast.coding.routing import ideal_size
+from xorcast.coding.slot import NOBODY, Route, split
+from xorcast.errors import UnavailableError, XorcastError
+from xorcast.placement.layout import Placement
+from xorcast.policy.directory import Delivery, Directory
+from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Usage, Welcome, refusal
+from xorcast_server.core import actions
+from xorcast_server.core.actions import Action
+from xorcast_server.core.errands import Errands, Fill, Place, Retire
+from xorcast_server.core.history import History, Sample
+from xorcast_server.core.link import Link
+from xorcast_server.core.regime import Regime
+from xorcast_server.core.roster import Roster
+from xorcast_server.core.scheduler import Scheduler
+from xorcast_server.core.totals import Totals
+
+Outcomes = Mapping[Source, Source | XorcastError]  # where each was read, or why it was not
+
+_WHOLE_BYTES_PER_FRAME = 2 << 20
+_RESEAT_INTERVAL = 2.0
+_REFILL_RATE = 1e6  # bytes a second: the dearer a cache is to refill, the later it is moved
+_NO_USAGE = Usage(0, 0)
+
+
+@dataclass
+class Member:
+    """A client that is connected."""
+
+    identity: bytes
+    name: str
+    usage: Usage = _NO_USAGE
+
+
+class Origin:
+    """Others may read the public fields. Only the events below change them."""
+
+    def __init__(
+        self,
+        regime: Regime,
+        directory: Directory,
+        scheduler: Scheduler,
+        roster: Roster,
+        errands: Errands,
+        now: float,
+    ) -> None:
+        self.regime = regime
+        self.directory = directory
+        self.scheduler = scheduler
+        self.roster = roster
+        self.errands = errands
+        self.members: dict[int, Member] = {}  # by seat
+        self.ready = 0  # seats whose inventory is complete
+        self.draining = False  # no new request is taken
+        self.counts = Totals()  # without the bytes that only sockets can count
+        self.history = History()
+        self.started = now
+        self._reading: list[Want] | Fill | Place = []
+        self._next_regime: Regime | None = None
+        self._reseat_at = now
+
+    @property
+    def deadline(self) -> float | None:
+        """When `advance` may have a slot to send without any other event."""
+        return self.scheduler.deadline
+
+    def arrived(self, hello: Hello) -> tuple[int, list[Action]]:
+        """Returns the seat too. A Dismiss for that seat means its earlier connection."""
+        seat, todo = self.roster.seat(hello.identity, self.members), []
+        if seat in self.members:
+            todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
+        self.members[seat] = Member(hello.identity, hello.name)
+        return seat, [*todo, actions.Tell(seat, Welcome(PROTOCOL, seat, *self.regime))]
+
+    def held(self, seat: int, held: Held, now: float) -> list[Action]:
+        directory, stale = self.directory, []
+        for chunk_id, tag in held.kept:
+            entry = directory.entries.get(chunk_id)
+            if entry and entry.chunk.digest[:TAG_SIZE] == tag:
+                directory.confirm(chunk_id, 1 << seat)
+            elif not directory.was_told_to_drop(chunk_id, seat):
+                stale.append(chunk_id)
+        for chunk_id in held.lost:
+            directory.confirm(chunk_id, 1 << seat, held=False)
+        if held.lost and self.ready >> seat & 1:
+            self.errands.changed(seat, now, held.full)
+        return [actions.TellToDrop(seat, tuple(stale))] if stale else []
+
+    def inventory_ended(self, seat: int, now: float) -> list[Action]:
+        self.ready |= 1 << seat
+        self.errands.changed(seat, now)
+        return [actions.Invite(seat), actions.SaveSeats(dict(self.roster.known))]
+
+    def reported(self, seat: int, usage: Usage) -> None:
+        self.members[seat].usage = usage
+
+    def asked(self, want: Want) -> None:
+        """Raises PeerError if the seat has too many requests open."""
+        self.scheduler.add(want)
+
+    def answered_inline(self, want: Want) -> list[Action]:
+        """A file was too small to be worth a slot, and went in the answer."""
+        size = want.chunk.length
+        return [self._count([want], 1, size, size, size)]
+
+    def cancelled(self, seat: int, request: int) -> None:
+        self.scheduler.cancel(seat, request)
+
+    def finished(self, seat: int) -> None:
+        self.scheduler.finish(seat)
+
+    def left(self, seat: int) -> None:
+        del self.members[seat]
+        self.ready &= ~(1 << seat)
+        self.scheduler.forget(seat)
+        self.directory.forget(seat)
+        if isinstance(self._reading, list):
+            self._reading = [want for want in self._reading if want.seat != seat]
+
+    def offered(self, source: Source) -> None:
+        """A chunk that the caches could take in idle time."""
+        self.errands.offer(source)
+
+    def outgrown(self, regime: Regime) -> None:
+        """The library suits this regime now. It takes effect between two slots."""
+        self._next_regime = regime if regime.epoch != self.regime.epoch else None
+
+    def sampled(self, sample: Sample) -> None:
+        self.history.add_sample(sample)
+
+    def stopping(self) -> None:
+        self.draining = True
+
+    def advance(self, link: Link) -> list[Action]:
+        """Time has passed, or something has changed. Call it again until it returns nothing."""
+        if self._next_regime:
+            return self._change_regime(self._next_regime)
+        if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
+            return moves
+        match errand := self.errands.next(link, self.ready, self.draining):
+            case Retire(chunks):
+                return self._send(self.directory.retire(chunks, link.listeners), {})[0]
+            case Fill(source=source) | Place(source=source):
+                self._reading = errand
+                return [actions.Read([source], follow=isinstance(errand, Fill))]
+        self._reading = wants = self.scheduler.take(link)
+        return [actions.Read([want.source for want in wants], turn=wants[0].turn)] if wants else []
+
+    def chunks_read(self, outcomes: Outcomes, link: Link) -> list[Action]:
+        work, self._reading = self._reading, []
+        if isinstance(work, list):
+            return self._serve(work, outcomes, link)
+        source = outcomes[work.source]
+        if isinstance(work, Fill):
+            return self._fill(work, source, link)
+        if isinstance(source, XorcastError):
+            return []
+        todo, size = self._send(self.directory.place(source, link.listeners), {NOBODY: source})
+        if work.foreseen:
+            self.counts.placement += size
+        else:
+            self.counts.catch_up += size
+        return todo
+
+    def _serve(self, wants: Sequence[Want], outcomes: Outcomes, link: Link) -> list[Action]:
+        refusals: list[Action] = [
+            actions.Tell(want.seat, refusal(want.request, error))
+            for want in wants
+            if isinstance(error := outcomes[want.source], XorcastError)
+        ]
+        if not (wants := [want for want in wants if isinstance(outcomes[want.source], Source)]):
+            return refusals
+        lacked = sum(map(self.directory.lacked, wants))
+        deliveries = self.directory.serve(wants, link.listeners)
+        todo, payload = self._send(deliveries, {want.seat: want.source for want in wants})
+        ideal = sum(ideal_size(self.directory.placement, slot) for _, slot in deliveries)
+        demands = [demand for _, slot in deliveries for demand in slot.demands]
+        misses = sum(demand.route == Route.WHOLE for demand in demands)
+        self.counts.slots += 1
+        self.history.add_slot(link.now - self.started, demands, wants, payload)
+        self.errands.served(link.now)
+        return [*refusals, *todo, self._count(wants, misses, lacked, payload, ideal)]
+
+    def _fill(self, fill: Fill, source: Source | XorcastError, link: Link) -> list[Action]:
+        """Send one seat its share, or all listeners the chunk if their shares would cost more."""
+        directory, entry, seat = self.directory, fill.entry, fill.seat
+        if isinstance(source, UnavailableError):  # the disk may recover, so caches keep the chunk
+            self.errands.changed(seat, link.now, rest=True)
+            return []
+        if isinstance(source, XorcastError):  # its file has changed or gone
+            return self._send(directory.retire([entry.chunk], link.listeners), {})[0]
+        moved: list[Action] = []
+        if source != entry.source:
+            directory.relocate(entry, source)
+            moved.append(actions.SaveSource(entry.id, source))
+        needy = directory.lacking(entry, link.listeners & fill.able)
+        if needy >> seat & 1 and needy.bit_count() * directory.placement.share > 1:
+            todo, size = self._send(directory.place(source, link.listeners), {NOBODY: source})
+        elif self.ready >> seat & 1:
+            todo, size = self._send([directory.fill(entry, seat)], {seat: source})
+        else:
+            return moved
+        self.counts.catch_up += size
+        return moved + todo
+
+    def _send(
+        self, deliveries: Sequence[Delivery], sources: Mapping[int, Source]
+    ) -> tuple[list[Action], int]:
+        """The frames for these, given each seat's chunk; and the size of their payload."""
+        demands = [demand for _, slot in deliveries for demand in slot.demands]
+        digests = {demand.chunk_id: sources[demand.seat].chunk.digest for demand in demands}
+        frames = [
+            actions.Transmit(seat, part, Plan(self.directory.placement, part.demands), digests)
+            for seat, slot in deliveries
+            for part in split(slot, _WHOLE_BYTES_PER_FRAME)
+        ]
+        self.errands.review(deliveries)
+        used, dropped = self.directory.take_changes()
+        saving = actions.SaveList({entry.id: entry.source for entry in used}, dropped)
+        return [saving, *frames], sum(frame.plan.size for frame in frames)
+
+    def _count(
+        self, wants: Sequence[Want], misses: int, lacked: int, payload: int, ideal: float
+    ) -> Action:
+        counts = self.counts
+        counts.requests += len(wants)
+        counts.requested += sum(want.requested for want in wants)
+        counts.misses += misses
+        counts.lacked += lacked
+        counts.payload += payload
+        counts.ideal += ideal
+        return actions.Served(wants, payload, ideal)
+
+    def _dismiss(self, seat: int, text: str, twin: bool = False) -> list[Action]:
+        self.left(seat)
+        return [actions.Dismiss(seat, text, twin)]
+
+    def _reseat(self, now: float) -> list[Action]:
+        """Move a client that shares a seat to one whose owner has stayed away."""
+        self._reseat_at, todo = now + _RESEAT_INTERVAL, []
+        cached = self.directory.cache_list().size * self.directory.placement.share
+        for seat in self.roster.release_misfits(self.ready, float(cached / _REFILL_RATE), now):
+            todo += self._dismiss(seat, "a seat that codes better has come free")
+        return todo
+
+    def _change_regime(self, regime: Regime) -> list[Action]:
+        todo: list[Action] = [actions.SaveRegime(regime)]
+        for seat in list(self.members):
+            todo += self._dismiss(seat, "the library has outgrown the layout")
+        self.regime, self._next_regime = regime, None
+        self.directory.start_afresh(Placement(regime.layout), regime.capacity)
+        return todo

@@ -1,0 +1,34 @@
+"""Adding up the library, from whose size an automatic share follows."""
+
+import asyncio
+import time
+
+from xorcast_io import runtime
+from xorcast_server.core.origin import Origin
+from xorcast_server.files.library import Folder
+from xorcast_server.settings import INLINE_SIZE, ServeSettings
+
+FIRST_MEASURING = 2.0  # seconds that a start may spend on it
+_MEASURING = 10.0
+_INTERVAL = 20.0
+
+
+def measure_library(folder: Folder, seconds: float) -> int:
+    """The bytes in files that are worth caching, or as many as were found in time."""
+    total, deadline = 0, time.monotonic() + seconds
+    for _, size in folder.walk():
+        total += size if size > INLINE_SIZE else 0
+        if time.monotonic() > deadline:
+            break
+    return total
+
+
+async def follow_library(origin: Origin, folder: Folder, settings: ServeSettings) -> None:
+    """Until cancelled."""
+    pause = _INTERVAL
+    while True:
+        await asyncio.sleep(pause)
+        began = runtime.now()
+        size = await asyncio.to_thread(measure_library, folder, _MEASURING)
+        pause = max(_INTERVAL, 200 * (runtime.now() - began))
+        origin.outgrown(await asyncio.to_thread(settings.regime, origin.regime, size))

@@ -1,0 +1,46 @@
+"""What /-/status says. docs/monitoring.md explains each key."""
+
+import dataclasses
+
+import xorcast
+from xorcast_server.driver import Driver
+
+
+def status_of(driver: Driver) -> dict[str, object]:
+    origin = driver.origin
+    directory, fanout = origin.directory, driver.fanout
+    totals = driver.totals()
+    now = driver.sample(totals)
+    counts = dataclasses.asdict(totals)
+    counts["chunk_requests"] = counts.pop("requests")  # the lab's `requests` are files
+    return {
+        "format": 1,
+        "version": xorcast.__version__,
+        "transport": fanout.name,
+        "seats": directory.placement.seats,
+        "share": float(directory.placement.share),
+        "chunk_size": directory.placement.chunk_size,
+        "cache_size": origin.regime.cache_size,
+        "listed_chunks": len(directory.entries),
+        "queued_requests": len(origin.scheduler),
+        "fallbacks": fanout.fallbacks,
+        "totals": counts,
+        "uptime_seconds": round(now.seconds, 3),
+        "unsent_bytes": now.unsent,
+        "coding_gain": totals.lacked / totals.payload if totals.payload else None,
+        "saving": origin.history.saving(now),
+        "load": origin.history.load(),
+        "latest_slots": [record._asdict() for record in origin.history.slots],
+        "clients": [
+            {
+                "seat": seat,
+                "name": member.name,
+                "transport": fanout.name if fanout.listeners >> seat & 1 else "ws",
+                "loss": fanout.loss(seat),
+                "bytes_received": member.usage.bytes_received,
+                "cache_bytes": member.usage.cache_bytes,
+                "dropped_datagrams": member.usage.dropped,
+            }
+            for seat, member in sorted(origin.members.items())
+        ],
+    }

@@ -1,0 +1,117 @@
+"""A service's core and its clients' real caches, joined by calls: no socket, clock or disk."""
+
+import itertools
+import random
+
+from xorcast.chunks import Chunk, Source, Want, digest_of
+from xorcast.coding.coder import Coder
+from xorcast.coding.slot import Slot
+from xorcast.errors import NotFoundError
+from xorcast.policy.cachelist import Entry
+from xorcast.seats import seats_of
+from xorcast.wire.frames import header_frame, write_frame
+from xorcast.wire.messages import PROTOCOL, Hello, Welcome
+from xorcast_client.cache.cache import Cache
+from xorcast_client.cache.store import Store
+from xorcast_server.core import actions
+from xorcast_server.core.link import Link
+from xorcast_server.service import service_core
+
+
+class MemoryService:
+    """Each file is one chunk. The link takes no time, and all clients listen."""
+
+    def __init__(self, settings):
+        self.now = 100.0
+        self.library = {}
+        self.stores = {}  # by identity
+        self.caches = {}  # by seat
+        self.received = {}  # by request
+        self._settings = settings
+        self._regime = settings.regime(None, 0)
+        self._listed, self._last_id, self._seats = {}, 0, {}  # what a disk would hold
+        self._numbers = itertools.count(1)
+        self._coder = Coder()
+        self._listeners = 0
+        self.restart()
+
+    def restart(self):
+        listed = [Entry(number, source.chunk, source) for number, source in self._listed.items()]
+        self.caches, self._listeners = {}, 0
+        self.origin = service_core(
+            self._settings, self._regime, listed, self._last_id, self._seats, self.now
+        )
+
+    def write(self, name, size):
+        self.library[name] = random.Random(name).randbytes(size)
+
+    def join(self, identity):
+        store = self.stores.setdefault(identity, Store(identity))
+        seat, [(_, welcome)] = self.origin.arrived(Hello(PROTOCOL, identity, "client"))
+        assert isinstance(welcome, Welcome)
+        self.caches[seat] = Cache(store, welcome)
+        self._report(seat)
+        self._carry_out(self.origin.inventory_ended(seat, self.now))
+        return seat
+
+    def leave(self, seat):
+        del self.caches[seat]
+        self._listeners &= ~(1 << seat)
+        self.origin.left(seat)
+
+    def ask(self, seat, name):
+        data, request = self.library[name], next(self._numbers)
+        source = Source(name, b"", 0, Chunk(digest_of(data), len(data)))
+        self.origin.asked(Want(seat, request, source.chunk, False, source, 0, self.now, len(data)))
+        return request
+
+    def fetch(self, names):
+        """Ask for {seat: name} at once, check every byte, and return the payload's size."""
+        before = self.origin.counts.payload
+        requests = {self.ask(seat, name): name for seat, name in names.items()}
+        self.run(1)
+        for request, name in requests.items():
+            assert self.received.pop(request) == self.library[name]
+        return self.origin.counts.payload - before
+
+    def run(self, seconds):
+        for _ in range(round(10 * seconds)):
+            while todo := self.origin.advance(self._link()):
+                self._carry_out(todo)
+            self.now += 0.1
+
+    def _link(self):
+        return Link(self.now, 0.0, True, self._listeners)
+
+    def _carry_out(self, todo):
+        for action in todo:
+            match action:
+                case actions.Invite(seat):
+                    self._listeners |= 1 << seat
+                case actions.Read(sources):
+                    found = {s: s if s.name in self.library else NotFoundError() for s in sources}
+                    self._carry_out(self.origin.chunks_read(found, self._link()))
+                case actions.Transmit(seat, slot, plan, digests):
+                    contents = {digest_of(data): data for data in self.library.values()}
+                    chunks = {number: contents[digest] for number, digest in digests.items()}
+                    frame = write_frame(self._coder, slot, plan, chunks)
+                    for hearer in seats_of(self._listeners) if seat is None else [seat]:
+                        self._hear(hearer, frame)
+                case actions.TellToDrop(seat, chunk_ids):
+                    self._hear(seat, header_frame(Slot(drops=chunk_ids)))
+                case actions.SaveList(used, dropped):
+                    for number in [*used, *dropped]:
+                        self._listed.pop(number, None)
+                    self._listed |= used
+                    self._last_id = max([self._last_id, *used])
+                case actions.SaveSeats(seats):
+                    self._seats = seats
+
+    def _hear(self, seat, frame):
+        if decoded := self.caches[seat].apply(frame, lambda request: True):
+            self.received[decoded.request] = decoded.data
+        self._report(seat)
+
+    def _report(self, seat):
+        for held in self.caches[seat].news():
+            self._carry_out(self.origin.held(seat, held, self.now))
