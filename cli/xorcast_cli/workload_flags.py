@@ -17,7 +17,10 @@ from xorcast_lab.traces.replay import ASSIGNMENTS
 SIZE = typed(parse_size)
 
 
-def add_workload(parser: argparse.ArgumentParser) -> None:
+def add_workload(
+    parser: argparse.ArgumentParser, *, slots: str = str(DEFAULT_SLOTS), warmup: str = "0"
+) -> None:
+    """`slots` and `warmup` word the defaults, for a command that works out its own."""
     add = parser.add_argument_group("workload").add_argument
     add("--clients", type=int, metavar="K", help=f"caches on the link (default {Settings.clients})")
     add(
@@ -38,9 +41,14 @@ def add_workload(parser: argparse.ArgumentParser) -> None:
         type=int,
         metavar="T",
         help=f"rounds in which each client may ask for one file, the warm-up included "
-        f"(default {DEFAULT_SLOTS}, or the whole trace)",
+        f"(default: {slots}, or the whole trace)",
     )
-    add("--warmup", type=int, metavar="T0", help="first slots, left out of the rates (default 0)")
+    add(
+        "--warmup",
+        type=int,
+        metavar="T0",
+        help=f"first slots, left out of the rates (default: {warmup})",
+    )
     add(
         "--seed",
         type=int,

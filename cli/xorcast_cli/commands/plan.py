@@ -27,12 +27,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="the size of each client's cache, in place of --memory",
     )
-    add_workload(parser)
+    add_workload(parser, slots="enough for the caches to settle", warmup="a fifth of the slots")
     add_json(parser)
-    parser.epilog = (
-        "Two defaults differ here: --warmup is a fifth of the slots, and without a trace "
-        "--slots is enough for the caches to settle."
-    )
 
 
 def execute(options: argparse.Namespace) -> int:
