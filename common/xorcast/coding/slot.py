@@ -39,7 +39,7 @@ CODED, WHOLE = Route.CODED, Route.WHOLE
 class Demand(NamedTuple):
     seat: int
     request: int  # the client's own number for it
-    chunk: int  # a short id, never used for another chunk
+    chunk_id: int  # a short id, never used for another chunk
     length: int
     route: Route
 
@@ -47,7 +47,7 @@ class Demand(NamedTuple):
 class Keep(NamedTuple):
     """Whoever hears the slot keeps its share of this chunk, which the slot carries."""
 
-    chunk: int
+    chunk_id: int
     digest: bytes
 
 
