@@ -36,9 +36,21 @@ def test_loss_reordering_and_duplicates_end_in_exact_frames(seed, loss, use_pari
 
 @pytest.mark.parametrize("lost", [{1}, {35}, {1, 35}, set(range(1, 36)), set(range(1, 40))])
 def test_losing_the_header_the_tail_or_everything(lost):
-    link = MemoryLink(Path(), 2, 100e6)
-    link.drops = lambda seat, datagram: seat and HEADER.unpack_from(datagram)[0] % 2**48 in lost
-    deliver(link, [LARGE[:50_000]])  # 35 datagrams
+    link, dropped = MemoryLink(Path(), 2, 100e6), []
+
+    def drops(seat, datagram):
+        serial = HEADER.unpack_from(datagram)[0] % 2**48
+        if seat and serial in lost:
+            dropped.append(serial)
+            return True
+        return False
+
+    link.drops = drops
+    deliver(link, [LARGE[:50_000]])  # 35 datagrams; those after them are polls
+    assert dropped == sorted(lost)
+    # Each lost datagram is made up for, with little to spare. The last holds 1,316 bytes.
+    count = len(lost & set(range(1, 36)))
+    assert count * 1316 <= link.sender.repair <= (count + 3) * 1514
 
 
 def test_without_loss_the_only_overhead_is_headers():

@@ -99,7 +99,8 @@ async def test_tls_and_its_key_is_not_served(cluster):
         ([batch(HELLO, Ready(), HELLO)], "unexpected Hello"),
         ([batch(HELLO, Ready(), Heard())], "unexpected Heard"),
         ([batch(HELLO, Ready(), Report(9, 9, 0, 9, (), 0))], "unexpected Report"),
-        ([batch(HELLO, Ready()), bytes(2 << 20)], ""),
+        # Well-formed and just over 1 MiB, so that only its size can be held against it.
+        ([batch(HELLO, Ready()), batch(Get(1, "x" * (1 << 20), 0))], "MESSAGE_TOO_BIG"),
     ],
 )
 async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent, words):
@@ -112,8 +113,10 @@ async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent,
         async for item in socket:
             if item.type == aiohttp.WSMsgType.BINARY:
                 last = messages.decode(item.data, messages.FROM_ORIGIN)[-1]
+                assert not isinstance(last, messages.Refused), "the origin took the question"
                 goodbye = getattr(last, "text", "")
-    assert words in goodbye
+    # The WebSocket itself refuses a large message, with a close code and no Goodbye.
+    assert words in (goodbye or aiohttp.WSCloseCode(socket.close_code).name)
     assert await cluster.members[0].fetch("0") == contents[0]
     assert list(cluster.origin.peers) == [0]
 
