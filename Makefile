@@ -2,13 +2,24 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint clean
+.PHONY: demo test smoke coverage lint clean
 
 demo: .venv/.run
 	$(BIN)/xorcast demo
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 3
+
+smoke: .venv/.test
+	$(BIN)/pytest -q -m smoke
+
+# TESTS narrows it, like TESTS=tests/server. The report is printed even if a test fails.
+coverage: export PYTHONPATH := $(CURDIR)/tests$(if $(PYTHONPATH),:$(PYTHONPATH))
+coverage: .venv/.coverage
+	rm -rf .coverage
+	$(BIN)/coverage run -m pytest -q -n 3 $(TESTS); code=$$?; \
+		$(BIN)/coverage combine -q && $(BIN)/coverage html -q && $(BIN)/coverage report && \
+		exit $$code
 
 lint: .venv/.lint
 	$(BIN)/ruff check .
@@ -17,7 +28,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 clean:
-	rm -rf .venv dist
+	rm -rf .venv .coverage dist
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
@@ -30,6 +41,10 @@ $(BIN)/python:
 
 .venv/.test: .venv/.run
 	$(PIP) -e '.[test]'
+	@touch $@
+
+.venv/.coverage: .venv/.test
+	$(PIP) -e '.[coverage]'
 	@touch $@
 
 .venv/.lint: .venv/.test

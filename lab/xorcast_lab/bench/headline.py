@@ -17,7 +17,7 @@ SETTINGS = Settings(
 PAPER_RATE = 3.6  # files a slot, with infinite files and no headers
 PAYLOAD_TARGET = 3.4
 _PAPER_ALPHA = 1.1  # gives the paper's figures
-_QUICK_SLOTS = 200
+_QUICK_SLOTS = 30
 _WARMUP = 400  # slots; LRU's caches, the slowest to fill, are full after about 290
 
 
