@@ -1,0 +1,96 @@
+"""The release's real processes beside today's."""
+
+import asyncio
+
+import pytest
+
+from cluster import eventually
+from commands import until
+from promises.programs import write_files
+from xorcast_client import Client
+
+SIZES = {"a": 600_000, "b": 300_000, "folder/c é": 262_144, "tiny": 100, "empty": 0}
+PATHS = {"folder/c é": "folder/c%20%C3%A9"}
+LIBRARY = SIZES | {"unread": 4_000_000}
+# A third of the library, so that shares are partial whatever the origin chooses.
+SMALL_CACHE = f"--cache-size={sum(LIBRARY.values()) // 3}"
+
+
+def read(gateway, names):
+    return {name: gateway.get(PATHS.get(name, name)) for name in names}
+
+
+@pytest.mark.parametrize(
+    ("age", "transport", "flags"),
+    [
+        ("today", "udp", []),
+        ("today", "udp", [SMALL_CACHE]),
+        ("today", "ws", [SMALL_CACHE, "--transport=ws"]),
+        ("release", "udp", [SMALL_CACHE]),
+        ("release", "ws", [SMALL_CACHE, "--transport=ws"]),
+    ],
+)
+async def test_old_and_new_clients_share_an_origin(age, transport, flags, today, release, tmp_path):
+    contents = write_files(library := tmp_path / "library", LIBRARY)
+    wanted = {name: contents[name] for name in SIZES}
+    program = {"today": today, "release": release}[age]
+
+    def transports():
+        return [client["transport"] for client in origin.status()["clients"]]
+
+    async def fetch(client, names):
+        return {name: await client.fetch(name) for name in names}
+
+    with (
+        program.origin(library, tmp_path / "state", *flags) as origin,
+        release.gateway(origin.url, tmp_path / "cache") as old,
+    ):
+        async with Client(origin.url) as first, Client(origin.url) as second:
+            await eventually(lambda: transports() == [transport] * 3)
+            for _ in ("cold", "warm"):
+                assert [wanted] * 3 == await asyncio.gather(
+                    asyncio.to_thread(read, old, SIZES),
+                    fetch(first, reversed(SIZES)),
+                    fetch(second, sorted(SIZES, key=len)),
+                )
+            assert transports() == [transport] * 3
+            assert origin.status()["fallbacks"] == 0
+        status = old.status()
+        assert (status["retries"], status["problem"]) == (0, None)
+        assert status["cache_bytes"] > 0
+
+
+@pytest.mark.parametrize("flags", [[SMALL_CACHE], ["--share=1/2"]], ids=["default", "share"])
+def test_what_the_release_stored_opens_warm(flags, today, release, tmp_path):
+    """The origin and one client are upgraded. The other client stays as it was."""
+    contents = write_files(library := tmp_path / "library", LIBRARY)
+    wanted = {name: contents[name] for name in ("a", "b")}
+    state, caches = tmp_path / "state", [tmp_path / "upgraded", tmp_path / "kept"]
+
+    def reread(origin, gateways):
+        before = origin.status()["totals"]["payload"]
+        assert [read(gateway, wanted) for gateway in gateways] == [wanted] * 2
+        return origin.status()["totals"]["payload"] - before
+
+    def holdings(gateways):
+        return [(s["seat"], s["cache_bytes"]) for s in (gateway.status() for gateway in gateways)]
+
+    with (
+        release.origin(library, state, *flags) as origin,
+        release.gateway(origin.url, caches[0]) as first,
+        release.gateway(origin.url, caches[1]) as second,
+    ):
+        until(lambda: [c["transport"] for c in origin.status()["clients"]] == ["udp"] * 2)
+        assert read(first, wanted) == wanted
+        warm, held = reread(origin, [first, second]), holdings([first, second])
+    assert warm < 0.7 * 2 * sum(map(len, wanted.values()))
+    with (
+        today.origin(library, state, *flags) as origin,
+        release.gateway(origin.url, caches[1]) as second,
+        today.gateway(origin.url, caches[0]) as first,
+    ):
+        assert holdings([first, second]) == held
+        assert reread(origin, [first, second]) <= warm
+        totals = origin.status()["totals"]
+        assert (totals["misses"], totals["catch_up"]) == (0, 0)
+        assert [gateway.status()["retries"] for gateway in (first, second)] == [0, 0]
