@@ -35,3 +35,13 @@ $(BIN)/python:
 .venv/.lint: .venv/.test
 	$(PIP) -e '.[lint]'
 	@touch $@
+
+# The player for the browser test, which is skipped without it.
+HLS_JS := 1.6.13
+.PHONY: hls-js
+hls-js: .fetched/hls.js-$(HLS_JS).tgz
+	tar -xzf $< -C .fetched --strip-components=2 package/dist/hls.min.js
+
+.fetched/hls.js-$(HLS_JS).tgz:
+	mkdir -p .fetched
+	cd .fetched && npm pack --loglevel=error hls.js@$(HLS_JS)

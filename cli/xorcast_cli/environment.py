@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xorcast.errors import UserError
 
@@ -30,6 +30,20 @@ class _Variable(NamedTuple):
         if action.choices and value not in action.choices:
             raise UserError(f"{name} must be one of {', '.join(action.choices)}")
         return value
+
+
+class Extend(argparse.Action):
+    """Like action="extend", but the first flag replaces the variable instead of adding to it."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
+    ) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, [*(() if earlier is self.default else earlier), *values])
 
 
 def allow_variables(parser: argparse.ArgumentParser) -> None:

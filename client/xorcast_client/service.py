@@ -2,11 +2,12 @@
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
 
 from xorcast_client.assembly import assembled
+from xorcast_client.gateway import cors
 from xorcast_client.gateway.app import Gateway
 from xorcast_client.link.contact import Contact
 from xorcast_io import runtime
@@ -31,6 +32,7 @@ async def serving(
     listen: Address | None = None,
     cache_dir: Path | None = None,
     announce: Callable[[Service], None] | None = None,
+    allow_origins: Collection[str] = (),
 ) -> AsyncIterator[Service]:
     """`announce` is called once the origin has let us in or proved to be down.
 
@@ -47,6 +49,7 @@ async def serving(
     # The link closes last, since the open responses need it.
     async with assembled(contact, cache_dir) as parts:
         gateway = Gateway(parts.connection, parts.files)
+        cors.allow(gateway.app, allow_origins)
         async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
             service = Service(f"http://{address}", cache_dir, gateway, parts.connect())
             announcing = asyncio.create_task(after_first_contact(service))

@@ -12,7 +12,8 @@ from xorcast_cli.daemon import (
     token_from,
     until_stopped,
 )
-from xorcast_cli.environment import allow_variables
+from xorcast_cli.environment import Extend, allow_variables
+from xorcast_client.gateway.cors import parse_origins
 from xorcast_client.link.contact import make_contact
 from xorcast_client.service import DEFAULT_LISTEN, Service, serving
 from xorcast_io import runtime
@@ -27,6 +28,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=typed(Address.parse),
         metavar="HOST:PORT",
         help=f"where to offer the files; readers need no token (default {DEFAULT_LISTEN})",
+    )
+    add(
+        "--allow-origin",
+        action=Extend,
+        type=typed(parse_origins),
+        metavar="ORIGIN",
+        help="let web pages on this origin, such as https://tv.example, read the files; "
+        "repeat it or use commas for several, or * for all (default: none)",
     )
     add(
         "--cache-dir",
@@ -64,7 +73,9 @@ def execute(options: argparse.Namespace) -> int:
         )
 
     async def serve() -> None:
-        async with serving(contact, options.listen, options.cache_dir, announce) as service:
+        async with serving(
+            contact, options.listen, options.cache_dir, announce, options.allow_origin or ()
+        ) as service:
             await until_stopped(service.work)
 
     runtime.run(serve())
