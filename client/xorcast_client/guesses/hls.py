@@ -1,0 +1,102 @@
+"""Reads an HLS playlist (RFC 8216) into one track. A master playlist gives none."""
+
+import re
+import sys
+from typing import Any
+
+from xorcast_client.guesses.listed import ListedTrack
+from xorcast_client.guesses.manifest import (
+    SEGMENT_MEMORY,
+    TRACK_MEMORY,
+    Budget,
+    Manifest,
+    Segment,
+    UnusableError,
+)
+from xorcast_client.guesses.span import STEP_SECONDS, Span
+from xorcast_client.guesses.uris import MAX_URI_LENGTH, resolve_file
+
+MAX_LINES = 200_000
+MAX_SEGMENT_SECONDS = 86_400  # a longer duration counts as unknown
+
+# The parser sees no other tags. It raises on flaws that do not concern us, as in a date, and it
+# takes quadratic time over keys.
+_TAGS = {
+    "#EXTINF",
+    "#EXT-X-BYTERANGE",
+    "#EXT-X-ENDLIST",
+    "#EXT-X-GAP",
+    "#EXT-X-MAP",
+    "#EXT-X-PLAYLIST-TYPE",
+}
+_LINE_ENDS = re.compile("[\n\r\v\f\x1c-\x1e\x85\u2028\u2029]+")  # those of str.splitlines()
+_BYTE_RANGE = re.compile(r"([0-9]{1,18})(?:@([0-9]{1,18}))?")
+
+
+def parse_hls(name: str, body: bytes) -> Manifest:
+    import m3u8
+
+    # m3u8.parse() only reads its argument; it is m3u8.load() that fetches.
+    playlist = m3u8.parse(_relevant(body.decode(errors="surrogateescape")))
+    budget = Budget()
+    budget.spend(TRACK_MEMORY)
+    init, segments = _segments(name, playlist["segments"], budget)
+    tracks = [ListedTrack(segments, init)] if segments else []
+    live = not playlist["is_endlist"] and playlist["playlist_type"] != "vod"
+    return Manifest("hls", tracks, {}, live=live, memory=budget.spent)
+
+
+def _relevant(text: str) -> str:
+    lines = [line.strip() for line in _LINE_ENDS.split(text, MAX_LINES)]
+    if not lines[0].startswith("#EXTM3U") or len(lines) > MAX_LINES:
+        raise UnusableError("no playlist, or too long a one")
+    kept = [line for line in lines if line[:1] != "#" or line.partition(":")[0] in _TAGS]
+    if any(len(line) > MAX_URI_LENGTH for line in kept):
+        raise UnusableError("too long a line")
+    return "\n".join(kept)
+
+
+def _segments(
+    base: str, entries: list[dict[str, Any]], budget: Budget
+) -> tuple[Segment | None, list[Segment]]:
+    """The first init section; and the segments, with each later init section in its place."""
+    init = previous = None
+    section: Any = None
+    segments: list[Segment] = []
+    time = 0.0
+    for entry in entries:
+        if "uri" not in entry:  # the playlist was cut short
+            break
+        span = previous = _span(base, entry["uri"], entry.get("byterange"), previous, budget)
+        if span and not entry["gap_tag"]:
+            if entry.get("init_section") != section:
+                section = entry["init_section"]
+                header = _span(base, section.get("uri", ""), section.get("byterange"), None, budget)
+                if header and segments:
+                    segments.append(Segment(header, time))
+                elif header:
+                    init = Segment(header, time)
+            segments.append(Segment(span, time))
+        seconds = entry.get("duration", STEP_SECONDS)
+        time += seconds if 0 <= seconds <= MAX_SEGMENT_SECONDS else STEP_SECONDS
+    return init, segments
+
+
+def _span(
+    base: str, uri: str, byte_range: str | None, previous: Span | None, budget: Budget
+) -> Span | None:
+    # "{$" opens a variable, which only the player can fill in.
+    name = resolve_file(base, uri) if uri and "{$" not in uri.partition("?")[0] else None
+    budget.spend(SEGMENT_MEMORY + sys.getsizeof(name or base))
+    if name is None:
+        return None
+    if byte_range is None:
+        return Span(name)
+    match = _BYTE_RANGE.fullmatch(byte_range.strip())
+    if not match:
+        raise UnusableError("a malformed byte range")
+    if match[2]:
+        start = int(match[2])
+    else:
+        start = (previous.stop or 0) if previous and previous.name == name else 0
+    return Span(name, start, start + int(match[1])) if int(match[1]) else None
