@@ -1,0 +1,113 @@
+"""Guesses what a reader asks for next: from its hints, else a manifest, else numbered names."""
+
+import codecs
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from xorcast_client.guesses.hints import MAX_HINTS
+from xorcast_client.guesses.manifest import Manifest
+from xorcast_client.guesses.numbered import NumberedNames
+from xorcast_client.guesses.span import STEP_SECONDS, Guess, Guesses, Span, is_probe
+
+__all__ = ["MAX_MANIFEST_SIZE", "Guesser", "Manifest", "is_manifest", "parse_manifest"]
+
+MAX_MANIFEST_SIZE = 4 << 20  # bytes
+MAX_MANIFESTS = 256
+MAX_MEMORY = 64 << 20  # bytes of all parsed manifests, by their own estimates
+MAX_GUESSES = 256  # whatever the caller's limit
+
+
+def is_manifest(name: str) -> bool:
+    return name.lower().endswith((".m3u8", ".m3u", ".mpd"))
+
+
+def parse_manifest(name: str, body: bytes) -> Manifest | None:
+    """None if it is unusable. Never raises, and shares no state, so any thread may call it."""
+    if not is_manifest(name) or len(body) > MAX_MANIFEST_SIZE:
+        return None
+    # Imported here, so that a client that sees no manifest loads no parser.
+    from xorcast_client.guesses.dash import parse_dash
+    from xorcast_client.guesses.hls import parse_hls
+
+    try:
+        if name.lower().endswith(".mpd"):
+            return parse_dash(name, body.removeprefix(codecs.BOM_UTF8).lstrip())
+        if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            body = body.decode("utf-16").encode()
+        return parse_hls(name, body.removeprefix(codecs.BOM_UTF8).lstrip())
+    except Exception:  # the parsers do not say what they raise on bad input
+        return None
+
+
+class Guesser:
+    """For one thread. Call observe() for each request, and then guess() as often as needed."""
+
+    def __init__(self) -> None:
+        self._manifests: OrderedDict[str, Manifest] = OrderedDict()  # least recently used first
+        self._memory = 0
+        self._numbered = NumberedNames()
+
+    def learn(self, name: str, manifest: Manifest | None) -> None:
+        """Replaces what that name said before. None only forgets it."""
+        if old := self._manifests.pop(name, None):
+            self._memory -= old.memory
+        if manifest is None:
+            return
+        self._manifests[name] = manifest
+        self._memory += manifest.memory
+        while self._memory > MAX_MEMORY or len(self._manifests) > MAX_MANIFESTS:
+            self._memory -= self._manifests.popitem(last=False)[1].memory
+
+    def observe(self, span: Span) -> None:
+        if is_probe(span):
+            return
+        if not is_manifest(span.name):  # numbered playlists are renditions, not a sequence
+            self._numbered.observe(span)
+        if known := next(self._knowing(span), None):
+            self._manifests.move_to_end(known[0])
+
+    def guess(self, span: Span, limit: int, hints: Sequence[Span] = ()) -> Guesses:
+        """At most `limit` spans, soonest first. They need not exist. Changes nothing."""
+        limit = max(min(limit, MAX_GUESSES), 0)
+        hinted = [hint for hint in dict.fromkeys(hints[:MAX_HINTS]) if hint != span][:limit]
+        known = False
+        for name, following in self._knowing(span):
+            known = True
+            guesses = _first(following, span, limit + 1)
+            if guesses and _agree(hinted, guesses):
+                return _guesses(self._manifests[name].source, guesses[:limit])
+        if hinted:
+            return _guesses("hint", [Guess(h, i * STEP_SECONDS) for i, h in enumerate(hinted, 1)])
+        # Where a manifest ends, the next number is no file, or not yet one.
+        if known or is_probe(span):
+            return _guesses("", [])
+        return _guesses("numbers", _first(self._numbered.following(span), span, limit))
+
+    def _knowing(self, span: Span) -> Iterator[tuple[str, Iterator[Guess]]]:
+        if is_probe(span):
+            return
+        for name, manifest in reversed(self._manifests.items()):
+            if (following := manifest.following(span)) is not None:
+                yield name, following
+
+
+def _first(following: Iterable[Guess], asked: Span, limit: int) -> list[Guess]:
+    """Each span once. A list may repeat itself for ever, so only so much of it is read."""
+    guesses: dict[Span, Guess] = {}
+    for guess in islice(following, 4 * limit):
+        if guess.span != asked:
+            guesses.setdefault(guess.span, guess)
+        if len(guesses) == limit:
+            break
+    return list(guesses.values())
+
+
+def _agree(hints: Sequence[Span], guesses: Sequence[Guess]) -> bool:
+    """Hints leave out an init section, and know better than an estimate where a range stops."""
+    soonest = {(guess.span.name, guess.span.start) for guess in guesses[: len(hints) + 1]}
+    return all((hint.name, hint.start) in soonest for hint in hints)
+
+
+def _guesses(source: str, following: list[Guess]) -> Guesses:
+    return Guesses(source if following else "", following)
