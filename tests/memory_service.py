@@ -27,6 +27,7 @@ class MemoryService:
         self.stores = {}  # by identity
         self.caches = {}  # by seat
         self.received = {}  # by request
+        self.frames = []
         self._settings = settings
         self._regime = settings.regime(None, 0)
         self._listed, self._last_id, self._seats = {}, 0, {}  # what a disk would hold
@@ -45,9 +46,9 @@ class MemoryService:
     def write(self, name, size):
         self.library[name] = random.Random(name).randbytes(size)
 
-    def join(self, identity):
+    def join(self, identity, protocol=PROTOCOL):
         store = self.stores.setdefault(identity, Store(identity))
-        seat, [(_, welcome)] = self.origin.arrived(Hello(PROTOCOL, identity, "client"))
+        seat, [(_, welcome)] = self.origin.arrived(Hello(protocol, identity, "client"))
         assert isinstance(welcome, Welcome)
         self.caches[seat] = Cache(store, welcome)
         self._report(seat)
@@ -59,10 +60,11 @@ class MemoryService:
         self._listeners &= ~(1 << seat)
         self.origin.left(seat)
 
-    def ask(self, seat, name):
+    def ask(self, seat, name, due=None):
         data, request = self.library[name], next(self._numbers)
         source = Source(name, b"", 0, Chunk(digest_of(data), len(data)))
-        self.origin.asked(Want(seat, request, source.chunk, False, source, 0, self.now, len(data)))
+        want = Want(seat, request, source.chunk, False, source, 0, self.now, len(data))
+        self.origin.asked(want._replace(due=due and self.now + due))
         return request
 
     def fetch(self, names):
@@ -95,6 +97,7 @@ class MemoryService:
                     contents = {digest_of(data): data for data in self.library.values()}
                     chunks = {number: contents[digest] for number, digest in digests.items()}
                     frame = write_frame(self._coder, slot, plan, chunks)
+                    self.frames.append(bytes(frame))
                     for hearer in seats_of(self._listeners) if seat is None else [seat]:
                         self._hear(hearer, frame)
                 case actions.TellToDrop(seat, chunk_ids):
@@ -108,7 +111,7 @@ class MemoryService:
                     self._seats = seats
 
     def _hear(self, seat, frame):
-        if decoded := self.caches[seat].apply(frame, lambda request: True):
+        for decoded in self.caches[seat].apply(frame, lambda request: True):
             self.received[decoded.request] = decoded.data
         self._report(seat)
 

@@ -77,7 +77,7 @@ class MemorySystem:
                 assert payload_size(self.placement, slot.demands) == plan.size
                 frame = bytes(write_frame(self._coder, slot, plan, self._data))
                 for seat in seats_of(self.listeners) if target is None else [target]:
-                    if result := self._cache(seat).apply(frame, lambda request: True):
+                    for result in self._cache(seat).apply(frame, lambda request: True):
                         decoded[seat] = result.data
                     self._report(seat)
         return size, decoded

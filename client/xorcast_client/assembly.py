@@ -7,19 +7,23 @@ from pathlib import Path
 
 from xorcast_client.cache.disk import DiskStore
 from xorcast_client.cache.store import Store
-from xorcast_client.files import Files
 from xorcast_client.link.connection import Connection
 from xorcast_client.link.contact import Contact
+from xorcast_client.reading.ahead import LookAhead
+from xorcast_client.reading.fetches import Fetcher
+from xorcast_client.reading.files import Files
 from xorcast_io import runtime
 
 
 class Parts:
     """Nothing is sent before `connect`."""
 
-    def __init__(self, contact: Contact, store: Store) -> None:
+    def __init__(self, contact: Contact, store: Store, look_ahead: bool) -> None:
         self.store = store
         self.connection = Connection(contact, store)
-        self.files = Files(self.connection)
+        self.fetcher = Fetcher(self.connection, look_ahead)
+        self.files = Files(self.fetcher)
+        self.ahead = LookAhead(self.fetcher)
         self._work: asyncio.Task[None] | None = None
 
     def connect(self) -> asyncio.Task[None]:
@@ -29,6 +33,7 @@ class Parts:
 
     async def close(self) -> None:
         try:
+            self.ahead.close()
             await runtime.cancel(self._work)
         finally:
             self.store.close()
@@ -36,10 +41,10 @@ class Parts:
 
 @contextlib.asynccontextmanager
 async def assembled(
-    contact: Contact, cache_dir: Path | None, identity: bytes | None = None
+    contact: Contact, cache_dir: Path | None, identity: bytes | None = None, look_ahead: bool = True
 ) -> AsyncIterator[Parts]:
     """Without a folder the shares are kept in memory, under `identity` or a random one."""
-    parts = Parts(contact, DiskStore(cache_dir) if cache_dir else Store(identity))
+    parts = Parts(contact, DiskStore(cache_dir) if cache_dir else Store(identity), look_ahead)
     try:
         yield parts
     finally:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from xorcast.errors import ChangedError
 from xorcast_client.assembly import assembled
-from xorcast_client.files import FileInfo, Files
 from xorcast_client.link.contact import make_contact
+from xorcast_client.reading.files import FileInfo, Files
 
 _FETCH_ATTEMPTS = 3
 

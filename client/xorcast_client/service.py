@@ -33,6 +33,7 @@ async def serving(
     cache_dir: Path | None = None,
     announce: Callable[[Service], None] | None = None,
     allow_origins: Collection[str] = (),
+    look_ahead: bool = True,
 ) -> AsyncIterator[Service]:
     """`announce` is called once the origin has let us in or proved to be down.
 
@@ -47,8 +48,8 @@ async def serving(
             announce(service)
 
     # The link closes last, since the open responses need it.
-    async with assembled(contact, cache_dir) as parts:
-        gateway = Gateway(parts.connection, parts.files)
+    async with assembled(contact, cache_dir, look_ahead=look_ahead) as parts:
+        gateway = Gateway(parts)
         cors.allow(gateway.app, allow_origins)
         async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
             service = Service(f"http://{address}", cache_dir, gateway, parts.connect())

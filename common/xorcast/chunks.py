@@ -6,6 +6,8 @@ from blake3 import blake3
 
 from xorcast.buffers import Bytes
 
+STRIPES = 1024  # equal parts of each packet; a slot may carry just some of them
+
 
 class Chunk(NamedTuple):
     """The paper's "file": at most a fixed number of bytes, named by their hash."""
@@ -37,6 +39,13 @@ class Want(NamedTuple):
     turn: int = 0  # orders the wants of a lockstep run
     asked_at: float = 0.0
     requested: int = 0  # bytes that plain unicast would have sent for it
+    due: float | None = None  # when a reader will probably want it; None if it is urgent
+    first: int = 0  # the stripes [first:last] are meant
+    last: int = STRIPES
+
+    @property
+    def size(self) -> int:
+        return self.chunk.length * (self.last - self.first) // STRIPES
 
 
 def digest_of(data: Bytes) -> bytes:

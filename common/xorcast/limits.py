@@ -9,6 +9,9 @@ MAX_LISTED = 250_000  # chunks in one cache list
 MAX_FRAME_SIZE = (1 << 30) + (1 << 24)  # a full chunk for every seat, and a header
 MAX_MESSAGE_SIZE = 1 << 20  # one WebSocket message
 MAX_REQUESTS = 64  # unanswered requests of one client
+MAX_AHEAD = 32  # of those, the ones that no reader waits for yet
+MAX_DUE = 600_000  # milliseconds ahead
+MAX_DEMANDS_OF_SEAT = 16  # in one slot
 MAX_WANTED = 64 << 20  # bytes that one request may count as requested
 MAX_NAME_SIZE = 4096  # bytes of a file's path
 

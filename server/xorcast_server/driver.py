@@ -103,7 +103,8 @@ class Driver:
                     self._remove(self.peers[seat])
                 case actions.Served(wants):
                     for want in wants:
-                        self.latency.observe(runtime.now() - want.asked_at)
+                        if want.due is None:
+                            self.latency.observe(runtime.now() - want.asked_at)
                     self._journal(action)
                 case actions.Transmit():
                     pass
@@ -123,7 +124,8 @@ class Driver:
         unsent = sum(peer.channel.backlog for peer in self.peers.values())
         if self.fanout.name != "ws":  # whose backlog is that of the channels
             unsent += self.fanout.backlog
-        return Sample(runtime.now() - self.origin.started, totals.requested, totals.wire, unsent)
+        seconds = runtime.now() - self.origin.started
+        return Sample(seconds, totals.requested, totals.wire, unsent, totals.plain_cache)
 
     def _link(self) -> Link:
         now, fanout = runtime.now(), self.fanout
@@ -136,8 +138,8 @@ class Driver:
             channels = ((seat, peer.channel) for seat, peer in self.peers.items())
             return mask_of(s for s, one in channels if one.backlog > limit or one.closing)
 
-        congested, occupied = backed_up(_PRIVATE_BACKLOG), backed_up(0)
-        return Link(now, self._quiet_since, fanout.has_room, fanout.listeners, congested, occupied)
+        seats = fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
+        return Link(now, self._quiet_since, fanout.has_room, *seats, fanout.round_trip)
 
     async def _work(self, todo: Sequence[Action], chunks: Mapping[bytes, bytes]) -> None:
         self.carry_out(todo)

@@ -28,7 +28,7 @@ class ServeSettings:
     state_dir: Path | None = None
     share: Fraction | None = None
     chunk_size: int | None = None
-    max_wait: float = 0.1
+    max_wait: float | None = None  # None to go by the round trip
     prefetch: bool = False
     token: str = field(default="", repr=False)
     insecure: bool = False
@@ -44,7 +44,7 @@ class ServeSettings:
             raise UserError(f"--chunk-size must be from 1KiB to {MAX_CHUNK_SIZE >> 20}MiB")
         if not 0 <= self.cache_size <= 1 << 50:
             raise UserError("--cache-size must be at most 1024TiB")
-        if not 0 <= self.max_wait <= 60:
+        if not 0 <= (self.max_wait or 0) <= 60:
             raise UserError("--max-wait must be at most 60s")
         if not (self.listen.is_loopback or self.token or self.insecure):
             raise UserError(

@@ -54,6 +54,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="URL",
         help="if the origin uses nats: the server on this side of the shared link",
     )
+    add(
+        "--look-ahead",
+        action=argparse.BooleanOptionalAction,
+        help="let what readers will probably ask next ride along in other clients' slots "
+        "(default: on)",
+    )
     add_token_flags(parser)
     add_log_flags(parser)
     allow_variables(parser)
@@ -73,8 +79,9 @@ def execute(options: argparse.Namespace) -> int:
         )
 
     async def serve() -> None:
+        behaviour = options.allow_origin or (), options.look_ahead is not False
         async with serving(
-            contact, options.listen, options.cache_dir, announce, options.allow_origin or ()
+            contact, options.listen, options.cache_dir, announce, *behaviour
         ) as service:
             await until_stopped(service.work)
 

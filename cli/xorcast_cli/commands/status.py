@@ -36,7 +36,10 @@ def execute(options: argparse.Namespace) -> int:
         status = json.loads(body)
         if "open_responses" in status:
             raise UserError(f"{contact.url} is a client's gateway: give its origin's URL")
-        tables = [part(status) for part in (_about, _saving, _load, _kinds, _clients, _slots)]
+        tables = [
+            part(status)
+            for part in (_about, _saving, _saving_on_plain_cache, _load, _kinds, _clients, _slots)
+        ]
     except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError):
         raise UnavailableError(f"{contact.url} sent no status of an xorcast origin") from None
     if options.json:
@@ -84,13 +87,31 @@ def _about(status: Any) -> Table:
             f"{status['queued_requests']:,} queued"
             + ("" if gain is None else f"; coding gain {gain:.2f}")
         ],
+        *_ahead(status),
     ]
 
 
+def _ahead(status: Any) -> Table:
+    """An older origin has none of this."""
+    if not (askers := status.get("askers_per_slot")):
+        return []
+    used, wasted = (format_size(status["totals"][key]) for key in ("ahead_used", "ahead_wasted"))
+    return [[f"{askers:.1f} askers in a slot; fetched ahead: {used} used, {wasted} wasted"]]
+
+
 def _saving(status: Any) -> Table:
-    rows: Table = [["", "over", "link", "plain unicast", "against unicast"]]
+    return _against(status["saving"], "plain unicast", "against unicast")
+
+
+def _saving_on_plain_cache(status: Any) -> Table:
+    windows = status.get("saving_on_plain_cache")
+    return _against(windows, "plain caches", "against caches") if windows else []
+
+
+def _against(windows: Any, *headings: str) -> Table:
+    rows: Table = [["", "over", "link", *headings]]
     for label, key in (("now", "recent"), ("since the start", "total")):
-        figures = status["saving"][key]
+        figures = windows[key]
         verdict = "no requests"
         if (saved := figures["saved"]) is not None:
             verdict = f"{abs(saved):.1%} {'more' if saved < 0 else 'less'}"

@@ -1,10 +1,11 @@
 """What a client does with a frame: decode its own chunk, then update its cache. No sockets."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from xorcast.buffers import Bytes
-from xorcast.chunks import digest_of
+from xorcast.chunks import STRIPES, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import Demand, Keep, Route
@@ -23,8 +24,17 @@ class Decoded(NamedTuple):
     """Not yet checked against the origin's hash."""
 
     request: int
-    data: bytes | None  # None if a share was missing
+    data: bytes | None  # None if a share or a stripe was missing
     used: list[int]  # the shares that went into it
+
+
+@dataclass
+class _Begun:
+    """A chunk whose first stripes have come."""
+
+    data: bytearray
+    stripes: int = 0
+    used: list[int] = field(default_factory=list)
 
 
 class Cache:
@@ -37,8 +47,10 @@ class Cache:
         self.store = store
         self.seat = welcome.seat
         self.budget = welcome.cache_size
+        self.unwanted = 0  # bytes that came for requests which were then withdrawn
         self._coder = Coder()
         self._full = False
+        self._begun: dict[int, _Begun] = {}  # by request
         owner = (welcome.epoch, welcome.layout, self.seat % self.placement.seats)
         store.adopt(digest_of(records.pack(owner)).hex())
         self._changes: dict[int, bytes | None] = {  # a tag if kept, None if lost
@@ -57,12 +69,16 @@ class Cache:
             kept = tuple((chunk, tag) for chunk, tag in page if tag is not None)
             yield Held(kept, tuple(chunk for chunk, tag in page if tag is None), self._full)
 
-    def apply(self, frame: Bytes, wanted: Callable[[int], bool]) -> Decoded | None:
+    def apply(self, frame: Bytes, wanted: Callable[[int], bool]) -> list[Decoded]:
+        """Returns the chunks that are now complete."""
         slot, plan, payload = read_frame(self.placement, frame)
-        decoded = None
-        for demand in slot.demands:
-            if demand.seat == self.seat and demand.route != Route.SHARE and wanted(demand.request):
-                decoded = self._decode(plan, demand, payload)
+        mine = [d for d in slot.demands if d.seat == self.seat and d.route != Route.SHARE]
+        self.unwanted += sum(d.size for d in mine if not wanted(d.request))
+        for request in [request for request in self._begun if not wanted(request)]:
+            begun = self._begun.pop(request)
+            self.unwanted += len(begun.data) * begun.stripes // STRIPES
+        mine = [demand for demand in mine if wanted(demand.request)]
+        decoded = self._decode(plan, mine, payload) if mine else []
         self.store.drop(slot.drops)
         for chunk in slot.drops:
             # An earlier `kept` must not reach the origin as if it still stood.
@@ -78,7 +94,7 @@ class Cache:
         suspects = list(used)
         self._lose(self.store.damaged(suspects) or suspects)
 
-    def _decode(self, plan: Plan, demand: Demand, payload: memoryview) -> Decoded:
+    def _decode(self, plan: Plan, demands: Sequence[Demand], payload: memoryview) -> list[Decoded]:
         loaded: dict[int, Bytes] = {}
         missing = []
 
@@ -91,9 +107,25 @@ class Cache:
                 loaded[other.chunk_id] = data
             return loaded[other.chunk_id]
 
-        data = self._coder.decode(plan, demand, payload, share)
+        chunks = {demand: self._chunk_for(demand) for demand in demands}
+        self._coder.decode(plan, {d: chunk.data for d, chunk in chunks.items()}, payload, share)
         self._lose(missing)
-        return Decoded(demand.request, None if missing else data, list(loaded))
+        decoded = []
+        for demand, chunk in chunks.items():
+            chunk.used += () if demand.route == Route.WHOLE else loaded
+            if chunk.stripes != demand.first or (missing and demand.route != Route.WHOLE):
+                decoded.append(Decoded(demand.request, None, chunk.used))
+            elif demand.last == STRIPES:
+                decoded.append(Decoded(demand.request, bytes(chunk.data), chunk.used))
+            else:
+                chunk.stripes, self._begun[demand.request] = demand.last, chunk
+        return decoded
+
+    def _chunk_for(self, demand: Demand) -> _Begun:
+        begun = self._begun.pop(demand.request, None)
+        if begun and demand.first and len(begun.data) == demand.length:
+            return begun
+        return _Begun(bytearray(demand.length))
 
     def _keep(self, keep: Keep, carrier: Demand, data: memoryview) -> None:
         store, tag = self.store, keep.digest[:TAG_SIZE]

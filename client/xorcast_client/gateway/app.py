@@ -12,11 +12,15 @@ from aiohttp import web
 import xorcast
 from xorcast.errors import ChangedError, FolderError, NotFoundError, UserError, XorcastError
 from xorcast.limits import MAX_NAME_SIZE
-from xorcast_client.files import FileInfo, Files
+from xorcast_client.assembly import Parts
 from xorcast_client.gateway import names, ranges
 from xorcast_client.gateway.metrics import Metrics
 from xorcast_client.gateway.readers import Readers
-from xorcast_client.link.connection import Connection
+from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
+from xorcast_client.guesses.hints import hints_of
+from xorcast_client.guesses.span import Span
+from xorcast_client.reading.fetches import Fetch
+from xorcast_client.reading.files import FileInfo
 from xorcast_io import runtime
 from xorcast_io.metrics import CONTENT_TYPE
 
@@ -34,10 +38,10 @@ Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
 
 
 class Gateway:
-    def __init__(self, connection: Connection, files: Files) -> None:
-        self.connection = connection
+    def __init__(self, parts: Parts) -> None:
+        self.connection = parts.connection
         self.readers = Readers()
-        self._files = files
+        self._files, self._fetcher, self._ahead = parts.files, parts.fetcher, parts.ahead
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits)
@@ -61,6 +65,9 @@ class Gateway:
             "open_requests": len(connection.requests),
             "open_responses": self.readers.open,
             "bytes_served": self.readers.bytes_served,
+            "ahead_used_bytes": connection.ledger.ahead_used,
+            "ahead_wasted_bytes": connection.ledger.ahead_wasted,
+            "ahead_held_bytes": self._fetcher.held,
             "problem": str(connection.problem) if connection.problem else None,
         }
 
@@ -131,21 +138,42 @@ class Gateway:
         return response
 
     async def _file(self, request: web.Request, name: str) -> Reply:
-        headers = _conditions(request)
+        """Tells the look-ahead what is asked, and shows it the manifests that pass."""
+        headers, guessed, manifest = _conditions(request), {}, bytearray()
+        if request.method == "GET" and (asked := ranges.asked_bytes(headers)):
+            hints = hints_of(name, request.headers, request.query)
+            guessed = self._ahead.asked(Span(name, *asked), hints)
+        try:
+            async with contextlib.aclosing(self._pieces(request, name, headers, guessed)) as pieces:
+                async for response, info, piece in pieces:
+                    if info.size <= MAX_MANIFEST_SIZE and piece and is_manifest(name):
+                        manifest += piece
+                        # Before the reader has it all, so that its first segment is expected.
+                        if len(manifest) == info.size:
+                            await self._ahead.learn(name, info.version, bytes(manifest))
+                    yield response, piece
+        finally:
+            for fetch in guessed.values():
+                self._fetcher.end(fetch)
+
+    async def _pieces(
+        self, request: web.Request, name: str, headers: Mapping[str, str], guessed: dict[int, Fetch]
+    ) -> AsyncGenerator[tuple[web.StreamResponse, FileInfo, bytes]]:
         if request.method == "GET" and ranges.wants_everything(headers):
-            response, pieces = None, self._files.read(name)  # the first piece brings the info
+            # The first piece brings the info.
+            response, pieces = None, self._files.read(name, guessed=guessed)
         else:
             info = await self._files.stat(name)
             response, answer = _file_response(name, info, headers)
             if request.method == "HEAD" or answer.start == answer.stop:
-                yield response, b""
+                yield response, info, b""
                 return
-            pieces = self._files.read(name, info, answer.start, answer.stop)
+            pieces = self._files.read(name, info, answer.start, answer.stop, guessed)
         async with contextlib.aclosing(pieces):
             async for info, piece in pieces:
                 if response is None:
                     response, _ = _file_response(name, info, headers)
-                yield response, piece
+                yield response, info, piece
 
     async def _index(self, request: web.Request, folder: str) -> Reply:
         async with contextlib.aclosing(self._files.pages(folder.removesuffix("/"))) as pages:

@@ -13,12 +13,15 @@ _PREFIX = "xorcast_client_"
 _COUNTERS = [
     ("received_bytes", "bytes_received", "From the origin, overheard bytes included."),
     ("served_bytes", "bytes_served", "Handed to readers."),
+    ("ahead_used_bytes", "ahead_used_bytes", "Came before their reader asked, and were read."),
+    ("ahead_wasted_bytes", "ahead_wasted_bytes", "Were fetched on a guess, and never read."),
     ("retries", "retries", "Chunks asked for again, after a missing share or a wrong hash."),
 ]
 _GAUGES = [
     ("connected", "connected", "1 while the origin has let this client in."),
     ("cache_bytes", "cache_bytes", "Shares held."),
     ("cache_size_bytes", "cache_size", "The origin's limit on the cache."),
+    ("ahead_held_bytes", "ahead_held_bytes", "Came ahead of time, and wait for their reader."),
     ("open_requests", "open_requests", "Requests that the origin has not yet served."),
     ("open_responses", "open_responses", "Responses to readers that are under way."),
 ]

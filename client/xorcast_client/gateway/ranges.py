@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from xorcast_client.files import FileInfo
+from xorcast_client.reading.files import FileInfo
 
 CONDITIONS = ("If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since", "If-Range")
 
 _DATES = ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %d %H:%M:%S %Y")
+_ENDLESS = 1 << 62
 _TAG = re.compile(r'(?:W/)?"[^"]*"')
 _RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 
@@ -29,6 +30,15 @@ def wants_everything(headers: Mapping[str, str]) -> bool:
     """Whether the answer is the whole file, whatever its size and version."""
     unconditional = not any(name in headers for name in CONDITIONS)
     return unconditional and headers.get("Range", "bytes=0-") == "bytes=0-"
+
+
+def asked_bytes(headers: Mapping[str, str]) -> tuple[int, int | None] | None:
+    """The start and stop that a request names, if they can be told without the file's size."""
+    spans = _spans(headers.get("Range", "bytes=0-"), _ENDLESS)
+    if not spans or len(spans) > 1 or spans[0][0] > _ENDLESS // 2:
+        return None
+    start, stop = spans[0]
+    return start, None if stop == _ENDLESS else stop
 
 
 def decide(headers: Mapping[str, str], info: FileInfo, now: int) -> Answer:

@@ -13,11 +13,13 @@ from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
 from xorcast.wire.messages import (
     FROM_ORIGIN,
+    OLDEST_PROTOCOL,
     PROTOCOL,
     Finished,
     Found,
     Goodbye,
     Hello,
+    Hurry,
     Joined,
     Listing,
     Message,
@@ -28,13 +30,15 @@ from xorcast.wire.messages import (
     Refused,
     Request,
     Start,
+    Tally,
     Usage,
     Welcome,
 )
 from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
-from xorcast_client.link.requests import Requests
+from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.requests import Requests, Ticket
 from xorcast_io import runtime
 from xorcast_io.channel import HEARTBEAT, PATH, Channel
 from xorcast_io.fanout.registry import TUNERS
@@ -52,8 +56,10 @@ class Connection:
         self.contact = contact
         self.store = store
         self.requests = Requests(self.send, self._distrust)
+        self.ledger = Ledger()
         self.cache: Cache | None = None
         self.chunk_size = 1  # the origin's, as of the last connection
+        self.protocol = OLDEST_PROTOCOL  # the same
         self.transport = ""  # empty until the origin has settled it
         self.problem: XorcastError | None = None  # why the last connection failed or ended
         self.news = asyncio.Event()  # set when any of the above changes
@@ -82,7 +88,7 @@ class Connection:
         return self._earlier_drops + (receiver.dropped if receiver else Counter())
 
     def send(self, message: Message) -> None:
-        if self._channel:
+        if self._channel and not (self.protocol == 1 and isinstance(message, Hurry | Tally)):
             self._tell_news()
             self._channel.send(message)
 
@@ -92,12 +98,10 @@ class Connection:
             self._finished = True
             self.send(Finished())
 
-    async def ask(
-        self, request: Request, announced: asyncio.Future[Found] | None = None
-    ) -> Found | Listing:
+    async def ask(self, request: Request, ticket: Ticket | None = None) -> Found | Listing:
         if not self.connected:
             self._impatient.set()
-        return await self.requests.ask(request, announced)
+        return await self.requests.ask(request, ticket)
 
     async def run(self) -> None:
         """Until cancelled, or until a UserError shows that trying again cannot help."""
@@ -159,17 +163,18 @@ class Connection:
         return UnavailableError(f"lost the origin at {url}")
 
     async def _converse(self, channel: Channel) -> None:
-        channel.send(Hello(PROTOCOL, self.store.identity, self.contact.name))
+        channel.send(Hello(OLDEST_PROTOCOL, self.store.identity, self.contact.name, PROTOCOL))
         incoming = aiter(channel)
         async with asyncio.timeout(CONNECT_TIME):
             welcome = _checked(await anext(incoming, None))
         if not isinstance(welcome, Welcome):
             raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
-        if welcome.protocol != PROTOCOL:
+        if not OLDEST_PROTOCOL <= welcome.protocol <= PROTOCOL:
             raise UserError(f"the origin speaks protocol {welcome.protocol}, and we {PROTOCOL}")
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
-        self.chunk_size = welcome.layout.chunk_size
+        self.chunk_size, self.protocol = welcome.layout.chunk_size, welcome.protocol
+        self.ledger.resize(welcome.cache_size, self.store.size)
         self.send(Ready())
         self.requests.ask_again()
         if self._finished:
@@ -229,8 +234,10 @@ class Connection:
 
     def _take_frame(self, frame: Bytes) -> None:
         if self.cache and self._channel:
-            if decoded := self.cache.apply(frame, self.requests.__contains__):
+            unwanted = self.cache.unwanted
+            for decoded in self.cache.apply(frame, self.requests.__contains__):
                 self.requests.deliver(decoded)
+            self.ledger.ahead_wasted += self.cache.unwanted - unwanted
             if self.cache.has_news:
                 self._channel.flush(lazily=True)
 
@@ -249,6 +256,8 @@ class Connection:
             if usage != self._told:
                 self._told = usage
                 self.send(usage)
+            if tally := self.ledger.news():
+                self.send(tally)
             await asyncio.sleep(_USAGE_INTERVAL)
 
 

@@ -14,6 +14,7 @@ from xorcast.wire.messages import (
     Cancel,
     Found,
     Get,
+    Hurry,
     Listing,
     Message,
     Refused,
@@ -25,11 +26,21 @@ _ATTEMPTS = 4
 _CLOSED = "the client is closed"
 
 
+class Ticket:
+    """Lets whoever asked follow a request."""
+
+    def __init__(self) -> None:
+        # Gets the file's size and version while the chunk is still on its way.
+        self.announced: asyncio.Future[Found] = asyncio.get_running_loop().create_future()
+        self.hurried = False
+        self.number = 0  # as it was last sent
+
+
 @dataclass
 class _Open:
     asked: Request
     result: asyncio.Future[Found | Listing]
-    announced: asyncio.Future[Found] | None
+    ticket: Ticket | None
     found: Found | None = None  # the answer and the frame take different paths, so either is first
     decoded: Decoded | None = None
     attempts: int = 1
@@ -55,23 +66,24 @@ class Requests:
     def __len__(self) -> int:
         return len(self._open)
 
-    async def ask(
-        self, asked: Request, announced: asyncio.Future[Found] | None = None
-    ) -> Found | Listing:
-        """The answer to a Get holds the verified chunk as its `data`.
-
-        `announced` may get the file's size and version earlier, while the chunk is on its way.
-        """
+    async def ask(self, asked: Request, ticket: Ticket | None = None) -> Found | Listing:
+        """The answer to a Get holds the verified chunk as its `data`."""
         async with self._places:
             if self._closed:
                 raise UnavailableError(_CLOSED)
-            request = _Open(asked, asyncio.get_running_loop().create_future(), announced)
+            request = _Open(asked, asyncio.get_running_loop().create_future(), ticket)
             self._issue(request)
             try:
                 return await request.result
             finally:
                 if self._open.pop(request.asked.request, None):
                     self._send(Cancel(request.asked.request))
+
+    def hurry(self, ticket: Ticket) -> None:
+        """A reader now waits for a Get that had a `due`."""
+        ticket.hurried = True
+        if ticket.number in self._open:
+            self._send(Hurry(ticket.number))
 
     def ask_again(self) -> None:
         waiting, self._open = self._open, {}
@@ -101,16 +113,16 @@ class Requests:
             self._settle(message.request, message._replace(data=b""))
         else:
             request.found = message
-            if request.announced and not request.announced.done():
-                request.announced.set_result(message._replace(data=b""))
+            if request.ticket and not request.ticket.announced.done():
+                request.ticket.announced.set_result(message._replace(data=b""))
             if message.data:
                 request.decoded = Decoded(message.request, message.data, [])
             self._verify(request)
 
     def deliver(self, decoded: Decoded) -> None:
-        request = self._open[decoded.request]
-        request.decoded = decoded
-        self._verify(request)
+        if request := self._open.get(decoded.request):
+            request.decoded = decoded
+            self._verify(request)
 
     def _verify(self, request: _Open) -> None:
         found, decoded, asked = request.found, request.decoded, request.asked
@@ -121,6 +133,8 @@ class Requests:
                 self._settle(found.request, found._replace(data=decoded.data))
                 return
             self._distrust(decoded.used)
+        if decoded.data is None:
+            self._send(Cancel(found.request))  # the origin may have stripes of it left
         if request.attempts == _ATTEMPTS:
             error = UnavailableError(f"{asked.name!r} keeps arriving with the wrong hash")
             self._settle(found.request, error)
@@ -134,6 +148,10 @@ class Requests:
     def _issue(self, request: _Open) -> None:
         number = next(self._numbers)
         request.asked = request.asked._replace(request=number)
+        if request.ticket:
+            request.ticket.number = number
+            if request.ticket.hurried and isinstance(request.asked, Get) and request.asked.due:
+                request.asked = request.asked._replace(due=0, again=True)  # a Tally counts it
         request.found = request.decoded = None
         self._open[number] = request
         self._send(request.asked)

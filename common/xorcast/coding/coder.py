@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xorcast.buffers import Bytes
 from xorcast.coding.indices import Decoding, decoding_indices, encoding_indices
-from xorcast.coding.plan import Plan, Section
+from xorcast.coding.plan import Plan, Section, Strip, strips_of
 from xorcast.coding.slot import Demand, Route
 from xorcast.placement.arrays import Indices
 from xorcast.placement.families import Shape
@@ -34,8 +34,8 @@ class Coder:
         """Fill `payload`, of `plan.size` bytes, from the chunks by their ids."""
         for section in plan.sections:
             sources = [
-                _rows(chunks[demand.chunk_id], layer.start, section.array.packets, layer.width)
-                for demand, layer in zip(section.demands, section.layers, strict=True)
+                _beside([_columns(chunks[strip.demand.chunk_id], strip) for strip in bundle])
+                for bundle in section.bundles
             ]
             self._encode_section(section, sources, _runs(section, payload))
         for chunk, (demand, place) in plan.verbatim.items():
@@ -44,19 +44,30 @@ class Coder:
             payload[place] = data if whole else plan.placement.share_of(data, chunk, demand.seat)
 
     def decode(
-        self, plan: Plan, demand: Demand, payload: memoryview, share: Callable[[Demand], Bytes]
-    ) -> bytes:
-        """One demand's chunk. `share` gives what this seat keeps of any demand's chunk."""
-        if demand.route == Route.WHOLE:
-            return bytes(payload[plan.verbatim[demand.chunk_id][1]])
-        chunk = self._buffer("chunk", 1, demand.length).data.cast("B")
-        for shape, width, start, share_start in plan.placement.cut(demand.length):
-            if shape.kept == shape.packets:
-                chunk[start : start + width] = share(demand)[share_start : share_start + width]
+        self,
+        plan: Plan,
+        targets: Mapping[Demand, bytearray],
+        payload: memoryview,
+        share: Callable[[Demand], Bytes],
+    ) -> None:
+        """Write the stripes of some demands of one seat into their chunks.
+
+        `share` gives what this seat keeps of any demand's chunk.
+        """
+        for demand, chunk in targets.items():
+            if demand.route == Route.WHOLE:
+                chunk[:] = payload[plan.verbatim[demand.chunk_id][1]]
+                continue
+            for strip in strips_of(plan.placement, demand):
+                if strip.layer.shape.kept == strip.layer.shape.packets:
+                    _columns(chunk, strip)[:] = _kept_columns(share, strip)
         for section in plan.sections:
-            if demand in section.takers:
-                self._decode_layer(plan, section, demand, payload, share, chunk)
-        return bytes(chunk)
+            for own, bundle in enumerate(section.bundles):
+                if any(strip.demand in targets for strip in bundle):
+                    self._decode_bundle(plan, section, own, bundle, payload, share, targets)
+            for demand in filter(targets.__contains__, section.sharers):
+                bundle = [section.bundles[0][0]._replace(demand=demand)]
+                self._decode_bundle(plan, section, 0, bundle, payload, share, targets)
 
     def _encode_section(
         self, section: Section, sources: Sequence[Rows], runs: Sequence[tuple[Rows, slice]]
@@ -98,34 +109,39 @@ class Coder:
             terms ^= stretches[first : first + step]
             whole_table.put(batch, whole_buffer[: len(batch)], mode="clip")
 
-    def _decode_layer(
+    def _decode_bundle(
         self,
         plan: Plan,
         section: Section,
-        demand: Demand,
+        own: int,
+        bundle: Sequence[Strip],
         payload: memoryview,
         share: Callable[[Demand], Bytes],
-        chunk: memoryview,
+        targets: Mapping[Demand, bytearray],
     ) -> None:
-        own = section.demands.index(demand) if len(section.demands) > 1 else 0
-        shape, width, start, _ = section.layers[own]
+        seat, shape, width = bundle[0].demand.seat, bundle[0].layer.shape, section.widths[own]
         keepings = tuple(
-            plan.placement.keeping(shape, other.chunk_id, demand.seat) for other in section.demands
+            plan.placement.keeping(shape, other[0].demand.chunk_id, seat)
+            for other in section.bundles
         )
         askers = (section.array, tuple(section.rows), _ranks(section), own, keepings)
         if self._decodings.get(shape, (None,))[0] != askers:
             self._decodings.pop(shape, None)  # first, so that two are never in memory
             self._decodings[shape] = (askers, decoding_indices(*askers))
         indices = self._decodings[shape][1]
-        shares = [
-            _rows(share(other), layer.share_start, shape.kept, layer.width)
-            if shape.kept
-            else _rows(b"", 0, 0, layer.width)
-            for other, layer in zip(section.demands, section.layers, strict=True)
-        ]
+        shares = [_beside([_kept_columns(share, s) for s in other]) for other in section.bundles]
         symbols = self._symbols(section, payload, width)
         solve = _solve_wide if width >= _WIDE else self._solve_narrow
-        solve(indices, symbols, shares, own, _rows(chunk, start, shape.packets, width))
+        if len(bundle) == 1 and width == bundle[0].layer.width:
+            solve(indices, symbols, shares, own, _columns(targets[bundle[0].demand], bundle[0]))
+            return
+        packets, left = self._buffer("bundle", shape.packets, width), 0
+        solve(indices, symbols, shares, own, packets)
+        for strip in bundle:
+            right = left + strip.right - strip.left
+            if strip.demand in targets:
+                _columns(targets[strip.demand], strip)[:] = packets[:, left:right]
+            left = right
 
     def _solve_narrow(
         self, indices: Decoding, symbols: Rows, shares: Sequence[Rows], own: int, packets: Rows
@@ -199,6 +215,22 @@ def _rows(data: Bytes, start: int, count: int, width: int) -> Rows:
     return np.ndarray((count, width), np.uint8, data, start)
 
 
+def _columns(chunk: Bytes, strip: Strip) -> Rows:
+    shape, width, start, _ = strip.layer
+    return _rows(chunk, start, shape.packets, width)[:, strip.left : strip.right]
+
+
+def _kept_columns(share: Callable[[Demand], Bytes], strip: Strip) -> Rows:
+    shape, width, _, start = strip.layer
+    if not shape.kept:
+        return _rows(b"", 0, 0, strip.right - strip.left)
+    return _rows(share(strip.demand), start, shape.kept, width)[:, strip.left : strip.right]
+
+
+def _beside(tables: Sequence[Rows]) -> Rows:
+    return tables[0] if len(tables) == 1 else np.concatenate(tables, axis=1)
+
+
 def _runs(section: Section, payload: memoryview) -> list[tuple[Rows, slice]]:
     """Each run of symbols as it lies in the payload, and its place among all the symbols."""
     runs, start, first = [], section.start, 0
@@ -210,8 +242,8 @@ def _runs(section: Section, payload: memoryview) -> list[tuple[Rows, slice]]:
 
 
 def _ranks(section: Section) -> tuple[int, ...]:
-    """For each layer, how many wider kinds there are. Indices depend on this, not on widths."""
+    """For each bundle, how many wider kinds there are. Indices depend on this, not on widths."""
     if len(section.runs) == 1:
-        return (0,) * len(section.layers)
+        return (0,) * len(section.widths)
     rank = {width: index for index, (width, _) in enumerate(section.runs)}
-    return tuple(rank[layer.width] for layer in section.layers)
+    return tuple(rank[width] for width in section.widths)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
+from xorcast.chunks import STRIPES
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import CODED, WHOLE, Demand
 from xorcast.placement.families import FixedShape
@@ -12,9 +13,11 @@ from xorcast.placement.layout import Placement
 def payload_size(placement: Placement, demands: Sequence[Demand]) -> int:
     """`Plan(placement, demands).size`, and sooner if all that is not whole is coded alike."""
     whole, askers, coded_length = {}, 0, 0
-    for seat, _, chunk, length, route in demands:
+    for seat, _, chunk, length, route, first, last in demands:
         if route is WHOLE:
             whole[chunk] = length
+        elif last - first < STRIPES or askers >> seat & 1:
+            return Plan(placement, demands).size
         elif route is CODED and (length == coded_length or not askers):
             askers |= 1 << seat
             coded_length = length

@@ -1,28 +1,53 @@
-"""A plan says which symbol of a payload carries each packet. Both ends derive it from a header."""
+"""A plan says which symbol of a payload carries each packet. Both ends derive it from a header.
+
+A layer is a table with a row for each packet. XOR works column by column, so any columns of a
+chunk can be coded apart from the rest, and columns of several chunks can lie side by side as if
+they were one. That is how chunks of unequal lengths fill a slot evenly.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from xorcast.chunks import STRIPES
 from xorcast.coding.slot import Demand, Route
 from xorcast.placement.arrays import Array, Common
-from xorcast.placement.families import Shape
+from xorcast.placement.families import FixedShape, Shape
 from xorcast.placement.layout import Layer, Placement
 
 
+class Strip(NamedTuple):
+    """The columns [left:right] of one layer of a demand's chunk."""
+
+    demand: Demand
+    layer: Layer
+    left: int
+    right: int
+
+
+Bundle = Sequence[Strip]  # what one seat asks for of one array, side by side
+
+
 class Section(NamedTuple):
-    """Layers of one shape that are XORed together. The first four fields run in parallel.
+    """Bundles of one shape that are XORed together. The first three fields run in parallel.
 
     Symbols that nobody needs are left out, and each is as wide as its widest term. They are sent
     widest first, and by number within one width.
     """
 
-    demands: Sequence[Demand]
-    layers: Sequence[Layer]
+    bundles: Sequence[Bundle]
+    widths: Sequence[int]
     rows: Sequence[int]  # of the array
-    takers: Sequence[Demand]  # who decodes from it
+    sharers: Sequence[Demand]  # further askers of the only bundle's chunk
     array: Array
     runs: Sequence[tuple[int, int]]  # a width, and how many symbols have it
     start: int  # in the payload
+
+
+def strips_of(placement: Placement, demand: Demand) -> Iterator[Strip]:
+    for layer in placement.cut(demand.length):
+        left, right = layer.width * demand.first // STRIPES, layer.width * demand.last // STRIPES
+        if left < right:
+            yield Strip(demand, layer, left, right)
 
 
 class Plan:
@@ -31,15 +56,15 @@ class Plan:
     def __init__(self, placement: Placement, demands: Iterable[Demand]) -> None:
         self.placement = placement
         self.sections: list[Section] = []
-        self.verbatim: dict[int, tuple[Demand, slice]] = {}  # by chunk
+        self.verbatim: dict[int, tuple[Demand, slice]] = {}  # by chunk id
         self.size = 0
         coded, verbatim = [], []
-        plain: dict[int, list[Demand]] = {}
+        plain: dict[tuple[int, int, int], list[Demand]] = {}
         for demand in demands:
             if demand.route == Route.CODED:
                 coded.append(demand)
             elif demand.route == Route.PLAIN:
-                plain.setdefault(demand.chunk_id, []).append(demand)
+                plain.setdefault((demand.chunk_id, demand.first, demand.last), []).append(demand)
             else:
                 verbatim.append(demand)
         self._add_coded(coded)
@@ -56,47 +81,51 @@ class Plan:
         by_length: dict[int, list[Demand]] = {}
         for demand in demands:
             by_length.setdefault(demand.length, []).append(demand)
-        by_shape: dict[Shape, tuple[list[Demand], list[Layer]]] = {}
-        for length, alike in by_length.items():
-            for layer in placement.cut(length):
-                if layer.shape.kept < layer.shape.packets:
-                    askers, layers = by_shape.setdefault(layer.shape, ([], []))
-                    askers += alike
-                    layers += [layer] * len(alike)
+        by_shape: dict[Shape, dict[object, list[Strip]]] = {}
+        for alike in by_length.values():
+            for demand in alike:
+                for strip in strips_of(placement, demand):
+                    shape = strip.layer.shape
+                    if shape.kept < shape.packets:
+                        # Where what is kept depends on the chunk, chunks cannot share a row.
+                        owner = demand.seat if isinstance(shape, FixedShape) else demand
+                        by_shape.setdefault(shape, {}).setdefault(owner, []).append(strip)
         seed, total = placement.layout.seed, placement.seats
-        for shape, (askers, layers) in by_shape.items():
-            seats = [demand.seat % total % shape.seats for demand in askers]
-            for group, group_layers, group_seats in _groups(askers, layers, seats):
-                array, rows = shape.array(seed, [demand.chunk_id for demand in group], group_seats)
-                self._add_section(group, group_layers, rows, group, array)
+        for shape, bundles in by_shape.items():
+            groups: list[dict[int, Bundle]] = [{}]  # by seat of the array
+            # Askers in one seat of an array keep the same packets, so they are coded apart.
+            for bundle in bundles.values():
+                seat = bundle[0].demand.seat % total % shape.seats
+                if seat in groups[-1]:
+                    groups.append({})
+                next(group for group in groups if seat not in group)[seat] = bundle
+            for group in groups:
+                chunk_ids = [bundle[0].demand.chunk_id for bundle in group.values()]
+                array, rows = shape.array(seed, chunk_ids, [*group])
+                self._add_section([*group.values()], rows, (), array)
 
     def _add_common(self, askers: Sequence[Demand]) -> None:
         """Send once each packet that any asker of one chunk lacks."""
-        first = askers[0]
-        for layer in self.placement.cut(first.length):
-            array = Common(
-                [self.placement.keeping(layer.shape, d.chunk_id, d.seat) for d in askers]
-            )
+        keeping = self.placement.keeping
+        for strip in strips_of(self.placement, askers[0]):
+            array = Common([keeping(strip.layer.shape, d.chunk_id, d.seat) for d in askers])
             if array.symbols:
-                self._add_section([first], [layer], [0], askers, array)
+                self._add_section([[strip]], [0], askers[1:], array)
 
     def _add_section(
         self,
-        demands: Sequence[Demand],
-        layers: Sequence[Layer],
+        bundles: Sequence[Bundle],
         rows: Sequence[int],
-        takers: Sequence[Demand],
+        sharers: Sequence[Demand],
         array: Array,
     ) -> None:
-        if layers.count(layers[0]) == len(layers):
-            runs = [(layers[0].width, array.count([rows])[0])]
-        else:
-            by_width: dict[int, list[int]] = {}
-            for layer, row in zip(layers, rows, strict=True):
-                by_width.setdefault(layer.width, []).append(row)
-            widths = sorted(by_width, reverse=True)
-            runs = list(zip(widths, array.count(by_width[w] for w in widths), strict=True))
-        self.sections.append(Section(demands, layers, rows, takers, array, runs, self.size))
+        widths = [sum([right - left for _, _, left, right in bundle]) for bundle in bundles]
+        by_width: dict[int, list[int]] = {}
+        for width, row in zip(widths, rows, strict=True):
+            by_width.setdefault(width, []).append(row)
+        falling = sorted(by_width, reverse=True)
+        runs = list(zip(falling, array.count(by_width[w] for w in falling), strict=True))
+        self.sections.append(Section(bundles, widths, rows, sharers, array, runs, self.size))
         for width, count in runs:
             self.size += width * count
 
@@ -106,23 +135,3 @@ class Plan:
             size = demand.length if whole else self.placement.share_size(demand.length)
             self.verbatim[demand.chunk_id] = (demand, slice(self.size, self.size + size))
             self.size += size
-
-
-def _groups(
-    demands: list[Demand], layers: list[Layer], seats: list[int]
-) -> Iterator[tuple[list[Demand], list[Layer], list[int]]]:
-    """Askers in one seat of an array keep the same packets, so they go into different groups."""
-    if len(set(seats)) == len(seats):
-        yield demands, layers, seats
-        return
-    groups: list[dict[int, int]] = [{}]  # from a seat to its asker's index
-    for index, seat in enumerate(seats):
-        for group in groups:
-            if seat not in group:
-                group[seat] = index
-                break
-        else:
-            groups.append({seat: index})
-    for group in groups:
-        members = group.values()
-        yield [*map(demands.__getitem__, members)], [*map(layers.__getitem__, members)], [*group]

@@ -13,8 +13,9 @@ cheaper goes. This is the "whichever is better" of the two deliveries in Maddah-
 
 from collections.abc import Sequence
 
+from xorcast.chunks import STRIPES
 from xorcast.coding.cost import payload_size
-from xorcast.coding.slot import CODED, WHOLE, Demand, Route, Slot
+from xorcast.coding.slot import CODED, WHOLE, Demand, Route, Slot, is_packed
 from xorcast.placement.layout import Placement
 from xorcast.theory import decentralized_rate
 
@@ -23,20 +24,23 @@ def choose_routes(
     placement: Placement, demands: Sequence[Demand], holders: Sequence[int]
 ) -> tuple[Demand, ...]:
     """Turn CODED demands PLAIN where needed. `holders` are the seats that hold each one's chunk."""
-    hits, lengths, common, group = {}, {}, -1, 0
-    for (seat, _, chunk, length, route), held in zip(demands, holders, strict=True):
+    hits: dict[int, int] = {}
+    lengths, common, group, count = {}, -1, 0, 0
+    for (seat, _, chunk_id, length, route, _, _), held in zip(demands, holders, strict=True):
         if route is CODED:
-            hits[seat], lengths[chunk] = held, length
+            hits[seat], lengths[chunk_id] = hits.get(seat, -1) & held, length
             common &= held
             group |= 1 << seat
+            count += 1
     chosen = _plain(demands, _outsiders(hits)) if group & ~common else tuple(demands)
-    if len(lengths) == len(hits):
+    if len(lengths) == count:
         return chosen  # with no repeats, a symbol is never longer than its terms together
-    size = payload_size(placement, [demand for demand in chosen if demand.seat in hits])
-    if size <= sum(lengths.values()) - sum(map(placement.share_size, lengths.values())):
+    size = payload_size(placement, [demand for demand in chosen if demand.route is not WHOLE])
+    lacked = sum(lengths.values()) - sum(map(placement.share_size, lengths.values()))
+    if size <= lacked and not is_packed(demands):
         return chosen  # no more than one asker of each chunk lacks
     plain = _plain(demands, set(hits))
-    plain_size = payload_size(placement, [demand for demand in plain if demand.seat in hits])
+    plain_size = payload_size(placement, [demand for demand in plain if demand.route is not WHOLE])
     return chosen if size <= plain_size else plain
 
 
@@ -56,17 +60,21 @@ def _outsiders(hits: dict[int, int]) -> set[int]:
 
 
 def _plain(demands: Sequence[Demand], seats: set[int]) -> tuple[Demand, ...]:
-    return tuple(d._replace(route=Route.PLAIN) if d.seat in seats else d for d in demands)
+    return tuple(
+        d._replace(route=Route.PLAIN) if d.seat in seats and d.route is CODED else d
+        for d in demands
+    )
 
 
 def ideal_size(placement: Placement, slot: Slot) -> float:
     """The slot's bytes if files were infinite: the paper's Y + R(M, N′, H), at the mean length."""
-    missed, hits, hit_bytes = {}, 0, 0
-    for _, _, chunk, length, route in slot.demands:
+    missed, askers, hit_bytes = {}, 0, 0
+    for seat, _, chunk_id, length, route, first, last in slot.demands:
         if route is WHOLE:
-            missed[chunk] = length
+            missed[chunk_id] = length
         else:
-            hits += 1
-            hit_bytes += length
+            askers |= 1 << seat
+            hit_bytes += length * (last - first) // STRIPES
+    hits = askers.bit_count()
     coded = decentralized_rate(*placement.layout.share, hits) * hit_bytes / hits if hits else 0.0
     return sum(missed.values()) + coded

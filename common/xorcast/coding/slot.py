@@ -1,7 +1,10 @@
 """The header of a slot: who gets which chunk, and how every cache changes afterwards."""
 
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
+
+from xorcast.chunks import STRIPES
 
 NOBODY = 0xFFFF  # the seat of a chunk that is sent only so that caches learn it
 
@@ -23,6 +26,12 @@ class Demand(NamedTuple):
     chunk_id: int  # short, and never used for another chunk
     length: int
     route: Route
+    first: int = 0  # the stripes [first:last] of the chunk
+    last: int = STRIPES
+
+    @property
+    def size(self) -> int:
+        return self.length * (self.last - self.first) // STRIPES
 
 
 class Keep(NamedTuple):
@@ -40,10 +49,17 @@ class Slot(NamedTuple):
     keeps: tuple[Keep, ...] = ()
 
 
+def is_packed(demands: Sequence[Demand]) -> bool:
+    """Whether any seat has more than one demand, or less than a chunk."""
+    cut = any(demand.first or demand.last < STRIPES for demand in demands)
+    return cut or len({demand.seat for demand in demands}) < len(demands)
+
+
 def split(slot: Slot, limit: int) -> list[Slot]:
     """The same slot as several, with about `limit` bytes of whole chunks in each.
 
     A cold slot carries a chunk for every client. No client should need them all in memory.
+    Whole chunks also travel apart from packed demands, so that older clients learn them.
     """
     wholes: dict[int, list[Demand]] = {}
     parts: list[list[Demand]] = [[]]
@@ -52,7 +68,7 @@ def split(slot: Slot, limit: int) -> list[Slot]:
             wholes.setdefault(demand.chunk_id, []).append(demand)
         else:
             parts[0].append(demand)
-    room = limit
+    room = 0 if is_packed(parts[0]) else limit
     for demands in wholes.values():
         if room <= 0:
             parts.append([])

@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from xorcast.chunks import Chunk, Source, Want
+from xorcast.chunks import STRIPES, Chunk, Source, Want
 from xorcast.coding.routing import choose_routes
 from xorcast.coding.slot import CODED, NOBODY, WHOLE, Demand, Keep, Route, Slot
 from xorcast.placement.layout import Placement
@@ -66,7 +66,7 @@ class Directory:
         return self._lists[key]
 
     def serve(self, wants: Sequence[Want], listeners: int) -> list[Delivery]:
-        """Plan at most one request of each seat. Seats that are no listeners are served alone."""
+        """Plan one slot. Seats that are no listeners are served alone."""
         if not self.scheme.shared:
             listeners = 0
         together = [want for want in wants if listeners >> want.seat & 1]
@@ -78,10 +78,19 @@ class Directory:
         return deliveries
 
     def lacked(self, want: Want) -> int:
-        """The bytes of the chunk that the asker does not hold."""
+        """The bytes of the want that its asker does not hold."""
+        length = want.chunk.length
+        kept = self.placement.share_size(length) if self._usable(want) else 0
+        return (length - kept) * (want.last - want.first) // STRIPES
+
+    def holders(self, want: Want) -> int:
+        """The seats that could be coded with this want. None, if coding cannot help it."""
+        length = want.chunk.length
+        return self._usable(want) if self.placement.share_size(length) < length else 0
+
+    def _usable(self, want: Want) -> int:
         entry = self.cache_list(want.seat).by_digest.get(want.chunk.digest)
-        held = entry and entry.usable >> want.seat & 1 and not want.whole
-        return want.chunk.length - (self.placement.share_size(want.chunk.length) if held else 0)
+        return entry.usable if entry and entry.usable >> want.seat & 1 and not want.whole else 0
 
     def lacking(self, entry: Entry, seats: int) -> int:
         """Those of the seats that should be sent their share of it."""
@@ -143,7 +152,8 @@ class Directory:
         whole: dict[int, Entry] = {}
         find, touch = listed.by_digest.get, listed.eviction.touch
         ids, holders = [], []
-        for asker, _, chunk, distrusted, source, _, _, _ in wants:
+        for want in wants:
+            asker, _, chunk, distrusted, source = want[:5]
             if entry := find(chunk.digest):
                 if asker != NOBODY:  # catching up says nothing of what is popular
                     touch(entry.id)
@@ -158,7 +168,9 @@ class Directory:
             if distrusted or not usable >> asker & 1:
                 whole[entry.id] = entry
         wishes = [
-            Demand(want.seat, want.request, i, want.chunk.length, WHOLE if i in whole else CODED)
+            Demand(want.seat, want.request, i, want.chunk.length, WHOLE)
+            if i in whole
+            else Demand(want.seat, want.request, i, want.chunk.length, CODED, want.first, want.last)
             for want, i in zip(wants, ids, strict=True)
         ]
         demands = choose_routes(self.placement, wishes, holders)

@@ -16,14 +16,16 @@ from xorcast.errors import (
 from xorcast.placement.layout import Layout
 from xorcast.wire import records
 
-PROTOCOL = 1
+OLDEST_PROTOCOL = 1
+PROTOCOL = 2
 TAG_SIZE = 8  # bytes of a digest that tell a share of this chunk from one of an older chunk
 
 
 class Hello(NamedTuple):
-    protocol: int
+    protocol: int  # the oldest that the client speaks
     identity: bytes  # random, and as old as the client's cache
     name: str  # for people
+    newest: int = 0  # the latest that it speaks, if that is another
 
 
 class Held(NamedTuple):
@@ -47,6 +49,7 @@ class Get(NamedTuple):
     turn: int = 0  # orders the requests of a lockstep run
     again: bool = False  # it was asked before, and the origin may have counted it
     wanted: int = 0  # bytes that readers take; 0 for just the whole chunk
+    due: int = 0  # milliseconds until a reader will probably want it; 0 if one is waiting
 
 
 class Stat(NamedTuple):
@@ -62,6 +65,21 @@ class Browse(NamedTuple):
 
 class Cancel(NamedTuple):
     request: int
+
+
+class Hurry(NamedTuple):
+    """A reader now waits for a Get that had a `due`."""
+
+    request: int
+
+
+class Tally(NamedTuple):
+    """Bytes to add to the origin's counts."""
+
+    requested: int  # taken by readers, from Gets that had a `due`
+    ahead_used: int
+    ahead_wasted: int
+    plain_cache: int  # what an LRU cache of the same size would have fetched
 
 
 class Finished(NamedTuple):
@@ -183,7 +201,9 @@ class Goodbye(NamedTuple):
 
 
 Request = Get | Stat | Browse  # the client numbers these, and each gets an answer
-ClientMessage = Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage
+ClientMessage = (
+    Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage | Hurry | Tally
+)
 Feedback = Joined | Heard | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start
 Message = ClientMessage | Feedback | OriginMessage
@@ -201,6 +221,8 @@ FROM_CLIENT: dict[int, type[Message]] = {
     10: Joined,
     11: Heard,
     12: Report,
+    13: Hurry,
+    14: Tally,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,

@@ -76,6 +76,11 @@ class FanOut(ABC):
         """Whether the link would soon idle without another frame."""
 
     @property
+    def round_trip(self) -> float:
+        """Seconds, for a typical listener; 0 where it is not measured."""
+        return 0.0
+
+    @property
     def traffic(self) -> Traffic:
         return Traffic()
 

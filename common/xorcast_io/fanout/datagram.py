@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import statistics
 from abc import abstractmethod
 from dataclasses import dataclass
 from math import inf
@@ -65,6 +66,11 @@ class DatagramFanOut(FanOut):
     @property
     def has_room(self) -> bool:
         return self._sender.has_room
+
+    @property
+    def round_trip(self) -> float:
+        times = [one.least_rtt for one in self._sender.listeners.values() if one.least_rtt < inf]
+        return statistics.median_high(times) if times else 0.0
 
     def loss(self, seat: int) -> float:
         listener = self._sender.listeners.get(seat)

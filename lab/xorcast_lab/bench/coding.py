@@ -50,7 +50,8 @@ async def measure(setup: Setup) -> Report:
 
     def decode(frame: bytearray) -> None:
         slot, heard, payload = read_frame(placement, frame)
-        data = coder.decode(heard, slot.demands[0], payload, lambda other: shares[other.chunk_id])
+        data = bytearray(SIZE)
+        coder.decode(heard, {slot.demands[0]: data}, payload, lambda other: shares[other.chunk_id])
         if digest_of(data) != requests[0].chunk.digest:
             failures.add("a decoded chunk has the wrong hash")
 

@@ -54,7 +54,7 @@ class Transmit(NamedTuple):
 
 
 class Served(NamedTuple):
-    """A record, for whoever counts."""
+    """A record, for whoever counts. The wants are those that are now complete."""
 
     wants: Sequence[Want]
     payload: int

@@ -15,6 +15,8 @@ MAX_SLOT_RECORDS = 10
 _NAMES_SHOWN = 2
 _NAME_LENGTH = 120
 
+Windows = dict[str, dict[str, float | None]]
+
 
 class Sample(NamedTuple):
     """Bytes since the origin started."""
@@ -23,6 +25,7 @@ class Sample(NamedTuple):
     requested: int = 0
     wire: int = 0
     unsent: int = 0  # queued for the link: in `requested` already, and not yet in `wire`
+    plain_cache: int = 0
 
 
 class SlotRecord(NamedTuple):
@@ -35,6 +38,8 @@ class SlotRecord(NamedTuple):
     payload: int
     files: int
     names: list[str]  # of the first few files
+    askers: int  # seats
+    riders: int  # those of them that had nothing urgent
 
 
 class History:
@@ -48,21 +53,25 @@ class History:
 
     def add_slot(
         self, seconds: float, demands: Sequence[Demand], wants: Sequence[Want], payload: int
-    ) -> None:
+    ) -> SlotRecord:
         routes = Counter(demand.route for demand in demands)
         files = list(dict.fromkeys(want.source.name for want in wants))
+        askers = {want.seat for want in wants}
         record = SlotRecord(
             self.slots[0].number + 1 if self.slots else 1,
             round(seconds, 3),
             routes[Route.CODED],
             routes[Route.PLAIN],
             routes[Route.WHOLE],
-            sum(want.requested for want in wants),
+            sum(map(_asked_for, wants)),
             payload,
             len(files),
             [_shorten(name) for name in files[:_NAMES_SHOWN]],
+            len(askers),
+            len(askers - {want.seat for want in wants if want.due is None}),
         )
         self.slots.appendleft(record)
+        return record
 
     def load(self) -> dict[str, list[float]]:
         """Bytes a second in each interval, and when it ended. Columns keep the JSON short."""
@@ -73,12 +82,26 @@ class History:
             "requested": [round((b.requested - a.requested) / time) for a, b, time in steps],
         }
 
-    def saving(self, now: Sample) -> dict[str, dict[str, float | None]]:
-        older = (s for s in reversed(self._samples) if s.seconds <= now.seconds - RECENT_TIME)
+    def saving(self, now: Sample) -> Windows:
+        """Against plain unicast."""
+        return {name: _saving(then, now) for name, then in self._windows(now).items()}
+
+    def saving_on_plain_cache(self, now: Sample) -> Windows:
+        """The same figures, with what plain caches would have fetched as `requested`."""
+        now = now._replace(requested=now.plain_cache)
         return {
-            "recent": _saving(next(older, self._samples[0]), now),
-            "total": _saving(Sample(0.0), now),
+            name: _saving(then._replace(requested=then.plain_cache), now)
+            for name, then in self._windows(now).items()
         }
+
+    def _windows(self, now: Sample) -> dict[str, Sample]:
+        older = (s for s in reversed(self._samples) if s.seconds <= now.seconds - RECENT_TIME)
+        return {"recent": next(older, self._samples[0]), "total": Sample(0.0)}
+
+
+def _asked_for(want: Want) -> int:
+    """Of a guess or a piece of a chunk, it is not known yet what a reader takes."""
+    return want.requested if want.due is None and want.size == want.chunk.length else want.size
 
 
 def _saving(then: Sample, now: Sample) -> dict[str, float | None]:

@@ -9,14 +9,14 @@ here, so a simulation can drive the same object.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from xorcast.chunks import Source, Want
+from xorcast.chunks import STRIPES, Source, Want
 from xorcast.coding.plan import Plan
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import NOBODY, Route, split
 from xorcast.errors import UnavailableError, XorcastError
 from xorcast.placement.layout import Placement
 from xorcast.policy.directory import Delivery, Directory
-from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Usage, Welcome, refusal
+from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Tally, Usage, Welcome, refusal
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Action
 from xorcast_server.core.errands import Errands, Fill, Place, Retire
@@ -63,6 +63,7 @@ class Origin:
         self.errands = errands
         self.members: dict[int, Member] = {}  # by seat
         self.ready = 0  # seats whose inventory is complete
+        self.old = 0  # seats that speak protocol 1
         self.draining = False  # no new request is taken
         self.counts = Totals()  # without the bytes that only sockets can count
         self.history = History()
@@ -82,7 +83,9 @@ class Origin:
         if seat in self.members:
             todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
         self.members[seat] = Member(hello.identity, hello.name)
-        return seat, [*todo, actions.Tell(seat, Welcome(PROTOCOL, seat, *self.regime))]
+        protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
+        self.old |= (protocol == 1) << seat
+        return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
 
     def held(self, seat: int, held: Held, now: float) -> list[Action]:
         directory, stale = self.directory, []
@@ -106,6 +109,13 @@ class Origin:
     def reported(self, seat: int, usage: Usage) -> None:
         self.members[seat].usage = usage
 
+    def tallied(self, tally: Tally) -> None:
+        for name, size in tally._asdict().items():
+            setattr(self.counts, name, getattr(self.counts, name) + size)
+
+    def hurried(self, seat: int, request: int, now: float) -> None:
+        self.scheduler.hurry(seat, request, now)
+
     def asked(self, want: Want) -> None:
         """Raises PeerError if the seat has too many requests open."""
         self.scheduler.add(want)
@@ -124,6 +134,7 @@ class Origin:
     def left(self, seat: int) -> None:
         del self.members[seat]
         self.ready &= ~(1 << seat)
+        self.old &= ~(1 << seat)
         self.scheduler.forget(seat)
         self.directory.forget(seat)
         if isinstance(self._reading, list):
@@ -155,7 +166,7 @@ class Origin:
             case Fill(source=source) | Place(source=source):
                 self._reading = errand
                 return [actions.Read([source], follow=isinstance(errand, Fill))]
-        self._reading = wants = self.scheduler.take(link)
+        self._reading = wants = self.scheduler.take(link, self.old)
         return [actions.Read([want.source for want in wants], turn=wants[0].turn)] if wants else []
 
     def chunks_read(self, outcomes: Outcomes, link: Link) -> list[Action]:
@@ -167,7 +178,7 @@ class Origin:
             return self._fill(work, source, link)
         if isinstance(source, XorcastError):
             return []
-        todo, size = self._send(self.directory.place(source, link.listeners), {NOBODY: source})
+        todo, size = self._send(self.directory.place(source, link.listeners), {(NOBODY, 0): source})
         if work.foreseen:
             self.counts.placement += size
         else:
@@ -175,23 +186,29 @@ class Origin:
         return todo
 
     def _serve(self, wants: Sequence[Want], outcomes: Outcomes, link: Link) -> list[Action]:
-        refusals: list[Action] = [
-            actions.Tell(want.seat, refusal(want.request, error))
-            for want in wants
-            if isinstance(error := outcomes[want.source], XorcastError)
-        ]
+        refusals: list[Action] = []
+        for want in wants:
+            if isinstance(error := outcomes[want.source], XorcastError):
+                self.scheduler.cancel(want.seat, want.request)
+                refusals.append(actions.Tell(want.seat, refusal(want.request, error)))
         if not (wants := [want for want in wants if isinstance(outcomes[want.source], Source)]):
             return refusals
         lacked = sum(map(self.directory.lacked, wants))
         deliveries = self.directory.serve(wants, link.listeners)
-        todo, payload = self._send(deliveries, {want.seat: want.source for want in wants})
+        todo, payload = self._send(deliveries, {want[:2]: want.source for want in wants})
         ideal = sum(ideal_size(self.directory.placement, slot) for _, slot in deliveries)
         demands = [demand for _, slot in deliveries for demand in slot.demands]
-        misses = sum(demand.route == Route.WHOLE for demand in demands)
+        missed = {demand[:2] for demand in demands if demand.route == Route.WHOLE}
+        for want in wants:
+            if want.last < STRIPES and want[:2] in missed:  # the rest has gone too
+                self.scheduler.cancel(want.seat, want.request)
+        done = [want for want in wants if want.last == STRIPES or want[:2] in missed]
+        record = self.history.add_slot(link.now - self.started, demands, wants, payload)
         self.counts.slots += 1
-        self.history.add_slot(link.now - self.started, demands, wants, payload)
+        self.counts.askers += record.askers
+        self.counts.riders += record.riders
         self.errands.served(link.now)
-        return [*refusals, *todo, self._count(wants, misses, lacked, payload, ideal)]
+        return [*refusals, *todo, self._count(done, len(missed), lacked, payload, ideal)]
 
     def _fill(self, fill: Fill, source: Source | XorcastError, link: Link) -> list[Action]:
         """Send one seat its share, or all listeners the chunk if their shares would cost more."""
@@ -207,20 +224,20 @@ class Origin:
             moved.append(actions.SaveSource(entry.id, source))
         needy = directory.lacking(entry, link.listeners & fill.able)
         if needy >> seat & 1 and needy.bit_count() * directory.placement.share > 1:
-            todo, size = self._send(directory.place(source, link.listeners), {NOBODY: source})
+            todo, size = self._send(directory.place(source, link.listeners), {(NOBODY, 0): source})
         elif self.ready >> seat & 1:
-            todo, size = self._send([directory.fill(entry, seat)], {seat: source})
+            todo, size = self._send([directory.fill(entry, seat)], {(seat, 0): source})
         else:
             return moved
         self.counts.catch_up += size
         return moved + todo
 
     def _send(
-        self, deliveries: Sequence[Delivery], sources: Mapping[int, Source]
+        self, deliveries: Sequence[Delivery], sources: Mapping[tuple[int, ...], Source]
     ) -> tuple[list[Action], int]:
-        """The frames for these, given each seat's chunk; and the size of their payload."""
+        """The frames for these, given the chunks by seat and request; and their payload's size."""
         demands = [demand for _, slot in deliveries for demand in slot.demands]
-        digests = {demand.chunk_id: sources[demand.seat].chunk.digest for demand in demands}
+        digests = {demand.chunk_id: sources[demand[:2]].chunk.digest for demand in demands}
         frames = [
             actions.Transmit(seat, part, Plan(self.directory.placement, part.demands), digests)
             for seat, slot in deliveries

@@ -3,59 +3,86 @@
 from abc import ABC, abstractmethod
 from bisect import insort
 from collections import Counter
+from collections.abc import Iterable
+from math import inf
 
-from xorcast.chunks import Want
+from xorcast.chunks import STRIPES, Want
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_REQUESTS
-from xorcast.seats import seats_of
+from xorcast.seats import mask_of, seats_of
+from xorcast_server.core.company import Company
 from xorcast_server.core.link import Link
+from xorcast_server.core.packing import Holders, pack
 
 _LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
+_CROWDED_TIME = 0.5  # an urgent want that has waited so long shows that the link is full
+_NEAR = 4.0  # seconds: on a full link, only wants that are due so soon may ride
 
 
 class Scheduler(ABC):
-    """Each client has a queue, and a slot takes at most one request from each."""
+    """Each client has a queue of urgent wants, and one of those that are ahead of its readers."""
 
     def __init__(self) -> None:
         self.deadline: float | None = None  # when `take` may give more without any news
         self._queues: dict[int, list[Want]] = {}  # none is empty
+        self._ahead: dict[int, list[Want]] = {}  # the same; the soonest due first
 
     def __len__(self) -> int:
         return sum(map(len, self._queues.values()))
 
     @property
+    def ahead(self) -> int:
+        return sum(map(len, self._ahead.values()))
+
+    @property
     def askers(self) -> int:
-        """The seats that have a request waiting, as bits."""
-        return sum(1 << seat for seat in self._queues)
+        """The seats that have an urgent want, as bits."""
+        return mask_of(self._queues)
 
     def add(self, want: Want) -> None:
-        queue = self._queues.setdefault(want.seat, [])
-        if len(queue) >= MAX_REQUESTS:
+        if sum(len(q.get(want.seat, ())) for q in (self._queues, self._ahead)) >= MAX_REQUESTS:
             raise PeerError(f"more than {MAX_REQUESTS} requests at once")
-        self._insert(queue, want)
+        if want.due is None:
+            self._insert(self._queues.setdefault(want.seat, []), want)
+        else:
+            insort(self._ahead.setdefault(want.seat, []), want, key=lambda one: one.due or 0.0)
 
-    def cancel(self, seat: int, number: int) -> None:
-        self._remove([w for w in self._queues.get(seat, []) if w.request == number])
+    def hurry(self, seat: int, request: int, now: float) -> None:
+        for want in [want for want in self._ahead.get(seat, ()) if want.request == request]:
+            self._remove([want])
+            self.add(want._replace(due=None, asked_at=now))
+
+    def cancel(self, seat: int, request: int) -> None:
+        waiting = (*self._queues.get(seat, ()), *self._ahead.get(seat, ()))
+        self._remove([want for want in waiting if want.request == request])
 
     def forget(self, seat: int) -> None:
         self._queues.pop(seat, None)
+        self._ahead.pop(seat, None)
 
     @abstractmethod
     def finish(self, seat: int) -> None:
         """No slot needs to wait for this client."""
 
     @abstractmethod
-    def take(self, link: Link) -> list[Want]: ...
+    def take(self, link: Link, old: int = 0) -> list[Want]:
+        """The next slot, if one should go. The seats in `old` speak protocol 1."""
 
     @abstractmethod
     def _insert(self, queue: list[Want], want: Want) -> None: ...
 
     def _remove(self, wants: list[Want]) -> list[Want]:
+        """Of a want that ends before its last stripe, the rest keeps its place."""
         for want in wants:
-            queue = self._queues[want.seat]
-            queue.remove(want)
-            if not queue:
-                del self._queues[want.seat]
+            queues = self._queues if want.due is None else self._ahead
+            queue = queues[want.seat]
+            place = queue.index(want if want.last == STRIPES else want._replace(last=STRIPES))
+            if want.last < STRIPES:
+                queue[place] = want._replace(first=want.last, last=STRIPES)
+            elif len(queue) > 1:
+                del queue[place]
+            else:
+                del queues[want.seat]
         return wants
 
 
@@ -76,7 +103,7 @@ class Lockstep(Scheduler):
     def finish(self, seat: int) -> None:
         self._unfinished.discard(seat)
 
-    def take(self, link: Link) -> list[Want]:
+    def take(self, link: Link, old: int = 0) -> list[Want]:
         if not link.has_room or (turn := self.next_turn) is None:
             return []
         wants = [queue[0] for _, queue in sorted(self._queues.items()) if queue[0].turn == turn]
@@ -87,44 +114,50 @@ class Lockstep(Scheduler):
 
 
 class Timed(Scheduler):
-    """A service's slots. Coding pays when many ask together, so a slot waits a little.
+    """A service's slots. Only an urgent want starts one, and the others' next wants ride along."""
 
-    It waits for the clients of the slot before, which tend to ask again, until the link has been
-    idle and none of them has asked for `max_wait`. On a link that was already idle for that
-    long, a request goes at once.
-    """
-
-    def __init__(self, max_wait: float) -> None:
+    def __init__(self, max_wait: float | None, holders: Holders, chunk_size: int) -> None:
         super().__init__()
-        self._max_wait = max_wait
-        self._expected = 0  # seats
-        self._returned_at = 0.0  # when one of them last asked while the slot was waiting
-        self._returned = 0
+        self._company = Company(max_wait)
+        self._holders = holders
+        self._chunk_size = chunk_size
 
     def finish(self, seat: int) -> None:
-        self._expected &= ~(1 << seat)
+        self._company.forget(seat)
 
-    def take(self, link: Link) -> list[Want]:
+    def forget(self, seat: int) -> None:
+        super().forget(seat)
+        self._company.forget(seat)
+
+    def take(self, link: Link, old: int = 0) -> list[Want]:
         self.deadline = None
         outside = self.askers & ~link.listeners & ~link.congested
-        alone = [self._queues[seat][0] for seat in seats_of(outside)]
-        return self._remove(alone + (self._together(link) if link.has_room else []))
+        alone = self._remove([self._queues[seat][0] for seat in seats_of(outside)])
+        urgent = {seat: self._queues[seat] for seat in seats_of(self.askers & link.listeners)}
+        self._company.observe({seat: queue[0].asked_at for seat, queue in urgent.items()}, link)
+        if not (urgent and link.has_room) or self._waits(urgent.values(), link):
+            return alone
+        crowded = link.now - min(queue[0].asked_at for queue in urgent.values()) > _CROWDED_TIME
+        horizon = link.now + _NEAR if crowded else inf
+        ahead = {
+            seat: near
+            for seat in seats_of(mask_of(self._ahead) & link.listeners & ~old)
+            if (near := [want for want in self._ahead[seat] if (want.due or 0.0) < horizon])
+        }
+        wants = self._remove(pack(urgent, ahead, self._holders, self._chunk_size, old))
+        self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now)
+        return alone + wants
 
-    def _together(self, link: Link) -> list[Want]:
+    def _waits(self, queues: Iterable[list[Want]], link: Link) -> bool:
+        """Not for a client that will ride anyway."""
         askers = self.askers & link.listeners
-        queues = [self._queues[seat] for seat in seats_of(askers)]
-        missing = (self._expected & link.listeners & ~askers).bit_count()
+        missing = self._company.expected & link.listeners & ~askers & ~mask_of(self._ahead)
         # When most are in long downloads, idling the link costs more than an empty seat.
-        if missing and 2 * missing > sum(map(_is_long, queues)):
-            if link.quiet_since is None:
-                return []
-            if link.now < max(link.quiet_since, self._returned_at) + self._max_wait:
-                if self._expected & askers & ~self._returned:
-                    self._returned, self._returned_at = self._returned | askers, link.now
-                self.deadline = max(link.quiet_since, self._returned_at) + self._max_wait
-                return []
-        self._expected, self._returned = askers, 0
-        return [queue[0] for queue in queues]
+        if 2 * missing.bit_count() <= sum(map(_is_long, queues)):
+            return False
+        if link.now < (until := self._company.wait_until(askers, missing, link)) < inf:
+            self.deadline = until
+        return link.now < until
 
     def _insert(self, queue: list[Want], want: Want) -> None:
         """Files take turns, so that a long download does not starve a short one."""

@@ -9,8 +9,13 @@ class Totals:
 
     slots: int = 0
     requests: int = 0  # chunks
+    askers: int = 0  # seats in slots
+    riders: int = 0  # those of them that had nothing urgent
     misses: int = 0  # requests that were answered with the whole chunk
     requested: int = 0  # bytes that plain unicast would have sent, with no cache
+    plain_cache: int = 0  # what an LRU cache at each client would have fetched, as they report
+    ahead_used: int = 0  # bytes that came before their reader asked, as clients report
+    ahead_wasted: int = 0  # the same, and no reader took them
     lacked: int = 0  # what unicast would have sent to the same caches
     ideal: float = 0.0  # what `payload` would be if files were infinite
     payload: int = 0  # coded bytes for requests, counted once

@@ -14,9 +14,14 @@ _KINDS = ("payload", "catch_up", "repair", "control")
 _COUNTERS = [
     ("wire_bytes", "wire", "All that was put on the link, with every copy and header."),
     ("requested_bytes", "requested", "What plain unicast would have sent, with no cache."),
+    ("plain_cache_bytes", "plain_cache", "What an LRU cache at each client would have fetched."),
+    ("ahead_used_bytes", "ahead_used", "Came before their reader asked, and were then read."),
+    ("ahead_wasted_bytes", "ahead_wasted", "Were fetched on a guess, and never read."),
     ("lacked_bytes", "lacked", "What unicast would have sent to the same caches."),
     ("upstream_bytes", "upstream", "All that the clients sent back."),
     ("slots", "slots", "Slots sent."),
+    ("askers", "askers", "Seats in slots."),
+    ("riders", "riders", "Seats in slots that had nothing urgent."),
     ("chunk_requests", "chunk_requests", "Requests for chunks that were served."),
     ("misses", "misses", "Chunk requests that were served with the whole chunk."),
     ("fallbacks", "fallbacks", "Times that a client was moved off the fan-out."),
@@ -24,6 +29,7 @@ _COUNTERS = [
 _GAUGES = [
     ("coding_gain", "coding_gain", "Bytes lacked for each byte of payload, since the start."),
     ("queued_requests", "queued_requests", "Chunk requests that wait for a slot."),
+    ("ahead_requests", "ahead_requests", "Chunk requests that wait for a ride."),
     ("unsent_bytes", "unsent_bytes", "Bytes of frames that wait for the link."),
     ("seats", "seats", "Seats that are coded together."),
     ("share_ratio", "share", "The part of each cached chunk that a client keeps."),
@@ -68,15 +74,13 @@ class Metrics:
             self._sent[kind] = max(self._sent[kind], status["totals"][kind])
             sent.add_metric([kind], self._sent[kind])
         yield sent
-        saving = GaugeMetricFamily(
-            _PREFIX + "saving_ratio",
-            "The part of plain unicast's bytes that the link was spared. Negative for a loss.",
-            labels=["window"],
-        )
-        for window, figures in status["saving"].items():
-            if figures["saved"] is not None:
-                saving.add_metric([window], figures["saved"])
-        yield saving
+        for key, whose in (("saving", "plain unicast's"), ("saving_on_plain_cache", "LRU caches'")):
+            text = f"The part of {whose} bytes that the link was spared. Negative for a loss."
+            saving = GaugeMetricFamily(f"{_PREFIX}{key}_ratio", text, labels=["window"])
+            for window, figures in status[key].items():
+                if figures["saved"] is not None:
+                    saving.add_metric([window], figures["saved"])
+            yield saving
 
 
 def _clients(clients: list[dict[str, Any]]) -> Iterator[Metric]:

@@ -6,8 +6,9 @@ from collections.abc import AsyncIterator
 
 from xorcast.chunks import Want
 from xorcast.errors import PeerError, XorcastError
-from xorcast.limits import MAX_MESSAGE_SIZE, MAX_REQUESTS, MAX_WANTED
+from xorcast.limits import MAX_DUE, MAX_MESSAGE_SIZE, MAX_REQUESTS, MAX_WANTED
 from xorcast.wire.messages import (
+    OLDEST_PROTOCOL,
     PROTOCOL,
     Browse,
     Cancel,
@@ -16,11 +17,13 @@ from xorcast.wire.messages import (
     Get,
     Held,
     Hello,
+    Hurry,
     Listing,
     Message,
     Ready,
     Request,
     Stat,
+    Tally,
     Usage,
     refusal,
 )
@@ -31,7 +34,7 @@ from xorcast_server.driver import Driver
 
 HELLO_TIME = 10.0
 MAX_BACKLOG = 256 << 20  # bytes of frames queued for one client
-_InOrder = Request | Cancel | Finished
+_InOrder = Request | Cancel | Hurry | Finished
 
 
 class Session:
@@ -59,8 +62,9 @@ class Session:
             return None
         if not isinstance(hello, Hello) or len(hello.identity) > 32 or len(hello.name) > 128:
             raise PeerError("the first message is no valid Hello")
-        if hello.protocol != PROTOCOL:
-            text = f"the origin speaks protocol {PROTOCOL}, and the client {hello.protocol}"
+        if not OLDEST_PROTOCOL <= hello.protocol <= PROTOCOL:
+            ours = f"protocol {OLDEST_PROTOCOL} to {PROTOCOL}"
+            text = f"the origin speaks {ours}, and the client {hello.protocol}"
             channel.dismiss(text, retry=False)
             return None
         return cls(driver, driver.connect(hello, channel))
@@ -88,6 +92,8 @@ class Session:
                 driver.carry_out(origin.inventory_ended(seat, runtime.now()))
             elif not ready:
                 raise PeerError(f"a {type(message).__name__} before Ready")
+            elif isinstance(message, Tally):
+                origin.tallied(message)
             elif isinstance(message, _InOrder):
                 await self._requests.put((message, runtime.now()))
             else:
@@ -105,6 +111,8 @@ class Session:
                 continue  # the client asks again when the origin is back
             if isinstance(message, Cancel):
                 origin.cancelled(seat, message.request)
+            elif isinstance(message, Hurry):
+                origin.hurried(seat, message.request, asked_at)
             elif isinstance(message, Finished):
                 origin.finished(seat)
             else:
@@ -129,9 +137,12 @@ class Session:
         if source is None or self.peer.channel.closing:
             return Found(get.request, *info)
         # After a failed decoding or a lost connection, unicast would still have sent it once.
-        requested = 0 if get.again else min(get.wanted or source.chunk.length, MAX_WANTED)
+        # Of a chunk that is asked for ahead, the client says later what its readers took.
+        counts = not (get.again or get.due)
+        requested = min(get.wanted or source.chunk.length, MAX_WANTED) if counts else 0
+        due = asked_at + min(get.due, MAX_DUE) / 1000 if get.due else None
         wish = (self.peer.seat, get.request, source.chunk, get.whole, source)
-        want = Want(*wish, get.turn, asked_at, requested)
+        want = Want(*wish, get.turn, asked_at, requested, due)
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))

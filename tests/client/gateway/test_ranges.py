@@ -2,8 +2,8 @@
 
 import pytest
 
-from xorcast_client.files import FileInfo
 from xorcast_client.gateway.ranges import decide, wants_everything
+from xorcast_client.reading.files import FileInfo
 
 INFO = FileInfo(10_000, 784111777, "v1")
 NOW = INFO.modified + 100

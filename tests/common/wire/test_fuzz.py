@@ -178,7 +178,9 @@ def test_frames(chance):
 
     def take(frame):
         slot, _, _ = read_frame(cache.placement, frame)
-        if (decoded := cache.apply(frame, bool)) and decoded.data is not None:
+        for decoded in cache.apply(frame, bool):
+            if decoded.data is None:
+                continue
             assert [len(decoded.data)] == [d.length for d in slot.demands if d.seat == 1]
             outcomes["decoded"] += 1
 
@@ -212,7 +214,7 @@ def test_a_layout_is_refused_or_delivers_exact_chunks(chance):
             teach(cache, chunks)
             assert cache.store.size <= placement.share * sum(map(len, chunks.values()))
             slot = any_slot(chance, chunks)
-            decoded = cache.apply(frame_of(placement, slot, chunks), bool)
+            [decoded] = cache.apply(frame_of(placement, slot, chunks), bool)
             assert decoded.data == chunks[slot.demands[0].chunk_id]
     assert min(outcomes["taken"], outcomes["refused"]) > 40
 

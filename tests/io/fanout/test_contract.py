@@ -33,7 +33,9 @@ async def test_one_payload_serves_four_different_requests(cluster, fanout):
     await cluster.start(fanout=fanout, max_wait=10)
     contents = await cluster.warm()
     # A slot waits for whoever was in the one before.
-    cluster.origin.scheduler._expected = 0b1111
+    company = cluster.origin.scheduler._company
+    company.served(0b1111, 0b1111, 0.0)
+    company._sociable = 0b1111
     fetches = [member.fetch(str(index)) for index, member in enumerate(cluster.members)]
     assert await asyncio.gather(*fetches) == contents
     assert cluster.driver.totals().payload == 4 * CHUNK + 2 * CHUNK // 3

@@ -52,4 +52,4 @@ def test_the_past_is_bounded():
     assert history.load()["uptime_seconds"] == list(range(101, 401))
     assert [slot.number for slot in history.slots] == list(range(400, 390, -1))
     names = ["…" + "x" * 116 + "end", "a"]
-    assert history.slots[0] == (400, 400, 3, 2, 1, 60, 30, 5, names)
+    assert history.slots[0] == (400, 400, 3, 2, 1, 60, 30, 5, names, 1, 0)

@@ -7,18 +7,23 @@ from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Lockstep, Timed
 
 
-def want(seat, name="file", number=0, turn=0, length=1):
+def want(seat, name="file", number=0, turn=0, length=1, at=0.0, due=None):
     chunk = Chunk(name.encode(), length)
-    return Want(seat, number, chunk, False, Source(name, b"", 0, chunk), turn)
+    return Want(seat, number, chunk, False, Source(name, b"", 0, chunk), turn, at, due=due)
 
 
-def take(scheduler, now=100.0, quiet_since=0.0, has_room=True, listeners=0b111, congested=0):
-    wants = scheduler.take(Link(now, quiet_since, has_room, listeners, congested))
+def timed(max_wait=None):
+    """Every seat holds a share of every chunk."""
+    return Timed(max_wait, lambda want: -1, 256 << 10)
+
+
+def take(scheduler, now=100.0, quiet_since=0.0, has_room=True, listeners=0b111, **more):
+    wants = scheduler.take(Link(now, quiet_since, has_room, listeners, **more))
     return [want.seat for want in wants]
 
 
-def after_a_slot_of_three():
-    scheduler = Timed(max_wait=1)
+def after_a_slot_of_three(max_wait=1):
+    scheduler = timed(max_wait)
     for seat in range(3):
         scheduler.add(want(seat))
     assert take(scheduler) == [0, 1, 2]
@@ -30,12 +35,37 @@ def test_a_lone_request_on_an_idle_link_goes_at_once():
     assert take(after_a_slot_of_three(), now=200, quiet_since=100) == [0]
 
 
+def test_requests_that_come_one_after_another_never_wait():
+    scheduler = timed()
+    for step in range(20):
+        now = 100 + step / 100
+        scheduler.add(want(step % 3, at=now))
+        assert take(scheduler, now=now, quiet_since=now - 0.002) == [step % 3]
+
+
 def test_a_slot_waits_for_the_last_ones_clients_but_no_longer_than_max_wait():
     scheduler = after_a_slot_of_three()
     assert take(scheduler, now=150, quiet_since=None) == []
     assert take(scheduler, now=150, quiet_since=150) == []
     assert scheduler.deadline == 151
     assert take(scheduler, now=151, quiet_since=150) == [0]
+
+
+def test_by_default_it_waits_a_round_trip_longer():
+    scheduler = after_a_slot_of_three(max_wait=None)
+    assert take(scheduler, now=150, quiet_since=150, round_trip=0.6) == []
+    assert scheduler.deadline == pytest.approx(150.7)
+
+
+def test_a_client_that_keeps_its_own_time_is_not_waited_for_again():
+    scheduler = after_a_slot_of_three()
+    scheduler.add(want(1))
+    assert take(scheduler, now=150, quiet_since=150) == []
+    scheduler.add(want(2, at=160))
+    assert take(scheduler, now=160, quiet_since=150) == [0, 1, 2]
+    scheduler.add(want(0, at=160.1))
+    scheduler.add(want(1, at=160.1))
+    assert take(scheduler, now=160.1, quiet_since=160.05) == [0, 1]
 
 
 def test_it_waits_on_while_they_keep_coming_back():
@@ -58,9 +88,27 @@ def test_it_goes_as_soon_as_they_have_all_asked_and_there_is_room():
 @pytest.mark.parametrize(("length", "slot"), [(256 << 10, []), (1 << 20, [0, 1])])
 def test_only_long_downloads_go_on_without_a_latecomer(length, slot):
     scheduler = after_a_slot_of_three()
+    scheduler.cancel(0, 0)
     for number in range(8):
         scheduler.add(want(number % 2, number=number, length=length))
-    assert take(scheduler, quiet_since=None) == slot
+    assert sorted(set(take(scheduler, quiet_since=None))) == slot
+
+
+def test_an_ahead_want_starts_no_slot_until_it_is_hurried():
+    scheduler = timed()
+    scheduler.add(want(1, number=7, due=101))
+    assert take(scheduler, now=500) == []
+    scheduler.hurry(1, 7, 500)
+    assert take(scheduler, now=500) == [1]
+
+
+@pytest.mark.parametrize(("waited", "slot"), [(0.1, [0, 1, 2]), (1, [0, 1])])
+def test_on_a_full_link_only_those_ride_that_are_due_soon(waited, slot):
+    scheduler = timed()
+    scheduler.add(want(0, length=100_000, at=100 - waited))
+    scheduler.add(want(1, length=100_000, due=102))
+    scheduler.add(want(2, length=100_000, due=120))
+    assert take(scheduler) == slot
 
 
 def test_a_client_outside_the_fan_out_waits_only_for_its_own_socket():
@@ -71,7 +119,7 @@ def test_a_client_outside_the_fan_out_waits_only_for_its_own_socket():
 
 
 def test_a_long_download_does_not_starve_a_short_one():
-    scheduler, link = Timed(0), Link(1, 0, True, 1, 0)
+    scheduler, link = timed(0), Link(1, 0, True, 1, 0)
     for number, name in enumerate(["long"] * 4 + ["short", "other", "other"]):
         scheduler.add(want(0, name, number))
     scheduler.cancel(0, 3)
@@ -79,7 +127,7 @@ def test_a_long_download_does_not_starve_a_short_one():
 
 
 def test_a_queue_has_a_limit():
-    scheduler = Timed(0)
+    scheduler = timed(0)
     for _ in range(64):
         scheduler.add(want(0))
     with pytest.raises(PeerError):

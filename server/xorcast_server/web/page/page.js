@@ -80,6 +80,9 @@ function showStatus(status) {
   ].join(" · "));
   showSaving("recent", status.saving.recent);
   showSaving("total", status.saving.total);
+  showSaving("plain", status.saving_on_plain_cache.recent);
+  show("askers", status.askers_per_slot?.toFixed(1) ?? "–");
+  show("askers-note", `ahead: ${size(totals.ahead_used)} used, ${size(totals.ahead_wasted)} wasted`);
   show("gain", status.coding_gain === null ? "–" : `${status.coding_gain.toFixed(2)}×`);
   show("requests", count(totals.chunk_requests));
   show("requests-note", `${count(totals.misses)} missed, ${count(status.queued_requests)} queued`);
@@ -110,6 +113,7 @@ function showStatus(status) {
     slot.whole,
     size(slot.requested),
     size(slot.payload),
+    slot.askers,
   ]));
 }
 

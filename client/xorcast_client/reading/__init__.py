@@ -1,0 +1,1 @@
+"""From what readers ask for to requests for chunks, now and ahead of time."""

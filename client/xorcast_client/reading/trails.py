@@ -1,0 +1,113 @@
+"""Which guesses are worth fetching, and how far ahead. No sockets and no clock.
+
+A *trail* is one reader's way through one stream, such as a film's video or its audio. A request
+for something that a trail had guessed moves that trail on. Any other request with guesses starts a
+new trail, and may mean that a reader has left an old one: those fetch no more until they move.
+
+Each source of guesses is scored by how often its trails move on rather than start. If that chance
+is p, the k-th guess is used with a chance of about pᵏ, and is fetched only while that is high
+enough. So a viewer who stays gets far ahead, one who zaps gets a segment or none, and a source that
+keeps being wrong is off. It is still scored, and so can come back.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import log
+from typing import NamedTuple
+
+from xorcast_client.guesses.span import Guesses, Span
+
+MAX_TRAILS = 32
+MAX_GUESSES = 30  # of one trail
+HORIZON = 30.0  # seconds of play
+LIFETIME = 60.0  # of a trail that does not move, beyond the time of its next guess
+_LEAST_CHANCE = 0.6
+_FIRST_TRUST = 8.0  # a source begins as if it had been right so many times
+_MEMORY = 100  # requests, over which a score fades
+_SKIP = 3  # a request moves a trail on if it is among so many of its first guesses
+
+
+class Expected(NamedTuple):
+    span: Span
+    due: float
+    fetch: bool  # or only keep what has come
+    after: Span  # what its reader has asked for already
+
+
+@dataclass(eq=False)
+class _Trail:
+    span: Span
+    guesses: Guesses
+    moved_at: float
+    doubted: bool = False
+
+    @property
+    def ends(self) -> float:
+        first = self.guesses.following[0].seconds if self.guesses.following else 0.0
+        return self.moved_at + min(first, HORIZON) + LIFETIME
+
+
+class Trails:
+    def __init__(self) -> None:
+        self._trails: list[_Trail] = []  # the one that moved last is last
+        self._scores: dict[str, tuple[float, float]] = {}  # moves and starts, by source
+
+    @property
+    def next_end(self) -> float | None:
+        return min((trail.ends for trail in self._trails), default=None)
+
+    @property
+    def spans(self) -> list[Span]:
+        return [trail.span for trail in self._trails]
+
+    def depth(self, source: str) -> int:
+        """How many of this source's guesses are fetched."""
+        moves, starts = self._scores.get(source, (_FIRST_TRUST, 0.0))
+        if not starts:
+            return MAX_GUESSES
+        chance = moves / (moves + starts)
+        return min(MAX_GUESSES, int(log(_LEAST_CHANCE) / log(min(max(chance, 0.01), 0.999))))
+
+    def asked(self, span: Span, guesses: Guesses, now: float) -> None:
+        for trail in self._trails:
+            if any(_meets(span, guess.span) for guess in trail.guesses.following[:_SKIP]):
+                self._score(trail.guesses.source, moved=True)
+                self._trails.remove(trail)
+                break
+        else:
+            if not guesses.source or span in self.spans:
+                return
+            self._score(guesses.source, moved=False)
+            for trail in self._trails:
+                trail.doubted = True
+        self._trails.append(_Trail(span, guesses, now))
+        del self._trails[:-MAX_TRAILS]
+
+    def revise(self, span: Span, guesses: Guesses) -> None:
+        """A manifest has changed. One that has slid past the span says nothing new of it."""
+        for trail in self._trails:
+            if trail.span == span and guesses.following:
+                trail.guesses = guesses
+
+    def expected(self, now: float) -> list[Expected]:
+        """The most deserving first."""
+        self._trails = [trail for trail in self._trails if trail.ends > now]
+        found = (one for trail in self._trails for one in self._expected(trail))
+        return sorted(found, key=lambda one: (not one.fetch, one.due))
+
+    def _expected(self, trail: _Trail) -> Iterator[Expected]:
+        depth = 0 if trail.doubted else self.depth(trail.guesses.source)
+        for place, (span, seconds) in enumerate(trail.guesses.following):
+            fetch = place < depth and (seconds <= HORIZON or not place)
+            yield Expected(span, trail.moved_at + seconds, fetch, trail.span)
+
+    def _score(self, source: str, moved: bool) -> None:
+        moves, starts = self._scores.get(source, (_FIRST_TRUST, 0.0))
+        fade = 1 - 1 / _MEMORY
+        self._scores[source] = (moves * fade + moved, starts * fade + (not moved))
+
+
+def _meets(asked: Span, guessed: Span) -> bool:
+    """A guessed range may be only about right."""
+    inside = guessed.stop is None or asked.start < guessed.stop
+    return asked.name == guessed.name and guessed.start <= asked.start and inside
