@@ -30,16 +30,21 @@ _QUEUE_TIME = 0.1
 _BURST_TIME = 0.01  # covers a late timer on a busy machine
 _MAX_BURST = 128 << 10
 _LOSS_STEPS = 10**9
+_MAX_DELAY = 10
+_TAP_QUEUE = 50_000  # frames that wait while the delay line is off the processor
 
 
 @dataclass(frozen=True)
 class Link:
     rate: float | None = None  # bits a second towards the clients; None for no limit
     loss: float = 0.0  # the chance that a client misses a UDP datagram
+    delay: float = 0.0  # seconds added to a round trip, half in each direction
 
     def __post_init__(self) -> None:
         if not 0 <= self.loss <= 1:
             raise UserError(f"--loss must be from 0 to 100%, not {self.loss:.0%}")
+        if not 0 <= self.delay <= _MAX_DELAY:
+            raise UserError(f"a link's delay must be from 0 to {_MAX_DELAY} s, not {self.delay:g}")
 
 
 class Counters(NamedTuple):
@@ -106,6 +111,13 @@ class Testbed:
         fields = table.partition(f"{INTERFACE}:")[2].split()
         return Counters(int(fields[8]), int(fields[0]), int(fields[9]), int(fields[1]))
 
+    async def shape(self, rate: float) -> None:
+        """Limit the link from now on. `link` still tells how the testbed was opened."""
+        burst = int(min(max(rate / 8 * _BURST_TIME, 2 * _FRAME), _MAX_BURST))
+        limit = int(min(max(rate / 8 * _QUEUE_TIME, 4 * _FRAME), 1 << 30))
+        shaper = f"qdisc replace dev {INTERFACE} root tbf rate {rate:.0f}bit burst {burst}"
+        await self.origin.call(find_program("tc", "iproute2"), *f"{shaper} limit {limit}".split())
+
     async def cut_multicast(self, client: int) -> None:
         await self._filter(client, "cut", "ip daddr 224.0.0.0/4 counter drop")
 
@@ -130,7 +142,21 @@ class Testbed:
         ]
         await self.clients[client].nft("--file", "-", script="\n".join(lines) + "\n")
 
-    async def _wire(self) -> None:
+    async def _add_delay(self, children: Children) -> None:
+        """Between `uplink` and `edge`: past the origin's interface, whose count stays exact."""
+        taps, program = ("outer", "inner"), str(Path(__file__).with_name("delay_line.py"))
+        command = [*self.site.prefix, sys.executable, "-IS", program, str(self.link.delay / 2)]
+        await (await children.start("the delay line", [*command, *taps])).hear()
+        await self.site.ip(
+            "link add far type bridge mcast_snooping 0",
+            "link set far arp off",
+            *(f"link set {name} master far" for name in ("uplink", "outer")),
+            "link set inner master edge",
+            *(f"link set {name} txqueuelen {_TAP_QUEUE}" for name in taps),
+            *(line for name in ("far", *taps) for line in _raise(name)),
+        )
+
+    async def _wire(self, children: Children) -> None:
         site, ports = self.site, {f"port{i}": host for i, host in enumerate(self.clients)}
         peers = {"uplink": self.origin, **ports}
         await site.ip(
@@ -157,13 +183,10 @@ class Testbed:
             # veth that does GRO leaves Ethernet headers out of its own count.
             await site.offload("split", unbatched)
             await site.offload("merge", "gro on rx-udp-gro-forwarding on")
-        if rate := self.link.rate:
-            burst = int(min(max(rate / 8 * _BURST_TIME, 2 * _FRAME), _MAX_BURST))
-            limit = int(min(max(rate / 8 * _QUEUE_TIME, 4 * _FRAME), 1 << 30))
-            shaper = f"qdisc add dev {INTERFACE} root tbf rate {rate:.0f}bit burst {burst}"
-            await self.origin.call(
-                find_program("tc", "iproute2"), *f"{shaper} limit {limit}".split()
-            )
+        if self.link.rate:
+            await self.shape(self.link.rate)
+        if self.link.delay:
+            await self._add_delay(children)
         for host in peers.values():
             await host.ip(*_attach(INTERFACE, host))
         if steps := round(self.link.loss * _LOSS_STEPS):
@@ -200,7 +223,7 @@ async def open_testbed(clients: int, link: Link) -> AsyncIterator[Testbed]:
                 for i in range(clients)
             ],
         )
-        await testbed._wire()
+        await testbed._wire(holders)
         yield testbed
 
 
