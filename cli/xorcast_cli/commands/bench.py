@@ -2,12 +2,14 @@
 a missed target is printed, and is no error."""
 
 import argparse
+from pathlib import Path
 
+from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, check_names, measure
-from xorcast_lab.bench.report import Report, Setup, hardware
+from xorcast_lab.bench import BENCHMARKS, check_names, measure, viewers
+from xorcast_lab.bench.report import Report, Setup, Target, hardware
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,10 +22,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--quick", action="store_true", help="a short run; do not quote its figures"
     )
+    parser.add_argument(
+        "--case",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="run only this case of viewers; may be repeated (default: all)",
+    )
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE.png", help="also draw the link bytes of viewers"
+    )
     add_json(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
+    if (options.case or options.plot) and "viewers" not in options.names:
+        raise UserError("--case and --plot belong to one benchmark: run xorcast bench viewers")
     if not options.names:
         if options.json:
             listed = {name: {"description": text} for name, text in BENCHMARKS.items()}
@@ -33,11 +47,14 @@ def execute(options: argparse.Namespace) -> int:
             print(*(f"{name:{width}}   {text}" for name, text in BENCHMARKS.items()), sep="\n")
         return 0
     check_names(options.names)
+    setup = Setup(options.quick, output.progress, options.case, options.plot)
+    if "viewers" in options.names:
+        viewers.choose(setup)
     if not options.json:
         print(hardware(), flush=True)
     reports = {}
     for name in dict.fromkeys(options.names):
-        report = reports[name] = runtime.run(measure(name, Setup(options.quick, output.progress)))
+        report = reports[name] = runtime.run(measure(name, setup))
         for failure in report.failures:
             output.note(f"failed: {failure}")
         if not options.json:
@@ -57,10 +74,9 @@ def _print(name: str, report: Report) -> None:
         output.print_table(table.rows)
     if report.targets:
         print()
-        output.print_table(
-            [["target", "measured", "at most"]]
-            + [
-                [t.name, f"{t.measured:.3f}", f"{t.limit:g}", "met" if t.met else "MISSED"]
-                for t in report.targets
-            ]
-        )
+        output.print_table([["target", "measured", "limit"], *map(_row, report.targets)])
+
+
+def _row(target: Target) -> list[str]:
+    limit = f"at {'least' if target.at_least else 'most'} {target.limit:g}"
+    return [target.name, f"{target.measured:.3f}", limit, "met" if target.met else "MISSED"]

@@ -4,7 +4,7 @@ import contextlib
 import os
 import platform
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -20,6 +20,8 @@ Progress = Callable[[str, int | None, str], AbstractContextManager[Callable[[int
 class Setup:
     quick: bool  # a short run, which shows that the benchmark works
     progress: Progress
+    cases: Sequence[str] = ()  # of a benchmark that names its cases; none stands for all
+    plot: Path | None = None  # where a benchmark that has a picture draws it
 
 
 @dataclass(frozen=True)
@@ -32,11 +34,12 @@ class Table:
 class Target:
     name: str
     measured: float
-    limit: float  # the most that meets the target
+    limit: float  # the most that meets the target, or the least
+    at_least: bool = False
 
     @property
     def met(self) -> bool:
-        return self.measured <= self.limit
+        return self.measured >= self.limit if self.at_least else self.measured <= self.limit
 
 
 @dataclass

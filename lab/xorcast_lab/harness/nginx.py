@@ -12,12 +12,13 @@ from xorcast_io import runtime
 from xorcast_lab.harness.daemons import Daemon, start_all
 from xorcast_lab.harness.places import LOOPBACK, Endpoint, enter, reserve
 from xorcast_lab.harness.processes import Children, find_program
-from xorcast_lab.harness.reader import Reader
+from xorcast_lab.harness.reader import Reader, get_page
 from xorcast_lab.harness.scratch import folder_size, scratch_folder
 from xorcast_lab.harness.testbed import Host, Testbed
 
 WARM_ROOT = "/-/warm/"  # fills the same cache from the library itself, without using the link
 ALLOWANCE = 1.01  # of max_size over the cache size, since nginx counts its headers and whole blocks
+SLICE_SIZE = 1 << 20  # an MP4 file is cached in ranges of this size
 _TICK = 0.1
 _TRIM_TIME = 30.0
 
@@ -46,14 +47,24 @@ _CACHES = """
     proxy_cache_path cache keys_zone=files:1m max_size={size} inactive=1d
         manager_files=10000 manager_threshold=10s;
     proxy_cache_path ticks keys_zone=ticks:4m max_size=1 manager_files=1 manager_sleep={tick}ms;
-    proxy_cache_key $uri; proxy_cache_valid 200 1d;
+    proxy_cache_key $uri; proxy_cache_valid 200 206 1d;
     proxy_http_version 1.1; proxy_set_header Connection "";
     proxy_buffers 16 64k; proxy_read_timeout 10m;
-    upstream origin {{ server {origin}; keepalive 4; keepalive_requests 1000000; }}
+    upstream origin {{
+        server {origin}; keepalive 4; keepalive_requests 1000000; keepalive_timeout 1h;
+    }}
     upstream nearby {{ server {nearby}; keepalive 4; }}
     server {{ listen {nearby}; location /-/tick/ {{ return 200; }} {files} }}
 """
+# Each slice is a subrequest that is routed afresh, so warming cannot rewrite these names.
+_SLICED = f"""
+            slice {SLICE_SIZE}; proxy_cache files; proxy_cache_key $file$slice_range;
+            proxy_set_header Range $slice_range; proxy_set_header Connection "";
+"""
 _PROXY = f"""
+        location ~ ^{WARM_ROOT}(?<file>.*[.]mp4)$ {{ {_SLICED} proxy_pass http://nearby/$file; }}
+        location ~ ^/(?<file>.*[.]mp4)$ {{ {_SLICED} proxy_pass http://origin; }}
+        location = /-/origin {{ proxy_pass http://origin/-/health; }}
         location / {{ proxy_cache files; proxy_pass http://origin; }}
         location {WARM_ROOT} {{
             rewrite ^{WARM_ROOT}(.*) /$1 break; proxy_cache files; proxy_pass http://nearby;
@@ -79,6 +90,10 @@ class Nginx:
     @property
     def caches(self) -> list[Path]:
         return [proxy.folder / "cache" for proxy in self.proxies]
+
+    async def connect(self) -> None:
+        """Open each proxy's connection to the origin, so that no reader waits for that."""
+        await asyncio.gather(*(get_page(endpoint, "-/origin") for endpoint in self.endpoints))
 
     async def trimmed(self) -> None:
         """Until every cache manager has woken from its first sleep, and every cache fits."""

@@ -38,6 +38,7 @@ def write_library(folder: Path, sizes: Mapping[str, int], seed: int = 1) -> None
     folder.mkdir(exist_ok=True)
     for number, (name, size) in enumerate(sizes.items()):
         key = source.info(synthetic_name(number, size)).version
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         with open(folder / name, "wb") as file:
             for start in range(0, size, _PIECE):
                 file.write(source.read(name, key, start, min(_PIECE, size - start)))

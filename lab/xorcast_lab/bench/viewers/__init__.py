@@ -1,0 +1,79 @@
+"""Video viewers who keep their own time, through xorcast and through nginx caches.
+
+A new case is an object with `measure()`, and a line in `CASES`.
+"""
+
+from dataclasses import replace
+from typing import Protocol
+
+from xorcast.errors import UserError
+from xorcast_lab.bench.report import Report, Setup
+from xorcast_lab.bench.viewers.audience import Audience
+from xorcast_lab.bench.viewers.downloads import Downloads, Lone
+from xorcast_lab.bench.viewers.paced import Paced
+from xorcast_lab.bench.viewers.picture import PICTURED, chart_of
+from xorcast_lab.bench.viewers.players import Players
+from xorcast_lab.bench.viewers.sides import NO_LOOK_AHEAD
+from xorcast_lab.harness.testbed import Link
+from xorcast_lab.harness.viewing.scripts import Demand
+from xorcast_lab.reports.charts import draw, format_of, require_plotting
+from xorcast_lab.reports.files import check_outputs, write_files
+
+
+class Case(Protocol):
+    async def measure(self) -> Report: ...
+
+
+_ZIPF = Demand(16, skew=1.0)
+_SATELLITE = Link(100e6, delay=0.6)
+CASES: dict[str, Case] = {
+    "uniform": Paced(least_gain=2.7),
+    "uniform-8": Paced(viewers=8),
+    "uniform-4": Paced(viewers=4),
+    "zipf": Paced(demand=_ZIPF, least_gain=1.8),
+    "zipf-8": Paced(viewers=8, demand=_ZIPF),
+    "zipf-4": Paced(viewers=4, demand=_ZIPF),
+    "long": Paced(segments=300, least_gain=3.8),
+    "satellite": Paced(link=_SATELLITE),
+    "zapping": Paced(zapping=True),
+    "audience": Audience(12e6),
+    "ffmpeg-hls": Players("hls", least_gain=1.8),
+    "ffmpeg-dash": Players("dash", least_gain=1.8),
+    "ffmpeg-mp4": Players("mp4", least_gain=1.5),
+    "lone": Lone(),
+    "downloads": Downloads(Link(100e6), 32, client_flags=[NO_LOOK_AHEAD]),
+    "satellite-downloads": Downloads(_SATELLITE, 8, flags=["--max-wait=700ms"]),
+}
+_QUICK: dict[str, Case] = {"uniform": Paced(4, 4, segments=8, demand=Demand(8, spread=1.0))}
+
+
+def choose(setup: Setup) -> dict[str, Case]:
+    """Refuses what cannot work, before any time is spent."""
+    for name in setup.cases:
+        if name not in CASES:
+            raise UserError(f"no case is called {name!r}: choose from {', '.join(CASES)}")
+    if setup.quick and setup.cases:
+        raise UserError("--quick has one small case of its own: leave out --case")
+    cases = {name: CASES[name] for name in setup.cases} or (_QUICK if setup.quick else CASES)
+    if setup.plot:
+        if cases.keys().isdisjoint(PICTURED):
+            raise UserError(f"--plot needs one of the cases {', '.join(PICTURED)}")
+        format_of(setup.plot)
+        require_plotting()
+        check_outputs([setup.plot])
+    return cases
+
+
+async def measure(setup: Setup) -> Report:
+    cases, report = choose(setup), Report({"cases": {}})
+    with setup.progress("viewers", len(cases), "cases") as step:
+        for name, case in cases.items():
+            part = await case.measure()
+            report.figures["cases"][name] = part.figures
+            report.tables += [replace(t, title=f"{name}: {t.title}") for t in part.tables]
+            report.targets += [replace(t, name=f"{name}: {t.name}") for t in part.targets]
+            report.failures += [f"{name}: {failure}" for failure in part.failures]
+            step(1)
+    if setup.plot:
+        write_files({setup.plot: draw(chart_of(report.figures["cases"]), format_of(setup.plot))})
+    return report

@@ -1,0 +1,101 @@
+"""Cases that check what looking ahead and waiting for company cost readers who are not viewers."""
+
+import asyncio
+import contextlib
+import random
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from xorcast_lab.bench.report import Report, Table, Target
+from xorcast_lab.bench.viewers.results import gain, report_of
+from xorcast_lab.bench.viewers.sides import Show, at_once, xorcast_side
+from xorcast_lab.harness.deployment import deploy
+from xorcast_lab.harness.places import Endpoint
+from xorcast_lab.harness.reader import Fetch, Reader, faults, read_all
+from xorcast_lab.harness.scratch import scratch_folder, write_library
+from xorcast_lab.harness.testbed import Link
+from xorcast_lab.harness.viewing.viewers import Viewing
+
+NOISE = 1.05  # allowed for the difference that timing makes between two runs
+LONE_COST = 2
+_CLIENTS = 8
+_NAMES = [f"{number}.bin" for number in range(64)]
+_EAGER = "--max-wait=1ms"
+
+
+@dataclass(frozen=True)
+class Downloads:
+    """Back to back, with the defaults and then with other flags, which must be no better."""
+
+    link: Link
+    requests: int  # of each reader
+    flags: Sequence[str] = ()
+    client_flags: Sequence[str] = ()
+    size: int = 1 << 20
+
+    async def measure(self) -> Report:
+        rng, total = random.Random("downloads"), len(_NAMES) * self.size
+        sequences = [rng.choices(_NAMES, k=self.requests) for _ in range(_CLIENTS)]
+        async with scratch_folder(total + total * _CLIENTS // 4) as library:
+
+            async def read(endpoint: Endpoint, names: Sequence[str]) -> Viewing:
+                fetches = await read_all([endpoint], library, [names])
+                served, seconds = sum(f.size for f in fetches), sum(f.seconds for f in fetches)
+                return Viewing(served, seconds, failure="; ".join(faults(fetches)))
+
+            async def play(endpoints: Sequence[Endpoint]) -> list[Viewing]:
+                return await asyncio.gather(*map(read, endpoints, sequences))
+
+            write_library(library, dict.fromkeys(_NAMES, self.size))
+            show = Show(library, _CLIENTS, total // 4, play, link=self.link)
+            # One after the other, since downloads take all the processor that they can get.
+            (other,) = await at_once(xorcast_side(show, self.flags, self.client_flags))
+            (ours,) = await at_once(xorcast_side(show))
+        title = f"{_CLIENTS} readers, {self.requests} downloads each, back to back"
+        if self.link.delay:
+            title += f", a {1000 * self.link.delay:g} ms round trip"
+        report, flags = report_of(title, [other, ours]), " ".join([*self.flags, *self.client_flags])
+        slower = ours.figures()["seconds_most"] / other.figures()["seconds_most"]
+        report.targets = [
+            Target(f"bytes ÷ those with {flags}", gain(ours, other), NOISE),
+            Target(f"time ÷ that with {flags}", slower, NOISE),
+        ]
+        return report
+
+
+@dataclass(frozen=True)
+class Lone:
+    """On loopback, each request follows the last at once, and comes from another client."""
+
+    requests: int = 64
+    size: int = 256 << 10
+
+    async def measure(self) -> Report:
+        report, medians = Report({"sides": []}), []
+        rows: list[list[object]] = [["", "least", "median", "mean", "most"]]
+        async with scratch_folder() as library:
+            write_library(library, dict.fromkeys(_NAMES, self.size))
+            for flags in ([], [_EAGER]):
+                fetches, crashes = await self._fetch(library, flags)
+                program, waits = " ".join(["xorcast", *flags]), [f.seconds for f in fetches]
+                figures = (min, statistics.median, statistics.fmean, max)
+                rows.append([program, *(f"{1000 * figure(waits):.1f}" for figure in figures)])
+                medians.append(statistics.median(waits))
+                report.figures["sides"].append({"program": program, "seconds": waits})
+                report.failures += faults(fetches) + crashes
+        report.tables = [Table(f"Milliseconds for a lone request of {self.size >> 10} KiB", rows)]
+        ratio = medians[0] / medians[1]
+        report.targets = [Target(f"median time ÷ that with {_EAGER}", ratio, LONE_COST)]
+        return report
+
+    async def _fetch(self, library: Path, flags: Sequence[str]) -> tuple[list[Fetch], list[str]]:
+        cache_size, fetches = len(_NAMES) * self.size // 4, []
+        flags = [f"--clients={_CLIENTS}", f"--cache-size={cache_size}", "--prefetch", *flags]
+        async with deploy(library, _CLIENTS, flags) as deployment:
+            await deployment.settle()
+            for number, name in enumerate(random.Random("lone").choices(_NAMES, k=self.requests)):
+                with contextlib.closing(Reader(deployment.endpoints[number % _CLIENTS])) as reader:
+                    fetches.append(await reader.fetch(library, name))
+            return fetches, deployment.crashes()

@@ -1,0 +1,98 @@
+"""Cases in which scripted HLS viewers keep their own time."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from xorcast_lab.bench.report import Report, Target
+from xorcast_lab.bench.viewers.results import gain, report_of
+from xorcast_lab.bench.viewers.sides import (
+    NO_LOOK_AHEAD,
+    Show,
+    Side,
+    at_once,
+    nginx_side,
+    xorcast_side,
+)
+from xorcast_lab.harness.nginx import find_nginx
+from xorcast_lab.harness.scratch import scratch_folder
+from xorcast_lab.harness.testbed import Link
+from xorcast_lab.harness.viewing.plain_caches import warm_contents
+from xorcast_lab.harness.viewing.scripts import Demand, Habits
+from xorcast_lab.harness.viewing.titles import Titles
+from xorcast_lab.harness.viewing.viewers import watch_all
+
+FIRST_FRAME = 0.3  # seconds, on an unshaped link
+ZAPPING_COST = 1.1
+
+
+@dataclass(frozen=True)
+class Paced:
+    viewers: int = 16
+    seats: int = 16
+    segments: int = 40
+    demand: Demand = field(default_factory=lambda: Demand(16))
+    link: Link = field(default_factory=Link)
+    zapping: bool = False
+    least_gain: float | None = None
+
+    async def measure(self) -> Report:
+        async with self.library() as library:
+            show = self.show(library)
+            sides = await at_once(nginx_side(show), xorcast_side(show))
+            if self.zapping:  # afterwards, since two crowds of gateways would slow each other
+                sides += await at_once(xorcast_side(show, client_flags=[NO_LOOK_AHEAD]))
+        report = report_of(self._title(), sides)
+        report.figures |= {"viewers": self.viewers, "seats": self.seats, "skew": self.demand.skew}
+        report.targets = self._targets(*sides)
+        return report
+
+    @functools.cached_property
+    def titles(self) -> Titles:
+        return Titles(self.demand.titles, self.segments)
+
+    @contextlib.asynccontextmanager
+    async def library(self) -> AsyncIterator[Path]:
+        find_nginx()
+        size = sum(self.titles.sizes.values())
+        async with scratch_folder(size + size * (self.seats + self.viewers) // 4) as folder:
+            self.titles.write(folder)
+            yield folder
+
+    def show(self, library: Path, until_stall: bool = False) -> Show:
+        habits, sizes = Habits(self.titles, self.demand, self.zapping), self.titles.sizes
+        scripts, cache_size = habits.scripts(self.viewers), sum(sizes.values()) // 4
+        return Show(
+            library,
+            self.seats,
+            cache_size,
+            lambda endpoints: watch_all(endpoints, library, scripts, until_stall),
+            warm_contents(sizes, cache_size, habits.earlier_viewing, [s.names for s in scripts]),
+            self.link,
+        )
+
+    def _title(self) -> str:
+        demand = f"Zipf {self.demand.skew:g}" if self.demand.skew else "uniform"
+        rate = f"{self.link.rate / 1e6:g} Mbit/s" if self.link.rate else "no rate limit"
+        return (
+            f"{self.viewers} {'zapping ' if self.zapping else ''}viewers at {self.seats} caches, "
+            f"{self.segments} segments, {demand} demand, {rate}"
+            + (f", a {1000 * self.link.delay:g} ms round trip" if self.link.delay else "")
+        )
+
+    def _targets(self, nginx: Side, ours: Side, blind: Side | None = None) -> list[Target]:
+        pairs = zip(ours.viewings, nginx.viewings, strict=True)
+        longer = max((one.stalled or 0) - (other.stalled or 0) for one, other in pairs)
+        targets = [Target("a viewer's seconds stalled beyond nginx's", longer, 0)]
+        if self.least_gain:
+            fewer = gain(nginx, ours)
+            targets.append(Target("nginx's bytes ÷ ours", fewer, self.least_gain, at_least=True))
+        if self.link == Link() and (first := ours.figures()["first_frame_most"]) is not None:
+            targets.append(Target("most seconds to the first frame", first, FIRST_FRAME))
+        if blind:
+            targets.append(
+                Target("bytes ÷ those without look-ahead", gain(ours, blind), ZAPPING_COST)
+            )
+        return targets
