@@ -5,16 +5,25 @@ import argparse
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_cli.commands.run import measure
+from xorcast_cli.viewers_demo import show_viewers
+from xorcast_io import runtime
 from xorcast_lab.harness.runner import RunOptions
 from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.tuning import prepare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--viewers",
+        action="store_true",
+        help="instead, show what 16 video viewers cost the link, beside ordinary caches",
+    )
     add_json(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
+    if options.viewers:
+        return runtime.run(show_viewers(options.json))
     reports = {
         scheme: measure(prepare(Settings(warmup=100, scheme=scheme)), RunOptions()).as_json()
         for scheme in ("lru", "coded-lrs")
