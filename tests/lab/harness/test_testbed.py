@@ -94,6 +94,34 @@ async def test_batches_are_counted_as_packets_and_flooded_as_batches():
 
 
 @needs_testbed
+@pytest.mark.skipif(not os.access("/dev/net/tun", os.W_OK), reason="no tap devices here")
+async def test_a_delay_holds_frames_both_ways_and_leaves_the_count_exact():
+    knock = """
+import socket, sys, time
+began = time.monotonic()
+socket.socket().connect_ex((sys.argv[1], 80))
+print(time.monotonic() - began)
+"""
+    async with open_testbed(2, Link(delay=0.2)) as testbed, Children() as children:
+        receivers, heard = await listen(testbed, children), [[], []]
+        await send(testbed, 10)
+        async with asyncio.timeout(30):
+            while min(map(len, heard)) < 400:
+                for numbers, answer in zip(heard, await ask(receivers), strict=True):
+                    numbers += answer["heard"]
+        assert [sorted(numbers) for numbers in heard] == [list(range(400))] * 2
+        assert testbed.counters().down == 400 * 1514
+        seconds = await testbed.clients[0].call(sys.executable, "-c", knock, testbed.origin.address)
+    # Two round trips, for ARP and for the refusal. A busy machine can only add to that.
+    assert float(seconds) >= 0.4
+
+
+def test_a_delay_cannot_be_negative():
+    with pytest.raises(UserError, match="delay must be from 0 to 10 s"):
+        Link(delay=-1)
+
+
+@needs_testbed
 @pytest.mark.parametrize("way", ["down", "up"])
 async def test_tcp_is_counted_with_a_header_for_each_segment_and_never_lost(way):
     serve = """

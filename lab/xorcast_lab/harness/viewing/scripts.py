@@ -22,7 +22,7 @@ from xorcast_lab.harness.viewing.titles import (
 
 _SEEK = _PAUSE = _SWITCH_DOWN = 1 / 80  # chances at each segment
 _SWITCH_UP = 1 / 8
-_LEAVE = 1 / 8  # the chance of leaving somewhere in the second half
+_LEAVERS = 8  # one viewer in this many leaves, somewhere in the second half
 _SEEK_SEGMENTS = (3, 10)  # forwards or back
 _PAUSE_SECONDS = (1.0, 5.0)
 _ZAP_SEGMENTS = (4, 7)  # fetched from one title, of which the last three are never played
@@ -76,17 +76,18 @@ class Habits:
     zapping: bool = False
 
     def scripts(self, viewers: int) -> list[Script]:
-        return [
-            Script(start, self._steps(random.Random(f"viewer {viewer}"), title))
-            for viewer, (start, title) in enumerate(self.demand.arrivals(viewers))
-        ]
+        scripts = []
+        for viewer, (start, title) in enumerate(self.demand.arrivals(viewers)):
+            rng, leaves = random.Random(f"viewer {viewer}"), viewer % _LEAVERS == _LEAVERS // 2
+            scripts.append(Script(start, self._steps(rng, title, leaves)))
+        return scripts
 
     def earlier_viewing(self, rng: random.Random) -> list[str]:
-        return Script(0, self._steps(rng, self.demand.draw(rng))).names
+        return Script(0, self._steps(rng, self.demand.draw(rng), not rng.randrange(_LEAVERS))).names
 
-    def _steps(self, rng: random.Random, title: int) -> list[Step]:
+    def _steps(self, rng: random.Random, title: int, leaves: bool) -> list[Step]:
         most = self.titles.length
-        if rng.random() < _LEAVE:
+        if leaves:
             most = rng.randint(-(-most // 2), most)
         steps = self._zap(rng, title) if self.zapping else self._watch(rng, title)
         return list(itertools.islice(steps, most))
