@@ -7,6 +7,7 @@ from dataclasses import asdict
 from xorcast.units import format_size
 from xorcast_cli import output
 from xorcast_lab.harness.viewing.demo import DemoSettings, Tally, open_demo
+from xorcast_lab.harness.viewing.viewers import Viewing
 
 SETTINGS = DemoSettings()
 
@@ -22,7 +23,15 @@ async def show_viewers(as_json: bool) -> int:
         async for tally in tallies:
             _print_running(tally)
         output.note("")
-        viewings, failures = demo.viewings, demo.failures
+        failures = demo.failures
+        # Before the caches are removed, which can take a slow disk a while.
+        _print_result(tally, demo.viewings, failures, as_json)
+    return 1 if failures else 0
+
+
+def _print_result(
+    tally: Tally, viewings: list[Viewing], failures: list[str], as_json: bool
+) -> None:
     for failure in failures:
         output.note(f"failed: {failure}")
     if as_json:
@@ -45,7 +54,7 @@ async def show_viewers(as_json: bool) -> int:
             "was used longest ago. Neither count\nincludes filling the caches. "
             "`xorcast bench viewers` compares with real nginx."
         )
-    return 1 if failures else 0
+    sys.stdout.flush()
 
 
 def _print_running(tally: Tally) -> None:

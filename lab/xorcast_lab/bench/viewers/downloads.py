@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import random
 import statistics
 from collections.abc import Sequence
@@ -74,16 +75,17 @@ class Lone:
 
     async def measure(self) -> Report:
         report, medians = Report({"sides": []}), []
-        rows: list[list[object]] = [["", "least", "median", "mean", "most"]]
+        rows: list[list[object]] = [["", "least", "median", "mean", "most", "load"]]
         async with scratch_folder() as library:
             write_library(library, dict.fromkeys(_NAMES, self.size))
             for flags in ([], [_EAGER]):
                 fetches, crashes = await self._fetch(library, flags)
                 program, waits = " ".join(["xorcast", *flags]), [f.seconds for f in fetches]
                 figures = (min, statistics.median, statistics.fmean, max)
-                rows.append([program, *(f"{1000 * figure(waits):.1f}" for figure in figures)])
+                load = os.getloadavg()[0]  # a busy machine slows both, which hides the wait
+                rows.append([program, *(f"{1000 * f(waits):.1f}" for f in figures), load])
                 medians.append(statistics.median(waits))
-                report.figures["sides"].append({"program": program, "seconds": waits})
+                report.figures["sides"].append({"program": program, "seconds": waits, "load": load})
                 report.failures += faults(fetches) + crashes
         report.tables = [Table(f"Milliseconds for a lone request of {self.size >> 10} KiB", rows)]
         ratio = medians[0] / medians[1]

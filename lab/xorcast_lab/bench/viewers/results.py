@@ -5,7 +5,7 @@ from dataclasses import asdict
 
 from xorcast.units import format_size
 from xorcast_lab.bench.report import Report, Table
-from xorcast_lab.bench.viewers.sides import Side
+from xorcast_lab.bench.viewers.sides import FULL, Side
 
 _TIMES = {
     "first frame": "first_frame_median",
@@ -37,6 +37,8 @@ def report_of(title: str, sides: Sequence[Side], labels: Sequence[str] = ()) -> 
             ]
         )
     failures = [failure for side in sides for failure in side.failures]
+    if cold := [side.program for side in sides if side.fullness < FULL]:
+        title += f" (NOT COMPARABLE: the caches of {' and '.join(cold)} did not fill)"
     return Report({"sides": listed}, [Table(title, rows)], failures=failures)
 
 

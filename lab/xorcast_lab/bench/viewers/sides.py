@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from xorcast.errors import XorcastError
+from xorcast_io import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.harness.deployment import Deployment, deploy
 from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx
@@ -21,7 +22,9 @@ from xorcast_lab.harness.testbed import Link, open_testbed
 from xorcast_lab.harness.viewing.viewers import Viewing
 
 NO_LOOK_AHEAD = "--no-look-ahead"
+FULL = 0.95
 _FILL_TIME = 1800.0
+_FILL_PATIENCE = 15.0
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,7 @@ async def xorcast_side(
         open_testbed(show.seats, link) as testbed,
         deploy(show.library, show.seats, flags, testbed, client_flags) as deployment,
     ):
-        await deployment.settle(_FILL_TIME)
+        await _fill(deployment, show)
         failures = []
         if show.lead_in and show.link.rate:
             await testbed.shape(show.link.rate)
@@ -144,6 +147,15 @@ async def xorcast_side(
             return Side(program, cost, viewings, fullness, unused, crashes, details)
 
         yield run
+
+
+async def _fill(deployment: Deployment, show: Show) -> None:
+    """Over a long round trip, the origin can seem idle before it has even begun to prefetch."""
+    caches, most, grew = [gateway.folder for gateway in deployment.gateways], 0.0, runtime.now()
+    while most < FULL and runtime.now() < grew + _FILL_PATIENCE:
+        await deployment.settle(_FILL_TIME)
+        if (fullness := _fullness(caches, show)) > most:
+            most, grew = fullness, runtime.now()
 
 
 async def _unused(deployment: Deployment) -> int:
