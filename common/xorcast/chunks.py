@@ -40,6 +40,7 @@ class Want(NamedTuple):
     asked_at: float = 0.0
     requested: int = 0  # bytes that plain unicast would have sent for it
     due: float | None = None  # when a reader will probably want it; None if it is urgent
+    chance: float = 1.0  # that one will
     first: int = 0  # the stripes [first:last] are meant
     last: int = STRIPES
 

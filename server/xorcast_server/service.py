@@ -51,7 +51,7 @@ def service_core(
     placement = Placement(regime.layout)
     placement.build_tables()
     directory = Directory(SCHEMES["coded-lrs"], placement, regime.capacity, listed, last_id)
-    scheduler = Timed(settings.max_wait, directory.holders, placement.chunk_size)
+    scheduler = Timed(settings.max_wait, directory, placement.chunk_size)
     upkeep = Upkeep(directory, scheduler, settings.prefetch)
     return Origin(regime, directory, scheduler, Roster(settings.clients, seats), upkeep, now)
 

@@ -72,7 +72,7 @@ class LookAhead:
         fetcher, now, size = self._fetcher, runtime.now(), self._fetcher.connection.chunk_size
         before, self._fetches, room = self._fetches, {}, BUFFER_SIZE
         files = {name: found for (name, _), one in before.items() if (found := one.announced)}
-        for span, due, may_fetch, after in self._trails.expected(now):
+        for span, due, chance, may_fetch, after in self._trails.expected(now):
             file = files.get(span.name)
             for part in _parts(span, after, file, size):
                 if room <= 0 or len(self._fetches) >= MAX_CHUNKS:
@@ -84,7 +84,8 @@ class LookAhead:
                     fetcher.end(fetch)
                     fetch = None
                 if not fetch and may_fetch and fetcher.may_ask_ahead:
-                    fetch = fetcher.start(Get(0, *key, file.version if file else b""), due - now)
+                    version, doubt = file.version if file else b"", round(100 - 100 * chance)
+                    fetch = fetcher.start(Get(0, *key, version, doubt=doubt), due - now)
                     fetch.ticket.announced.add_done_callback(self._soon)
                     fetch.task.add_done_callback(self._soon)
                 if not fetch:
@@ -95,7 +96,7 @@ class LookAhead:
             fetcher.end(fetch)
         if self._timer:
             self._timer.cancel()
-        if (end := self._trails.next_end) is not None:
+        if (end := self._trails.next_change(now)) is not None:
             self._timer = asyncio.get_running_loop().call_later(end - now + 0.01, self._reconcile)
 
 

@@ -12,7 +12,6 @@ keeps being wrong is off. It is still scored, and so can come back.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import log
 from typing import NamedTuple
 
 from xorcast_client.guesses.span import Guesses, Span
@@ -20,8 +19,9 @@ from xorcast_client.guesses.span import Guesses, Span
 MAX_TRAILS = 32
 MAX_GUESSES = 30  # of one trail
 HORIZON = 30.0  # seconds of play
-LIFETIME = 60.0  # of a trail that does not move, beyond the time of its next guess
-_LEAST_CHANCE = 0.6
+LIFETIME = 60.0  # of a trail that has halted
+_GRACE = 1.0
+_LEAST_CHANCE = 0.4
 _FIRST_TRUST = 8.0  # a source begins as if it had been right so many times
 _MEMORY = 100  # requests, over which a score fades
 _SKIP = 3  # a request moves a trail on if it is among so many of its first guesses
@@ -30,6 +30,7 @@ _SKIP = 3  # a request moves a trail on if it is among so many of its first gues
 class Expected(NamedTuple):
     span: Span
     due: float
+    chance: float
     fetch: bool  # or only keep what has come
     after: Span  # what its reader has asked for already
 
@@ -42,9 +43,14 @@ class _Trail:
     doubted: bool = False
 
     @property
+    def halts(self) -> float:
+        """When its reader seems to have paused or left."""
+        step = self.guesses.following[0].seconds if self.guesses.following else 0.0
+        return self.moved_at + 2 * min(step, HORIZON) + _GRACE
+
+    @property
     def ends(self) -> float:
-        first = self.guesses.following[0].seconds if self.guesses.following else 0.0
-        return self.moved_at + min(first, HORIZON) + LIFETIME
+        return self.halts + LIFETIME
 
 
 class Trails:
@@ -52,21 +58,13 @@ class Trails:
         self._trails: list[_Trail] = []  # the one that moved last is last
         self._scores: dict[str, tuple[float, float]] = {}  # moves and starts, by source
 
-    @property
-    def next_end(self) -> float | None:
-        return min((trail.ends for trail in self._trails), default=None)
+    def next_change(self, now: float) -> float | None:
+        """When `expected` will differ even if nothing is asked."""
+        return min((t.halts if t.halts > now else t.ends for t in self._trails), default=None)
 
     @property
     def spans(self) -> list[Span]:
         return [trail.span for trail in self._trails]
-
-    def depth(self, source: str) -> int:
-        """How many of this source's guesses are fetched."""
-        moves, starts = self._scores.get(source, (_FIRST_TRUST, 0.0))
-        if not starts:
-            return MAX_GUESSES
-        chance = moves / (moves + starts)
-        return min(MAX_GUESSES, int(log(_LEAST_CHANCE) / log(min(max(chance, 0.01), 0.999))))
 
     def asked(self, span: Span, guesses: Guesses, now: float) -> None:
         for trail in self._trails:
@@ -92,14 +90,16 @@ class Trails:
     def expected(self, now: float) -> list[Expected]:
         """The most deserving first."""
         self._trails = [trail for trail in self._trails if trail.ends > now]
-        found = (one for trail in self._trails for one in self._expected(trail))
+        found = (one for trail in self._trails for one in self._expected(trail, now))
         return sorted(found, key=lambda one: (not one.fetch, one.due))
 
-    def _expected(self, trail: _Trail) -> Iterator[Expected]:
-        depth = 0 if trail.doubted else self.depth(trail.guesses.source)
+    def _expected(self, trail: _Trail, now: float) -> Iterator[Expected]:
+        moves, starts = self._scores.get(trail.guesses.source, (_FIRST_TRUST, 0.0))
         for place, (span, seconds) in enumerate(trail.guesses.following):
-            fetch = place < depth and (seconds <= HORIZON or not place)
-            yield Expected(span, trail.moved_at + seconds, fetch, trail.span)
+            chance = (moves / (moves + starts)) ** (place + 1)
+            fetch = not trail.doubted and now < trail.halts and chance >= _LEAST_CHANCE
+            near = seconds <= HORIZON or not place
+            yield Expected(span, trail.moved_at + seconds, chance, fetch and near, trail.span)
 
     def _score(self, source: str, moved: bool) -> None:
         moves, starts = self._scores.get(source, (_FIRST_TRUST, 0.0))

@@ -47,6 +47,9 @@ class Directory:
     def start_afresh(self, placement: Placement, capacity: int) -> None:
         self.placement = placement
         self.capacity = capacity
+        self.rates = [
+            placement.expected_rate(n, placement.chunk_size) for n in range(placement.seats + 1)
+        ]
         self.entries: dict[int, Entry] = {}
         self._told: OrderedDict[int, int] = OrderedDict()  # who was told to drop a recent chunk
         self._lists: dict[int, CacheList] = {}

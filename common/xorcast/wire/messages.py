@@ -50,6 +50,7 @@ class Get(NamedTuple):
     again: bool = False  # it was asked before, and the origin may have counted it
     wanted: int = 0  # bytes that readers take; 0 for just the whole chunk
     due: int = 0  # milliseconds until a reader will probably want it; 0 if one is waiting
+    doubt: int = 0  # the chance in per cent that none will
 
 
 class Stat(NamedTuple):

@@ -5,59 +5,108 @@ A coded slot is as wide as its widest seat, and each further seat adds less than
 wants set a width, and every seat then gives that many bytes from the front of its queue, across
 the ends of chunks. Seats with nothing urgent *ride*: they give what their readers will want later.
 
-Only what is cheaper for being coded rides. A miss costs a whole chunk whenever it is sent, so it
-waits until a reader needs it, and a wrong guess of it costs nothing.
+Riding is not always worth it. The second seat of those 16 adds 0.56, and the last few add nothing,
+so riders that trickle into many slots pay several times what they would in a few full ones. Each
+rider is therefore valued at what it would cost later, times the chance that it is read: a slot of
+its own if it is nearly due, and otherwise a seat in a full one. The slot takes as many of the best
+as saves the most. A miss costs a whole chunk whenever it is sent, so it never rides.
 
 Merging requests up to their deadlines is from Niesen and Maddah-Ali, "Coded Caching for
 Delay-Sensitive Content" (arXiv 1407.4489).
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from itertools import takewhile
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, takewhile
+from typing import NamedTuple, Protocol
 
 from xorcast.chunks import STRIPES, Want
 from xorcast.limits import MAX_DEMANDS_OF_SEAT
 from xorcast.seats import mask_of
 
 Queues = Mapping[int, Sequence[Want]]  # by seat
-Holders = Callable[[Want], int]  # the seats that can cancel a want's chunk; none if it is not coded
 
 _NARROWEST = 16 << 10  # below this, a rider's line in the header and its rounding eat the gain
 _SLIVER = 64  # a chunk is not cut for so small a part of the width
+_NEAR = 1.2  # seconds: a want that is due so soon may not see another slot
+_LATER = 1.2  # a later ride is expected to cost so many times a seat of a full slot
 
 
-def pack(urgent: Queues, ahead: Queues, holders: Holders, widest: int, old: int) -> list[Want]:
-    """No queue is empty. The seats in `old` understand one uncut chunk for each seat."""
-    heads = {seat: queue[0] for seat, queue in urgent.items()}
-    uncut = bool(old & mask_of(heads))
+class Prices(Protocol):
+    """What packing needs to know of the caches."""
+
+    def holders(self, want: Want) -> int:
+        """The seats that can cancel a want's chunk; none if coding cannot help it."""
+
+    @property
+    def rates(self) -> Sequence[float]:
+        """What a slot costs for each byte of its width, with 0, 1, 2, … seats."""
+
+
+class Offer(NamedTuple):
+    """What is waiting. No queue is empty."""
+
+    urgent: Queues
+    ahead: Queues
+    old: int  # seats that understand only one uncut chunk for each seat
+    now: float
+
+
+def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
+    heads = {seat: queue[0] for seat, queue in offer.urgent.items()}
+    uncut = bool(offer.old & mask_of(heads))
     if uncut and (begun := [want for want in heads.values() if want.first]):
         return begun
-    lines = {seat: [*takewhile(holders, queue)] for seat, queue in urgent.items()}
+    lines = {seat: [*takewhile(prices.holders, queue)] for seat, queue in offer.urgent.items()}
     lines = {seat: line for seat, line in lines.items() if line}
     width = min(widest, max((sum(w.size for w in line) for line in lines.values()), default=0))
     if width < _NARROWEST:
         return [*heads.values()]
-    _board(lines, ahead, holders)
-    if len(lines) == 1:
-        return [*heads.values()]
+    codable = _codable(lines, offer.ahead, prices)
+    riding = {seat: _take(line, width) for seat, line in codable.items() if seat not in lines}
+    riders = _worthwhile(riding, len(lines), width, prices.rates, offer.now)
     if uncut:
-        riders = {seat: line[0] for seat, line in lines.items() if not line[0].first}
-        return [*(riders | heads).values()]
-    misses = [want for seat, want in heads.items() if not holders(want)]
-    return misses + [want for line in lines.values() for want in _take(line, width)]
+        whole = [codable[seat][0] for seat in riders if not codable[seat][0].first]
+        return [*heads.values(), *whole]
+    if len(lines) + len(riders) == 1:
+        return [*heads.values()]
+    slot = [want for seat, want in heads.items() if seat not in lines]
+    for seat, line in lines.items():
+        slot += _take([*line, *codable.get(seat, ())], width)
+    return slot + [want for seat in riders for want in riding[seat]]
 
 
-def _board(lines: dict[int, list[Want]], ahead: Queues, holders: Holders) -> None:
-    """Add the ahead wants that keep everyone able to cancel everyone else's chunks."""
-    group, common = mask_of(lines), -1
+def _codable(lines: Queues, ahead: Queues, prices: Prices) -> dict[int, list[Want]]:
+    """The ahead wants that keep everyone able to cancel everyone else's chunks."""
+    group, common, codable = mask_of(lines), -1, dict[int, list[Want]]()
     for line in lines.values():
-        common &= holders(line[0])
+        common &= prices.holders(line[0])
     for seat, queue in ahead.items():
         if common >> seat & 1:
             for want in queue[:MAX_DEMANDS_OF_SEAT]:
-                if not (group | 1 << seat) & ~(held := holders(want)):
-                    lines.setdefault(seat, []).append(want)
+                if not (group | 1 << seat) & ~(held := prices.holders(want)):
+                    codable.setdefault(seat, []).append(want)
                     group, common = group | 1 << seat, common & held
+    return codable
+
+
+def _worthwhile(
+    riding: Queues, seated: int, width: int, rates: Sequence[float], now: float
+) -> list[int]:
+    """The riders that save the most beyond what they add, if any do."""
+    most = len(rates) - 1
+    later = min(rates[1], _LATER * rates[most] / most)
+
+    def saving(want: Want) -> float:
+        left = max(0.0, (want.due or 0.0) - now)
+        # A wrong guess is withdrawn, so one that still stands has grown likelier with time.
+        chance = want.chance ** min(1.0, (left + _NEAR) / (left + _NEAR + now - want.asked_at))
+        return float((rates[1] if left < _NEAR else later) * chance * want.size / width)
+
+    savings = {seat: sum(map(saving, wants)) for seat, wants in riding.items()}
+    best = sorted(savings, key=savings.__getitem__, reverse=True)
+    totals = accumulate(map(savings.__getitem__, best), initial=0.0)
+    gains = [total - rates[min(most, seated + count)] for count, total in enumerate(totals)]
+    return best[: gains.index(max(gains))]
 
 
 def _take(line: Sequence[Want], width: int) -> list[Want]:

@@ -12,7 +12,7 @@ from xorcast.limits import MAX_REQUESTS
 from xorcast.seats import mask_of, seats_of
 from xorcast_server.core.company import Company
 from xorcast_server.core.link import Link
-from xorcast_server.core.packing import Holders, pack
+from xorcast_server.core.packing import Offer, Prices, pack
 
 _LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
 _CROWDED_TIME = 0.5  # an urgent want that has waited so long shows that the link is full
@@ -51,6 +51,10 @@ class Scheduler(ABC):
         for want in [want for want in self._ahead.get(seat, ()) if want.request == request]:
             self._remove([want])
             self.add(want._replace(due=None, asked_at=now))
+            # A player that fills its buffer runs ahead of the play time, and then stays ahead.
+            if (early := (want.due or 0.0) - now) > 0:
+                for place, other in enumerate(queue := self._ahead.get(seat, [])):
+                    queue[place] = other._replace(due=(other.due or 0.0) - early)
 
     def cancel(self, seat: int, request: int) -> None:
         waiting = (*self._queues.get(seat, ()), *self._ahead.get(seat, ()))
@@ -116,10 +120,10 @@ class Lockstep(Scheduler):
 class Timed(Scheduler):
     """A service's slots. Only an urgent want starts one, and the others' next wants ride along."""
 
-    def __init__(self, max_wait: float | None, holders: Holders, chunk_size: int) -> None:
+    def __init__(self, max_wait: float | None, prices: Prices, chunk_size: int) -> None:
         super().__init__()
         self._company = Company(max_wait)
-        self._holders = holders
+        self._prices = prices
         self._chunk_size = chunk_size
 
     def finish(self, seat: int) -> None:
@@ -144,7 +148,9 @@ class Timed(Scheduler):
             for seat in seats_of(mask_of(self._ahead) & link.listeners & ~old)
             if (near := [want for want in self._ahead[seat] if (want.due or 0.0) < horizon])
         }
-        wants = self._remove(pack(urgent, ahead, self._holders, self._chunk_size, old))
+        wants = self._remove(
+            pack(Offer(urgent, ahead, old, link.now), self._prices, self._chunk_size)
+        )
         self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now)
         return alone + wants
 

@@ -142,7 +142,7 @@ class Session:
         requested = min(get.wanted or source.chunk.length, MAX_WANTED) if counts else 0
         due = asked_at + min(get.due, MAX_DUE) / 1000 if get.due else None
         wish = (self.peer.seat, get.request, source.chunk, get.whole, source)
-        want = Want(*wish, get.turn, asked_at, requested, due)
+        want = Want(*wish, get.turn, asked_at, requested, due, max(0, 100 - get.doubt) / 100)
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))

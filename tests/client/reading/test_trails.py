@@ -14,7 +14,7 @@ def fetched(trails, now=0.0):
 def test_a_viewer_who_stays_gets_further_and_further_ahead():
     trails = Trails()
     ask(trails, "a", 0)
-    assert fetched(trails) == ["a1", "a2", "a3", "a4"]  # (8/9)⁴ > 0.6 > (8/9)⁵
+    assert fetched(trails) == [f"a{n}" for n in range(1, 8)]  # (8/9)⁷ > 0.4 > (8/9)⁸
     for number in range(1, 100):
         ask(trails, "a", number)
     assert len(fetched(trails)) == 30
@@ -22,24 +22,26 @@ def test_a_viewer_who_stays_gets_further_and_further_ahead():
 
 def test_a_source_that_keeps_being_wrong_goes_off_and_can_come_back():
     trails = Trails()
-    for title in "abcdefgh":
+    for title in "abcdefgijklmnoh":
         ask(trails, title, 0)
     assert fetched(trails) == []
-    for number in range(1, 9):
+    for number in range(1, 5):
         ask(trails, "h", number)
-    assert fetched(trails) == ["h9"]
+    assert fetched(trails) == ["h5"]
 
 
 def test_a_new_trail_halts_the_others_until_they_move():
     trails = Trails()
     ask(trails, "video", 0)
     ask(trails, "audio", 0)
-    assert fetched(trails) == ["audio1", "audio2"]
+    assert fetched(trails) == ["audio1", "audio2", "audio3", "audio4"]  # 0.8⁴ > 0.4
     ask(trails, "video", 1, now=0.5)
-    assert fetched(trails) == ["audio1", "video2", "audio2", "video3"]
+    assert fetched(trails)[:4] == ["audio1", "video2", "audio2", "video3"]
 
 
-def test_a_trail_that_stands_still_for_a_minute_ends():
+def test_a_trail_that_stands_still_fetches_no_more_and_ends_a_minute_later():
     trails = Trails()
     ask(trails, "a", 0)
-    assert trails.expected(60.9) and not trails.expected(61.1)
+    assert fetched(trails, 2.9) and not fetched(trails, 3.1)
+    assert (trails.next_change(0), trails.next_change(3)) == (3, 63)
+    assert trails.expected(62.9) and not trails.expected(63.1)

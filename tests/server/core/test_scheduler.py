@@ -1,3 +1,5 @@
+from math import comb
+
 import pytest
 
 from xorcast.chunks import Chunk, Source, Want
@@ -12,9 +14,17 @@ def want(seat, name="file", number=0, turn=0, length=1, at=0.0, due=None):
     return Want(seat, number, chunk, False, Source(name, b"", 0, chunk), turn, at, due=due)
 
 
+class Quarters:
+    """Sixteen seats hold a quarter of every chunk: n seats cost (C(16,5) − C(16−n,5)) ÷ C(16,4)."""
+
+    rates = tuple((comb(16, 5) - comb(16 - n, 5)) / comb(16, 4) for n in range(17))
+
+    def holders(self, want):
+        return -1
+
+
 def timed(max_wait=None):
-    """Every seat holds a share of every chunk."""
-    return Timed(max_wait, lambda want: -1, 256 << 10)
+    return Timed(max_wait, Quarters(), 256 << 10)
 
 
 def take(scheduler, now=100.0, quiet_since=0.0, has_room=True, listeners=0b111, **more):
@@ -102,13 +112,23 @@ def test_an_ahead_want_starts_no_slot_until_it_is_hurried():
     assert take(scheduler, now=500) == [1]
 
 
-@pytest.mark.parametrize(("waited", "slot"), [(0.1, [0, 1, 2]), (1, [0, 1])])
-def test_on_a_full_link_only_those_ride_that_are_due_soon(waited, slot):
+def riders(dues, waited=0.0, chance=1.0):
     scheduler = timed()
     scheduler.add(want(0, length=100_000, at=100 - waited))
-    scheduler.add(want(1, length=100_000, due=102))
-    scheduler.add(want(2, length=100_000, due=120))
-    assert take(scheduler) == slot
+    for seat, due in enumerate(dues, 1):
+        scheduler.add(want(seat, length=100_000, at=100, due=100 + due)._replace(chance=chance))
+    return len(take(scheduler, listeners=0xFFFF)) - 1
+
+
+def test_riders_board_only_where_that_is_cheaper_than_later():
+    assert riders([1]) == 1  # 0.55 now, or 0.75 in a slot of its own
+    assert riders([1], chance=0.5) == 0
+    assert riders([20] * 3) == 0  # 0.40 each now, or about 0.15 in a full slot
+    assert riders([20] * 15) == 15
+
+
+def test_on_a_full_link_only_those_ride_that_are_due_soon():
+    assert riders([1] * 5 + [20] * 10, waited=1) == 5
 
 
 def test_a_client_outside_the_fan_out_waits_only_for_its_own_socket():

@@ -21,7 +21,7 @@ from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.testbed import Link
 from xorcast_lab.harness.viewing.plain_caches import warm_contents
 from xorcast_lab.harness.viewing.scripts import Demand, Habits
-from xorcast_lab.harness.viewing.titles import Titles
+from xorcast_lab.harness.viewing.titles import LOW, MAIN, Titles
 from xorcast_lab.harness.viewing.viewers import watch_all
 
 FIRST_FRAME = 0.3  # seconds, on an unshaped link
@@ -36,6 +36,7 @@ class Paced:
     demand: Demand = field(default_factory=lambda: Demand(16))
     link: Link = field(default_factory=Link)
     zapping: bool = False
+    steady: bool = False
     least_gain: float | None = None
 
     async def measure(self) -> Report:
@@ -51,7 +52,7 @@ class Paced:
 
     @functools.cached_property
     def titles(self) -> Titles:
-        return Titles(self.demand.titles, self.segments)
+        return Titles(self.demand.titles, self.segments, (MAIN,) if self.steady else (MAIN, LOW))
 
     @contextlib.asynccontextmanager
     async def library(self) -> AsyncIterator[Path]:
@@ -62,7 +63,10 @@ class Paced:
             yield folder
 
     def show(self, library: Path, until_stall: bool = False) -> Show:
-        habits, sizes = Habits(self.titles, self.demand, self.zapping), self.titles.sizes
+        habits, sizes = (
+            Habits(self.titles, self.demand, self.zapping, self.steady),
+            self.titles.sizes,
+        )
         scripts, cache_size = habits.scripts(self.viewers), sum(sizes.values()) // 4
         return Show(
             library,
@@ -74,10 +78,11 @@ class Paced:
         )
 
     def _title(self) -> str:
+        kind = "zapping " if self.zapping else "steady " if self.steady else ""
         demand = f"Zipf {self.demand.skew:g}" if self.demand.skew else "uniform"
         rate = f"{self.link.rate / 1e6:g} Mbit/s" if self.link.rate else "no rate limit"
         return (
-            f"{self.viewers} {'zapping ' if self.zapping else ''}viewers at {self.seats} caches, "
+            f"{self.viewers} {kind}viewers at {self.seats} caches, "
             f"{self.segments} segments, {demand} demand, {rate}"
             + (f", a {1000 * self.link.delay:g} ms round trip" if self.link.delay else "")
         )

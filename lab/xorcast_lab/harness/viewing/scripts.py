@@ -74,6 +74,7 @@ class Habits:
     titles: Titles
     demand: Demand
     zapping: bool = False
+    steady: bool = False  # every viewer watches one title from start to end
 
     def scripts(self, viewers: int) -> list[Script]:
         scripts = []
@@ -87,6 +88,9 @@ class Habits:
 
     def _steps(self, rng: random.Random, title: int, leaves: bool) -> list[Step]:
         most = self.titles.length
+        if self.steady:
+            first, *rest = (segment_name(title, MAIN, number) for number in range(most))
+            return [Step((*_opening(title), first)), *(Step((name,)) for name in rest)]
         if leaves:
             most = rng.randint(-(-most // 2), most)
         steps = self._zap(rng, title) if self.zapping else self._watch(rng, title)

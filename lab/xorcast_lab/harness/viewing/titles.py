@@ -36,6 +36,11 @@ def _segment_file(number: int) -> str:
 class Titles:
     count: int
     length: int  # segments of each
+    renditions: tuple[str, ...] = (MAIN, LOW)
+
+    @property
+    def _rates(self) -> dict[str, int]:
+        return {rendition: BIT_RATES[rendition] for rendition in self.renditions}
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -51,7 +56,7 @@ class Titles:
         sizes = {}
         for title in range(self.count):
             weights = self._weights(title)
-            for rendition, rate in BIT_RATES.items():
+            for rendition, rate in self._rates.items():
                 scale = rate / 8 * SEGMENT_TIME * self.length / sum(weights)
                 for number, weight in enumerate(weights):
                     sizes[segment_name(title, rendition, number)] = round(scale * weight)
@@ -70,7 +75,7 @@ class Titles:
         master = "#EXTM3U\n" + "".join(
             f"#EXT-X-STREAM-INF:BANDWIDTH={_PEAK * rate},AVERAGE-BANDWIDTH={rate}\n"
             f"{rendition}/index.m3u8\n"
-            for rendition, rate in BIT_RATES.items()
+            for rendition, rate in self._rates.items()
         )
         media = (
             f"#EXTM3U\n#EXT-X-VERSION:3\n#EXT-X-TARGETDURATION:{SEGMENT_TIME:.0f}\n"
@@ -83,5 +88,5 @@ class Titles:
         )
         titles = range(self.count)
         return {master_name(title): master for title in titles} | {
-            playlist_name(title, rendition): media for title in titles for rendition in BIT_RATES
+            playlist_name(title, rendition): media for title in titles for rendition in self._rates
         }
