@@ -7,7 +7,8 @@ from xorcast.chunks import Chunk, Source, Want, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.slot import Slot
 from xorcast.errors import NotFoundError
-from xorcast.policy.cachelist import Entry
+from xorcast.policy.directory import Start
+from xorcast.policy.entry import Entry
 from xorcast.seats import seats_of
 from xorcast.wire.frames import header_frame, write_frame
 from xorcast.wire.messages import PROTOCOL, Hello, Welcome
@@ -28,6 +29,9 @@ class MemoryService:
         self.caches = {}  # by seat
         self.received = {}  # by request
         self.frames = []
+        self.aims = []
+        self.unreached = 0  # seats that the fan-out does not reach
+        self.origin = None
         self._settings = settings
         self._regime = settings.regime(None, 0)
         self._listed, self._last_id, self._seats = {}, 0, {}  # what a disk would hold
@@ -36,12 +40,16 @@ class MemoryService:
         self._listeners = 0
         self.restart()
 
-    def restart(self):
-        listed = [Entry(number, source.chunk, source) for number, source in self._listed.items()]
+    def restart(self, settings=None):
+        self._settings = settings or self._settings
+        self._regime = self._settings.regime(self._regime, 0)
+        listed = [Entry(number, one.source.chunk, *one) for number, one in self._listed.items()]
+        before = self.origin and self.origin.directory
+        start = Start(listed, self._last_id, aim=self._settings.aim(before and before.aim, 0))
+        if before:
+            start = start._replace(layouts=before.layouts.known, counts=before.counts())
         self.caches, self._listeners = {}, 0
-        self.origin = service_core(
-            self._settings, self._regime, listed, self._last_id, self._seats, self.now
-        )
+        self.origin = service_core(self._settings, self._regime, start, self._seats, self.now)
 
     def write(self, name, size):
         self.library[name] = random.Random(name).randbytes(size)
@@ -89,7 +97,7 @@ class MemoryService:
         for action in todo:
             match action:
                 case actions.Invite(seat):
-                    self._listeners |= 1 << seat
+                    self._listeners |= 1 << seat & ~self.unreached
                 case actions.Read(sources):
                     found = {s: s if s.name in self.library else NotFoundError() for s in sources}
                     self._carry_out(self.origin.chunks_read(found, self._link()))
@@ -107,6 +115,8 @@ class MemoryService:
                         self._listed.pop(number, None)
                     self._listed |= used
                     self._last_id = max([self._last_id, *used])
+                case actions.SaveAim():
+                    self.aims.append(action)
                 case actions.SaveSeats(seats):
                     self._seats = seats
 

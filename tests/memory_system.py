@@ -5,7 +5,7 @@ from xorcast.coding.coder import Coder
 from xorcast.coding.cost import payload_size
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import NOBODY, split
-from xorcast.policy.directory import Directory
+from xorcast.policy.adaptive import directory_for
 from xorcast.policy.schemes import SCHEMES
 from xorcast.seats import seats_of
 from xorcast.wire.frames import write_frame
@@ -19,7 +19,7 @@ class MemorySystem:
 
     def __init__(self, placement, capacity, scheme="coded-lrs", clients=None):
         self.placement = placement
-        self.directory = Directory(SCHEMES[scheme], placement, capacity)
+        self.directory = directory_for(SCHEMES[scheme], placement, capacity * placement.share)
         self.stores = [Store() for _ in range(clients or placement.seats)]
         self.listeners = (1 << len(self.stores)) - 1
         self.slots = []
@@ -72,9 +72,9 @@ class MemorySystem:
         for target, whole_slot in deliveries:
             self._data |= {d.chunk_id: wanted[d.seat] for d in whole_slot.demands}
             for slot in split(whole_slot, 2 * self.placement.chunk_size):
-                plan = Plan(self.placement, slot.demands)
+                plan = Plan(self.placement, slot.demands, slot.layouts)
                 size += plan.size
-                assert payload_size(self.placement, slot.demands) == plan.size
+                assert payload_size(self.placement, slot.demands, slot.layouts) == plan.size
                 frame = bytes(write_frame(self._coder, slot, plan, self._data))
                 for seat in seats_of(self.listeners) if target is None else [target]:
                     for result in self._cache(seat).apply(frame, lambda request: True):

@@ -6,6 +6,7 @@ MAX_CHUNK_SIZE = 4 << 20
 MAX_PACKETS = 1 << 16  # in one layer of a chunk
 MAX_CELLS = 1 << 22  # seats × packets of one array
 MAX_LISTED = 250_000  # chunks in one cache list
+MAX_LAYOUTS = 64  # in the caches at once
 MAX_FRAME_SIZE = (1 << 30) + (1 << 24)  # a full chunk for every seat, and a header
 MAX_MESSAGE_SIZE = 1 << 20  # one WebSocket message
 MAX_REQUESTS = 64  # unanswered requests of one client

@@ -138,7 +138,9 @@ class Driver:
             channels = ((seat, peer.channel) for seat, peer in self.peers.items())
             return mask_of(s for s, one in channels if one.backlog > limit or one.closing)
 
-        seats = fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
+        # Where each listener costs a copy, overhearing is dearer than a plain cache.
+        plain = fanout.name == "ws" and self.origin.directory.frugal
+        seats = 0 if plain else fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
         return Link(now, self._quiet_since, fanout.has_room, *seats, fanout.round_trip)
 
     async def _work(self, todo: Sequence[Action], chunks: Mapping[bytes, bytes]) -> None:

@@ -2,18 +2,23 @@
 
 import asyncio
 import contextlib
+import logging
 import os
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from xorcast.errors import UserError
 from xorcast.placement.layout import Placement
-from xorcast.policy.cachelist import Entry
-from xorcast.policy.directory import Directory
+from xorcast.policy.adaptive import directory_for
+from xorcast.policy.directory import Directory, Start
+from xorcast.policy.entry import Entry
+from xorcast.policy.layouts import OWN_STEPS
 from xorcast.policy.schemes import SCHEMES
 from xorcast_io import runtime
 from xorcast_io.folders import default_folder
 from xorcast_server.assembly import Access, running
+from xorcast_server.core import actions
 from xorcast_server.core.errands import Upkeep
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.regime import Regime
@@ -28,8 +33,11 @@ from xorcast_server.upkeep.prefetch import prefetch
 from xorcast_server.upkeep.state import State
 from xorcast_server.web.app import OriginApp
 
+log = logging.getLogger("xorcast.origin")
+
 DRAIN_TIME = 5.0
 _SAVE_INTERVAL = 2.0
+_SAVES_FOR_COUNTS = 30
 
 
 class Service(NamedTuple):
@@ -40,20 +48,32 @@ class Service(NamedTuple):
 
 
 def service_core(
-    settings: ServeSettings,
-    regime: Regime,
-    listed: Iterable[Entry],
-    last_id: int,
-    seats: Mapping[bytes, int],
-    now: float,
+    settings: ServeSettings, regime: Regime, start: Start, seats: Mapping[bytes, int], now: float
 ) -> Origin:
     """The core of a service, with the list and the seats that it had before a restart."""
-    placement = Placement(regime.layout)
-    placement.build_tables()
-    directory = Directory(SCHEMES["coded-lrs"], placement, regime.capacity, listed, last_id)
-    scheduler = Timed(settings.max_wait, directory, placement.chunk_size)
+    scheme, founding = SCHEMES[settings.chosen_scheme], Placement(regime.layout)
+    directory = directory_for(scheme, founding, regime.cache_size, start._replace(express=True))
+    for placement in directory.layouts.placements.values():
+        placement.build_tables()
+    scheduler = Timed(settings.max_wait, directory, founding.chunk_size)
     upkeep = Upkeep(directory, scheduler, settings.prefetch)
-    return Origin(regime, directory, scheduler, Roster(settings.clients, seats), upkeep, now)
+    roster = Roster(directory.aim.seats, seats, grows=settings.clients is None)
+    return Origin(regime, directory, scheduler, roster, upkeep, now)
+
+
+def _resume(settings: ServeSettings, state: State, folder: Folder) -> Origin:
+    """It writes nothing, so a start that fails later has given nothing up."""
+    kept = settings.keeps(state.regime)
+    measures = settings.follows_library or (settings.share is None and not kept)
+    size = measure_library(folder, FIRST_MEASURING) if measures else 0
+    start = Start(last_id=state.last_id, aim=settings.aim(state.aim, size))
+    if kept:
+        listed = [Entry(i, one.source.chunk, *one) for i, one in state.listed.items()]
+        start = start._replace(listed=listed, layouts=state.layouts, counts=state.counts)
+    elif state.listed:
+        log.warning("--chunk-size has changed, so the caches will fill anew")
+    regime = settings.regime(state.regime, size)
+    return service_core(settings, regime, start, state.seats, runtime.now())
 
 
 @contextlib.asynccontextmanager
@@ -67,22 +87,22 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     folder = Folder(root, [state_dir, *secrets])
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
     with contextlib.closing(State(state_dir)) as state:
-        size = measure_library(folder, FIRST_MEASURING) if settings.share is None else 0
-        state.begin(regime := settings.regime(state.regime, size))
-        listed = [Entry(number, source.chunk, source) for number, source in state.sources.items()]
-        origin = service_core(settings, regime, listed, state.last_id, state.seats, runtime.now())
-        state.record({}, state.sources.keys() - origin.directory.entries.keys())
+        origin = _resume(settings, state, folder)
+        directory = origin.directory
         catalog = Catalog(
             folder,
-            settings.chosen_chunk_size,
+            origin.regime.layout.chunk_size,
             INLINE_SIZE,
-            state.sources.values(),
+            [entry.source for entry in directory.entries.values()],
             state.renewed,
             state.save_renewed,
         )
-        async with running(origin, catalog, state.note, access) as (url, driver, app, driving):
-            chores = [_keep_saving(state)]
-            if settings.share is None:
+        journal = partial(_note, state)
+        async with running(origin, catalog, journal, access) as (url, driver, app, driving):
+            state.begin(origin.regime, directory.aim, directory.layouts.known)
+            state.record({}, state.listed.keys() - directory.entries.keys())
+            chores = [_keep_saving(state, directory)]
+            if settings.follows_library:
                 chores.append(follow_library(origin, folder, settings))
             if settings.prefetch:
                 chores.append(prefetch(driver, folder))
@@ -93,12 +113,27 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
                 await _drain(driver)
             finally:
                 await runtime.cancel(work, *tasks)
+                state.save_counts(directory.counts())
 
 
-async def _keep_saving(state: State) -> None:
+def _note(state: State, action: actions.Note | actions.Read) -> None:
+    state.note(action)
+    if isinstance(action, actions.SaveAim):
+        log.info(
+            "now a share of %.1f%% for %d seats, and own parts of %.1f%%: %s",
+            100 * action.share,
+            action.aim.seats,
+            100 * action.aim.own / OWN_STEPS,
+            "; ".join(action.reasons),
+        )
+
+
+async def _keep_saving(state: State, directory: Directory) -> None:
     while True:
-        await asyncio.sleep(_SAVE_INTERVAL)
-        state.flush()
+        for _ in range(_SAVES_FOR_COUNTS):
+            await asyncio.sleep(_SAVE_INTERVAL)
+            state.flush()
+        state.save_counts(await asyncio.to_thread(directory.counts))
 
 
 async def _drain(driver: Driver) -> None:

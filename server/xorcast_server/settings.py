@@ -9,11 +9,14 @@ from pathlib import Path
 from xorcast.errors import UserError
 from xorcast.limits import LARGE_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEATS
 from xorcast.placement.choose import choose_placement
+from xorcast.policy.layouts import Aim
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
 from xorcast_server.core.regime import Regime
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8470)
+DEFAULT_CLIENTS = 8
+SERVED_SCHEMES = ("adaptive", "coded-lrs")
 INLINE_SIZE = 4096  # a smaller file costs less in the answer than in a slot and K disk blocks
 MAX_SHARE_DENOMINATOR = 10**6  # a layout carries its share as two 63-bit integers
 _SHARE_STEPS = 720_720  # a multiple of 1 to 16, so that simple shares stay exact
@@ -23,7 +26,7 @@ _SHARE_STEPS = 720_720  # a multiple of 1 to 16, so that simple shares stay exac
 class ServeSettings:
     folder: Path
     listen: Address = DEFAULT_LISTEN
-    clients: int = 8
+    clients: int | None = None  # None for DEFAULT_CLIENTS, and more when more stay
     cache_size: int = 1 << 30
     state_dir: Path | None = None
     share: Fraction | None = None
@@ -36,9 +39,14 @@ class ServeSettings:
     tls_key: Path | None = None
     hidden: tuple[Path, ...] = ()  # never served, even if they lie in the folder
     fanout: FanOutOptions = field(default_factory=FanOutOptions)
+    scheme: str | None = None  # None for adaptive, unless a share is given
 
     def __post_init__(self) -> None:
-        if not 1 <= self.clients <= MAX_SEATS:
+        if self.scheme not in (None, *SERVED_SCHEMES):
+            raise UserError(f"--scheme must be {' or '.join(SERVED_SCHEMES)}, not {self.scheme!r}")
+        if self.scheme == "adaptive" and self.share is not None:
+            raise UserError("--scheme adaptive chooses its own share: leave out one of the two")
+        if self.clients is not None and not 1 <= self.clients <= MAX_SEATS:
             raise UserError(f"--clients must be from 1 to {MAX_SEATS}, not {self.clients}")
         if not 1024 <= self.chosen_chunk_size <= MAX_CHUNK_SIZE:
             raise UserError(f"--chunk-size must be from 1KiB to {MAX_CHUNK_SIZE >> 20}MiB")
@@ -55,13 +63,23 @@ class ServeSettings:
             raise UserError("--tls-key needs --tls-cert")
 
     @property
+    def chosen_scheme(self) -> str:
+        return self.scheme or ("adaptive" if self.share is None else "coded-lrs")
+
+    @property
+    def follows_library(self) -> bool:
+        """Whether the share comes from the library's size, while nothing better is known."""
+        return self.share is None and (self.prefetch or self.chosen_scheme != "adaptive")
+
+    @property
     def chosen_chunk_size(self) -> int:
         """Small chunks start sooner, and let decoding overlap sending. Many seats need larger
         arrays, and a large cache needs larger chunks to stay within the length of a list."""
         if self.chunk_size is not None:
             return self.chunk_size
-        size = 256 << 10 if self.clients <= 16 else LARGE_CHUNK_SIZE
-        while size < MAX_CHUNK_SIZE and self.cache_size * self.clients > size * MAX_LISTED:
+        clients = self.clients or DEFAULT_CLIENTS
+        size = 256 << 10 if clients <= 16 else LARGE_CHUNK_SIZE
+        while size < MAX_CHUNK_SIZE and self.cache_size * clients > size * MAX_LISTED:
             size *= 2
         return size
 
@@ -76,24 +94,39 @@ class ServeSettings:
             raise UserError(f"cannot use --tls-cert {str(self.tls_cert)!r}: {reason}") from None
         return context
 
+    def keeps(self, stored: Regime | None) -> bool:
+        """Only another --chunk-size makes the caches worthless, since chunks are named by hash."""
+        return stored is not None and self.chunk_size in (None, stored.layout.chunk_size)
+
     def regime(self, stored: Regime | None, library_size: int) -> Regime:
-        """The stored layout if it still suits, since a new one empties every cache."""
-        if self.share is not None:
-            share = self.share.limit_denominator(MAX_SHARE_DENOMINATOR)
-        else:
-            # Below one seat's worth, a symbol has a single term and nothing is coded.
-            fitting = Fraction(self.cache_size * _SHARE_STEPS // max(1, library_size), _SHARE_STEPS)
-            share = min(Fraction(1), max(fitting, Fraction(1, self.clients)))
-        if stored and (stored.layout.seats, stored.layout.chunk_size) == (
-            self.clients,
-            self.chosen_chunk_size,
-        ):
-            before = Fraction(*stored.layout.share)
-            # A library that has shrunk may only be unmounted, so that alone changes nothing.
-            suits = share > before / 2 and (
-                self.cache_size == stored.cache_size or share < 2 * before
-            )
-            if share == before or (self.share is None and before and suits):
-                return stored._replace(cache_size=self.cache_size)
-        layout = choose_placement("structured", self.clients, share, self.chosen_chunk_size).layout
+        """A new one gets the layout that suits clients of protocol 1, which can use no other."""
+        if stored and self.keeps(stored):
+            return stored._replace(cache_size=self.cache_size)
+        seats = self.clients or DEFAULT_CLIENTS
+        share = self.fixed_share(seats, library_size)
+        layout = choose_placement("structured", seats, share, self.chosen_chunk_size).layout
         return Regime(os.urandom(16), layout, self.cache_size)
+
+    def aim(self, stored: Aim | None, library_size: int) -> Aim:
+        """What to start with."""
+        seats = self.clients or max(DEFAULT_CLIENTS, stored.seats if stored else 0)
+        if self.chosen_scheme == "adaptive" and stored and stored.learned:
+            return stored._replace(seats=seats)
+        if self.share is not None or self.follows_library:
+            return Aim(
+                seats, self.fixed_share(seats, library_size, stored.share if stored else None)
+            )
+        return Aim(seats, stored.share if stored and stored.share else Fraction(1))
+
+    def fixed_share(
+        self, seats: int, library_size: int, before: Fraction | None = None
+    ) -> Fraction:
+        """--share, or else cache ÷ library; or the share from `before`, if that is not far off."""
+        if self.share is not None:
+            return self.share.limit_denominator(MAX_SHARE_DENOMINATOR)
+        fitting = Fraction(self.cache_size * _SHARE_STEPS // max(1, library_size), _SHARE_STEPS)
+        # Below one seat's worth, a symbol has a single term and nothing is coded.
+        share = min(Fraction(1), max(fitting, Fraction(1, seats)))
+        # An empty library may only be unmounted, so that alone changes nothing.
+        suits = before and share > before / 2 and (share < 2 * before or not library_size)
+        return before if before and suits else share

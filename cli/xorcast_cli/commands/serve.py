@@ -18,7 +18,7 @@ from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_io import runtime
 from xorcast_io.listen import Address
 from xorcast_server.service import serving
-from xorcast_server.settings import DEFAULT_LISTEN, ServeSettings
+from xorcast_server.settings import DEFAULT_LISTEN, SERVED_SCHEMES, ServeSettings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +30,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="HOST:PORT",
         help=f"where clients connect; beyond loopback it needs a token (default {DEFAULT_LISTEN})",
     )
-    add("--clients", type=int, metavar="K", help="clients to code for; more may join (default 8)")
+    add(
+        "--clients",
+        type=int,
+        metavar="K",
+        help="clients to code for; more may join (default 8, and more when more stay)",
+    )
     add(
         "--cache-size",
         type=size,
@@ -44,18 +49,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="remembers the caches across restarts (default: under ~/.local/state/xorcast)",
     )
     add(
+        "--scheme",
+        choices=SERVED_SCHEMES,
+        help="adaptive tunes itself to the requests; coded-lrs is the paper's, with a fixed share "
+        "(default: adaptive, unless --share is given)",
+    )
+    add(
         "--share",
         type=typed(parse_fraction),
         metavar="PART",
         help="the part of each chunk that a client keeps, like 1/4 or 25%% "
-        "(default: cache size ÷ library size, and at least 1/K)",
+        "(default: learned; under coded-lrs, cache size ÷ library size and at least 1/K)",
     )
     add(
         "--chunk-size",
         type=size,
         metavar="SIZE",
         help="files are cut into chunks of this size "
-        "(default 256KiB; more for over 16 clients or a large cache)",
+        "(default: as before; at first 256KiB, and more for over 16 clients or a large cache)",
     )
     add(
         "--max-wait",

@@ -8,16 +8,17 @@ from xorcast.buffers import Bytes
 from xorcast.chunks import STRIPES, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Demand, Keep, Route
+from xorcast.coding.slot import Demand, Keep, Own, Route, Shrink
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_LISTED
-from xorcast.placement.layout import Placement
+from xorcast.placement.layout import Layout, Placement
 from xorcast.wire import records
 from xorcast.wire.frames import read_frame
 from xorcast.wire.messages import TAG_SIZE, Held, Welcome
 from xorcast_client.cache.store import Store
 
 _PAGE = 8192  # shares in one Held
+_MOST_SHARES = 2 * MAX_LISTED  # of the shared list and of our own part
 
 
 class Decoded(NamedTuple):
@@ -33,6 +34,7 @@ class _Begun:
     """A chunk whose first stripes have come."""
 
     data: bytearray
+    layout: Layout  # stripes are cut by it
     stripes: int = 0
     used: list[int] = field(default_factory=list)
 
@@ -51,8 +53,12 @@ class Cache:
         self._coder = Coder()
         self._full = False
         self._begun: dict[int, _Begun] = {}  # by request
-        owner = (welcome.epoch, welcome.layout, self.seat % self.placement.seats)
-        store.adopt(digest_of(records.pack(owner)).hex())
+        # Protocol 1 has one layout, so its clients name a cache by their seat within that.
+        owner, former = (
+            digest_of(records.pack((welcome.epoch, welcome.layout, seat))).hex()
+            for seat in (self.seat, self.seat % self.placement.seats)
+        )
+        store.adopt(owner, former)
         self._changes: dict[int, bytes | None] = {  # a tag if kept, None if lost
             chunk: share.tag for chunk, share in store.shares.items()
         }
@@ -79,14 +85,23 @@ class Cache:
             self.unwanted += len(begun.data) * begun.stripes // STRIPES
         mine = [demand for demand in mine if wanted(demand.request)]
         decoded = self._decode(plan, mine, payload) if mine else []
+        cut = {shrink: self._cut(shrink, plan) for shrink in slot.shrinks}
         self.store.drop(slot.drops)
         for chunk in slot.drops:
             # An earlier `kept` must not reach the origin as if it still stood.
             if chunk in self._changes:
                 self._changes[chunk] = None
+        for shrink, share in cut.items():
+            if shrink.new_id not in slot.drops:
+                self._changes[shrink.new_id] = None
+                if share:
+                    self._put(shrink.new_id, *share)
         for keep in slot.keeps:
             carrier, place = plan.verbatim[keep.chunk_id]
-            self._keep(keep, carrier, payload[place])
+            self._keep(keep, carrier, payload[place], plan.placements[keep.layout])
+        for own in slot.owns:
+            if own.seat == self.seat:
+                self._own(own, decoded)
         return decoded
 
     def distrust(self, used: Iterable[int]) -> None:
@@ -100,14 +115,15 @@ class Cache:
 
         def share(other: Demand) -> Bytes:
             if other.chunk_id not in loaded:
-                data, size = self.store.get(other.chunk_id), self.placement.share_size(other.length)
+                data = self.store.get(other.chunk_id)
+                size = plan.placements[other.layout].share_size(other.length)
                 if data is None or len(data) != size:
                     missing.append(other.chunk_id)
                     data = bytes(size)  # carry on, to find every missing share at once
                 loaded[other.chunk_id] = data
             return loaded[other.chunk_id]
 
-        chunks = {demand: self._chunk_for(demand) for demand in demands}
+        chunks = {d: self._chunk_for(d, plan.placements[d.layout].layout) for d in demands}
         self._coder.decode(plan, {d: chunk.data for d, chunk in chunks.items()}, payload, share)
         self._lose(missing)
         decoded = []
@@ -121,28 +137,46 @@ class Cache:
                 chunk.stripes, self._begun[demand.request] = demand.last, chunk
         return decoded
 
-    def _chunk_for(self, demand: Demand) -> _Begun:
+    def _chunk_for(self, demand: Demand, layout: Layout) -> _Begun:
         begun = self._begun.pop(demand.request, None)
-        if begun and demand.first and len(begun.data) == demand.length:
+        if begun and demand.first and (len(begun.data), begun.layout) == (demand.length, layout):
             return begun
-        return _Begun(bytearray(demand.length))
+        return _Begun(bytearray(demand.length), layout)
 
-    def _keep(self, keep: Keep, carrier: Demand, data: memoryview) -> None:
-        store, tag = self.store, keep.digest[:TAG_SIZE]
-        store.drop([keep.chunk_id])
-        self._changes[keep.chunk_id] = None
+    def _cut(self, shrink: Shrink, plan: Plan) -> tuple[bytes, bytes] | None:
+        """The tag and the new share, if we hold all of the chunk."""
+        if (data := self.store.get(shrink.chunk_id)) is None:
+            return None
+        tag = self.store.shares[shrink.chunk_id].tag
+        if digest_of(data)[:TAG_SIZE] != tag:
+            return None
+        return tag, plan.placements[shrink.layout].share_of(data, shrink.new_id, self.seat)
+
+    def _keep(self, keep: Keep, carrier: Demand, data: memoryview, placement: Placement) -> None:
+        self._lose([keep.chunk_id])
         if carrier.route == Route.SHARE:
             if carrier.seat != self.seat:
                 raise PeerError("a share for another seat")
             share = bytes(data)
         elif digest_of(data) == keep.digest:
-            share = self.placement.share_of(data, keep.chunk_id, self.seat)
+            share = placement.share_of(data, keep.chunk_id, self.seat)
         else:
             return
-        if store.size + len(share) <= self.budget and len(store.shares) < MAX_LISTED:
-            self._full = not store.put(keep.chunk_id, tag, share)
+        self._put(keep.chunk_id, keep.digest[:TAG_SIZE], share)
+
+    def _own(self, own: Own, decoded: Sequence[Decoded]) -> None:
+        self._lose([own.chunk_id])
+        data = next((chunk.data for chunk in decoded if chunk.request == own.request), None)
+        if data is not None and digest_of(data) == own.digest:
+            self._put(own.chunk_id, own.digest[:TAG_SIZE], data)
+
+    def _put(self, chunk_id: int, tag: bytes, share: bytes) -> None:
+        store = self.store
+        store.drop([chunk_id])
+        if store.size + len(share) <= self.budget and len(store.shares) < _MOST_SHARES:
+            self._full = not store.put(chunk_id, tag, share)
             if not self._full:
-                self._changes[keep.chunk_id] = tag
+                self._changes[chunk_id] = tag
 
     def _lose(self, chunks: list[int]) -> None:
         self.store.drop(chunks)

@@ -43,8 +43,10 @@ class DiskStore(Store):
         super().change_identity()
         self._prepare()
 
-    def adopt(self, owner: str) -> None:
+    def adopt(self, owner: str, former: str = "") -> None:
         self._home = os.path.join(self._folder, f"shares-{owner[:16]}")
+        with contextlib.suppress(OSError):
+            os.rename(os.path.join(self._folder, f"shares-{(former or owner)[:16]}"), self._home)
         self._prepare()
         self._checked, self.shares, self.size = set(), {}, 0
         for home in _scan(self._folder):

@@ -26,8 +26,11 @@ class Store:
     def change_identity(self) -> None:
         self.identity = os.urandom(16)
 
-    def adopt(self, owner: str) -> None:
-        """Shares fit one seat in one epoch of one origin. Drop them if this names another."""
+    def adopt(self, owner: str, former: str = "") -> None:
+        """Shares fit one seat in one epoch of one origin. Drop them if this names another.
+
+        Stored shares may lie under the same owner's `former` name.
+        """
         if owner != self._owner:
             self.drop(list(self.shares))
             self._owner = owner

@@ -40,8 +40,8 @@ class Coder:
             self._encode_section(section, sources, _runs(section, payload))
         for chunk, (demand, place) in plan.verbatim.items():
             whole = demand.route == Route.WHOLE
-            data = chunks[chunk]
-            payload[place] = data if whole else plan.placement.share_of(data, chunk, demand.seat)
+            data, placement = chunks[chunk], plan.placements[demand.layout]
+            payload[place] = data if whole else placement.share_of(data, chunk, demand.seat)
 
     def decode(
         self,
@@ -58,16 +58,16 @@ class Coder:
             if demand.route == Route.WHOLE:
                 chunk[:] = payload[plan.verbatim[demand.chunk_id][1]]
                 continue
-            for strip in strips_of(plan.placement, demand):
+            for strip in strips_of(plan.placements[demand.layout], demand):
                 if strip.layer.shape.kept == strip.layer.shape.packets:
                     _columns(chunk, strip)[:] = _kept_columns(share, strip)
         for section in plan.sections:
             for own, bundle in enumerate(section.bundles):
                 if any(strip.demand in targets for strip in bundle):
-                    self._decode_bundle(plan, section, own, bundle, payload, share, targets)
+                    self._decode_bundle(section, own, bundle, payload, share, targets)
             for demand in filter(targets.__contains__, section.sharers):
                 bundle = [section.bundles[0][0]._replace(demand=demand)]
-                self._decode_bundle(plan, section, 0, bundle, payload, share, targets)
+                self._decode_bundle(section, 0, bundle, payload, share, targets)
 
     def _encode_section(
         self, section: Section, sources: Sequence[Rows], runs: Sequence[tuple[Rows, slice]]
@@ -111,7 +111,6 @@ class Coder:
 
     def _decode_bundle(
         self,
-        plan: Plan,
         section: Section,
         own: int,
         bundle: Sequence[Strip],
@@ -121,7 +120,7 @@ class Coder:
     ) -> None:
         seat, shape, width = bundle[0].demand.seat, bundle[0].layer.shape, section.widths[own]
         keepings = tuple(
-            plan.placement.keeping(shape, other[0].demand.chunk_id, seat)
+            other[0].placement.keeping(shape, other[0].demand.chunk_id, seat)
             for other in section.bundles
         )
         askers = (section.array, tuple(section.rows), _ranks(section), own, keepings)

@@ -4,27 +4,28 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from xorcast.chunks import STRIPES
-from xorcast.coding.plan import Plan
-from xorcast.coding.slot import CODED, WHOLE, Demand
+from xorcast.coding.plan import Plan, placements_of
+from xorcast.coding.slot import CODED, WHOLE, Demand, Named
 from xorcast.placement.families import FixedShape
 from xorcast.placement.layout import Placement
 
 
-def payload_size(placement: Placement, demands: Sequence[Demand]) -> int:
-    """`Plan(placement, demands).size`, and sooner if all that is not whole is coded alike."""
-    whole, askers, coded_length = {}, 0, 0
-    for seat, _, chunk, length, route, first, last in demands:
+def payload_size(founding: Placement, demands: Sequence[Demand], named: Named = ()) -> int:
+    """`Plan(founding, demands, named).size`, and sooner if all that is not whole is coded alike."""
+    whole, askers, coded_length, coded_layout = {}, 0, 0, 0
+    for seat, _, chunk, length, route, first, last, layout in demands:
         if route is WHOLE:
             whole[chunk] = length
-        elif last - first < STRIPES or askers >> seat & 1:
-            return Plan(placement, demands).size
-        elif route is CODED and (length == coded_length or not askers):
+        elif route is not CODED or last - first < STRIPES or askers >> seat & 1:
+            return Plan(founding, demands, named).size
+        elif not askers or (length == coded_length and layout == coded_layout):
             askers |= 1 << seat
-            coded_length = length
+            coded_length, coded_layout = length, layout
         else:
-            return Plan(placement, demands).size
+            return Plan(founding, demands, named).size
+    placement = placements_of(founding, named)[coded_layout] if coded_layout else founding
     coded = _coded_size(placement, askers, coded_length) if askers else 0
-    return Plan(placement, demands).size if coded is None else coded + sum(whole.values())
+    return Plan(founding, demands, named).size if coded is None else coded + sum(whole.values())
 
 
 @lru_cache(maxsize=64)

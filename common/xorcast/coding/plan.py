@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from xorcast.chunks import STRIPES
-from xorcast.coding.slot import Demand, Route
+from xorcast.coding.slot import Demand, Named, Route
 from xorcast.placement.arrays import Array, Common
 from xorcast.placement.families import FixedShape, Shape
-from xorcast.placement.layout import Layer, Placement
+from xorcast.placement.layout import Layer, Placement, placement_of
 
 
 class Strip(NamedTuple):
@@ -22,6 +22,7 @@ class Strip(NamedTuple):
     layer: Layer
     left: int
     right: int
+    placement: Placement
 
 
 Bundle = Sequence[Strip]  # what one seat asks for of one array, side by side
@@ -47,14 +48,18 @@ def strips_of(placement: Placement, demand: Demand) -> Iterator[Strip]:
     for layer in placement.cut(demand.length):
         left, right = layer.width * demand.first // STRIPES, layer.width * demand.last // STRIPES
         if left < right:
-            yield Strip(demand, layer, left, right)
+            yield Strip(demand, layer, left, right, placement)
+
+
+def placements_of(founding: Placement, named: Named) -> dict[int, Placement]:
+    return {number: placement_of(layout) for number, layout in named} | {0: founding}
 
 
 class Plan:
     """The payload holds coded sections, then plain ones, then whole chunks and shares."""
 
-    def __init__(self, placement: Placement, demands: Iterable[Demand]) -> None:
-        self.placement = placement
+    def __init__(self, founding: Placement, demands: Iterable[Demand], named: Named = ()) -> None:
+        self.placements = placements_of(founding, named)
         self.sections: list[Section] = []
         self.verbatim: dict[int, tuple[Demand, slice]] = {}  # by chunk id
         self.size = 0
@@ -77,21 +82,22 @@ class Plan:
             self._add_verbatim(demand)
 
     def _add_coded(self, demands: Sequence[Demand]) -> None:
-        placement = self.placement
         by_length: dict[int, list[Demand]] = {}
         for demand in demands:
             by_length.setdefault(demand.length, []).append(demand)
-        by_shape: dict[Shape, dict[object, list[Strip]]] = {}
+        # Layouts for equally many seats are coded together wherever they use the same array.
+        by_shape: dict[tuple[Shape, int], dict[object, list[Strip]]] = {}
         for alike in by_length.values():
             for demand in alike:
-                for strip in strips_of(placement, demand):
+                for strip in strips_of(self.placements[demand.layout], demand):
                     shape = strip.layer.shape
                     if shape.kept < shape.packets:
                         # Where what is kept depends on the chunk, chunks cannot share a row.
                         owner = demand.seat if isinstance(shape, FixedShape) else demand
-                        by_shape.setdefault(shape, {}).setdefault(owner, []).append(strip)
-        seed, total = placement.layout.seed, placement.seats
-        for shape, bundles in by_shape.items():
+                        bundles = by_shape.setdefault((shape, strip.placement.seats), {})
+                        bundles.setdefault(owner, []).append(strip)
+        seed = self.placements[0].layout.seed
+        for (shape, total), bundles in by_shape.items():
             groups: list[dict[int, Bundle]] = [{}]  # by seat of the array
             # Askers in one seat of an array keep the same packets, so they are coded apart.
             for bundle in bundles.values():
@@ -106,8 +112,8 @@ class Plan:
 
     def _add_common(self, askers: Sequence[Demand]) -> None:
         """Send once each packet that any asker of one chunk lacks."""
-        keeping = self.placement.keeping
-        for strip in strips_of(self.placement, askers[0]):
+        for strip in strips_of(self.placements[askers[0].layout], askers[0]):
+            keeping = strip.placement.keeping
             array = Common([keeping(strip.layer.shape, d.chunk_id, d.seat) for d in askers])
             if array.symbols:
                 self._add_section([[strip]], [0], askers[1:], array)
@@ -119,7 +125,7 @@ class Plan:
         sharers: Sequence[Demand],
         array: Array,
     ) -> None:
-        widths = [sum([right - left for _, _, left, right in bundle]) for bundle in bundles]
+        widths = [sum([right - left for _, _, left, right, _ in bundle]) for bundle in bundles]
         by_width: dict[int, list[int]] = {}
         for width, row in zip(widths, rows, strict=True):
             by_width.setdefault(width, []).append(row)
@@ -131,7 +137,7 @@ class Plan:
 
     def _add_verbatim(self, demand: Demand) -> None:
         if demand.chunk_id not in self.verbatim:
-            whole = demand.route == Route.WHOLE
-            size = demand.length if whole else self.placement.share_size(demand.length)
+            whole, placement = demand.route == Route.WHOLE, self.placements[demand.layout]
+            size = demand.length if whole else placement.share_size(demand.length)
             self.verbatim[demand.chunk_id] = (demand, slice(self.size, self.size + size))
             self.size += size

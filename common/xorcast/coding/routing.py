@@ -15,32 +15,36 @@ from collections.abc import Sequence
 
 from xorcast.chunks import STRIPES
 from xorcast.coding.cost import payload_size
-from xorcast.coding.slot import CODED, WHOLE, Demand, Route, Slot, is_packed
+from xorcast.coding.plan import placements_of
+from xorcast.coding.slot import CODED, WHOLE, Demand, Named, Route, Slot, is_packed
 from xorcast.placement.layout import Placement
 from xorcast.theory import decentralized_rate
 
 
 def choose_routes(
-    placement: Placement, demands: Sequence[Demand], holders: Sequence[int]
+    founding: Placement, demands: Sequence[Demand], holders: Sequence[int], named: Named = ()
 ) -> tuple[Demand, ...]:
     """Turn CODED demands PLAIN where needed. `holders` are the seats that hold each one's chunk."""
     hits: dict[int, int] = {}
     lengths, common, group, count = {}, -1, 0, 0
-    for (seat, _, chunk_id, length, route, _, _), held in zip(demands, holders, strict=True):
+    for (seat, _, chunk_id, length, route, _, _, layout), held in zip(
+        demands, holders, strict=True
+    ):
         if route is CODED:
-            hits[seat], lengths[chunk_id] = hits.get(seat, -1) & held, length
+            hits[seat], lengths[chunk_id] = hits.get(seat, -1) & held, (length, layout)
             common &= held
             group |= 1 << seat
             count += 1
     chosen = _plain(demands, _outsiders(hits)) if group & ~common else tuple(demands)
     if len(lengths) == count:
         return chosen  # with no repeats, a symbol is never longer than its terms together
-    size = payload_size(placement, [demand for demand in chosen if demand.route is not WHOLE])
-    lacked = sum(lengths.values()) - sum(map(placement.share_size, lengths.values()))
+    size = payload_size(founding, [d for d in chosen if d.route is not WHOLE], named)
+    placements = placements_of(founding, named)
+    lacked = sum(n - placements[layout].share_size(n) for n, layout in lengths.values())
     if size <= lacked and not is_packed(demands):
         return chosen  # no more than one asker of each chunk lacks
     plain = _plain(demands, set(hits))
-    plain_size = payload_size(placement, [demand for demand in plain if demand.route is not WHOLE])
+    plain_size = payload_size(founding, [d for d in plain if d.route is not WHOLE], named)
     return chosen if size <= plain_size else plain
 
 
@@ -66,15 +70,17 @@ def _plain(demands: Sequence[Demand], seats: set[int]) -> tuple[Demand, ...]:
     )
 
 
-def ideal_size(placement: Placement, slot: Slot) -> float:
+def ideal_size(founding: Placement, slot: Slot) -> float:
     """The slot's bytes if files were infinite: the paper's Y + R(M, N′, H), at the mean length."""
-    missed, askers, hit_bytes = {}, 0, 0
-    for seat, _, chunk_id, length, route, first, last in slot.demands:
+    missed, askers, hit_bytes = {}, dict[int, int](), dict[int, int]()  # by layout
+    for seat, _, chunk_id, length, route, first, last, layout in slot.demands:
         if route is WHOLE:
             missed[chunk_id] = length
         else:
-            askers |= 1 << seat
-            hit_bytes += length * (last - first) // STRIPES
-    hits = askers.bit_count()
-    coded = decentralized_rate(*placement.layout.share, hits) * hit_bytes / hits if hits else 0.0
+            askers[layout] = askers.get(layout, 0) | 1 << seat
+            hit_bytes[layout] = hit_bytes.get(layout, 0) + length * (last - first) // STRIPES
+    layouts, coded = dict(slot.layouts) | {0: founding.layout}, 0.0
+    for layout, size in hit_bytes.items():
+        hits = askers[layout].bit_count()
+        coded += decentralized_rate(*layouts[layout].share, hits) * size / hits
     return sum(missed.values()) + coded

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from xorcast.chunks import STRIPES
+from xorcast.placement.layout import Layout
 
 NOBODY = 0xFFFF  # the seat of a chunk that is sent only so that caches learn it
 
@@ -28,6 +29,7 @@ class Demand(NamedTuple):
     route: Route
     first: int = 0  # the stripes [first:last] of the chunk
     last: int = STRIPES
+    layout: int = 0  # of the shares that serve it
 
     @property
     def size(self) -> int:
@@ -39,14 +41,38 @@ class Keep(NamedTuple):
 
     chunk_id: int
     digest: bytes
+    layout: int = 0
+
+
+class Shrink(NamedTuple):
+    """Whoever holds the chunk whole cuts its share from that, and keeps it under a new id."""
+
+    chunk_id: int
+    new_id: int
+    layout: int
+
+
+class Own(NamedTuple):
+    """The seat keeps all of the chunk that this slot completes for it, under that id."""
+
+    seat: int
+    request: int
+    chunk_id: int
+    digest: bytes
+
+
+Named = Sequence[tuple[int, Layout]]  # by number: the layouts beside 0, which is Welcome's
 
 
 class Slot(NamedTuple):
-    """A client first decodes its demand, then drops, then keeps."""
+    """A client first decodes its demands, then shrinks, then drops, then keeps."""
 
     demands: tuple[Demand, ...] = ()
     drops: tuple[int, ...] = ()
     keeps: tuple[Keep, ...] = ()
+    layouts: tuple[tuple[int, Layout], ...] = ()
+    shrinks: tuple[Shrink, ...] = ()
+    owns: tuple[Own, ...] = ()
 
 
 def is_packed(demands: Sequence[Demand]) -> bool:
@@ -55,11 +81,19 @@ def is_packed(demands: Sequence[Demand]) -> bool:
     return cut or len({demand.seat for demand in demands}) < len(demands)
 
 
+def layouts_of(*parts: Sequence[Demand | Keep | Shrink]) -> set[int]:
+    return {one.layout for part in parts for one in part}
+
+
+def fits_protocol_1(demands: Sequence[Demand]) -> bool:
+    return not (is_packed(demands) or any(demand.layout for demand in demands))
+
+
 def split(slot: Slot, limit: int) -> list[Slot]:
     """The same slot as several, with about `limit` bytes of whole chunks in each.
 
     A cold slot carries a chunk for every client. No client should need them all in memory.
-    Whole chunks also travel apart from packed demands, so that older clients learn them.
+    Whole chunks also travel apart from what protocol 1 cannot say, so that older clients learn them.
     """
     wholes: dict[int, list[Demand]] = {}
     parts: list[list[Demand]] = [[]]
@@ -68,7 +102,7 @@ def split(slot: Slot, limit: int) -> list[Slot]:
             wholes.setdefault(demand.chunk_id, []).append(demand)
         else:
             parts[0].append(demand)
-    room = 0 if is_packed(parts[0]) else limit
+    room = limit if fits_protocol_1(parts[0]) else 0
     for demands in wholes.values():
         if room <= 0:
             parts.append([])
@@ -81,5 +115,10 @@ def split(slot: Slot, limit: int) -> list[Slot]:
     for part in parts:
         carried = {demand.chunk_id for demand in part}
         keeps = tuple(keep for keep in slot.keeps if keep.chunk_id in carried)
-        slots.append(Slot(tuple(part), () if slots else slot.drops, keeps))
+        answered = {demand[:2] for demand in part}
+        owns = tuple(own for own in slot.owns if own[:2] in answered)
+        drops, shrinks = ((), ()) if slots else (slot.drops, slot.shrinks)
+        used = layouts_of(part, keeps, shrinks)
+        layouts = tuple(named for named in slot.layouts if named[0] in used)
+        slots.append(Slot(tuple(part), drops, keeps, layouts, shrinks, owns))
     return slots

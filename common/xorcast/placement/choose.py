@@ -6,6 +6,9 @@ from functools import lru_cache
 from itertools import pairwise
 from math import log2
 
+import numpy as np
+from numpy.typing import NDArray
+
 from xorcast.limits import MAX_CELLS, MAX_PACKETS
 from xorcast.placement.families import Shape, fixed_shapes
 from xorcast.placement.layout import Layout, Placement, Rung, Step
@@ -115,3 +118,13 @@ def _points(seats: int) -> list[_Point]:
 def corner_shares(seats: int) -> list[Fraction]:
     """The shares that one array serves best with no second layer."""
     return [Fraction(shape.kept, shape.packets) for _, _, shape in _hull(seats, MAX_PACKETS)[1:]]
+
+
+@lru_cache(maxsize=8)
+def corner_rates(seats: int, chunk_size: int) -> tuple[list[Fraction], NDArray[np.float64]]:
+    """The shares from 0 to 1 at which a full chunk needs one array, and for each of them about how
+    many chunks a slot costs with 0, 1, 2, … askers."""
+    most = min(MAX_PACKETS, max(1, chunk_size // NARROWEST_PACKET))
+    shapes = [shape for _, _, shape in _hull(seats, most)]
+    rates = [[shape.rate(askers) for askers in range(seats + 1)] for shape in shapes]
+    return [Fraction(shape.kept, shape.packets) for shape in shapes], np.array(rates)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xorcast.buffers import Bytes
-from xorcast.limits import MAX_CHUNK_SIZE, MAX_SEATS
+from xorcast.limits import MAX_CHUNK_SIZE, MAX_LAYOUTS, MAX_SEATS
 from xorcast.placement.arrays import Keeping
 from xorcast.placement.families import FixedShape, Shape, Subsets, Words, fits
 from xorcast.placement.scattered import Scattered
@@ -154,3 +154,9 @@ class Placement:
             kept = self.keeping(shape, chunk, seat).packets
             pieces.append(packets.reshape(-1, width).take(kept, axis=0).tobytes())
         return b"".join(pieces)
+
+
+@lru_cache(maxsize=2 * MAX_LAYOUTS)
+def placement_of(layout: Layout) -> Placement:
+    """One object for each layout that slots name, so that what it has worked out is kept."""
+    return Placement(layout)

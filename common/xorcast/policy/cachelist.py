@@ -1,45 +1,32 @@
-"""The chunks that caches should hold, and which clients are known to hold them."""
+"""The chunks that caches should hold, within a budget."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
-from xorcast.chunks import NOWHERE, Chunk, Source
 from xorcast.limits import MAX_LISTED
+from xorcast.policy.entry import Entry
 from xorcast.policy.eviction import Eviction
 
 
-@dataclass(slots=True, eq=False)
-class Entry:
-    """A listed chunk. Sets of seats are the bits of an integer."""
-
-    id: int
-    chunk: Chunk
-    source: Source = NOWHERE
-    holders: int = 0  # have confirmed their share
-    learners: int = 0  # were sent it ahead of all their later slots, and have not answered yet
-    filling: int = 0  # were sent it by a path that later slots may overtake
-
-    @property
-    def usable(self) -> int:
-        """The seats that will hold their share when the next slot reaches them."""
-        return self.holders | self.learners
-
-
 class CacheList:
-    """The paper's N′ partly cached files, counted in bytes of whole chunks."""
+    """The paper's N′ partly cached files. `budget` and `size` are sums of weights."""
 
-    def __init__(self, capacity: int, eviction: Eviction) -> None:
-        self.capacity = capacity
+    def __init__(self, budget: int, eviction: Eviction) -> None:
+        self.budget = budget
         self.size = 0
         self.by_digest: dict[bytes, Entry] = {}
-        self._by_id: dict[int, Entry] = {}
         self.eviction = eviction
 
     def __iter__(self) -> Iterator[Entry]:
-        return (self._by_id[chunk] for chunk in self.eviction)
+        return iter(self.eviction)
 
-    def has_room(self, length: int, count: int = 1) -> bool:
-        return self.size + length <= self.capacity and len(self._by_id) + count <= MAX_LISTED
+    def __len__(self) -> int:
+        return len(self.by_digest)
+
+    def has_room(self, weight: int, count: int = 1) -> bool:
+        return self.size + weight <= self.budget and len(self.by_digest) + count <= MAX_LISTED
+
+    def touch(self, entry: Entry) -> None:
+        self.eviction.touch(entry)
 
     def admit(self, entries: Sequence[Entry]) -> list[Entry]:
         """List as many of the entries as fit, the last first, and return the ones evicted.
@@ -48,20 +35,25 @@ class CacheList:
         """
         fitting, needed = [], 0
         for entry in reversed(entries):
-            if needed + entry.chunk.length <= self.capacity:
+            if needed + entry.weight <= self.budget:
                 fitting.append(entry)
-                needed += entry.chunk.length
+                needed += entry.weight
         evicted = []
         while not self.has_room(needed, len(fitting)):
-            evicted.append(self._by_id[self.eviction.victim()])
+            evicted.append(self.eviction.victim())
             self.remove(evicted[-1])
         for entry in reversed(fitting):
-            self.by_digest[entry.chunk.digest] = self._by_id[entry.id] = entry
-            self.eviction.add(entry.id)
+            self.by_digest[entry.chunk.digest] = entry
+            self.eviction.add(entry)
         self.size += needed
         return evicted
 
+    def reweigh(self, entry: Entry, weight: int) -> None:
+        """The list may be over its budget until the next `admit`."""
+        self.size += weight - entry.weight
+        entry.weight = weight
+
     def remove(self, entry: Entry) -> None:
-        del self.by_digest[entry.chunk.digest], self._by_id[entry.id]
-        self.eviction.remove(entry.id)
-        self.size -= entry.chunk.length
+        del self.by_digest[entry.chunk.digest]
+        self.eviction.remove(entry)
+        self.size -= entry.weight

@@ -5,43 +5,45 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Protocol
 
+from xorcast.policy.entry import Entry
+
 
 class Eviction(Protocol):
-    """Ranks the ids of the listed chunks."""
+    """Ranks the listed chunks."""
 
     def __init__(self, seed: int) -> None: ...
 
-    def __iter__(self) -> Iterator[int]:
-        """Adding the ids in this order to an empty rule restores this one."""
+    def __iter__(self) -> Iterator[Entry]:
+        """Adding them in this order to an empty rule restores this one."""
 
-    def add(self, chunk: int) -> None: ...
+    def add(self, entry: Entry) -> None: ...
 
-    def touch(self, chunk: int) -> None: ...
+    def touch(self, entry: Entry) -> None: ...
 
-    def remove(self, chunk: int) -> None: ...
+    def remove(self, entry: Entry) -> None: ...
 
-    def victim(self) -> int: ...
+    def victim(self) -> Entry: ...
 
 
 class LeastRecent:
     """Least recently sent when all clients share one list; least recently used when not."""
 
     def __init__(self, seed: int) -> None:
-        self._order: OrderedDict[int, None] = OrderedDict()
+        self._order: OrderedDict[Entry, None] = OrderedDict()
 
-    def __iter__(self) -> Iterator[int]:
+    def __iter__(self) -> Iterator[Entry]:
         return iter(self._order)
 
-    def add(self, chunk: int) -> None:
-        self._order[chunk] = None
+    def add(self, entry: Entry) -> None:
+        self._order[entry] = None
 
-    def touch(self, chunk: int) -> None:
-        self._order.move_to_end(chunk)
+    def touch(self, entry: Entry) -> None:
+        self._order.move_to_end(entry)
 
-    def remove(self, chunk: int) -> None:
-        del self._order[chunk]
+    def remove(self, entry: Entry) -> None:
+        del self._order[entry]
 
-    def victim(self) -> int:
+    def victim(self) -> Entry:
         return next(iter(self._order))
 
 
@@ -50,23 +52,23 @@ class AtRandom:
 
     def __init__(self, seed: int) -> None:
         self._random = random.Random(seed)
-        self._chunks: list[int] = []
-        self._places: dict[int, int] = {}
+        self._entries: list[Entry] = []
+        self._places: dict[Entry, int] = {}
 
-    def __iter__(self) -> Iterator[int]:
-        return iter(self._chunks)
+    def __iter__(self) -> Iterator[Entry]:
+        return iter(self._entries)
 
-    def add(self, chunk: int) -> None:
-        self._places[chunk] = len(self._chunks)
-        self._chunks.append(chunk)
+    def add(self, entry: Entry) -> None:
+        self._places[entry] = len(self._entries)
+        self._entries.append(entry)
 
-    def touch(self, chunk: int) -> None:
+    def touch(self, entry: Entry) -> None:
         """Use makes no difference to this rule."""
 
-    def remove(self, chunk: int) -> None:
-        place, last = self._places.pop(chunk), self._chunks.pop()
-        if last != chunk:
-            self._chunks[place], self._places[last] = last, place
+    def remove(self, entry: Entry) -> None:
+        place, last = self._places.pop(entry), self._entries.pop()
+        if last is not entry:
+            self._entries[place], self._places[last] = last, place
 
-    def victim(self) -> int:
-        return self._chunks[int(self._random.random() * len(self._chunks))]
+    def victim(self) -> Entry:
+        return self._entries[int(self._random.random() * len(self._entries))]

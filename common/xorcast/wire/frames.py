@@ -1,38 +1,50 @@
 """A frame is one slot on the wire: the length of its header, the header, and the payload.
 
-A slot that protocol 1 cannot express travels inside the header of one that only drops. Every
-listener hears every frame, and an older client skips the field that it does not know.
+Every listener hears every frame, and an older client skips the fields that it does not know. So
+changes to the caches that protocol 1 cannot express lie in a further field, and demands that it
+cannot express travel inside the header of a slot that only drops.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from xorcast.buffers import Bytes
 from xorcast.chunks import STRIPES
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Demand, Keep, Route, Slot, is_packed
+from xorcast.coding.slot import Demand, Keep, Own, Route, Shrink, Slot, fits_protocol_1, layouts_of
 from xorcast.errors import PeerError
-from xorcast.limits import MAX_CLIENTS, MAX_DEMANDS_OF_SEAT
-from xorcast.placement.layout import Placement
+from xorcast.limits import MAX_CLIENTS, MAX_DEMANDS_OF_SEAT, MAX_LAYOUTS
+from xorcast.placement.layout import Layout, Placement, placement_of
 from xorcast.wire import records
+
+
+class _Extras(NamedTuple):
+    keeps: tuple[Keep, ...] = ()
+    layouts: tuple[tuple[int, Layout], ...] = ()
+    shrinks: tuple[Shrink, ...] = ()
+    owns: tuple[Own, ...] = ()
 
 
 class _Header(NamedTuple):
     demands: tuple[Demand, ...] = ()
     drops: tuple[int, ...] = ()
     keeps: tuple[Keep, ...] = ()
+    extras: _Extras = _Extras()
     inner: bytes = b""  # a frame
 
 
 def header_frame(slot: Slot, payload_size: int = 0) -> bytes:
     """All of the frame but its payload."""
-    if not is_packed(slot.demands):
-        return _sized(records.pack(([d[:5] for d in slot.demands], slot.drops, slot.keeps)))
-    inner = _sized(records.pack(slot._replace(drops=())))
-    # The payload is not at hand, so msgpack's marks for four fields and for bytes are spelt out.
-    outer = b"\x94" + records.pack(((), slot.drops, ()))[1:] + b"\xc6"
+    keeps = [keep[:2] for keep in slot.keeps if not keep.layout]
+    extras = (tuple(keep for keep in slot.keeps if keep.layout), *slot[3:])
+    rest = (keeps, extras) if any(extras) else (keeps,)
+    if fits_protocol_1(slot.demands):
+        return _sized(records.pack(([d[:5] for d in slot.demands], slot.drops, *rest)))
+    inner = _sized(records.pack((slot.demands, (), *rest)))
+    # The payload is not at hand, so msgpack's marks for five fields and for bytes are spelt out.
+    outer = b"\x95" + records.pack(((), slot.drops, (), ()))[1:] + b"\xc6"
     return _sized(outer + _sized(inner, payload_size), payload_size)
 
 
@@ -48,40 +60,60 @@ def write_frame(coder: Coder, slot: Slot, plan: Plan, chunks: Mapping[int, Bytes
     return frame
 
 
-def read_frame(placement: Placement, frame: Bytes) -> tuple[Slot, Plan, memoryview]:
+def read_frame(founding: Placement, frame: Bytes) -> tuple[Slot, Plan, memoryview]:
     header, payload = _open(frame)
-    slot = Slot(*header[:3])
+    drops, most = header.drops, 1
     if header.inner:
-        if header.demands or header.keeps or len(payload):
+        if header.demands or header.keeps or any(header.extras) or len(payload):
             raise PeerError("a frame has a slot beside its inner one")
         header, payload = _open(header.inner)
-        slot = Slot(header.demands, slot.drops, header.keeps)
         most = MAX_DEMANDS_OF_SEAT
-    else:
-        most = 1
-    seats = Counter(demand.seat for demand in slot.demands)
-    if max(seats.values(), default=0) > most:
-        raise PeerError("a slot names a seat too often")
-    if len(seats) > MAX_CLIENTS:
-        raise PeerError("a slot has too many demands")
-    if len({demand[:2] for demand in slot.demands}) < len(slot.demands):
-        raise PeerError("a slot answers a request twice")
-    lengths: dict[int, int] = {}
-    for _, _, chunk, length, route, first, last in slot.demands:
-        if not first < last <= STRIPES or (route >= Route.WHOLE and last - first < STRIPES):
-            raise PeerError("a demand has impossible stripes")
-        if not 0 < lengths.setdefault(chunk, length) == length <= placement.chunk_size:
-            raise PeerError("a slot gives a chunk an impossible length")
-        if route == Route.SHARE and len(slot.demands) > 1:
-            raise PeerError("a share does not travel alone")
+    slot = Slot(header.demands, drops, header.keeps + header.extras.keeps, *header.extras[1:])
+    _check_demands(slot.demands, founding.chunk_size, most)
+    _check_layouts(slot, founding.layout)
     if len({keep.chunk_id for keep in slot.keeps if len(keep.digest) == 32}) < len(slot.keeps):
         raise PeerError("a slot keeps a chunk twice, or under no hash")
-    plan = Plan(placement, slot.demands)
+    plan = Plan(founding, slot.demands, slot.layouts)
     if plan.size != len(payload):
         raise PeerError("a payload's length does not match its header")
     if any(keep.chunk_id not in plan.verbatim for keep in slot.keeps):
         raise PeerError("a slot does not carry a chunk that is to be kept")
     return slot, plan, payload
+
+
+def _check_demands(demands: Sequence[Demand], chunk_size: int, most: int) -> None:
+    seats = Counter(demand.seat for demand in demands)
+    if max(seats.values(), default=0) > most:
+        raise PeerError("a slot names a seat too often")
+    if len(seats) > MAX_CLIENTS:
+        raise PeerError("a slot has too many demands")
+    if len({demand[:2] for demand in demands}) < len(demands):
+        raise PeerError("a slot answers a request twice")
+    lengths: dict[int, int] = {}
+    layouts: dict[int, int] = {}
+    for _, _, chunk, length, route, first, last, layout in demands:
+        if not first < last <= STRIPES or (route >= Route.WHOLE and last - first < STRIPES):
+            raise PeerError("a demand has impossible stripes")
+        if not 0 < lengths.setdefault(chunk, length) == length <= chunk_size:
+            raise PeerError("a slot gives a chunk an impossible length")
+        if route != Route.WHOLE and layouts.setdefault(chunk, layout) != layout:
+            raise PeerError("a slot gives a chunk two layouts")
+        if route == Route.SHARE and len(demands) > 1:
+            raise PeerError("a share does not travel alone")
+
+
+def _check_layouts(slot: Slot, founding: Layout) -> None:
+    if len(slot.layouts) > MAX_LAYOUTS:
+        raise PeerError("a slot has too many layouts")
+    if layouts_of(slot.demands, slot.keeps, slot.shrinks) - {0} - dict(slot.layouts).keys():
+        raise PeerError("a slot uses a layout that it does not spell out")
+    for _, layout in slot.layouts:
+        if (layout.chunk_size, layout.seed) != (founding.chunk_size, founding.seed):
+            raise PeerError("a slot's layout has another chunk size or seed")
+        try:
+            placement_of(layout)
+        except ValueError as error:
+            raise PeerError(f"an unusable layout: {error}") from None
 
 
 def _open(frame: Bytes) -> tuple[_Header, memoryview]:

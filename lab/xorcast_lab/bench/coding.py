@@ -29,7 +29,7 @@ async def measure(setup: Setup) -> Report:
     )
     files = [random.Random(seat).randbytes(SIZE) for seat in range(CLIENTS)]
     requests = [Want(seat, 1, Chunk(digest_of(data), SIZE)) for seat, data in enumerate(files)]
-    directory = Directory(SCHEMES["coded-lrs"], placement, CLIENTS * SIZE)
+    directory = Directory(SCHEMES["coded-lrs"], placement, CLIENTS * SIZE * placement.share)
     directory.serve(requests, everyone)  # all miss, and are listed
 
     def plan(wanted: list[Want]) -> Plan:

@@ -44,7 +44,8 @@ async def measure(setup: Setup) -> Report:
 
 def _slot(clients: int) -> dict[str, float]:
     placement = choose_placement("structured", min(clients, MAX_SEATS), SHARE, SIZE)
-    directory, everyone = Directory(SCHEMES["coded-lrs"], placement, clients * SIZE), 2**clients - 1
+    directory = Directory(SCHEMES["coded-lrs"], placement, clients * SIZE * placement.share)
+    everyone = 2**clients - 1
     requests = [Want(n, 50_000, Chunk(digest_of(b"%d" % n), SIZE)) for n in range(clients)]
     directory.serve(requests, everyone)  # all miss, and are listed
     rng, coder = random.Random(1), Coder()

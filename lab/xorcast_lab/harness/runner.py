@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, field
+from fractions import Fraction
 from functools import cache
 from typing import Any, TypeVar
 
@@ -12,6 +13,7 @@ from blake3 import blake3
 
 from xorcast.errors import UserError, XorcastError
 from xorcast.limits import LARGE_CHUNK_SIZE, MAX_REQUESTS
+from xorcast.policy.layouts import Aim
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire import records
 from xorcast_io import runtime
@@ -174,7 +176,7 @@ def _origin_order(experiment: Experiment) -> dict[str, object]:
         "layout": records.pack(experiment.placement.layout).hex(),
         "folder": workload.folder and str(workload.folder),
         "scheme": settings.scheme,
-        "capacity": experiment.capacity,
+        "memory": str(experiment.memory * workload.file_size),
         "cache_size": experiment.cache_size,
         "warmup": settings.warmup,
         # Every slot waits for every client anyway, and many processes share few cores.
@@ -242,4 +244,9 @@ def _result(
         "origin": report["vitals"],
         "clients": clients,
     }
-    return Result(experiment, payload, ideal, totals["misses"], totals["placement"], measured)
+    aims = [
+        (slot, Aim(workload.clients, Fraction(share), own, learned=True), reason)
+        for slot, share, own, reason in report["aims"]
+    ]
+    counts = totals["misses"], totals["placement"]
+    return Result(experiment, payload, ideal, *counts, measured, aims, report["moved"])

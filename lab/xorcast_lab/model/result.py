@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xorcast.policy.layouts import OWN_STEPS, Aim
+from xorcast.policy.schemes import SCHEMES
 from xorcast.theory import centralized_rate, decentralized_rate, online_bounds
 from xorcast_lab.model.experiment import Experiment
 
@@ -18,6 +20,8 @@ class Result:
     misses: int  # requests for a chunk that were served with all of it, over the whole run
     placement: int  # bytes that the offline scheme placed
     measured: dict[str, Any] = field(default_factory=dict)  # what only a run has
+    aims: list[tuple[int, Aim, str]] = field(default_factory=list)  # each change's slot and reason
+    moved: int = 0  # bytes of the payload that only brought chunks into another layout
 
     def rate(self, sizes: NDArray[np.float64], warmup: bool = False) -> float:
         """Files a slot after the warm-up, or during it."""
@@ -56,8 +60,20 @@ class Result:
                 "online_upper": upper,
             },
         }
+        if SCHEMES[settings.scheme].adaptive:
+            report["adaptive"] = self._adaptation()
         if workload.trace:
             report["trace"] = asdict(workload.trace)
         for key, value in self.measured.items():
             report[key] = report.get(key, {}) | value if isinstance(value, dict) else value
         return report
+
+    def _adaptation(self) -> dict[str, object]:
+        changes = [
+            {"slot": slot, "share": float(aim.share), "own_part": aim.own / OWN_STEPS}
+            | {"reason": reason}
+            for slot, aim, reason in self.aims
+        ]
+        last = changes[-1] if changes else {"share": float(self.experiment.share), "own_part": 0.0}
+        ending = {key: last[key] for key in ("share", "own_part")}
+        return ending | {"moved_bytes": self.moved, "changes": changes}

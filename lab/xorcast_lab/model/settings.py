@@ -85,6 +85,11 @@ class Settings:
                 raise UserError(f"--{name} must be one of {', '.join(known)}")
         if self.alpha is not None and self.list_size is not None:
             raise UserError("give --alpha or --list-size, not both")
+        if SCHEMES[self.scheme].adaptive:
+            for name in ("alpha", "list_size", "max_packets", "placement"):
+                if getattr(self, name) != getattr(Settings, name):
+                    flag = name.replace("_", "-")
+                    raise UserError(f"--scheme adaptive tunes itself, and takes no --{flag}")
         self._check_trace()
 
     def _check_trace(self) -> None:

@@ -8,7 +8,7 @@ from xorcast.chunks import NOWHERE, Chunk, Want, digest_of
 from xorcast.coding.cost import payload_size
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import Route
-from xorcast.policy.directory import Delivery
+from xorcast.policy.holdings import Delivery
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.result import Result
 from xorcast_lab.model.workload import Workload
@@ -53,7 +53,7 @@ def simulate(
     result = Result(experiment, np.zeros(workload.slots), np.zeros(workload.slots), 0, 0)
 
     def deliver(deliveries: Sequence[Delivery]) -> int:
-        return sum(payload_size(placement, slot.demands) for _, slot in deliveries)
+        return sum(payload_size(placement, slot.demands, slot.layouts) for _, slot in deliveries)
 
     for number, (askers, files) in enumerate(workload):
         if directory.scheme.foresight and experiment.cache_size and number in workload.changes:
@@ -71,8 +71,11 @@ def simulate(
                 ideal += ideal_size(placement, slot)
                 result.misses += [demand.route for demand in slot.demands].count(Route.WHOLE)
         result.payload[number], result.ideal[number] = payload, ideal
+        for reason in directory.take_reasons():
+            result.aims.append((number, directory.aim, reason))
         directory.take_changes()  # a simulation stores nothing
         progress(1)
+    result.moved = directory.moved
     return result
 
 

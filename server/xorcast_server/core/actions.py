@@ -1,13 +1,15 @@
 """What the core asks to have done. Whoever drives it carries these out in order."""
 
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import NamedTuple
 
 from xorcast.chunks import Source, Want
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Slot
+from xorcast.coding.slot import NOBODY, Slot
+from xorcast.placement.layout import Layout
+from xorcast.policy.layouts import Aim
 from xorcast.wire.messages import Message
-from xorcast_server.core.regime import Regime
 
 
 class Tell(NamedTuple):
@@ -61,8 +63,14 @@ class Served(NamedTuple):
     ideal: float
 
 
+class Listed(NamedTuple):
+    source: Source
+    layout: int = 0
+    owner: int = NOBODY
+
+
 class SaveList(NamedTuple):
-    used: Mapping[int, Source]  # by chunk id
+    used: Mapping[int, Listed]  # by chunk id
     dropped: Sequence[int]
 
 
@@ -77,11 +85,14 @@ class SaveSeats(NamedTuple):
     seats: Mapping[bytes, int]  # by identity
 
 
-class SaveRegime(NamedTuple):
-    """The list has started afresh."""
+class SaveAim(NamedTuple):
+    """The aim has changed, or the share in force."""
 
-    regime: Regime
+    aim: Aim
+    layouts: Mapping[int, Layout]  # all that are in use, by number
+    share: Fraction
+    reasons: Sequence[str]
 
 
-Note = Served | SaveList | SaveSource | SaveSeats | SaveRegime  # these need no socket
+Note = Served | SaveList | SaveSource | SaveSeats | SaveAim  # these need no socket
 Action = Tell | TellToDrop | Invite | Dismiss | Read | Transmit | Note

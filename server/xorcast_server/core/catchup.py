@@ -4,17 +4,21 @@ from collections import deque
 from collections.abc import Sequence
 
 from xorcast.coding.slot import Route
-from xorcast.policy.cachelist import Entry
-from xorcast.policy.directory import Delivery, Directory
+from xorcast.policy.directory import Directory
+from xorcast.policy.entry import Entry
+from xorcast.policy.holdings import Delivery
 from xorcast.seats import seats_of
 
 _RESCAN_TIME = 1.0
-_REST_TIME = 60.0
+REST_TIME = 60.0
 
 
 class CatchUp:
-    def __init__(self, directory: Directory) -> None:
+    """A chunk that is kept whole helps no other client, so it is sent only given `wholes`."""
+
+    def __init__(self, directory: Directory, wholes: bool) -> None:
         self._directory = directory
+        self._spared = None if wholes else directory.layouts.whole
         self._gaps: dict[int, list[Entry]] = {}  # the most recently sent last
         self._stale = 0  # seats whose gaps may have grown
         self._next_scan: dict[int, float] = {}
@@ -27,7 +31,7 @@ class CatchUp:
     def rest(self, seat: int, now: float) -> None:
         """Its cache cannot be written to, or our files cannot be read: try much later."""
         self._stale |= 1 << seat
-        self._resting[seat] = now + _REST_TIME
+        self._resting[seat] = now + REST_TIME
 
     def review(self, deliveries: Sequence[Delivery]) -> None:
         """A seat that one missing share kept out of the coding gets it, even on a busy link.
@@ -67,7 +71,9 @@ class CatchUp:
                 self._stale &= ~(1 << seat)
                 self._next_scan[seat] = now + _RESCAN_TIME
                 gaps += (
-                    e for e in self._directory.cache_list() if self._directory.lacking(e, 1 << seat)
+                    entry
+                    for entry in self._directory.cache_list()
+                    if entry.layout != self._spared and self._directory.lacking(entry, 1 << seat)
                 )
             while gaps:
                 if self._directory.lacking(entry := gaps.pop(), 1 << seat):

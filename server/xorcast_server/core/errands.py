@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from xorcast.chunks import Chunk, Source
-from xorcast.policy.cachelist import Entry
-from xorcast.policy.directory import Delivery, Directory
-from xorcast_server.core.catchup import CatchUp
+from xorcast.policy.directory import Directory
+from xorcast.policy.entry import Entry
+from xorcast.policy.holdings import Delivery
+from xorcast_server.core.catchup import REST_TIME, CatchUp
 from xorcast_server.core.link import Link
 from xorcast_server.core.scheduler import Lockstep, Scheduler
 
@@ -32,11 +33,17 @@ class Place(NamedTuple):
     foreseen: bool = False  # by the offline scheme
 
 
+class Move(NamedTuple):
+    """Send a listed chunk whole, to bring it into the layout in force."""
+
+    source: Source
+
+
 class Retire(NamedTuple):
     chunks: Sequence[Chunk]
 
 
-Errand = Fill | Place | Retire
+Errand = Fill | Place | Move | Retire
 
 
 class Errands:
@@ -60,6 +67,9 @@ class Errands:
     def changed(self, seat: int, now: float, rest: bool = False) -> None:
         """A client has arrived, or lacks shares. With `rest`, sending it any is futile for now."""
 
+    def failed(self, errand: Fill | Move, now: float) -> None:
+        """Its chunk cannot be read for now."""
+
 
 class Upkeep(Errands):
     """A service's: catching clients up, and with `prefetch` filling the caches in idle time."""
@@ -69,8 +79,8 @@ class Upkeep(Errands):
         self._directory = directory
         self._scheduler = scheduler
         self._prefetch = prefetch
-        self._catch_up = CatchUp(directory)
-        self._changed_at = self._served_at = float("-inf")
+        self._catch_up = CatchUp(directory, wholes=prefetch)
+        self._changed_at = self._served_at = self._moves_from = float("-inf")
 
     def review(self, deliveries: Sequence[Delivery]) -> None:
         self._catch_up.review(deliveries)
@@ -84,9 +94,15 @@ class Upkeep(Errands):
         if rest:
             self._catch_up.rest(seat, now)
 
+    def failed(self, errand: Fill | Move, now: float) -> None:
+        if isinstance(errand, Fill):
+            self.changed(errand.seat, now, rest=True)
+        else:
+            self._moves_from = now + REST_TIME
+
     def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
-        now = link.now
-        able = self._catch_up.able(ready, now)
+        now, directory = link.now, self._directory
+        able = directory.fillable(self._catch_up.able(ready, now), link.listeners)
         free = able & ~link.occupied
         if gap := self._catch_up.next_urgent(free):
             return Fill(gap[0].source, *gap, able)
@@ -94,13 +110,18 @@ class Upkeep(Errands):
             return None
         if self._scheduler.askers & ~link.congested:
             return None
+        # A client that arrives after a chunk was sent to all has to be sent its share alone.
+        seated = ready.bit_count() >= directory.aim.seats
+        gathered = free and (seated or now - self._changed_at > _GATHERING_TIME)
+        moves = self._prefetch and link.listeners and now >= self._moves_from
+        if moves and gathered and (stale := directory.stale_entry()):
+            return Move(stale.source)
         # Unless asked to fill every cache, spare those served alone the others' traffic.
         if gap := self._catch_up.next_idle(free if self._prefetch else free & link.listeners, now):
             return Fill(gap[0].source, *gap, able)
-        # A client that arrives after the prefetch has to be sent its shares alone.
-        seated = ready.bit_count() >= self._directory.placement.seats
-        while free and self.offers and (seated or now - self._changed_at > _GATHERING_TIME):
-            if self._directory.would_list((source := self.offers.popleft()).chunk):
+        while gathered and self.offers:
+            if directory.would_list((source := self.offers.popleft()).chunk):
+                self._catch_up.changed(~link.listeners)
                 return Place(source)
         return None
 

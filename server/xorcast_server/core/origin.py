@@ -8,18 +8,21 @@ here, so a simulation can drive the same object.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 
 from xorcast.chunks import STRIPES, Source, Want
 from xorcast.coding.plan import Plan
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import NOBODY, Route, split
 from xorcast.errors import UnavailableError, XorcastError
-from xorcast.placement.layout import Placement
-from xorcast.policy.directory import Delivery, Directory
+from xorcast.policy.directory import Directory
+from xorcast.policy.entry import BYTE
+from xorcast.policy.holdings import Delivery
+from xorcast.seats import mask_of
 from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Tally, Usage, Welcome, refusal
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Action
-from xorcast_server.core.errands import Errands, Fill, Place, Retire
+from xorcast_server.core.errands import Errands, Fill, Move, Place, Retire
 from xorcast_server.core.history import History, Sample
 from xorcast_server.core.link import Link
 from xorcast_server.core.regime import Regime
@@ -63,13 +66,11 @@ class Origin:
         self.errands = errands
         self.members: dict[int, Member] = {}  # by seat
         self.ready = 0  # seats whose inventory is complete
-        self.old = 0  # seats that speak protocol 1
         self.draining = False  # no new request is taken
         self.counts = Totals()  # without the bytes that only sockets can count
         self.history = History()
         self.started = now
-        self._reading: list[Want] | Fill | Place = []
-        self._next_regime: Regime | None = None
+        self._reading: list[Want] | Fill | Place | Move = []
         self._reseat_at = now
 
     @property
@@ -84,7 +85,7 @@ class Origin:
             todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
         self.members[seat] = Member(hello.identity, hello.name)
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
-        self.old |= (protocol == 1) << seat
+        self.directory.seated(mask_of(self.members), self.directory.old | (protocol == 1) << seat)
         return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
 
     def held(self, seat: int, held: Held, now: float) -> list[Action]:
@@ -93,7 +94,7 @@ class Origin:
             entry = directory.entries.get(chunk_id)
             if entry and entry.chunk.digest[:TAG_SIZE] == tag:
                 directory.confirm(chunk_id, 1 << seat)
-            elif not directory.was_told_to_drop(chunk_id, seat):
+            elif not directory.holdings.was_told_to_drop(chunk_id, seat):
                 stale.append(chunk_id)
         for chunk_id in held.lost:
             directory.confirm(chunk_id, 1 << seat, held=False)
@@ -103,6 +104,7 @@ class Origin:
 
     def inventory_ended(self, seat: int, now: float) -> list[Action]:
         self.ready |= 1 << seat
+        self.directory.inventory_ended(seat)
         self.errands.changed(seat, now)
         return [actions.Invite(seat), actions.SaveSeats(dict(self.roster.known))]
 
@@ -134,7 +136,7 @@ class Origin:
     def left(self, seat: int) -> None:
         del self.members[seat]
         self.ready &= ~(1 << seat)
-        self.old &= ~(1 << seat)
+        self.directory.seated(mask_of(self.members), self.directory.old & ~(1 << seat))
         self.scheduler.forget(seat)
         self.directory.forget(seat)
         if isinstance(self._reading, list):
@@ -144,9 +146,10 @@ class Origin:
         """A chunk that the caches could take in idle time."""
         self.errands.offer(source)
 
-    def outgrown(self, regime: Regime) -> None:
-        """The library suits this regime now. It takes effect between two slots."""
-        self._next_regime = regime if regime.epoch != self.regime.epoch else None
+    def outgrown(self, share: Fraction) -> None:
+        """The library's size calls for this share, unless the requests have shown a better one."""
+        if share != (aim := self.directory.aim).share and not aim.learned:
+            self.directory.steer(aim._replace(share=share), "the library has grown")
 
     def sampled(self, sample: Sample) -> None:
         self.history.add_sample(sample)
@@ -156,17 +159,17 @@ class Origin:
 
     def advance(self, link: Link) -> list[Action]:
         """Time has passed, or something has changed. Call it again until it returns nothing."""
-        if self._next_regime:
-            return self._change_regime(self._next_regime)
+        if news := self._news_of_aim():
+            return news
         if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
             return moves
         match errand := self.errands.next(link, self.ready, self.draining):
             case Retire(chunks):
                 return self._send(self.directory.retire(chunks, link.listeners), {})[0]
-            case Fill(source=source) | Place(source=source):
+            case Fill(source=source) | Place(source=source) | Move(source=source):
                 self._reading = errand
-                return [actions.Read([source], follow=isinstance(errand, Fill))]
-        self._reading = wants = self.scheduler.take(link, self.old)
+                return [actions.Read([source], follow=not isinstance(errand, Place))]
+        self._reading = wants = self.scheduler.take(link, self.directory.old)
         return [actions.Read([want.source for want in wants], turn=wants[0].turn)] if wants else []
 
     def chunks_read(self, outcomes: Outcomes, link: Link) -> list[Action]:
@@ -177,9 +180,9 @@ class Origin:
         if isinstance(work, Fill):
             return self._fill(work, source, link)
         if isinstance(source, XorcastError):
-            return []
+            return self._failed(work, source, link) if isinstance(work, Move) else []
         todo, size = self._send(self.directory.place(source, link.listeners), {(NOBODY, 0): source})
-        if work.foreseen:
+        if isinstance(work, Place) and work.foreseen:
             self.counts.placement += size
         else:
             self.counts.catch_up += size
@@ -193,40 +196,52 @@ class Origin:
                 refusals.append(actions.Tell(want.seat, refusal(want.request, error)))
         if not (wants := [want for want in wants if isinstance(outcomes[want.source], Source)]):
             return refusals
-        lacked = sum(map(self.directory.lacked, wants))
-        deliveries = self.directory.serve(wants, link.listeners)
+        directory = self.directory
+        lacked, moved = sum(map(directory.lacked, wants)), directory.moved
+        deliveries = directory.serve(wants, link.listeners, self.scheduler.crowd)
         todo, payload = self._send(deliveries, {want[:2]: want.source for want in wants})
-        ideal = sum(ideal_size(self.directory.placement, slot) for _, slot in deliveries)
+        ideal = sum(ideal_size(directory.layouts.founding, slot) for _, slot in deliveries)
         demands = [demand for _, slot in deliveries for demand in slot.demands]
-        missed = {demand[:2] for demand in demands if demand.route == Route.WHOLE}
-        for want in wants:
-            if want.last < STRIPES and want[:2] in missed:  # the rest has gone too
+        complete = {demand[:2] for demand in demands if demand.last == STRIPES}
+        done = [want for want in wants if want[:2] in complete]
+        for want in done:
+            if want.last < STRIPES:  # the rest has gone too
                 self.scheduler.cancel(want.seat, want.request)
-        done = [want for want in wants if want.last == STRIPES or want[:2] in missed]
-        record = self.history.add_slot(link.now - self.started, demands, wants, payload)
-        self.counts.slots += 1
-        self.counts.askers += record.askers
-        self.counts.riders += record.riders
-        self.errands.served(link.now)
-        return [*refusals, *todo, self._count(done, len(missed), lacked, payload, ideal)]
+        if payload or not directory.express:  # or else the link has carried no slot
+            record = self.history.add_slot(link.now - self.started, demands, wants, payload)
+            self.counts.slots += 1
+            self.counts.askers += record.askers
+            self.counts.riders += record.riders
+            self.errands.served(link.now)
+        misses = sum(demand.route == Route.WHOLE for demand in demands)
+        served = self._count(done, misses, lacked, payload, ideal)
+        self.counts.payload -= directory.moved - moved
+        self.counts.catch_up += directory.moved - moved
+        return [*refusals, *todo, served]
+
+    def _failed(self, errand: Fill | Move, error: XorcastError, link: Link) -> list[Action]:
+        if isinstance(error, UnavailableError):  # the disk may recover, so caches keep the chunk
+            self.errands.failed(errand, link.now)
+            return []
+        # Its file has changed or gone.
+        return self._send(self.directory.retire([errand.source.chunk], link.listeners), {})[0]
 
     def _fill(self, fill: Fill, source: Source | XorcastError, link: Link) -> list[Action]:
         """Send one seat its share, or all listeners the chunk if their shares would cost more."""
         directory, entry, seat = self.directory, fill.entry, fill.seat
-        if isinstance(source, UnavailableError):  # the disk may recover, so caches keep the chunk
-            self.errands.changed(seat, link.now, rest=True)
-            return []
-        if isinstance(source, XorcastError):  # its file has changed or gone
-            return self._send(directory.retire([entry.chunk], link.listeners), {})[0]
+        if isinstance(source, XorcastError):
+            return self._failed(fill, source, link)
         moved: list[Action] = []
         if source != entry.source:
             directory.relocate(entry, source)
             moved.append(actions.SaveSource(entry.id, source))
         needy = directory.lacking(entry, link.listeners & fill.able)
-        if needy >> seat & 1 and needy.bit_count() * directory.placement.share > 1:
+        if needy >> seat & 1 and needy.bit_count() * entry.weight > entry.chunk.length * BYTE:
             todo, size = self._send(directory.place(source, link.listeners), {(NOBODY, 0): source})
         elif self.ready >> seat & 1:
-            todo, size = self._send([directory.fill(entry, seat)], {(seat, 0): source})
+            todo, size = self._send(
+                directory.fill(entry, seat, link.listeners), {(seat, 0): source}
+            )
         else:
             return moved
         self.counts.catch_up += size
@@ -238,15 +253,24 @@ class Origin:
         """The frames for these, given the chunks by seat and request; and their payload's size."""
         demands = [demand for _, slot in deliveries for demand in slot.demands]
         digests = {demand.chunk_id: sources[demand[:2]].chunk.digest for demand in demands}
+        founding = self.directory.layouts.founding
         frames = [
-            actions.Transmit(seat, part, Plan(self.directory.placement, part.demands), digests)
+            actions.Transmit(seat, part, Plan(founding, part.demands, part.layouts), digests)
             for seat, slot in deliveries
             for part in split(slot, _WHOLE_BYTES_PER_FRAME)
         ]
         self.errands.review(deliveries)
         used, dropped = self.directory.take_changes()
-        saving = actions.SaveList({entry.id: entry.source for entry in used}, dropped)
-        return [saving, *frames], sum(frame.plan.size for frame in frames)
+        listed = {e.id: actions.Listed(e.source, e.layout, e.owner) for e in used}
+        todo = [*self._news_of_aim(), actions.SaveList(listed, dropped), *frames]
+        return todo, sum(frame.plan.size for frame in frames)
+
+    def _news_of_aim(self) -> list[Action]:
+        directory = self.directory
+        if not (reasons := directory.take_reasons()):
+            return []
+        share = directory.placement.share
+        return [actions.SaveAim(directory.aim, directory.layouts.known, share, reasons)]
 
     def _count(
         self, wants: Sequence[Want], misses: int, lacked: int, payload: int, ideal: float
@@ -265,17 +289,15 @@ class Origin:
         return [actions.Dismiss(seat, text, twin)]
 
     def _reseat(self, now: float) -> list[Action]:
-        """Move a client that shares a seat to one whose owner has stayed away."""
-        self._reseat_at, todo = now + _RESEAT_INTERVAL, []
-        cached = self.directory.cache_list().size * self.directory.placement.share
-        for seat in self.roster.release_misfits(self.ready, float(cached / _REFILL_RATE), now):
+        """Add seats, or move a client that shares a seat to one whose owner has stayed away."""
+        self._reseat_at, directory, todo = now + _RESEAT_INTERVAL, self.directory, []
+        if seats := self.roster.grow(self.ready, now):
+            reason = f"{self.ready.bit_count()} clients have stayed"
+            directory.steer(directory.aim._replace(seats=seats), reason)
+            return self._news_of_aim()
+        # While chunks are kept whole, one seat is as good as another.
+        present = self.ready if directory.placement.share < 1 else 0
+        patience = directory.cache_list().size / BYTE / _REFILL_RATE
+        for seat in self.roster.release_misfits(present, patience, now):
             todo += self._dismiss(seat, "a seat that codes better has come free")
-        return todo
-
-    def _change_regime(self, regime: Regime) -> list[Action]:
-        todo: list[Action] = [actions.SaveRegime(regime)]
-        for seat in list(self.members):
-            todo += self._dismiss(seat, "the library has outgrown the layout")
-        self.regime, self._next_regime = regime, None
-        self.directory.start_afresh(Placement(regime.layout), regime.capacity)
         return todo

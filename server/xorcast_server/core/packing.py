@@ -37,6 +37,9 @@ class Prices(Protocol):
     def holders(self, want: Want) -> int:
         """The seats that can cancel a want's chunk; none if coding cannot help it."""
 
+    def is_free(self, want: Want) -> bool:
+        """Whether its asker holds all of the chunk."""
+
     @property
     def rates(self) -> Sequence[float]:
         """What a slot costs for each byte of its width, with 0, 1, 2, … seats."""

@@ -6,14 +6,8 @@ from xorcast.placement.layout import Layout
 
 
 class Regime(NamedTuple):
-    """What every cached share depends on, and the cache size that it was chosen for."""
+    """What Welcome says. Shares of another epoch are worthless."""
 
     epoch: bytes
-    layout: Layout
+    layout: Layout  # the founding one
     cache_size: int
-
-    @property
-    def capacity(self) -> int:
-        """Bytes of whole chunks whose shares fill a cache."""
-        kept, whole = self.layout.share
-        return self.cache_size * whole // kept if kept else 0

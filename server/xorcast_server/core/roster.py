@@ -2,18 +2,24 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping
+from math import inf
 
 from xorcast.errors import UnavailableError
-from xorcast.limits import MAX_CLIENTS
+from xorcast.limits import MAX_CLIENTS, MAX_SEATS
 from xorcast.seats import seats_of
+
+_STAYING_TIME = 10.0
+_SEAT_STEP = 4
 
 
 class Roster:
     """Seats beyond the layout's repeat it from the start, and are coded apart when they clash."""
 
-    def __init__(self, seats: int, known: Mapping[bytes, int]) -> None:
+    def __init__(self, seats: int, known: Mapping[bytes, int], grows: bool = False) -> None:
         self.known = dict(known)  # the longest absent first
         self._seats = seats
+        self._grows = grows
+        self._crowded_since = inf
         self._misfit_since: dict[int, float] = {}
 
     def seat(self, identity: bytes, present: Collection[int]) -> int:
@@ -21,6 +27,17 @@ class Roster:
             self.known[identity] = self._vacancy(present)
         seat = self.known[identity] = self.known.pop(identity)
         return seat
+
+    def grow(self, present: int, now: float) -> int | None:
+        """The new number of seats, if more clients have stayed than there were."""
+        if not self._grows or min(present.bit_count(), MAX_SEATS) <= self._seats:
+            self._crowded_since = inf
+        elif now - self._crowded_since >= _STAYING_TIME:
+            self._seats = min(MAX_SEATS, -(-present.bit_count() // _SEAT_STEP) * _SEAT_STEP)
+            return self._seats
+        else:
+            self._crowded_since = min(now, self._crowded_since)
+        return None
 
     def release_misfits(self, present: int, patience: float, now: float) -> list[int]:
         """Forget who has the seats that have been misfits for `patience`, and return them."""

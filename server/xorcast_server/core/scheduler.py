@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import insort
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable
 from math import inf
 
@@ -24,6 +24,7 @@ class Scheduler(ABC):
 
     def __init__(self) -> None:
         self.deadline: float | None = None  # when `take` may give more without any news
+        self.crowd = 0.0  # seats that the last slot could have had, if all wants were worth coding
         self._queues: dict[int, list[Want]] = {}  # none is empty
         self._ahead: dict[int, list[Want]] = {}  # the same; the soonest due first
 
@@ -125,16 +126,38 @@ class Timed(Scheduler):
         self._company = Company(max_wait)
         self._prices = prices
         self._chunk_size = chunk_size
+        self._free: dict[int, deque[Want]] = {}  # hits that need no payload, and so no slot
+
+    def add(self, want: Want) -> None:
+        if not self._prices.is_free(want):
+            super().add(want)
+        elif len(free := self._free.setdefault(want.seat, deque())) < MAX_REQUESTS:
+            free.append(want)
+        else:
+            raise PeerError(f"more than {MAX_REQUESTS} requests at once")
+
+    def cancel(self, seat: int, request: int) -> None:
+        super().cancel(seat, request)
+        if free := self._free.get(seat):
+            self._free[seat] = deque(want for want in free if want.request != request)
 
     def finish(self, seat: int) -> None:
         self._company.forget(seat)
 
     def forget(self, seat: int) -> None:
         super().forget(seat)
+        self._free.pop(seat, None)
         self._company.forget(seat)
 
     def take(self, link: Link, old: int = 0) -> list[Want]:
         self.deadline = None
+        waiting = (self.askers | self._company.expected) & link.listeners
+        # An ahead want finds a ride only about half of the time.
+        riding = mask_of(self._ahead) & link.listeners & ~waiting
+        self.crowd = waiting.bit_count() + riding.bit_count() / 2
+        ready = (free for seat, free in self._free.items() if not link.congested >> seat & 1)
+        if hits := [free.popleft() for free in ready if free]:
+            return hits
         outside = self.askers & ~link.listeners & ~link.congested
         alone = self._remove([self._queues[seat][0] for seat in seats_of(outside)])
         urgent = {seat: self._queues[seat] for seat in seats_of(self.askers & link.listeners)}

@@ -19,7 +19,7 @@ class Totals:
     lacked: int = 0  # what unicast would have sent to the same caches
     ideal: float = 0.0  # what `payload` would be if files were infinite
     payload: int = 0  # coded bytes for requests, counted once
-    catch_up: int = 0  # shares and chunks that nobody asked for
+    catch_up: int = 0  # shares and chunks that nobody asked for, and moves between layouts
     placement: int = 0  # the same under the offline scheme
     control: int = 0  # control messages, slot headers and probes
     repair: int = 0

@@ -24,11 +24,13 @@ def measure_library(folder: Folder, seconds: float) -> int:
 
 
 async def follow_library(origin: Origin, folder: Folder, settings: ServeSettings) -> None:
-    """Until cancelled."""
+    """Until cancelled, or until the share has been learned from the requests."""
     pause = _INTERVAL
-    while True:
+    while not origin.directory.aim.learned:
         await asyncio.sleep(pause)
         began = runtime.now()
         size = await asyncio.to_thread(measure_library, folder, _MEASURING)
         pause = max(_INTERVAL, 200 * (runtime.now() - began))
-        origin.outgrown(await asyncio.to_thread(settings.regime, origin.regime, size))
+        aim = origin.directory.aim
+        # A library that has shrunk may be half copied, and a share that is too small does no harm.
+        origin.outgrown(min(aim.share, settings.fixed_share(aim.seats, size, aim.share)))

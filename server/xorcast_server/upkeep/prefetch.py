@@ -15,10 +15,7 @@ _INTERVAL = 30.0  # seconds between walks through the library
 
 async def prefetch(driver: Driver, folder: Folder) -> None:
     """Until cancelled. It hashes only a few chunks ahead of what the idle link takes."""
-    origin, catalog = driver.origin, driver.catalog
-
-    def has_room(length: int) -> bool:
-        return origin.directory.cache_list().has_room(length)
+    origin, catalog, has_room = driver.origin, driver.catalog, driver.origin.directory.has_room
 
     def walk() -> Iterator[tuple[str, int]]:
         for name, size in folder.walk():
@@ -31,7 +28,7 @@ async def prefetch(driver: Driver, folder: Folder) -> None:
         return len(origin.errands.offers) < MAX_OFFERS and has_room(catalog.inline_size)
 
     while True:
-        parts, epoch = walk(), origin.regime.epoch
+        parts, aim = walk(), origin.directory.aim
         await driver.until(lambda: bool(origin.ready))
         while True:
             await driver.until(may_offer)
@@ -45,4 +42,4 @@ async def prefetch(driver: Driver, folder: Folder) -> None:
                     driver.wake()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_INTERVAL):
-                await driver.until(lambda: origin.regime.epoch != epoch)  # noqa: B023
+                await driver.until(lambda: origin.directory.aim != aim)  # noqa: B023

@@ -33,6 +33,8 @@ _GAUGES = [
     ("unsent_bytes", "unsent_bytes", "Bytes of frames that wait for the link."),
     ("seats", "seats", "Seats that are coded together."),
     ("share_ratio", "share", "The part of each cached chunk that a client keeps."),
+    ("own_part_ratio", "own_part", "The part of a cache that is for its client's own chunks."),
+    ("layouts", "layouts", "Layouts that chunks of the shared list are kept in."),
     ("listed_chunks", "listed_chunks", "Chunks in the cache list."),
     ("cache_size_bytes", "cache_size", "The most that each client may cache."),
 ]

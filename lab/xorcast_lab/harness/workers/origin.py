@@ -4,12 +4,13 @@ import asyncio
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from xorcast.chunks import Source, count_chunks
 from xorcast.placement.layout import Layout, Placement
-from xorcast.policy.directory import Directory
+from xorcast.policy.adaptive import directory_for
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire import records
 from xorcast_io import runtime
@@ -34,6 +35,8 @@ class Recorder:
     def __init__(self, warmup: int, wire: Callable[[], int]) -> None:
         self.payload: Counter[int] = Counter()
         self.ideal: dict[int, float] = {}
+        self.aims: list[tuple[int, str, int, str]] = []  # slot, share, own part and reason
+        self._slot = 0
         self.warmup_wire: int | None = None if warmup else 0
         self._warmup = warmup
         self._wire = wire
@@ -43,8 +46,14 @@ class Recorder:
             slot = action.wants[0].turn // TURNS_PER_SLOT
             self.payload[slot] += action.payload
             self.ideal[slot] = self.ideal.get(slot, 0.0) + action.ideal
-        elif isinstance(action, actions.Read) and action.turn // TURNS_PER_SLOT >= self._warmup:
-            self.warmup_wire = self._wire() if self.warmup_wire is None else self.warmup_wire
+        elif isinstance(action, actions.SaveAim):
+            self.aims += [
+                (self._slot, str(action.share), action.aim.own, r) for r in action.reasons
+            ]
+        elif isinstance(action, actions.Read):
+            self._slot = action.turn // TURNS_PER_SLOT
+            if self._slot >= self._warmup and self.warmup_wire is None:
+                self.warmup_wire = self._wire()
 
 
 async def _sources(catalog: Catalog, names: Sequence[str]) -> list[Source]:
@@ -65,7 +74,7 @@ async def _core(order: Mapping[str, Any], placement: Placement, catalog: Catalog
     ]
     return Origin(
         Regime(b"run", placement.layout, order["cache_size"]),
-        Directory(SCHEMES[order["scheme"]], placement, order["capacity"]),
+        directory_for(SCHEMES[order["scheme"]], placement, Fraction(order["memory"])),
         scheduler,
         Roster(seats, {b"%d" % seat: seat for seat in range(seats)}),
         Foresight(scheduler, changes),
@@ -93,6 +102,8 @@ async def main(orders: Orders) -> None:
             warmup_wire=totals.wire if recorder.warmup_wire is None else recorder.warmup_wire,
             payload=list(recorder.payload.items()),
             ideal=list(recorder.ideal.items()),
+            aims=recorder.aims,
+            moved=origin.directory.moved,
             transport=driver.fanout.name,
             vitals=vitals.report(),
             fallbacks=driver.fanout.fallbacks,

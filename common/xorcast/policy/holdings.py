@@ -1,0 +1,109 @@
+"""Who holds which chunk id, and what the caches and the store have yet to be told of that."""
+
+from collections import OrderedDict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from xorcast.coding.slot import NOBODY, Demand, Keep, Own, Shrink, Slot, layouts_of
+from xorcast.policy.entry import Entry
+from xorcast.policy.layouts import Layouts
+from xorcast.seats import seats_of
+
+_RECENT_EVICTIONS = 16_384
+
+
+class Delivery(NamedTuple):
+    seat: int | None  # None for all who listen to the fan-out
+    slot: Slot
+
+
+class Holdings:
+    """Changes pile up until `deliver` puts them into slots. Sets of seats are bits."""
+
+    def __init__(self, layouts: Layouts, last_id: int) -> None:
+        self.entries: dict[int, Entry] = {}
+        self.used: list[Entry] = []  # listed or asked for, since `take_changes`
+        self._layouts = layouts
+        self._last_id = last_id
+        self._dropped: list[int] = []
+        self._told: OrderedDict[int, int] = OrderedDict()  # who was told to drop a recent chunk
+        self._drops: list[int] = []
+        self._shrinks: list[Shrink] = []
+        self._concerned = 0  # by those
+
+    def new_id(self) -> int:
+        self._last_id += 1
+        return self._last_id
+
+    def add(self, entry: Entry) -> None:
+        self.entries[entry.id] = entry
+        self._last_id = max(self._last_id, entry.id)
+        self.used.append(entry)
+        if entry.owner == NOBODY:
+            self._layouts.add(entry)
+
+    def remove(self, entry: Entry) -> None:
+        del self.entries[entry.id]
+        if entry.owner == NOBODY:
+            self._layouts.remove(entry)
+        self._dropped.append(entry.id)
+        self._drops.append(entry.id)
+        self._concerned |= entry.usable | entry.filling
+        self._told[entry.id] = entry.usable
+        if len(self._told) > _RECENT_EVICTIONS:
+            self._told.popitem(last=False)
+
+    def move(self, entry: Entry, layout: int, cutters: int = 0) -> None:
+        """Those of the `cutters` that hold it whole cut their new share from that."""
+        before, learners = entry.id, entry.usable & cutters
+        self.remove(entry)
+        entry.id, entry.layout = self.new_id(), layout
+        entry.holders, entry.learners, entry.filling = 0, learners, 0
+        self.add(entry)
+        if learners:
+            self._shrinks.append(Shrink(before, entry.id, layout))
+
+    def confirm(self, chunk_id: int, seats: int, held: bool) -> None:
+        if entry := self.entries.get(chunk_id):
+            entry.learners &= ~seats
+            entry.filling &= ~seats
+            entry.holders = entry.holders | seats if held else entry.holders & ~seats
+
+    def was_told_to_drop(self, chunk_id: int, seat: int) -> bool:
+        """Then it must not be told again by a faster path: slots in flight may use the share."""
+        return bool(self._told.get(chunk_id, 0) >> seat & 1)
+
+    def forget(self, seat: int) -> None:
+        others = ~(1 << seat)
+        for entry in self.entries.values():
+            entry.holders &= others
+            entry.learners &= others
+            entry.filling &= others
+        self._told = OrderedDict((i, told & others) for i, told in self._told.items())
+
+    def take_changes(self) -> tuple[list[Entry], list[int]]:
+        used, dropped, self.used, self._dropped = self.used, self._dropped, [], []
+        return [entry for entry in used if entry.id in self.entries], dropped
+
+    def deliver(
+        self,
+        seat: int | None,
+        listeners: int,
+        demands: tuple[Demand, ...] = (),
+        keeps: Sequence[Keep] = (),
+        owns: Sequence[Own] = (),
+    ) -> list[Delivery]:
+        """A slot for the seat if there are demands, and notices for others who must change too."""
+        drops, shrinks, untold = tuple(self._drops), tuple(self._shrinks), self._concerned
+        self._drops, self._shrinks, self._concerned = [], [], 0
+        named, deliveries = self._layouts.named, []
+        if demands:
+            layouts = named(layouts_of(demands, keeps, shrinks))
+            slot = Slot(demands, drops, tuple(keeps), layouts, shrinks, tuple(owns))
+            deliveries.append(Delivery(seat, slot))
+            untold &= ~(listeners if seat is None else 1 << seat)
+        if untold:
+            notice = Slot((), drops, (), named(layouts_of(shrinks)), shrinks)
+            deliveries += [Delivery(None, notice)] if untold & listeners else []
+            deliveries += [Delivery(one, notice) for one in seats_of(untold & ~listeners)]
+        return deliveries
