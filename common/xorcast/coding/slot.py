@@ -93,7 +93,7 @@ def split(slot: Slot, limit: int) -> list[Slot]:
     """The same slot as several, with about `limit` bytes of whole chunks in each.
 
     A cold slot carries a chunk for every client. No client should need them all in memory.
-    Whole chunks also travel apart from what protocol 1 cannot say, so that older clients learn them.
+    Whole chunks also travel apart from what protocol 1 cannot say, so that old clients hear them.
     """
     wholes: dict[int, list[Demand]] = {}
     parts: list[list[Demand]] = [[]]

@@ -116,7 +116,8 @@ class Advisor:
         alone = (hits @ (length * (part == 1))) * self._share
         plain = hits @ (length * part) - alone
         cost: Table = misses @ (length * part) + np.minimum(coded, plain)
-        return cost + _OWN_PENALTY * self._own * length.sum()
+        cost += _OWN_PENALTY * self._own * length.sum()
+        return cost
 
     def _judge(self, cost: Table, requested: float, stock: Stock) -> Advice | None:
         aim = self._aim

@@ -1,5 +1,6 @@
 """What /-/status says. docs/monitoring.md explains each key."""
 
+from xorcast.policy.layouts import OWN_STEPS
 import dataclasses
 
 import xorcast
