@@ -10,6 +10,7 @@ from xorcast.errors import NotFoundError
 from xorcast.policy.directory import Start
 from xorcast.policy.entry import Entry
 from xorcast.seats import seats_of
+from xorcast.wire import records
 from xorcast.wire.frames import header_frame, write_frame
 from xorcast.wire.messages import PROTOCOL, Hello, Welcome
 from xorcast_client.cache.cache import Cache
@@ -30,29 +31,32 @@ class MemoryService:
         self.received = {}  # by request
         self.frames = []
         self.aims = []
+        self.refused = 0  # shares that a cache was told to keep, and did not
         self.unreached = 0  # seats that the fan-out does not reach
         self.origin = None
-        self._settings = settings
+        self.settings = settings
         self._regime = settings.regime(None, 0)
         self._listed, self._last_id, self._seats = {}, 0, {}  # what a disk would hold
+        self._contents = {}  # by digest
         self._numbers = itertools.count(1)
         self._coder = Coder()
         self._listeners = 0
         self.restart()
 
     def restart(self, settings=None):
-        self._settings = settings or self._settings
-        self._regime = self._settings.regime(self._regime, 0)
+        self.settings = settings or self.settings
+        self._regime = self.settings.regime(self._regime, 0)
         listed = [Entry(number, one.source.chunk, *one) for number, one in self._listed.items()]
         before = self.origin and self.origin.directory
-        start = Start(listed, self._last_id, aim=self._settings.aim(before and before.aim, 0))
+        start = Start(listed, self._last_id, aim=self.settings.aim(before and before.aim, 0))
         if before:
             start = start._replace(layouts=before.layouts.known, counts=before.counts())
         self.caches, self._listeners = {}, 0
-        self.origin = service_core(self._settings, self._regime, start, self._seats, self.now)
+        self.origin = service_core(self.settings, self._regime, start, self._seats, self.now)
 
     def write(self, name, size):
-        self.library[name] = random.Random(name).randbytes(size)
+        self.library[name] = data = random.Random(name).randbytes(size)
+        self._contents[digest_of(data)] = data
 
     def join(self, identity, protocol=PROTOCOL):
         store = self.stores.setdefault(identity, Store(identity))
@@ -79,7 +83,9 @@ class MemoryService:
         """Ask for {seat: name} at once, check every byte, and return the payload's size."""
         before = self.origin.counts.payload
         requests = {self.ask(seat, name): name for seat, name in names.items()}
-        self.run(1)
+        for _ in range(10):
+            if not requests.keys() <= self.received.keys():
+                self.run(0.1)
         for request, name in requests.items():
             assert self.received.pop(request) == self.library[name]
         return self.origin.counts.payload - before
@@ -102,8 +108,7 @@ class MemoryService:
                     found = {s: s if s.name in self.library else NotFoundError() for s in sources}
                     self._carry_out(self.origin.chunks_read(found, self._link()))
                 case actions.Transmit(seat, slot, plan, digests):
-                    contents = {digest_of(data): data for data in self.library.values()}
-                    chunks = {number: contents[digest] for number, digest in digests.items()}
+                    chunks = {number: self._contents[digest] for number, digest in digests.items()}
                     frame = write_frame(self._coder, slot, plan, chunks)
                     self.frames.append(bytes(frame))
                     for hearer in seats_of(self._listeners) if seat is None else [seat]:
@@ -121,10 +126,15 @@ class MemoryService:
                     self._seats = seats
 
     def _hear(self, seat, frame):
+        if self.origin.directory.old >> seat & 1:  # it skips the fields that it does not know
+            end = 4 + int.from_bytes(frame[:4])
+            header = records.pack(records.unpack(frame[4:end])[:3])
+            frame = len(header).to_bytes(4) + header + frame[end:]
         for decoded in self.caches[seat].apply(frame, lambda request: True):
             self.received[decoded.request] = decoded.data
         self._report(seat)
 
     def _report(self, seat):
         for held in self.caches[seat].news():
+            self.refused += sum(number in self.origin.directory.entries for number in held.lost)
             self._carry_out(self.origin.held(seat, held, self.now))

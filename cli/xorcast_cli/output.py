@@ -73,6 +73,14 @@ def describe_scheme(settings: dict[str, Any]) -> str:
     )
 
 
+def _describe_learned(learned: dict[str, Any]) -> str:
+    return (
+        f": after {counted(len(learned['changes']), 'change')}, a share of {learned['share']:.1%} "
+        f"and own parts of {learned['own_part']:.1%}; {format_size(learned['moved_bytes'])} of the "
+        "payload moved chunks between layouts"
+    )
+
+
 def print_trace(report: dict[str, Any]) -> None:
     trace, settings, requests = report["trace"], report["settings"], report["requests"]
     assigned = "pinned to clients" if settings["assign"] == "user" else "dealt out in order"
@@ -94,7 +102,8 @@ def print_result(report: dict[str, Any]) -> None:
     settings, rate, sizes = report["settings"], report["rate"], report["bytes"]
     if "trace" in report:
         print_trace(report)
-    print(describe(settings), describe_scheme(settings), "", sep="\n")
+    learned = _describe_learned(report["adaptive"]) if "adaptive" in report else ""
+    print(describe(settings), describe_scheme(settings) + learned, "", sep="\n")
     rows: list[list[object]] = [["", "files a slot", "whole run"]]
     rows.append(["payload", rate["payload"], format_size(sizes["payload"])])
     if "wire" in rate:

@@ -10,6 +10,7 @@ from xorcast_cli import output
 from xorcast_cli.arguments import add_json, typed
 from xorcast_cli.workload_flags import add_workload, load_workload, settings_from
 from xorcast_lab.model.forecast import forecast, long_enough
+from xorcast_server.settings import SERVED_SCHEMES
 
 _ROWS = {
     "requested": "no cache",
@@ -26,6 +27,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=typed(parse_size),
         metavar="SIZE",
         help="the size of each client's cache, in place of --memory",
+    )
+    parser.add_argument(
+        "--scheme",
+        choices=SERVED_SCHEMES,
+        help="adaptive is simulated; for coded-lrs the best share is found (default coded-lrs)",
     )
     add_workload(parser, slots="enough for the caches to settle", warmup="a fifth of the slots")
     add_json(parser)

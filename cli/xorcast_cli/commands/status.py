@@ -79,7 +79,8 @@ def _about(status: Any) -> Table:
         [
             f"xorcast {status['version']}, {status['transport']} fan-out: "
             f"{len(status['clients'])} connected, {counted(status['seats'], 'seat')}, "
-            f"share {status['share']:.1%}, {status['listed_chunks']:,} chunks listed, "
+            f"share {status['share']:.1%}, own part {status.get('own_part', 0):.1%}, "
+            f"{status['listed_chunks']:,} chunks listed, "
             f"{counted(status['fallbacks'], 'fallback')}"
         ],
         [

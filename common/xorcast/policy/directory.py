@@ -144,6 +144,12 @@ class Directory:
             return 0
         return seats & ~entry.usable & ~entry.filling & ~(self.old if entry.layout else 0)
 
+    def may_hold(self, entry: Entry, seat: int) -> bool:
+        """A client that has gone back to protocol 1 may still have what it cannot use."""
+        if self.old >> seat & 1:
+            return not entry.layout and entry.owner == NOBODY
+        return entry.owner in (NOBODY, seat)
+
     def fillable(self, seats: int, listeners: int) -> int:
         """Those of the seats whose caches have room for every listed share."""
         return seats

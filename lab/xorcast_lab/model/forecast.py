@@ -11,6 +11,7 @@ from xorcast.limits import MAX_CHUNK_SIZE
 from xorcast_lab.model.distances import Reuse, lru_misses
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.settings import DEFAULT_FILES, MAX_MEMORY, Settings
+from xorcast_lab.model.simulator import simulate
 from xorcast_lab.model.tuning import best_list_size, estimate
 from xorcast_lab.model.workload import Workload
 from xorcast_server.settings import INLINE_SIZE, MAX_SHARE_DENOMINATOR
@@ -31,6 +32,7 @@ class Forecast:
     together: float  # as recommended, when clients ask at the same time
     apart: float  # as recommended, when no two requests ever meet in a slot
     tiny: int  # in files that a service does not cache
+    adaptive: bool = False  # `together` is the adaptive scheme's, and the share the one it chose
 
     @property
     def coding_helps(self) -> bool:
@@ -68,6 +70,8 @@ class Forecast:
             "share": experiment.share.limit_denominator(MAX_SHARE_DENOMINATOR),
             "chunk-size": _exact_size(experiment.chunk_size),
         }
+        if self.adaptive:
+            del flags["share"]
         folder = shlex.quote(str(experiment.settings.library or "DIR"))
         return f"xorcast serve {folder} " + " ".join(f"--{k} {v}" for k, v in flags.items())
 
@@ -107,6 +111,8 @@ def forecast(settings: Settings, workload: Workload, cache_size: int | None = No
         if (memory := cache_size / max(1, workload.file_size)) > MAX_MEMORY:
             raise UserError(f"--cache-size must be at most {MAX_MEMORY:,} times the file size")
         settings = replace(settings, memory=memory)
+    if settings.scheme == "adaptive":
+        return _adapted(forecast(replace(settings, scheme="coded-lrs"), workload))
     warmup = settings.warmup
     measured = workload.sizes[workload.files[workload.starts[warmup] :]]
     tiny = int(measured.sum(where=measured <= INLINE_SIZE))
@@ -142,6 +148,23 @@ def forecast(settings: Settings, workload: Workload, cache_size: int | None = No
         together + tiny,
         reuse.requested - float(experiment.share) * reuse.hit_bytes(experiment.capacity) + tiny,
         tiny,
+    )
+
+
+def _adapted(fixed: Forecast) -> Forecast:
+    """Stack distances cannot tell what a gate does, so the scheme is simulated."""
+    settings, workload = (
+        replace(fixed.experiment.settings, scheme="adaptive"),
+        fixed.experiment.workload,
+    )
+    result = simulate(Experiment.of(settings, workload, 0))
+    share = result.aims[-1][1].share if result.aims else 1
+    return replace(
+        fixed,
+        experiment=Experiment.of(settings, workload, int(settings.memory / share)),
+        together=float(result.payload[settings.warmup :].sum()) + fixed.tiny,
+        apart=fixed.uncoded,
+        adaptive=True,
     )
 
 

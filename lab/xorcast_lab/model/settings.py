@@ -23,6 +23,7 @@ from xorcast_lab.traces.replay import ASSIGNMENTS, replay
 DEFAULT_FILES = 40
 DEFAULT_SLOTS = 300
 MAX_MEMORY = 10**9
+_TUNING = ("alpha", "list_size", "max_packets", "placement")
 
 
 def parse_years(text: str) -> tuple[int, int]:
@@ -86,11 +87,16 @@ class Settings:
         if self.alpha is not None and self.list_size is not None:
             raise UserError("give --alpha or --list-size, not both")
         if SCHEMES[self.scheme].adaptive:
-            for name in ("alpha", "list_size", "max_packets", "placement"):
+            for name in _TUNING:
                 if getattr(self, name) != getattr(Settings, name):
                     flag = name.replace("_", "-")
                     raise UserError(f"--scheme adaptive tunes itself, and takes no --{flag}")
         self._check_trace()
+
+    def for_scheme(self, scheme: str) -> "Settings":
+        """The same with another scheme, and without the flags that it does not take."""
+        unset = {name: getattr(Settings, name) for name in _TUNING if SCHEMES[scheme].adaptive}
+        return dataclasses.replace(self, scheme=scheme, **unset)
 
     def _check_trace(self) -> None:
         model, trace = ("library", "files", "arrival"), ("titles", "released", "year", "assign")

@@ -99,7 +99,7 @@ class Sweep:
             if self.vary == "file-size" and own_sizes:
                 raise UserError("these files have sizes of their own, so their size cannot vary")
             for scheme in self.schemes:
-                experiment = prepare(dataclasses.replace(settings, scheme=scheme), workload)
+                experiment = prepare(settings.for_scheme(scheme), workload)
                 yield Point(value, scheme, Summary.of(simulate(experiment)))
 
     def run(

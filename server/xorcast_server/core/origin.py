@@ -92,7 +92,7 @@ class Origin:
         directory, stale = self.directory, []
         for chunk_id, tag in held.kept:
             entry = directory.entries.get(chunk_id)
-            if entry and entry.chunk.digest[:TAG_SIZE] == tag:
+            if entry and entry.chunk.digest[:TAG_SIZE] == tag and directory.may_hold(entry, seat):
                 directory.confirm(chunk_id, 1 << seat)
             elif not directory.holdings.was_told_to_drop(chunk_id, seat):
                 stale.append(chunk_id)

@@ -1,9 +1,9 @@
 """What /-/status says. docs/monitoring.md explains each key."""
 
-from xorcast.policy.layouts import OWN_STEPS
 import dataclasses
 
 import xorcast
+from xorcast.policy.layouts import OWN_STEPS
 from xorcast_server.driver import Driver
 
 

@@ -144,9 +144,10 @@ def test_a_tiny_file_beside_a_large_one_costs_about_its_own_size():
 def test_a_late_confirmation_of_an_evicted_chunk_needs_no_second_drop():
     system = MemorySystem(choose_placement("structured", 2, Fraction(1, 2), 8), 8)
     system.place(b"1" * 8, b"2" * 8)
-    assert system.directory.was_told_to_drop(1, 1) and not system.directory.was_told_to_drop(2, 1)
+    was_told = system.directory.holdings.was_told_to_drop
+    assert was_told(1, 1) and not was_told(2, 1)
     system.directory.forget(1)  # it may have missed the frame
-    assert system.directory.was_told_to_drop(1, 0) and not system.directory.was_told_to_drop(1, 1)
+    assert was_told(1, 0) and not was_told(1, 1)
 
 
 def test_a_client_that_lacks_shares_is_served_beside_the_coded_group():

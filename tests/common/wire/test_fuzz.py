@@ -6,6 +6,8 @@ Each test also counts its outcomes, so that it cannot pass by having everything 
 import random
 import tracemalloc
 from collections import Counter
+from fractions import Fraction
+from typing import NamedTuple
 
 import msgpack
 import pytest
@@ -13,8 +15,9 @@ import pytest
 from xorcast.chunks import digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Demand, Keep, Route, Slot
+from xorcast.coding.slot import Demand, Keep, Own, Route, Shrink, Slot
 from xorcast.errors import PeerError
+from xorcast.placement.choose import choose_placement
 from xorcast.placement.layout import Layout
 from xorcast.repair.datagrams import Sealer
 from xorcast.repair.rate import FLOOR, RateControl
@@ -165,14 +168,18 @@ def test_messages_that_mutation_would_hardly_find(data):
         messages.decode(data, FROM_CLIENT | FROM_ORIGIN)
 
 
+class Demands(NamedTuple):
+    demands: tuple[Demand, ...] = ()
+
+
 def test_frames(chance):
     cache, outcomes = Cache(Store(), WELCOME), Counter()
 
     def refit(header):
         """A frame with as much payload as this header calls for."""
         size = 0
-        slot = attempt(Counter(), records.check, Slot, records.unpack(header))
-        if slot and all(0 < demand.length <= 200 for demand in slot.demands):
+        slot = attempt(Counter(), records.check, Demands, records.unpack(header))
+        if slot and all(0 < d.length <= 200 and not d.layout for d in slot.demands):
             size = Plan(cache.placement, slot.demands).size
         return len(header).to_bytes(4) + header + chance.randbytes(size)
 
@@ -189,8 +196,16 @@ def test_frames(chance):
             teach(cache, CHUNKS)
         slot = any_slot(chance, CHUNKS)
         attempt(outcomes, take, damage(chance, frame_of(cache.placement, slot, CHUNKS)))
+        other = choose_placement("structured", 5, Fraction(2, 5), WELCOME.layout.chunk_size).layout
+        own = Own(1, 1, 77, digest_of(CHUNKS[slot.demands[0].chunk_id]))
+        extras = (
+            (),
+            ((1, other._replace(seed=WELCOME.layout.seed)),),
+            (Shrink(77, 78, 1),),
+            (own,),
+        )
         for _ in range(2):
-            attempt(outcomes, take, refit(records.pack(twist(chance, slot))))
+            attempt(outcomes, take, refit(records.pack(twist(chance, (*slot[:3], extras)))))
         assert cache.store.size <= WELCOME.cache_size
         for held in cache.news():
             assert messages.decode(messages.batch([messages.encode(held)]), FROM_CLIENT) == [held]

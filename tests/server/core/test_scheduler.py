@@ -22,6 +22,9 @@ class Quarters:
     def holders(self, want):
         return -1
 
+    def is_free(self, want):
+        return False
+
 
 def timed(max_wait=None):
     return Timed(max_wait, Quarters(), 256 << 10)

@@ -75,6 +75,7 @@ function showStatus(status) {
     `${status.transport} fan-out`,
     `${status.clients.length} connected, ${status.seats} seats`,
     `share ${percent(status.share)}`,
+    `own part ${percent(status.own_part)}`,
     `${count(status.listed_chunks)} chunks listed`,
     `${count(status.fallbacks)} fallbacks`,
   ].join(" · "));
