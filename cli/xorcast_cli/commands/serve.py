@@ -61,8 +61,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--max-wait",
         type=typed(parse_seconds),
         metavar="TIME",
-        help="how long an idle link waits for clients that download back to back, to code their "
-        "requests together; each one that asks restarts the wait (default: the round trip + 100ms)",
+        help="how long an idle link waits for the clients of the last slot, to code their requests "
+        "together; each one that asks restarts the wait (default: the round trip + 100ms, and "
+        "only for clients that download back to back)",
     )
     add(
         "--prefetch",

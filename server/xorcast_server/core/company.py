@@ -3,7 +3,8 @@
 Readers that download back to back ask again one round trip after each file, and coding them
 together saves far more than that wait costs. Anyone else is not worth waiting for. So a slot waits
 only for a client of the slot before that has shown both signs of such a reader: it was asking
-while another client was, and last time it came back promptly.
+while another client was, and last time it came back promptly. Whoever sets
+`max_wait` prefers company to speed, and then a slot waits for every client of the slot before.
 """
 
 from collections.abc import Mapping
@@ -30,6 +31,8 @@ class Company:
 
     @property
     def expected(self) -> int:
+        if self._max_wait is not None:
+            return self._served
         return self._served & self._sociable & ~self._tardy
 
     def observe(self, asked_at: Mapping[int, float], link: Link) -> None:

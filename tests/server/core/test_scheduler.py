@@ -53,6 +53,15 @@ def test_requests_that_come_one_after_another_never_wait():
         assert take(scheduler, now=now, quiet_since=now - 0.002) == [step % 3]
 
 
+def test_with_max_wait_even_a_client_that_asked_alone_is_waited_for():
+    scheduler = timed(max_wait=1)
+    scheduler.add(want(0, at=100))
+    assert take(scheduler) == [0]
+    scheduler.add(want(1, at=100.5))
+    assert take(scheduler, now=100.5, quiet_since=100.25) == []
+    assert scheduler.deadline == 101.25
+
+
 def test_a_slot_waits_for_the_last_ones_clients_but_no_longer_than_max_wait():
     scheduler = after_a_slot_of_three()
     assert take(scheduler, now=150, quiet_since=None) == []
@@ -68,7 +77,7 @@ def test_by_default_it_waits_a_round_trip_longer():
 
 
 def test_a_client_that_keeps_its_own_time_is_not_waited_for_again():
-    scheduler = after_a_slot_of_three()
+    scheduler = after_a_slot_of_three(max_wait=None)
     scheduler.add(want(1))
     assert take(scheduler, now=150, quiet_since=150) == []
     scheduler.add(want(2, at=160))
