@@ -29,14 +29,17 @@ async def test_it_prints_the_figures_and_names_are_harmless(cluster, status):
     await member.fetch("bell\a\nline")
     await cluster.settled()
     await eventually(lambda: cluster.origin.history.load()["wire"])
+    await eventually(lambda: cluster.origin.counts.plain_cache)
     code, out, _ = await status(f"{url}/-/")
     assert code == 0
     assert out.replace("\n", "").isprintable()
     rows = {line.split()[0]: line.split()[1:] for line in out.splitlines() if line}
     assert rows[r"\x1b[2Jred\u202e\x9b映"][:3] == ["0", "ws", "0.0%"]
     assert rows[r"bell\x07\nline"][3:] == ["0", "0", "1", "48.0", "KiB", "48.0", "KiB"]
-    assert rows["since"][-1] == "more"
-    assert 100 < float(rows["since"][-2].removesuffix("%")) < 110  # two copies for one request
+    totals = [line.split() for line in out.splitlines() if line.startswith("since the start")]
+    assert [row[-1] for row in totals] == ["more", "more"]  # than plain unicast, and plain caches
+    for row in totals:
+        assert 100 < float(row[-2].removesuffix("%")) < 110  # two copies for one request
     assert rows["link"][-1].endswith("bit/s")
     assert json.loads((await status(url, "--json"))[1])["totals"]["requested"] == CHUNK
 

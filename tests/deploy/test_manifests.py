@@ -30,6 +30,7 @@ SAMPLES = {
     "PART": "1/2",
     "TIME": "2s",
     "RATE": "5mbit",
+    "ORIGIN": "https://tv.example",
 }
 
 

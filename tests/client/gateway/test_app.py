@@ -15,10 +15,12 @@ from yarl import URL
 from cluster import CHUNK, eventually
 from xorcast.errors import ChangedError
 from xorcast.wire.messages import Get
-from xorcast_client import files, service
+from xorcast_client import service
 from xorcast_client.gateway import readers
 from xorcast_client.link import connection
 from xorcast_client.link.contact import make_contact
+from xorcast_client.reading import files
+from xorcast_client.reading.fetches import Fetcher
 from xorcast_io.listen import Address
 
 LONG = 64 * CHUNK  # more than the read-ahead and the socket buffers of a reader together
@@ -302,7 +304,7 @@ async def test_a_stalled_reader_holds_little_and_delays_nobody(cluster, site):
 async def test_readers_share_the_read_ahead(cluster, site, monkeypatch):
     monkeypatch.setattr(files, "SHARED_READ_AHEAD", 4 * CHUNK)
     cluster.write("a", LONG)
-    asked, source = site.watch(), files.Files(site.gateway.connection)
+    asked, source = site.watch(), files.Files(Fetcher(site.gateway.connection, look_ahead=True))
     streams = [source.read("a") for _ in range(4)]
     for _ in range(8):
         for stream in streams:
