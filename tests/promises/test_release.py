@@ -1,12 +1,15 @@
 """The release's real processes beside today's."""
 
 import asyncio
+import contextlib
 
 import pytest
 
-from cluster import eventually
+from cluster import CHUNK, eventually
 from commands import until
 from promises.programs import write_files
+from xorcast.coding.slot import is_packed
+from xorcast.wire import frames
 from xorcast_client import Client
 
 SIZES = {"a": 600_000, "b": 300_000, "folder/c é": 262_144, "tiny": 100, "empty": 0}
@@ -58,6 +61,52 @@ async def test_old_and_new_clients_share_an_origin(age, transport, flags, today,
         status = old.status()
         assert (status["retries"], status["problem"]) == (0, None)
         assert status["cache_bytes"] > 0
+
+
+async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, monkeypatch):
+    """Each seat keeps half, and has room for the shares of eight chunks."""
+    slots, header_frame = [], frames.header_frame
+
+    def noting(slot, *size):
+        slots.append(slot)
+        return header_frame(slot, *size)
+
+    async def crowd(*names):
+        """The first new client's chunk is as wide as both of the second's."""
+        askers = [first, second, second, first][: len(names)]
+        fetches = [member.fetch(name) for member, name in zip(askers, names, strict=True)]
+        assert await asyncio.gather(*fetches) == [contents[name] for name in names]
+
+    async def old_reads(name):
+        assert await asyncio.to_thread(old.get, name) == contents[name]
+
+    monkeypatch.setattr(frames, "header_frame", noting)
+    sizes = {"wide": CHUNK, "left": CHUNK // 2, "right": CHUNK // 2}
+    sizes |= {f"new{number}": CHUNK for number in range(12)}
+    contents = {name: cluster.write(name, size) for name, size in sizes.items()}
+    await cluster.start(cache_size=4 * CHUNK)
+    with contextlib.ExitStack() as stack:
+        gateway = release.gateway(cluster.service.url, cluster.root / "old")
+        old = await asyncio.to_thread(stack.enter_context, gateway)
+        first, second = await cluster.join(), await cluster.join()
+        await eventually(lambda: cluster.driver.fanout.listeners == 0b111)
+        for number in range(12):
+            await crowd("wide", "left", "right", f"new{number}")
+            await asyncio.gather(old_reads("left"), crowd("wide", "left", "right"))
+        assert any(is_packed(slot.demands) for slot in slots)
+        assert any(slot.drops for slot in slots)
+
+        counts = cluster.origin.counts
+        before = counts.payload
+        for name in ("wide", "right", "new11"):  # it has only overheard these
+            await old_reads(name)
+        assert counts.payload - before == (CHUNK + CHUNK // 2 + CHUNK) // 2
+        assert (counts.misses, counts.catch_up) == (len(sizes), 0)
+        status = await asyncio.to_thread(old.status)
+        assert (status["retries"], status["problem"]) == (0, None)
+        assert status["cache_bytes"] == first.store.size == 4 * CHUNK
+        assert cluster.driver.fanout.fallbacks == 0
+        await asyncio.to_thread(stack.close)
 
 
 @pytest.mark.parametrize("flags", [[SMALL_CACHE], ["--share=1/2"]], ids=["default", "share"])
