@@ -136,5 +136,6 @@ class MemoryService:
 
     def _report(self, seat):
         for held in self.caches[seat].news():
-            self.refused += sum(number in self.origin.directory.entries for number in held.lost)
+            lost = filter(None, map(self.origin.directory.entries.get, held.lost))
+            self.refused += sum((entry.usable | entry.filling) >> seat & 1 for entry in lost)
             self._carry_out(self.origin.held(seat, held, self.now))

@@ -58,6 +58,7 @@ async def test_old_and_new_clients_share_an_origin(age, transport, flags, today,
                 )
             assert transports() == [transport] * 3
             assert origin.status()["fallbacks"] == 0
+            assert await asyncio.to_thread(old.get, "unread") == contents["unread"]
         status = old.status()
         assert (status["retries"], status["problem"]) == (0, None)
         assert status["cache_bytes"] > 0

@@ -5,6 +5,7 @@ import contextlib
 import errno
 import os
 import shutil
+import socket
 import sqlite3
 from fractions import Fraction
 
@@ -13,8 +14,11 @@ import pytest
 from cluster import CHUNK, eventually
 from xorcast.chunks import Want
 from xorcast.errors import ChangedError, NotFoundError, PeerError, UnavailableError, UserError
+from xorcast.policy.layouts import Aim
 from xorcast_client.link import connection
+from xorcast_io.listen import Address
 from xorcast_server.files.library import Folder
+from xorcast_server.service import serving
 from xorcast_server.settings import ServeSettings
 from xorcast_server.upkeep import library_size
 from xorcast_server.upkeep.state import State
@@ -134,7 +138,7 @@ async def test_an_id_is_not_used_again_after_a_restart(cluster):
     await eventually(lambda: 4 not in cluster.origin.directory.entries)
     await cluster.stop()
     await cluster.start()
-    assert cluster.origin.directory.next_id == 5
+    assert cluster.origin.directory.holdings.new_id() == 5
 
 
 async def test_a_client_that_is_served_alone_is_spared_the_others_chunks(cluster):
@@ -220,7 +224,7 @@ async def test_a_chunk_that_is_stored_twice_is_restored_once(cluster):
     await cluster.warm(1, 1)
     await cluster.stop()
     with contextlib.closing(State(cluster.root / "state")) as state:
-        state.record({9: state.sources[1]}, [])
+        state.record({9: state.listed[1]}, [])
     await cluster.start()
     assert list(cluster.origin.directory.entries) == [9]
 
@@ -261,8 +265,8 @@ async def test_a_returning_client_drops_what_was_evicted_meanwhile(cluster):
     assert sum(path.stat().st_size for path in share_files(returned)) == 2 * CHUNK
 
 
-@pytest.mark.parametrize("settings", [{"share": Fraction(1, 4)}, {"chunk_size": 9000}, {}])
-async def test_a_new_layout_or_a_lost_state_costs_only_bandwidth(cluster, settings):
+@pytest.mark.parametrize("settings", [{"chunk_size": 9000}, {}])
+async def test_a_new_chunk_size_or_a_lost_state_costs_only_bandwidth(cluster, settings):
     await cluster.start()
     contents = await cluster.warm(2)
     await cluster.stop()
@@ -312,9 +316,50 @@ async def test_a_full_disk_warns_once_and_serves_on(cluster, monkeypatch, caplog
     assert share_files(member) == []
 
 
+@pytest.mark.parametrize("settings", [{"share": Fraction(1, 4)}, {"clients": 8}, {"share": None}])
+async def test_other_flags_keep_the_caches(cluster, settings):
+    await cluster.start()
+    contents = await cluster.warm(2)
+    await cluster.stop()
+    await cluster.start(**settings)
+    await cluster.settled()
+    assert await cost(cluster, cluster.members[1], "3", contents[3]) == 0.5
+
+
+async def test_a_start_that_fails_gives_nothing_up(cluster):
+    await cluster.start()
+    contents = await cluster.warm(2)
+    await cluster.stop()
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        changed = {"chunk_size": 9000, "listen": Address(*taken.getsockname())}
+        with pytest.raises(UserError):
+            async with serving(
+                ServeSettings(cluster.library, state_dir=cluster.root / "state", **changed)
+            ):
+                pass
+    await cluster.start()
+    await cluster.settled()
+    assert await cost(cluster, cluster.members[1], "3", contents[3]) == 0.5
+
+
+async def test_what_was_learned_survives_a_restart(cluster, caplog):
+    caplog.set_level("INFO")
+    await cluster.start(share=None)
+    member, data = await cluster.join(), cluster.write("mine")
+    await eventually(lambda: cluster.driver.fanout.listeners)
+    cluster.origin.directory.steer(aim := Aim(4, Fraction(1, 4), 4, learned=True), "it is cheaper")
+    assert [await cost(cluster, member, "mine", data) for _ in range(2)] == [1, 0]
+    assert "share of 25.0% for 4 seats, and own parts of 50.0%: it is cheaper" in caplog.text
+    counts = cluster.origin.directory.counts()
+    await cluster.stop()
+    await cluster.start()
+    assert (cluster.origin.directory.aim, cluster.origin.directory.counts()) == (aim, counts)
+    assert await cost(cluster, member, "mine", data) == 0
+
+
 async def test_the_share_follows_a_growing_library(cluster, monkeypatch):
     monkeypatch.setattr(library_size, "_INTERVAL", 0.05)
-    await cluster.start(share=None, cache_size=2 * CHUNK)
+    await cluster.start(share=None, scheme="coded-lrs", cache_size=2 * CHUNK)
     member = await cluster.join()
     assert cluster.origin.directory.placement.share == 1
     data = cluster.write("file", 6 * CHUNK)
@@ -323,15 +368,13 @@ async def test_the_share_follows_a_growing_library(cluster, monkeypatch):
 
 
 def test_the_share_follows_from_the_sizes_and_then_sticks(tmp_path):
-    settings = ServeSettings(tmp_path, cache_size=100)
-    shares = [settings.regime(None, size).layout.share for size in (0, 100, 400, 10**9)]
-    assert shares == [(1, 1), (1, 1), (1, 4), (1, 8)]
-    stored = settings.regime(None, 300)
-    assert [settings.regime(stored, size) == stored for size in (0, 590, 610)] == [
-        True,
-        True,
-        False,
-    ]
+    settings = ServeSettings(tmp_path, cache_size=100, scheme="coded-lrs")
+    shares = [settings.aim(None, size).share for size in (0, 100, 400, 10**9)]
+    assert shares == [1, 1, Fraction(1, 4), Fraction(1, 8)]
+    stored = settings.aim(None, 300)
+    assert [settings.aim(stored, size) == stored for size in (0, 590, 610)] == [True, True, False]
+    assert ServeSettings(tmp_path, cache_size=100).aim(None, 400).share == 1
+    assert ServeSettings(tmp_path, cache_size=100, prefetch=True).aim(None, 400).share == 0.25
 
 
 def test_a_state_folder_has_one_owner_and_a_version(tmp_path):
@@ -340,8 +383,8 @@ def test_a_state_folder_has_one_owner_and_a_version(tmp_path):
         State(tmp_path)
     state.close()
     db = sqlite3.connect(tmp_path / "origin.sqlite")
-    assert db.execute("PRAGMA user_version").fetchone() == (1,)
-    db.execute("PRAGMA user_version = 2")
+    assert db.execute("PRAGMA user_version").fetchone() == (2,)
+    db.execute("PRAGMA user_version = 3")
     db.close()
     with pytest.raises(UserError, match="newer xorcast"):
         State(tmp_path)

@@ -58,10 +58,10 @@ class Directory:
         self._reasons: list[str] = []
         self._pinned = False
         self._current = 0
-        self._take_aim(urgent=False)
         for entry in start.listed:
             entry.weight = self.layouts.weight(entry.layout, entry.chunk.length)
             self._restore(entry)
+        self._take_aim(urgent=False)  # only now, since it forgets the layouts that are not in use
         self.holdings.deliver(None, 0)
         self.take_changes()
 
@@ -209,7 +209,7 @@ class Directory:
         return b""
 
     def _new_list(self) -> CacheList:
-        return CacheList(self._budget, self.scheme.eviction(self.placement.layout.seed))
+        return CacheList(self._budget, self.scheme.eviction(self.layouts.founding.layout.seed))
 
     def _restore(self, entry: Entry) -> None:
         if entry.owner == NOBODY:
@@ -265,9 +265,11 @@ class Directory:
 
     def _serve(self, wants: Sequence[Want], seat: int | None, listeners: int) -> list[Delivery]:
         listed, current = self.cache_list(seat or 0), self._current
-        found, whole, missed = self._look_up(wants, listed, may_move=seat is None)
-        for entry in whole if seat is None else ():
-            if entry.layout != current:
+        # Old clients' requests do not take chunks out of the one layout that they can use.
+        may_move = seat is None and not (current and all(self.old >> w.seat & 1 for w in wants))
+        found, whole, missed = self._look_up(wants, listed, may_move)
+        for entry in whole if may_move else ():
+            if entry.layout != current and entry.id in self.entries:
                 self._move(listed, entry)
         wishes = [
             Demand(w.seat, w.request, e.id, w.chunk.length, WHOLE)
@@ -282,7 +284,7 @@ class Directory:
         if seat is None and not self._moving:
             self._weigh_regret(demands, named)
         carried = {entry.id: entry for entry in whole}
-        new = [entry for entry in missed if self.placement.share_size(entry.chunk.length)]
+        new = [e for e in missed if self.layouts.placements[e.layout].share_size(e.chunk.length)]
         owns = self._share_out(wants, demands, new, listeners)
         self._admit(listed, new, cutters=~self.old)
         keeps, audience = [], listeners if seat is None else 1 << seat
@@ -309,8 +311,9 @@ class Directory:
                     entry.source = source
                     use(entry)
             elif not (entry := missed.get(chunk.digest)):
-                entry = missed[chunk.digest] = Entry(self.holdings.new_id(), chunk, source, current)
-                entry.weight = self.layouts.weight(current, chunk.length)
+                layout = 0 if self.old >> asker & 1 else current
+                entry = missed[chunk.digest] = Entry(self.holdings.new_id(), chunk, source, layout)
+                entry.weight = self.layouts.weight(layout, chunk.length)
             found.append(entry)
             if distrusted or not entry.usable >> asker & 1:
                 whole[entry] = None

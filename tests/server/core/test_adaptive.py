@@ -148,12 +148,13 @@ def test_old_clients_get_the_layout_that_they_know_while_they_are_half():
     restart(service, joined=2, share=QUARTER)
     seat = service.join(b"old", protocol=1)
     assert service.origin.directory.placement.share == QUARTER
-    assert [service.fetch({seat: "0"}) for _ in range(2)] == [SIZE, SIZE]
+    assert [service.fetch({asker: "0"}) for asker in (0, seat, seat)] == [SIZE] * 3
+    assert [service.fetch({asker: "1"}) for asker in (seat, seat, 0)] == [SIZE, 3000, 3000]
     service.join(b"older", protocol=1)
     assert [service.fetch({seat: "0"}) for _ in range(2)] == [SIZE, 3000]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_whatever_changes_every_byte_is_exact_and_every_cache_keeps_its_budget(seed):
     chance = random.Random(seed)
     service = started(files=0, room=4, joined=0, clients=6, prefetch=seed % 2 == 0)
