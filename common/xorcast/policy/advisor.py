@@ -2,11 +2,17 @@
 
 Every candidate is priced on the real requests, by their distances in the shadow lists: a hit in the
 own part is free, a miss costs the chunk, and a hit in the shared list costs a seat of a coded slot
-with as many hits as that candidate would have had. Each candidate keeps a *lead*: the bytes that it
+with as many hits as that candidate would have had. Of the two kinds of shared distance, a candidate
+is priced by the one that has served it better. Each candidate keeps a *lead*: the bytes that it
 would have saved beyond a margin, since it was last no better (Page's CUSUM, "Continuous Inspection
-Schemes", 1954). The aim goes to the one that is cheapest lately, once its lead would have paid for
-the move. Noise does not add up to a lead, and a move that is soon undone doubles what the next
-must show, so the aim does not flap. Time is counted in requests.
+Schemes", 1954).
+
+The aim goes to the candidate that is cheapest lately once its lead would have paid for the move,
+as one rents skis until the rent would have bought them. The one that is cheapest in the long run
+is likely to stay so, and needs only a part of that lead. So a day's swings in load are ridden out
+at the share that suits the whole day. Noise does not add up to a lead, and turning back from a move
+that has not paid multiplies what the next must show, so the aim does not flap. Time is counted in
+requests.
 """
 
 from collections import Counter
@@ -22,17 +28,21 @@ from xorcast.chunks import Want
 from xorcast.limits import MAX_LISTED
 from xorcast.placement.choose import corner_rates
 from xorcast.policy.layouts import OWN_STEPS, Aim
-from xorcast.policy.shadows import Shadows
+from xorcast.policy.shadows import OVERREACH, Shadows
 
 Table = NDArray[np.float64]  # by own part and share
+Column = NDArray[np.float64]  # by request
 
 _OWN_PARTS = (0, 1, 2, 4, 6, 7, 8)
 _STEP = 1.03  # between one share and the next
 _BATCH = 128  # requests that are priced together
 _MARGIN = 0.03
-_RECENT = 8  # batches, or as many as there are in two passes through the list
+_LATELY = 8  # batches, or as many as there are in two passes through the list
+_HORIZONS = np.array([8, 1])  # the long run and lately, as multiples of that
+_PAYMENTS = (0.3, 1.5)  # for each, the lead that a move needs ÷ its stake
 _OWN_PENALTY = 0.01  # of the bytes requested: at a tie, the shared list should have the room
-_MOST_PATIENCE = 8
+_FIRST_BATCHES = 4  # before a share is chosen: cutting whole chunks is free only once
+_MOST_PATIENCE = 16
 
 
 class Stock(NamedTuple):
@@ -54,6 +64,7 @@ class Advisor:
         self._chunk_size = chunk_size
         self._shadows = Shadows(memory)
         self._batch: list[tuple[float, ...]] = []
+        self._batches = 0
         self._patience = 1.0
         self._saved = self._staked = 0.0  # since the last change, and what that cost
         self._previous: tuple[int, Fraction] | None = None
@@ -73,22 +84,28 @@ class Advisor:
     def observe(self, wants: Sequence[Want], crowd: float, stock: Stock) -> Advice | None:
         """The wants of one slot, in which `crowd` seats could have been."""
         askers = Counter(want.chunk.digest for want in wants)
-        firsts: dict[bytes, float] = {}
+        firsts: dict[bytes, tuple[float, float]] = {}
         for seat, _, chunk, *_ in wants:
             if found := self._shadows.distances(seat, chunk, self._aim.seats):
-                shared = firsts.setdefault(chunk.digest, found[0])
-                if shared == inf and chunk.digest in stock.digests:
-                    shared = stock.length  # prefetched, or listed before a restart
+                shared = firsts.setdefault(chunk.digest, found[:2])
+                if shared[0] == inf and chunk.digest in stock.digests:
+                    shared = (stock.length,) * 2  # prefetched, or listed before a restart
                 length = chunk.length * self._shadows.scale
-                self._batch.append((length, shared, found[1], 1 / askers[chunk.digest], crowd))
+                self._batch.append((length, *shared, found.own, 1 / askers[chunk.digest], crowd))
         if len(self._batch) < _BATCH or not self._memory:
             return None
         batch, self._batch = np.array(self._batch), []
-        return self._judge(self._price(batch), float(batch[:, 0].sum()), stock)
+        length, recent, frequent, *others = batch.T
+        first = self._shadows.first_distance(length[recent == inf].sum())
+        costs = [
+            self._price(length, np.where(shared == inf, first, shared), *others)
+            for shared in (recent, frequent)
+        ]
+        return self._judge(np.array(costs), float(length.sum()), stock)
 
     def _choose_candidates(self, aim: Aim) -> None:
         corners, rates = corner_rates(aim.seats, self._chunk_size)
-        steps = range(int(log(aim.seats) / log(_STEP)) + 1)
+        steps = range(int(log(OVERREACH * aim.seats) / log(_STEP)) + 1)
         ladder = {Fraction(_STEP**-step).limit_denominator(4096) for step in steps}
         self._shares = sorted({*ladder, *corners[1:], aim.share} - {Fraction(0)}, reverse=True)
         self._share = np.array([float(share) for share in self._shares])
@@ -97,51 +114,72 @@ class Advisor:
         self._rates = np.array([np.interp(self._share, at, column) for column in rates.T]).T
         self._own = np.array(_OWN_PARTS)[:, None] / OWN_STEPS
         self._lead: Table = np.zeros((len(_OWN_PARTS), len(self._shares)))
-        self._recent: Table = np.zeros_like(self._lead)
+        self._sums: Table = np.zeros((len(_HORIZONS), 2, *self._lead.shape))  # by kind of distance
 
-    def _price(self, batch: NDArray[np.float64]) -> Table:
-        length, shared, own, part, crowd = batch.T
+    def _price(
+        self, length: Column, shared: Column, own: Column, part: Column, crowd: Column
+    ) -> Table:
+        """`part` is how much of a miss falls to the request, if several are for the same chunk."""
         longest = MAX_LISTED * length.mean() / self._shadows.scale
         reach = np.minimum((1 - self._own) * self._memory / self._share, longest)
-        asked = own > self._own[:, :, None] * self._memory  # by own part, 1 and request
-        listed = shared <= reach[:, :, None]
-        hits, misses = (asked & listed).astype(np.float32), (asked & ~listed).astype(np.float32)
-        hit_bytes = hits @ length
+        asked = own > self._own * self._memory  # by own part and request
+        # With the requests in order of distance, each candidate's hits are the first so many.
+        order = np.argsort(shared)
+        hits = np.searchsorted(shared[order], reach, "right")
+
+        def of_hits(weights: Column) -> Table:
+            sums = np.zeros((len(asked), len(order) + 1))
+            np.cumsum((asked * weights)[:, order], axis=1, out=sums[:, 1:])
+            return np.take_along_axis(sums, hits, axis=1)
+
         # A hit meets as many others as the crowds of the hits hold.
         most = self._rates.shape[1] - 1
-        seats = np.minimum(1 + (hits @ (crowd - 1)) / len(batch), most)
+        seats = np.minimum(1 + of_hits(crowd - 1) / len(length), most)
         below, shares = np.minimum(seats.astype(int), most - 1), np.arange(len(self._shares))
         low, high = self._rates[shares, below], self._rates[shares, below + 1]
-        coded = hit_bytes * (low + (high - low) * (seats - below)) / seats
-        alone = (hits @ (length * (part == 1))) * self._share
-        plain = hits @ (length * part) - alone
-        cost: Table = misses @ (length * part) + np.minimum(coded, plain)
+        coded = of_hits(length) * (low + (high - low) * (seats - below)) / seats
+        once = of_hits(length * part)
+        plain = once - of_hits(length * (part == 1)) * self._share
+        cost: Table = (asked @ (length * part))[:, None] - once + np.minimum(coded, plain)
         cost += _OWN_PENALTY * self._own * length.sum()
         return cost
 
-    def _judge(self, cost: Table, requested: float, stock: Stock) -> Advice | None:
+    def _judge(self, costs: Table, requested: float, stock: Stock) -> Advice | None:
         aim = self._aim
         here = self._place(aim.own, aim.share)
+        batches = _HORIZONS * max(_LATELY, 2 * stock.length / requested)
+        self._sums = self._sums * (1 - 1 / batches)[:, None, None, None] + costs
+        self._batches += 1
+        cost = np.where(np.less_equal(*self._sums[-1]), *costs)
         self._lead = np.maximum(0, self._lead + cost[here] * (1 - _MARGIN) - cost)
-        self._recent *= 1 - 1 / max(_RECENT, 2 * stock.length / requested)
-        self._recent += cost
         if self._previous:
             self._saved += cost[self._place(*self._previous)] - cost[here]
-        row, column = np.unravel_index(np.argmin(self._recent), cost.shape)
-        own, share = _OWN_PARTS[row], self._shares[column]
-        if own == OWN_STEPS:
-            share = aim.share  # there is no shared list to lay out
-        stake = self._stake(own, share, stock)
-        if (own, share) == (aim.own, aim.share) or self._lead[row, column] < stake * self._patience:
-            return None
-        if self._previous and self._saved < self._staked:
-            self._patience = min(_MOST_PATIENCE, 2 * self._patience)
-        else:
+        for sums, payment in zip(self._sums.min(axis=1), _PAYMENTS, strict=True):
+            row, column = np.unravel_index(np.argmin(sums), sums.shape)
+            own = _OWN_PARTS[row]
+            # With all of a cache for the own part, there is no shared list to lay out.
+            share = aim.share if own == OWN_STEPS else self._shares[column]
+            stake = self._stake(own, share, stock)
+            early = share != aim.share and self._batches < _FIRST_BATCHES
+            paid = self._lead[row, column] >= payment * self._patience * stake
+            if paid and not early and sums[row, column] < sums[here] * (1 - _MARGIN):
+                saving = 1 - sums[row, column] / sums[here]
+                self._note_move(own, share, stake)
+                reason = f"the latest requests would have cost {saving:.0%} less"
+                return Advice(Aim(aim.seats, share, own, learned=True), reason)
+        return None
+
+    def _note_move(self, own: int, share: Fraction, stake: float) -> None:
+        if self._saved >= 2 * self._staked:
             self._patience = max(1.0, self._patience / 2)
-        self._previous, self._saved, self._staked = (aim.own, aim.share), 0.0, stake
-        saving = 1 - self._recent[row, column] / self._recent[here]
-        reason = f"the latest requests would have cost {saving:.0%} less"
-        return Advice(Aim(aim.seats, share, own, learned=True), reason)
+        elif self._turns_back(own, share):
+            self._patience = min(_MOST_PATIENCE, 4 * self._patience)
+        self._previous, self._saved, self._staked = (self._aim.own, self._aim.share), 0.0, stake
+
+    def _turns_back(self, own: int, share: Fraction) -> bool:
+        aim, (own_before, share_before) = self._aim, self._previous or (own, share)
+        owns = (own - aim.own) * (aim.own - own_before)
+        return owns < 0 or (share - aim.share) * (aim.share - share_before) < 0
 
     def _stake(self, own: int, share: Fraction, stock: Stock) -> float:
         """About how many bytes the move would cost."""

@@ -1,18 +1,24 @@
 """A cache list that a chunk may displace others from only if it is asked for more often.
 
 New chunks enter a window of a tenth of the list, where a burst of requests finds them. One that
-leaves the window meets the least recently sent of the rest, and the one that has been asked for
-less often goes. So chunks that are read once, as in a scan, pass through the window and no
+leaves the window meets the least recently sent of the rest, and takes its place only if it has been
+asked for more often. So chunks that are read once, as in a scan, pass through the window and no
 further. This is W-TinyLFU: Einziger, Friedman and Manes, "TinyLFU: A Highly Efficient Cache
 Admission Policy" (2017).
 
-Counts are kept in a count-min sketch, of fixed size however many chunks there are, and halve as
-requests repeat. A first request does not age them, or a long scan would.
+Counts alone would let yesterday's favourites bar the way until they have aged. So a chunk also
+passes if several of the gaps between its requests fit into the time for which the other has been
+idle. That is the comparison of LIRS (Jiang and Zhang, 2002), with a margin against chance.
+
+Counts and times are kept in count-min sketches, of fixed size however many chunks there are. Time
+is counted in requests. Counts halve as requests repeat: a first request does not age them, or a
+long scan would.
 """
 
 import zlib
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import chain
 
 import numpy as np
@@ -23,10 +29,17 @@ from xorcast.policy.entry import Entry
 from xorcast.policy.eviction import Eviction
 
 _ROWS, _ROW_BITS = 4, 19  # two counters in a row for each chunk of the longest list
-_MOST = 15
-_WINDOW = 10
-_SHORTEST_PERIOD = 2000  # repeated requests between halvings
-_PERIOD_BY_CHUNK = 10
+_TIMED_ROWS = 2
+_GAPS = 4  # that must fit into the other chunk's idle time
+_SHORTEST_PERIOD = 1000  # repeated requests between halvings
+_PERIOD_BY_CHUNK = 20
+MOST_COUNT = 15
+WINDOW = 10  # the list is so many times as long
+
+
+def period(chunks: int) -> int:
+    """The repeated requests after which the counts of a list of so many chunks halve."""
+    return max(_SHORTEST_PERIOD, _PERIOD_BY_CHUNK * chunks)
 
 
 class Counts:
@@ -34,7 +47,10 @@ class Counts:
 
     def __init__(self, stored: bytes) -> None:
         self._cells = bytearray(_ROWS << _ROW_BITS)
-        self._repeats = 0
+        self._repeats = self._now = 0
+        # These two are not stored. A gap of 0 is none yet.
+        self._times = np.zeros(_TIMED_ROWS << _ROW_BITS, np.int64).data
+        self._gaps = np.zeros(_TIMED_ROWS << _ROW_BITS, np.int64).data
         try:
             cells = zlib.decompressobj().decompress(stored, len(self._cells))
         except zlib.error:
@@ -52,23 +68,34 @@ class Counts:
         """A request has come, while the list has so many chunks."""
         cells, places = self._cells, _places(digest)
         least = min(map(cells.__getitem__, places))
-        for place in places if least < _MOST else ():
+        for place in places if least < MOST_COUNT else ():
             if cells[place] == least:
                 cells[place] += 1
+        self._now += 1
+        for place in places[:_TIMED_ROWS]:
+            gap = self._now - self._times[place] if least else 0
+            self._gaps[place] = gap and (gap + (self._gaps[place] or gap)) // 2
+            self._times[place] = self._now
         self._repeats += least > 0
-        if self._repeats >= max(_SHORTEST_PERIOD, _PERIOD_BY_CHUNK * listed):
+        if self._repeats >= period(listed):
             self._repeats = 0
             np.frombuffer(cells, np.uint8)[:] >>= 1
 
-    def lower(self, digest: bytes) -> None:
-        for place in _places(digest):
-            self._cells[place] = max(0, self._cells[place] - 1)
+    def prefers(self, candidate: bytes, victim: bytes) -> bool:
+        """Whether the first chunk is the likelier to be asked for. At a tie, it is not."""
+        count = self.of(candidate)
+        if count > self.of(victim):
+            return True
+        gap = max(map(self._gaps.__getitem__, _places(candidate)[:_TIMED_ROWS]))
+        idle = self._now - min(map(self._times.__getitem__, _places(victim)[:_TIMED_ROWS]))
+        return count > 1 and 0 < _GAPS * gap < idle
 
 
-def _places(digest: bytes) -> list[int]:
+@lru_cache(maxsize=1024)
+def _places(digest: bytes) -> tuple[int, ...]:
     """A simulation's digests are no hashes, so each is hashed again."""
     bits, mask = int.from_bytes(digest_of(digest)[:10]), (1 << _ROW_BITS) - 1
-    return [row << _ROW_BITS | bits >> row * _ROW_BITS & mask for row in range(_ROWS)]
+    return tuple(row << _ROW_BITS | bits >> row * _ROW_BITS & mask for row in range(_ROWS))
 
 
 class GatedList(CacheList):
@@ -109,7 +136,7 @@ class GatedList(CacheList):
         super().remove(entry)
 
     def _window_overflows(self) -> bool:
-        return len(self._window) > max(1, len(self) // _WINDOW)
+        return len(self._window) > max(1, len(self) // WINDOW)
 
     def _pass(self, entry: Entry) -> None:
         del self._window[entry]
@@ -122,10 +149,7 @@ class GatedList(CacheList):
         if not self._window_overflows():
             return victim
         candidate = next(iter(self._window))
-        count = self._counts.of(candidate.chunk.digest)
-        if count >= self._counts.of(victim.chunk.digest):
+        if self._counts.prefers(candidate.chunk.digest, victim.chunk.digest):
             self._pass(candidate)
             return victim
-        if count > 1:  # a chunk that was popular once must not bar the way for long
-            self._counts.lower(victim.chunk.digest)
         return candidate
