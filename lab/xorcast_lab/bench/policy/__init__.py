@@ -1,0 +1,152 @@
+"""The scheme `adaptive` beside LRU and the best fixed share: simulated, and on real processes."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict, replace
+from itertools import product
+
+from xorcast.errors import UserError
+from xorcast_lab.bench.policy import live
+from xorcast_lab.bench.policy.grid import FIXED_FACTOR, Cell, measure_cell
+from xorcast_lab.bench.policy.picture import draw_map
+from xorcast_lab.bench.policy.timing import seconds_a_request
+from xorcast_lab.bench.policy.traffic import DAY, DEMANDS, Traffic
+from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.harness.nginx import find_nginx
+from xorcast_lab.reports.charts import format_of, require_plotting
+from xorcast_lab.reports.files import check_outputs, write_files
+
+WARMUP = 3000  # requests
+_LOADS, _ROOMS = (1, 4, 16, DAY), (20, 100)
+_SITE = Traffic("Zipf 1.0", 1, clients=8, files=200, requests=WARMUP + 1200)
+_SKEWED = live.Case("Zipf 1.0, 1 at once", _SITE, 20, WARMUP)
+_SEPARATE = live.Case(
+    "each rereads its own 15", replace(_SITE, demand="separate sets", files=120), 20, WARMUP
+)
+_REREAD = live.Case(
+    "one file 20 times, from cold", replace(_SITE, files=1, requests=20, active=1), 20, 0
+)
+_CROWDED = [
+    live.Case(f"{demand}, 8 at once", replace(_SITE, demand=demand, load=8), room, WARMUP)
+    for demand, room in (("Zipf 0.8", 20), ("uniform", 50))
+]
+
+
+def choose(setup: Setup) -> list[str]:
+    """Refuses what cannot work, before any time is spent."""
+    for name in setup.cases:
+        if name not in _CASES:
+            raise UserError(f"no case is called {name!r}: choose from {', '.join(_CASES)}")
+    cases = list(dict.fromkeys(setup.cases or _CASES))
+    if setup.plot:
+        if "grid" not in cases:
+            raise UserError("--plot needs the case grid")
+        format_of(setup.plot)
+        require_plotting()
+        check_outputs([setup.plot])
+    if "nginx" in cases:
+        find_nginx()
+    return cases
+
+
+async def measure(setup: Setup) -> Report:
+    report = Report()
+    for name in choose(setup):
+        await _CASES[name](setup, report)
+    return report
+
+
+async def _grid(setup: Setup, report: Report) -> None:
+    base, warmup = Traffic("uniform", 1), WARMUP
+    places = list(product(DEMANDS, _ROOMS, _LOADS))
+    if setup.quick:
+        base, warmup = replace(base, files=64, requests=800), 400
+        places = list(product(("uniform", "drift"), (16,), (1, 16)))
+    cells: list[Cell] = []
+    with setup.progress("grid", len(places), "cells") as step:
+        for demand, room, load in places:
+            cells.append(measure_cell(replace(base, demand=demand, load=load), room, warmup))
+            step(1)
+    note = (
+        f"Simulated payload of {base.clients} clients and {base.files} files: "
+        f"{base.requests - warmup:,} requests, after {warmup:,} of warm-up from empty caches."
+    )
+    headings = "adaptive", "LRU", "fixed", "its share", "changes", "cold: adaptive", "LRU", "fixed"
+    rows: list[list[object]] = [["÷ bytes served", *headings, ""], *map(_grid_row, cells)]
+    report.tables.append(Table(f"{note} The cold figures include the warm-up.", rows))
+    report.figures["grid"] = [asdict(cell) for cell in cells]
+    report.targets += [
+        Target("worst cell ÷ (1.05 × LRU + 2% of served)", max(c.over_lru() for c in cells), 1),
+        Target("worst cell ÷ best fixed share", max(c.over_fixed() for c in cells), FIXED_FACTOR),
+    ]
+    if setup.plot:
+        write_files({setup.plot: draw_map(cells, note, format_of(setup.plot))})
+
+
+def _grid_row(cell: Cell) -> list[object]:
+    sent = (cell.adaptive, cell.lru, cell.fixed)
+    return [
+        cell.name,
+        *(f"{one.warm:.3f}" for one in sent),
+        *(f"{cell.fixed_share:.2f}", len(cell.aims)),
+        *(f"{one.cold:.3f}" for one in sent),
+        "MISSED" if cell.misses() else "missed cold" if cell.misses(cold=True) else "",
+    ]
+
+
+async def _time(setup: Setup, report: Report) -> None:
+    lists, requests = ((100, 2000), 800) if setup.quick else ((1000, 250_000), 48_000)
+    short, long = (seconds_a_request(listed, requests) for listed in lists)
+    rows: list[list[object]] = [["chunks listed", "µs"]]
+    rows += [[f"{n:,}", f"{1e6 * s:.0f}"] for n, s in zip(lists, (short, long), strict=True)]
+    report.tables.append(Table("The directory's CPU time for a request", rows))
+    report.figures["time"] = {"listed": lists, "seconds": [short, long]}
+    report.targets.append(Target("time for a request, long list ÷ short", long / short, 2))
+
+
+async def _nginx(setup: Setup, report: Report) -> None:
+    cases = [_SKEWED, _SEPARATE, _REREAD, *_CROWDED]
+    if setup.quick:
+        cases = [replace(_REREAD, traffic=replace(_REREAD.traffic, clients=2))]
+    rows: list[list[object]] = [["", "room", "xorcast", "nginx", "exact LRU", "share", "own part"]]
+    report.figures["nginx"] = {}
+    with setup.progress("nginx", len(cases), "cases") as step:
+        for case in cases:
+            found = await live.compare(case)
+            costs = (f"{cost:.3f}" for cost in (found.xorcast, found.nginx, found.lru))
+            rows.append([case.name, case.room, *costs, found.share, found.own_part])
+            report.figures["nginx"][case.name] = asdict(found)
+            report.failures += [f"{case.name}: {failure}" for failure in found.failures]
+            if case is _SEPARATE:
+                report.targets.append(Target(f"{case.name}: ÷ served", found.xorcast, 0.1))
+            else:
+                limit = 0.95 if case.warmup else 2.2
+                report.targets.append(
+                    Target(f"{case.name}: ÷ exact LRU", found.xorcast / found.lru, limit)
+                )
+            step(1)
+    title = f"Real processes, link bytes ÷ bytes served, after {WARMUP:,} requests unless from cold"
+    report.tables.append(Table(title, rows))
+
+
+async def _restart(setup: Setup, report: Report) -> None:
+    clients, files, warmup, window = (2, 8, 16, 4) if setup.quick else (8, 80, WARMUP, 20)
+    traffic = Traffic("uniform", clients, clients, files, warmup + 3 * window * clients)
+    with setup.progress("restart", 1, "cases") as step:
+        costs, failures = await live.restart(live.Case("", traffic, files // 4, warmup), window)
+        step(1)
+    rows: list[list[object]] = [["", "link ÷ served"], *([n, f"{c:.3f}"] for n, c in costs.items())]
+    title = f"Restarts of the origin: {window * clients} uniform requests, {clients} at once"
+    report.tables.append(Table(title, rows))
+    report.figures["restart"] = costs
+    report.failures += failures
+    for name in ("twice the seats", "another share"):
+        kept = (1 - costs[name]) / (1 - costs["warm"])
+        report.targets.append(Target(f"saving with {name} ÷ before", kept, 0.9, at_least=True))
+
+
+_CASES: dict[str, Callable[[Setup, Report], Awaitable[None]]] = {
+    "grid": _grid,
+    "time": _time,
+    "nginx": _nginx,
+    "restart": _restart,
+}
