@@ -8,8 +8,10 @@ from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, check_names, measure, viewers
+from xorcast_lab.bench import BENCHMARKS, check_names, measure, policy, viewers
 from xorcast_lab.bench.report import Report, Setup, Target, hardware
+
+_WITH_CASES = {"viewers": viewers.choose, "policy": policy.choose}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,17 +29,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="run only this case of viewers; may be repeated (default: all)",
+        help="run only this case of viewers or policy; may be repeated (default: all)",
     )
     parser.add_argument(
-        "--plot", type=Path, metavar="FILE.png", help="also draw the link bytes of viewers"
+        "--plot", type=Path, metavar="FILE.png", help="also draw the picture of viewers or policy"
     )
     add_json(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
-    if (options.case or options.plot) and "viewers" not in options.names:
-        raise UserError("--case and --plot belong to one benchmark: run xorcast bench viewers")
+    choosers = [choose for name, choose in _WITH_CASES.items() if name in options.names]
+    if (options.case or options.plot) and len(choosers) != 1:
+        raise UserError(
+            "--case and --plot belong to one benchmark: run xorcast bench viewers, or policy"
+        )
     if not options.names:
         if options.json:
             listed = {name: {"description": text} for name, text in BENCHMARKS.items()}
@@ -48,8 +53,8 @@ def execute(options: argparse.Namespace) -> int:
         return 0
     check_names(options.names)
     setup = Setup(options.quick, output.progress, options.case, options.plot)
-    if "viewers" in options.names:
-        viewers.choose(setup)
+    for choose in choosers:
+        choose(setup)
     if not options.json:
         print(hardware(), flush=True)
     reports = {}

@@ -64,7 +64,6 @@ class Advisor:
         self._chunk_size = chunk_size
         self._shadows = Shadows(memory)
         self._batch: list[tuple[float, ...]] = []
-        self._batches = 0
         self._patience = 1.0
         self._saved = self._staked = 0.0  # since the last change, and what that cost
         self._previous: tuple[int, Fraction] | None = None
@@ -113,6 +112,7 @@ class Advisor:
         # By share and number of askers. Between two corners, a chunk is divided between them.
         self._rates = np.array([np.interp(self._share, at, column) for column in rates.T]).T
         self._own = np.array(_OWN_PARTS)[:, None] / OWN_STEPS
+        self._batches = 0
         self._lead: Table = np.zeros((len(_OWN_PARTS), len(self._shares)))
         self._sums: Table = np.zeros((len(_HORIZONS), 2, *self._lead.shape))  # by kind of distance
 
@@ -150,7 +150,7 @@ class Advisor:
         batches = _HORIZONS * max(_LATELY, 2 * stock.length / requested)
         self._sums = self._sums * (1 - 1 / batches)[:, None, None, None] + costs
         self._batches += 1
-        cost = np.where(np.less_equal(*self._sums[-1]), *costs)
+        cost = np.where(self._sums[-1, 0] <= self._sums[-1, 1], costs[0], costs[1])
         self._lead = np.maximum(0, self._lead + cost[here] * (1 - _MARGIN) - cost)
         if self._previous:
             self._saved += cost[self._place(*self._previous)] - cost[here]

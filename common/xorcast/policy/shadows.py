@@ -27,6 +27,7 @@ from xorcast.policy.gate import MOST_COUNT, WINDOW, period
 
 MAX_SHARED_KEYS = 8192
 MAX_OWN_KEYS = 65_536  # of all seats together
+_LISTED_PART = 4  # counts age as in a gated list of one in so many of the keys
 OVERREACH = 2  # the longest list is so many times all caches together
 
 
@@ -97,7 +98,7 @@ class _CountedStack(_Stack):
         self._counts[self._top] = count = min(MOST_COUNT, count + 1)
         self._sums[count] += length
         distance = self.use(key, length)
-        if self._repeats >= period(len(self.places) // 4):
+        if self._repeats >= period(len(self.places) // _LISTED_PART):
             self._repeats, self.is_young = 0, False
             self._counts >>= 1
             self._add_up()
@@ -148,7 +149,9 @@ class Shadows:
         rank, recent = self._shared.rank_and_use(key, chunk.length)
         frequent = min(recent * WINDOW, rank * WINDOW / (WINDOW - 1))
         stretch = self._stretch
-        found = Distances(recent * stretch, frequent * stretch, own.use(key, chunk.length) * stretch)
+        found = Distances(
+            recent * stretch, frequent * stretch, own.use(key, chunk.length) * stretch
+        )
         self._tidy(self._shared, OVERREACH * self._memory * seats, MAX_SHARED_KEYS)
         self._tidy(own, self._memory, min(MAX_SHARED_KEYS, MAX_OWN_KEYS // len(self._own)))
         return found

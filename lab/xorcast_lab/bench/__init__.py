@@ -12,6 +12,7 @@ BENCHMARKS = {
     "satellite": "how busy a link with a 600 ms round trip stays, simulated in memory",
     "nginx": "16 gateways beside 16 nginx caches of the same size, behind 100 Mbit/s",
     "viewers": "video viewers and real players beside nginx caches: bytes, first frame and stalls",
+    "policy": "the adaptive scheme beside LRU and the best fixed share, by skew, load and cache",
     "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",
     "trace": "time and memory to read and simulate traces of 1 and 10 million rows",
     "coding": "encoding, decoding and planning one slot, beside a plain XOR",

@@ -42,10 +42,11 @@ class Daemon:
     def running(self) -> bool:
         return self._child is not None and self._child.process.returncode is None
 
-    async def start(self) -> None:
+    async def start(self, *flags: str) -> None:
+        """`flags` are added to its command, this time only."""
         # The user's settings could change what is measured, or where datagrams go.
         unset = [f"-u{name}" for name in os.environ if name.startswith("XORCAST_")]
-        command = [*self.endpoint.place.prefix, "env", *unset, *self._command]
+        command = [*self.endpoint.place.prefix, "env", *unset, *self._command, *flags]
         with open(self.log, "ab") as log:
             self._child = await self._children.start_program(
                 self.name, command, stderr=log.fileno()

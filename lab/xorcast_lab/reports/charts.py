@@ -29,7 +29,7 @@ COLOURS = {"coded-lrs": BLUE, "lru": GREEN, "uncoded-lrs": BLACK, "coded-random"
 RATE_AXIS = "rate (files a slot)"
 
 # Dates are left out, so that the same result gives the same file.
-_METADATA: dict[str, dict[str, Any]] = {
+METADATA: dict[str, dict[str, Any]] = {
     "png": {},
     "svg": {"Date": None},
     "pdf": {"CreationDate": None},
@@ -87,7 +87,7 @@ def require_plotting() -> None:
 
 def format_of(path: Path) -> str:
     kind = path.suffix.lower().removeprefix(".")
-    if kind not in _METADATA:
+    if kind not in METADATA:
         raise UserError(f"cannot draw {str(path)!r}: its name must end in .png, .svg or .pdf")
     return kind
 
@@ -105,7 +105,7 @@ def draw(chart: Chart, kind: str) -> bytes:
             note = textwrap.fill(_printable(chart.note), _NOTE_WIDTH)
             figure.supxlabel(note, x=0.01, ha="left", fontsize=8.5, color="#555555")
         picture = io.BytesIO()
-        figure.savefig(picture, format=kind, metadata=_METADATA[kind])
+        figure.savefig(picture, format=kind, metadata=METADATA[kind])
     return picture.getvalue()
 
 

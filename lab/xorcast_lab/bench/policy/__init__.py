@@ -134,7 +134,8 @@ async def _restart(setup: Setup, report: Report) -> None:
     with setup.progress("restart", 1, "cases") as step:
         costs, failures = await live.restart(live.Case("", traffic, files // 4, warmup), window)
         step(1)
-    rows: list[list[object]] = [["", "link ÷ served"], *([n, f"{c:.3f}"] for n, c in costs.items())]
+    rows: list[list[object]] = [["", "link ÷ served"]]
+    rows += [[name, f"{cost:.3f}"] for name, cost in costs.items()]
     title = f"Restarts of the origin: {window * clients} uniform requests, {clients} at once"
     report.tables.append(Table(title, rows))
     report.figures["restart"] = costs

@@ -1,4 +1,4 @@
-"""One cell of the grid: `adaptive`, LRU and the best fixed share, simulated on the same requests."""
+"""One cell of the grid: `adaptive`, LRU and the best fixed share, on the same requests."""
 
 from collections import OrderedDict
 from dataclasses import dataclass, replace
@@ -18,6 +18,7 @@ from xorcast_lab.model.workload import Workload
 
 LRU_FACTOR, LRU_ALLOWANCE = 1.05, 0.02  # the second is a part of the bytes served
 FIXED_FACTOR = 1.15
+_NOTHING = 1e-9
 _SIZES = 24  # of the list, that are estimated
 
 
@@ -27,6 +28,9 @@ class Sent:
 
     warm: float  # after the warm-up
     cold: float  # from empty caches, the warm-up included
+
+    def of(self, cold: bool) -> float:
+        return self.cold if cold else self.warm
 
 
 @dataclass(frozen=True)
@@ -45,21 +49,19 @@ class Cell:
     def name(self) -> str:
         return f"{self.demand}, {self.load}, room for {self.room}"
 
-    def over_lru(self, part: str = "warm") -> float:
+    def ratio(self, rival: Sent, cold: bool = False) -> float:
+        """Nothing against nothing is 1."""
+        return (self.adaptive.of(cold) + _NOTHING) / (rival.of(cold) + _NOTHING)
+
+    def over_lru(self, cold: bool = False) -> float:
         """At most 1 within the limit."""
-        ours, theirs = getattr(self.adaptive, part), getattr(self.lru, part)
-        return float(ours / (LRU_FACTOR * theirs + LRU_ALLOWANCE))
+        return self.adaptive.of(cold) / (LRU_FACTOR * self.lru.of(cold) + LRU_ALLOWANCE)
 
-    def over_fixed(self, part: str = "warm") -> float:
-        return ratio(getattr(self.adaptive, part), getattr(self.fixed, part))
+    def over_fixed(self, cold: bool = False) -> float:
+        return self.ratio(self.fixed, cold)
 
-    def misses(self, part: str = "warm") -> bool:
-        return self.over_lru(part) > 1 or self.over_fixed(part) > FIXED_FACTOR
-
-
-def ratio(ours: float, theirs: float) -> float:
-    """Of two parts of the bytes served. Nothing against nothing is 1."""
-    return (ours + 1e-9) / (theirs + 1e-9)
+    def misses(self, cold: bool = False) -> bool:
+        return self.over_lru(cold) > 1 or self.over_fixed(cold) > FIXED_FACTOR
 
 
 def measure_cell(traffic: Traffic, room: int, warmup: int) -> Cell:

@@ -26,6 +26,7 @@ class Traffic:
     requests: int = 12_000
     file_size: int = DEFAULT_FILE_SIZE
     seed: int = 1
+    active: int | None = None  # only so many of the clients ever ask
 
     @property
     def load_name(self) -> str:
@@ -36,7 +37,9 @@ class Traffic:
         askers: list[int] = []
         starts = [0]
         while len(askers) < self.requests:
-            askers += sorted(rng.sample(range(self.clients), self._crowd(len(starts) - 1)))
+            askers += sorted(
+                rng.sample(range(self.active or self.clients), self._crowd(len(starts) - 1))
+            )
             starts.append(len(askers))
         files = [choose(self, rng, number, client) for number, client in enumerate(askers)]
         return Workload(
