@@ -5,11 +5,13 @@ own part is free, a miss costs the chunk, and a hit in the shared list costs a s
 with as many hits as that candidate would have had. Of the two kinds of shared distance, a candidate
 is priced by the one that has served it better. Each candidate keeps a *lead*: the bytes that it
 would have saved beyond a margin, since it was last no better (Page's CUSUM, "Continuous Inspection
-Schemes", 1954).
+Schemes", 1954). While the shadows are young, a first request counts as a hit for the candidates
+that would hold about all there is. That estimate improves, so such requests are priced both ways.
 
 The aim goes to the candidate that is cheapest lately once its lead would have paid for the move,
 as one rents skis until the rent would have bought them. The one that is cheapest in the long run
-is likely to stay so, and needs only a part of that lead. So a day's swings in load are ridden out
+is likely to stay so, and needs only a part of that lead; less still to correct an early guess.
+ So a day's swings in load are ridden out
 at the share that suits the whole day. Noise does not add up to a lead, and turning back from a move
 that has not paid multiplies what the next must show, so the aim does not flap. Time is counted in
 requests.
@@ -41,6 +43,8 @@ _LATELY = 8  # batches, or as many as there are in two passes through the list
 _HORIZONS = np.array([8, 1])  # the long run and lately, as multiples of that
 _PAYMENTS = (0.3, 1.5)  # for each, the lead that a move needs ÷ its stake
 _OWN_PENALTY = 0.01  # of the bytes requested: at a tie, the shared list should have the room
+_SECOND_LOOK = 0.05  # the same for a guess, when young shadows have seen three times as much
+_FAR_END = 0.2  # first requests lie evenly in this last part of all there is
 _FIRST_BATCHES = 4  # before a share is chosen: cutting whole chunks is free only once
 _MOST_PATIENCE = 16
 
@@ -64,6 +68,7 @@ class Advisor:
         self._chunk_size = chunk_size
         self._shadows = Shadows(memory)
         self._batch: list[tuple[float, ...]] = []
+        self._population = inf  # the latest estimate
         self._patience = 1.0
         self._saved = self._staked = 0.0  # since the last change, and what that cost
         self._previous: tuple[int, Fraction] | None = None
@@ -95,12 +100,12 @@ class Advisor:
             return None
         batch, self._batch = np.array(self._batch), []
         length, recent, frequent, *others = batch.T
-        first = self._shadows.first_distance(length[recent == inf].sum())
-        costs = [
-            self._price(length, np.where(shared == inf, first, shared), *others)
-            for shared in (recent, frequent)
-        ]
-        return self._judge(np.array(costs), float(length.sum()), stock)
+        costs = hopes = np.array([self._price(length, d, *others) for d in (recent, frequent)])
+        if (population := self._shadows.population(length[recent == inf].sum())) < inf:
+            self._population = population
+            both = (np.where(d == inf, 0, d) for d in (recent, frequent))
+            hopes = np.array([self._price(length, d, *others) for d in both])
+        return self._judge(np.array([costs, hopes]), float(length.sum()), stock)
 
     def _choose_candidates(self, aim: Aim) -> None:
         corners, rates = corner_rates(aim.seats, self._chunk_size)
@@ -112,16 +117,18 @@ class Advisor:
         # By share and number of askers. Between two corners, a chunk is divided between them.
         self._rates = np.array([np.interp(self._share, at, column) for column in rates.T]).T
         self._own = np.array(_OWN_PARTS)[:, None] / OWN_STEPS
-        self._batches = 0
+        self._reach = (1 - self._own) * self._memory / self._share
+        self._batches = self._moved_at = 0
         self._lead: Table = np.zeros((len(_OWN_PARTS), len(self._shares)))
-        self._sums: Table = np.zeros((len(_HORIZONS), 2, *self._lead.shape))  # by kind of distance
+        # By horizon, by whether first requests hit, and by kind of distance.
+        self._sums: Table = np.zeros((len(_HORIZONS), 2, 2, *self._lead.shape))
 
     def _price(
         self, length: Column, shared: Column, own: Column, part: Column, crowd: Column
     ) -> Table:
         """`part` is how much of a miss falls to the request, if several are for the same chunk."""
         longest = MAX_LISTED * length.mean() / self._shadows.scale
-        reach = np.minimum((1 - self._own) * self._memory / self._share, longest)
+        reach = np.minimum(self._reach, longest)
         asked = own > self._own * self._memory  # by own part and request
         # With the requests in order of distance, each candidate's hits are the first so many.
         order = np.argsort(shared)
@@ -148,24 +155,29 @@ class Advisor:
         aim = self._aim
         here = self._place(aim.own, aim.share)
         batches = _HORIZONS * max(_LATELY, 2 * stock.length / requested)
-        self._sums = self._sums * (1 - 1 / batches)[:, None, None, None] + costs
+        self._sums = self._sums * (1 - 1 / batches).reshape(-1, 1, 1, 1, 1) + costs
         self._batches += 1
-        cost = np.where(self._sums[-1, 0] <= self._sums[-1, 1], costs[0], costs[1])
+        hope = np.clip(1 + (self._reach / self._population - 1) / _FAR_END, 0, 1)
+        costs = (1 - hope) * costs[0] + hope * costs[1]
+        totals = (1 - hope) * self._sums[:, 0] + hope * self._sums[:, 1]
+        cost = np.where(totals[-1, 0] <= totals[-1, 1], costs[0], costs[1])
         self._lead = np.maximum(0, self._lead + cost[here] * (1 - _MARGIN) - cost)
         if self._previous:
             self._saved += cost[self._place(*self._previous)] - cost[here]
-        for sums, payment in zip(self._sums.min(axis=1), _PAYMENTS, strict=True):
+        guessed = self._shadows.are_young and self._batches == 3 * self._moved_at
+        for sums, payment in zip(totals.min(axis=1), _PAYMENTS, strict=True):
             row, column = np.unravel_index(np.argmin(sums), sums.shape)
             own = _OWN_PARTS[row]
             # With all of a cache for the own part, there is no shared list to lay out.
             share = aim.share if own == OWN_STEPS else self._shares[column]
             stake = self._stake(own, share, stock)
             early = share != aim.share and self._batches < _FIRST_BATCHES
+            gain = sums[here] - sums[row, column]
             paid = self._lead[row, column] >= payment * self._patience * stake
-            if paid and not early and sums[row, column] < sums[here] * (1 - _MARGIN):
-                saving = 1 - sums[row, column] / sums[here]
+            paid |= guessed and gain >= _SECOND_LOOK * self._patience * stake
+            if paid and not early and gain > _MARGIN * sums[here]:
                 self._note_move(own, share, stake)
-                reason = f"the latest requests would have cost {saving:.0%} less"
+                reason = f"the latest requests would have cost {gain / sums[here]:.0%} less"
                 return Advice(Aim(aim.seats, share, own, learned=True), reason)
         return None
 
@@ -175,6 +187,7 @@ class Advisor:
         elif self._turns_back(own, share):
             self._patience = min(_MOST_PATIENCE, 4 * self._patience)
         self._previous, self._saved, self._staked = (self._aim.own, self._aim.share), 0.0, stake
+        self._moved_at = self._batches
 
     def _turns_back(self, own: int, share: Fraction) -> bool:
         aim, (own_before, share_before) = self._aim, self._previous or (own, share)

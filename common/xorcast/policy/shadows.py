@@ -8,8 +8,8 @@ gated list is neither, but does about as well as the better of the two, so both 
 lengthens only the first kind.
 
 At first no distance can be long, since few chunks have been seen, and short lists look better than
-they are. So until the shadow is old enough to age, a first request is given the size of all that
-there is to ask for. That is estimated from how many chunks were seen once and twice (Chao,
+they are. So until the shadow is old enough to age, it also estimates the size of all that there is
+to ask for, from how many chunks were seen once and twice (Chao,
 "Nonparametric Estimation of the Number of Classes in a Population", 1984).
 
 To bound time and memory only the chunks whose hash ends in enough zeros are followed, and distances
@@ -139,6 +139,10 @@ class Shadows:
         """The keys held."""
         return sum(len(stack.places) for stack in (self._shared, *self._own.values()))
 
+    @property
+    def are_young(self) -> bool:
+        return self._shared.is_young
+
     def distances(self, seat: int, chunk: Chunk, seats: int) -> Distances | None:
         """Of a request that has just come. None if the chunk is not followed."""
         key = int.from_bytes(digest_of(chunk.digest)[-8:])
@@ -156,10 +160,11 @@ class Shadows:
         self._tidy(own, self._memory, min(MAX_SHARED_KEYS, MAX_OWN_KEYS // len(self._own)))
         return found
 
-    def first_distance(self, new: float) -> float:
-        """What to take for the shared distance of the latest first requests, for `new` bytes.
+    def population(self, new: float) -> float:
+        """The bytes of all that there is to ask for, given that the latest batch had `new` ones.
 
-        If they are more than seem to be left, new chunks keep coming, and no list would hold them.
+        Infinite if the shadow is too old to tell; or if those are more than seem to be left, for
+        then new chunks keep coming, and no list would hold them.
         """
         seen, unseen = self._shared.seen_and_unseen()
         closed = self._shared.is_young and new <= unseen * self.scale

@@ -91,12 +91,13 @@ def test_the_aim_follows_a_lasting_change(seed):
 
 
 @seeds
-def test_one_client_that_scans_neither_flushes_the_list_nor_moves_the_aim(seed):
+def test_one_client_that_scans_neither_flushes_the_list_nor_misleads_the_advisor(seed):
     site, scan = Site(seed), count(1000)
     usual = site.zipf(0, 70)
     site.run(400, usual)
     settled = site.changes
     sent = SEATS * site.run(1500, lambda seat: usual(seat) if seat else next(scan))
-    assert site.changes == settled
+    # The list may grow by the window, which the scan takes up: from 70 chunks to 78.
+    assert site.changes - settled <= 1 and ROOM / site.directory.aim.share < 85
     # The scanner's chunk, and about the 2 of a coded slot at a share of a quarter.
     assert sent < 1 + 1.15 * 2

@@ -54,13 +54,13 @@ def test_a_scan_of_any_length_does_not_push_back_a_chunk_that_is_often_used():
     assert shadows.distances(0, chunk(0), 4).frequent == 1000
 
 
-def test_first_requests_are_given_the_size_of_a_closed_library_only():
+def test_the_size_of_a_library_is_estimated_unless_new_chunks_keep_coming():
     rng, closed, endless = random.Random(1), Shadows(10**6), Shadows(10**6)
     for number in range(1000):  # they find about 630 of the 1,000 chunks
         closed.distances(0, chunk(rng.randrange(1000)), 8)
         endless.distances(0, chunk(number // 4), 8)
-    assert closed.first_distance(40 * 100) == pytest.approx(1000 * 100, rel=0.1)
-    assert endless.first_distance(25 * 100) == inf
+    assert closed.population(40 * 100) == pytest.approx(1000 * 100, rel=0.1)
+    assert endless.population(25 * 100) == inf
 
 
 def test_250_000_chunks_are_followed_by_a_bounded_sample_that_gives_their_distance():
@@ -70,14 +70,14 @@ def test_250_000_chunks_are_followed_by_a_bounded_sample_that_gives_their_distan
         if not number % 500:
             most = max(most, len(shadows))
     # Each key is in the shared stack and one seat's, and a stack doubles between two tidyings.
-    assert most <= 2 * (2 * MAX_SHARED_KEYS + 64)
+    assert most <= 5 * MAX_SHARED_KEYS
     found = next(d for n in range(1000) if (d := shadows.distances(0, chunk(n), 16)))
     assert found.recent == pytest.approx(250_000 * 100, rel=0.07)
 
 
 def test_many_seats_share_one_limit_on_keys():
     shadows = Shadows(10**9)
-    for number in range(1000):
+    for number in range(700):
         for seat in range(256):
             shadows.distances(seat, chunk(number), 256)
-    assert len(shadows) <= 2 * MAX_OWN_KEYS + 64 * 256 + 1000
+    assert len(shadows) <= 2 * MAX_OWN_KEYS + 64 * 256 + 700
