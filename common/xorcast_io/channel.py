@@ -112,7 +112,8 @@ class Channel:
                 await asyncio.wait([self._writer], timeout=_CLOSING_TIME)
             await runtime.cancel(self._writer)
             with contextlib.suppress(TimeoutError, OSError):
-                await asyncio.wait_for(self._socket.close(), _CLOSING_TIME)
+                async with asyncio.timeout(_CLOSING_TIME):
+                    await self._socket.close()
         finally:
             self._writer.cancel()
             self.backlog = 0

@@ -1,7 +1,8 @@
 """What each released format stored still opens, with nothing lost.
 
 A folder in `stored/` is what an origin and two clients left behind once they had fetched the
-files "0" to "2". From state 2 on, they did so under another layout than the first. Those folders never change; a new format gets a new one.
+files "0" to "2". From state 2 on, they did so under another layout than the first.
+Those folders never change; a new format gets a new one.
 """
 
 import shutil

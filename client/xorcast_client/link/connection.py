@@ -112,6 +112,7 @@ class Connection:
                 while True:
                     began, answers, self.cache = runtime.now(), self.requests.answers, None
                     problem = await self._attempt(http)
+                    runtime.honour_cancellation()  # an error in closing may have replaced it
                     ever_connected = ever_connected or bool(self.cache)
                     if self.cache and runtime.now() - began > _PAUSES[1]:
                         pause, down_since = _PAUSES[0], runtime.now()

@@ -101,7 +101,8 @@ class _Broker:
         finally:
             self.client = None
             with contextlib.suppress(Exception):  # it may never have opened
-                await asyncio.wait_for(client.close(), 1)
+                async with asyncio.timeout(1):
+                    await client.close()
 
 
 class NatsFanOut(DatagramFanOut):

@@ -87,7 +87,8 @@ async def _attempt(peer: Peer, data: bytes, clients: int, link: Link, number: in
             sender = await children.start_program("the sender", [*testbed.origin.prefix, *sending])
             seconds = await _time(testbed, copies, len(data))
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(sender.process.wait(), _STALL_TIME)
+                async with asyncio.timeout(_STALL_TIME):
+                    await sender.process.wait()
             kernel, command_seconds = testbed.counters().down, runtime.now() - began
         exact = sum(copy.exists() and filecmp.cmp(file, copy, shallow=False) for copy in copies)
     return Transfer(kernel, seconds, command_seconds, exact, number)

@@ -70,7 +70,8 @@ class Daemon:
         process = self._alive().process
         process.send_signal(number)
         try:
-            return await asyncio.wait_for(process.wait(), _STOP_TIME)
+            async with asyncio.timeout(_STOP_TIME):
+                return await process.wait()
         except TimeoutError:
             raise XorcastError(f"{self.name} did not exit in {_STOP_TIME:g} s") from None
 
