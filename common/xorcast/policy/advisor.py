@@ -10,11 +10,10 @@ that would hold about all there is. That estimate improves, so such requests are
 
 The aim goes to the candidate that is cheapest lately once its lead would have paid for the move,
 as one rents skis until the rent would have bought them. The one that is cheapest in the long run
-is likely to stay so, and needs only a part of that lead; less still to correct an early guess.
- So a day's swings in load are ridden out
-at the share that suits the whole day. Noise does not add up to a lead, and turning back from a move
-that has not paid multiplies what the next must show, so the aim does not flap. Time is counted in
-requests.
+is likely to stay so, and needs only a part of that lead; less still to correct an early guess. So a
+day's swings in load are ridden out at the share that suits the whole day. Noise does not add up to
+a lead, and turning back from a move that has not paid multiplies what the next must show, so the
+aim does not flap. Time is counted in requests.
 """
 
 from collections import Counter
@@ -30,7 +29,7 @@ from xorcast.chunks import Want
 from xorcast.limits import MAX_LISTED
 from xorcast.placement.choose import corner_rates
 from xorcast.policy.layouts import OWN_STEPS, Aim
-from xorcast.policy.shadows import OVERREACH, Shadows
+from xorcast.policy.shadows import OVERREACH, Population, Shadows
 
 Table = NDArray[np.float64]  # by own part and share
 Column = NDArray[np.float64]  # by request
@@ -44,7 +43,7 @@ _HORIZONS = np.array([8, 1])  # the long run and lately, as multiples of that
 _PAYMENTS = (0.3, 1.5)  # for each, the lead that a move needs ÷ its stake
 _OWN_PENALTY = 0.01  # of the bytes requested: at a tie, the shared list should have the room
 _SECOND_LOOK = 0.05  # the same for a guess, when young shadows have seen three times as much
-_FAR_END = 0.2  # first requests lie evenly in this last part of all there is
+_FAR_END = 0.2  # first requests count as this farthest part of all requests
 _FIRST_BATCHES = 4  # before a share is chosen: cutting whole chunks is free only once
 _MOST_PATIENCE = 16
 
@@ -68,7 +67,7 @@ class Advisor:
         self._chunk_size = chunk_size
         self._shadows = Shadows(memory)
         self._batch: list[tuple[float, ...]] = []
-        self._population = inf  # the latest estimate
+        self._population = Population(inf, 0)  # the latest estimate
         self._patience = 1.0
         self._saved = self._staked = 0.0  # since the last change, and what that cost
         self._previous: tuple[int, Fraction] | None = None
@@ -101,7 +100,7 @@ class Advisor:
         batch, self._batch = np.array(self._batch), []
         length, recent, frequent, *others = batch.T
         costs = hopes = np.array([self._price(length, d, *others) for d in (recent, frequent)])
-        if (population := self._shadows.population(length[recent == inf].sum())) < inf:
+        if population := self._shadows.population(length[recent == inf].sum()):
             self._population = population
             both = (np.where(d == inf, 0, d) for d in (recent, frequent))
             hopes = np.array([self._price(length, d, *others) for d in both])
@@ -157,7 +156,9 @@ class Advisor:
         batches = _HORIZONS * max(_LATELY, 2 * stock.length / requested)
         self._sums = self._sums * (1 - 1 / batches).reshape(-1, 1, 1, 1, 1) + costs
         self._batches += 1
-        hope = np.clip(1 + (self._reach / self._population - 1) / _FAR_END, 0, 1)
+        size, spread = self._population
+        beyond = np.maximum(0, 1 - self._reach / size) ** (1 + spread)
+        hope = np.maximum(0, 1 - beyond / _FAR_END)
         costs = (1 - hope) * costs[0] + hope * costs[1]
         totals = (1 - hope) * self._sums[:, 0] + hope * self._sums[:, 1]
         cost = np.where(totals[-1, 0] <= totals[-1, 1], costs[0], costs[1])

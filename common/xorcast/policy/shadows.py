@@ -10,7 +10,9 @@ lengthens only the first kind.
 At first no distance can be long, since few chunks have been seen, and short lists look better than
 they are. So until the shadow is old enough to age, it also estimates the size of all that there is
 to ask for, from how many chunks were seen once and twice (Chao,
-"Nonparametric Estimation of the Number of Classes in a Population", 1984).
+"Nonparametric Estimation of the Number of Classes in a Population", 1984). Where some are clearly
+more popular than others, more lie unseen in the tail (Chao and Lee, "Estimating the Number of
+Classes via Sample Coverage", 1992).
 
 To bound time and memory only the chunks whose hash ends in enough zeros are followed, and distances
 are scaled up to match (Waldspurger and others, "Efficient MRC Construction with SHARDS", 2015).
@@ -28,6 +30,7 @@ from xorcast.policy.gate import MOST_COUNT, WINDOW, period
 MAX_SHARED_KEYS = 8192
 MAX_OWN_KEYS = 65_536  # of all seats together
 _LISTED_PART = 4  # counts age as in a gated list of one in so many of the keys
+_DOUBT = 2  # standard deviations
 OVERREACH = 2  # the longest list is so many times all caches together
 
 
@@ -37,6 +40,11 @@ class Distances(NamedTuple):
     recent: float  # in a shared list that evicts the least recent
     frequent: float  # in one that has a window, and behind it evicts the least often used
     own: float  # in the asker's own part
+
+
+class Population(NamedTuple):
+    size: float  # in bytes
+    spread: float  # of its chunks' popularity: the variance ÷ the square of the mean
 
 
 class _Stack:
@@ -104,10 +112,22 @@ class _CountedStack(_Stack):
             self._add_up()
         return rank, distance
 
-    def seen_and_unseen(self) -> tuple[int, float]:
-        """The bytes of its keys, and of those that are probably yet to come."""
-        seen, once, twice = sum(self._sums), self._sums[1], self._sums[2]
-        return seen, once * once / (2 * (twice + seen / len(self.places))) if seen else 0
+    def census(self) -> tuple[int, float, float]:
+        """The bytes of its keys, those that are probably yet to come, and their spread."""
+        if not (seen := sum(self._sums)):
+            return 0, 0, 0
+        keys = np.array(self._sums) * len(self.places) / seen  # by count
+        counts = np.arange(len(keys))
+        requests, pairs = keys @ counts, keys @ (counts * (counts - 1))
+        once, twice = keys[1:3]
+        unseen, spread = once * once / (2 * (twice + 1)), 0.0
+        if pairs:
+            # Were all equally popular, `pairs` would be requests² ÷ keys, give or take its root.
+            covered = 1 - once / requests
+            sure = pairs - _DOUBT * sqrt(2 * pairs)
+            spread = max(0, len(self.places) / covered * sure / requests**2 - 1)
+            unseen += once / covered * spread
+        return seen, unseen * seen / len(self.places), spread
 
     def _within(self, places: NDArray[np.int64], reach: float) -> NDArray[np.bool_]:
         within = super()._within(places, reach)
@@ -160,15 +180,15 @@ class Shadows:
         self._tidy(own, self._memory, min(MAX_SHARED_KEYS, MAX_OWN_KEYS // len(self._own)))
         return found
 
-    def population(self, new: float) -> float:
-        """The bytes of all that there is to ask for, given that the latest batch had `new` ones.
+    def population(self, new: float) -> Population | None:
+        """All that there is to ask for, given that the latest batch had `new` bytes of it.
 
-        Infinite if the shadow is too old to tell; or if those are more than seem to be left, for
-        then new chunks keep coming, and no list would hold them.
+        None if the shadow is too old to tell; or if those are more than seem to be left, for then
+        new chunks keep coming, and no list would hold them.
         """
-        seen, unseen = self._shared.seen_and_unseen()
+        seen, unseen, spread = self._shared.census()
         closed = self._shared.is_young and new <= unseen * self.scale
-        return (seen + unseen) * self._stretch if closed else inf
+        return Population((seen + unseen) * self._stretch, spread) if closed else None
 
     @property
     def _stretch(self) -> float:

@@ -31,7 +31,7 @@ _BURST_TIME = 0.01  # covers a late timer on a busy machine
 _MAX_BURST = 128 << 10
 _LOSS_STEPS = 10**9
 _MAX_DELAY = 10
-_TAP_QUEUE = 50_000  # frames that wait while the delay line is off the processor
+_TAP_QUEUE = 32_000  # frames that wait while the delay line is idle; some kernels allow no more
 
 
 @dataclass(frozen=True)

@@ -59,8 +59,18 @@ def test_the_size_of_a_library_is_estimated_unless_new_chunks_keep_coming():
     for number in range(1000):  # they find about 630 of the 1,000 chunks
         closed.distances(0, chunk(rng.randrange(1000)), 8)
         endless.distances(0, chunk(number // 4), 8)
-    assert closed.population(40 * 100) == pytest.approx(1000 * 100, rel=0.1)
-    assert endless.population(25 * 100) == inf
+    assert closed.population(40 * 100) == (pytest.approx(1000 * 100, rel=0.1), 0)
+    assert endless.population(25 * 100) is None
+
+
+def test_they_see_how_much_popularity_varies():
+    rng, shadows = random.Random(1), Shadows(100_000)
+    # A tenth is 11 times as popular: the mean is 2, and the variance 9.
+    for number in rng.choices(range(1000), [11] * 100 + [1] * 900, k=1500):
+        shadows.distances(0, chunk(number), 8)
+    size, spread = shadows.population(0)
+    assert 1000 * 100 <= size <= 2000 * 100  # with two kinds so far apart, it errs upwards
+    assert spread == pytest.approx(9 / 4, rel=0.3)
 
 
 def test_250_000_chunks_are_followed_by_a_bounded_sample_that_gives_their_distance():

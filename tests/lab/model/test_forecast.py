@@ -92,3 +92,10 @@ def test_it_recommends_no_list_that_a_service_could_not_keep():
     assert (experiment.list_size, experiment.chunk_size) == (25, 4 << 20)
     with pytest.raises(UserError, match=r"25 files in chunks of 4\.0 MiB, not 26"):
         advice_for(memory=26, **settings)
+
+
+def test_the_adaptive_scheme_is_given_no_share():
+    advice = advice_for(clients=8, files=40, memory=10, arrival=0, scheme="adaptive")
+    # At a quarter, (K − t) / (t + 1) = 2 files, where LRU sends 8 × 3/4.
+    assert advice.as_json()["rate"]["xorcast"] == pytest.approx(2, rel=0.1)
+    assert "--share" not in advice.command

@@ -123,3 +123,11 @@ def test_without_matplotlib_only_pictures_are_refused(folder, capsys, monkeypatc
         assert "'.[plot]'" in message
     assert main(line.split()) == 0
     assert {path.name for path in folder.iterdir()} == {"a.csv", "t.csv"}
+
+
+def test_the_adaptive_scheme_can_be_swept(folder):
+    line = f"sweep --vary memory --values 0,8 --schemes adaptive --clients 1 {SMALL} --csv o.csv"
+    assert main([*line.split(), "--arrival=0"]) == 0
+    rows = csv.DictReader((folder / "o.csv").read_text().splitlines())
+    # Without a cache every request is sent, and with room for all, each file once.
+    assert [float(row["rate_payload"]) for row in rows] == pytest.approx([1, 8 / 40])

@@ -64,3 +64,8 @@ def test_the_reference_rates(clients, memory, lru, uncoded, infinite, structured
 
 def test_the_tuned_list_is_as_good_as_the_reference():
     assert rates(30, 100)["payload"] <= 1.02 * 5.11
+
+
+@pytest.mark.smoke
+def test_the_adaptive_scheme_beats_the_best_fixed_share_of_the_references():
+    assert rates(30, 100, scheme="adaptive")["payload"] <= 4.7

@@ -53,7 +53,9 @@ def test_riders_give_the_urgent_wants_width_across_the_ends_of_chunks(service):
     assert service.fetch({0: "G"}) == 3 * UNIT * 4 // 6
     assert (arrived(service, short), arrived(service, long)) == ("CDE", "GF")
     service.origin.hurried(1, short["B"], service.now)
-    assert service.fetch({}) == UNIT * 3 // 6
+    before = service.origin.counts.payload
+    service.run(0.1)
+    assert service.origin.counts.payload - before == UNIT * 3 // 6
     assert arrived(service, short) == "CDEB"
     assert service.origin.counts.riders == 4
 
