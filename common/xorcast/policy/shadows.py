@@ -10,9 +10,8 @@ lengthens only the first kind.
 At first no distance can be long, since few chunks have been seen, and short lists look better than
 they are. So until the shadow is old enough to age, it also estimates the size of all that there is
 to ask for, from how many chunks were seen once and twice (Chao,
-"Nonparametric Estimation of the Number of Classes in a Population", 1984). Where some are clearly
-more popular than others, more lie unseen in the tail (Chao and Lee, "Estimating the Number of
-Classes via Sample Coverage", 1992).
+"Nonparametric Estimation of the Number of Classes in a Population", 1984), and how much their
+popularity varies (Chao and Lee, "Estimating the Number of Classes via Sample Coverage", 1992).
 
 To bound time and memory only the chunks whose hash ends in enough zeros are followed, and distances
 are scaled up to match (Waldspurger and others, "Efficient MRC Construction with SHARDS", 2015).
@@ -126,7 +125,6 @@ class _CountedStack(_Stack):
             covered = 1 - once / requests
             sure = pairs - _DOUBT * sqrt(2 * pairs)
             spread = max(0, len(self.places) / covered * sure / requests**2 - 1)
-            unseen += once / covered * spread
         return seen, unseen * seen / len(self.places), spread
 
     def _within(self, places: NDArray[np.int64], reach: float) -> NDArray[np.bool_]:

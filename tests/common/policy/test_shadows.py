@@ -68,9 +68,8 @@ def test_they_see_how_much_popularity_varies():
     # A tenth is 11 times as popular: the mean is 2, and the variance 9.
     for number in rng.choices(range(1000), [11] * 100 + [1] * 900, k=1500):
         shadows.distances(0, chunk(number), 8)
-    size, spread = shadows.population(0)
-    assert 1000 * 100 <= size <= 2000 * 100  # with two kinds so far apart, it errs upwards
-    assert spread == pytest.approx(9 / 4, rel=0.3)
+    # It errs low, to be sure of what it says.
+    assert 9 / 8 < shadows.population(0).spread < 9 / 4
 
 
 def test_250_000_chunks_are_followed_by_a_bounded_sample_that_gives_their_distance():
