@@ -6,6 +6,7 @@ import logging
 import os
 from collections.abc import AsyncIterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from xorcast.errors import UserError
@@ -76,12 +77,26 @@ def _resume(settings: ServeSettings, state: State, folder: Folder) -> Origin:
     return service_core(settings, regime, start, state.seats, runtime.now())
 
 
+def _default_state_dir(root: Path) -> Path:
+    """By the library's name, which outlasts the swap of a link. It once went by the target."""
+    named, former = (
+        default_folder("XDG_STATE_HOME", ".local/state", os.fspath(path))
+        for path in (root, root.resolve())
+    )
+    if os.path.isdir(former) and not os.path.lexists(named):
+        with contextlib.suppress(OSError):
+            named.symlink_to(former.name)
+    elif os.path.islink(named) and not os.path.exists(named):
+        return named.resolve()
+    return named
+
+
 @contextlib.asynccontextmanager
 async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     """On exit, the requests that are already queued are still served."""
     root = Folder(settings.folder).root
-    state_dir = settings.state_dir or default_folder("XDG_STATE_HOME", ".local/state", str(root))
-    if root.is_relative_to(os.path.realpath(state_dir)):
+    state_dir = settings.state_dir or _default_state_dir(root)
+    if root.resolve().is_relative_to(os.path.realpath(state_dir)):
         raise UserError("--state-dir cannot be the folder that is served, or one above it")
     secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
     folder = Folder(root, [state_dir, *secrets])

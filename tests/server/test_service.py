@@ -133,7 +133,7 @@ async def test_a_chmod_empties_no_cache(cluster):
 async def test_an_id_is_not_used_again_after_a_restart(cluster):
     await cluster.start()
     await cluster.warm(count=1)
-    (cluster.library / "3").unlink()
+    cluster.write("3", seed="new")
     await cluster.join()
     await eventually(lambda: 4 not in cluster.origin.directory.entries)
     await cluster.stop()
@@ -388,3 +388,21 @@ def test_a_state_folder_has_one_owner_and_a_version(tmp_path):
     db.close()
     with pytest.raises(UserError, match="newer xorcast"):
         State(tmp_path)
+
+
+@pytest.mark.parametrize("first", ["current", "library"])
+async def test_the_default_state_outlasts_the_swap_of_a_link(cluster, first):
+    """It was once found by the link's target, as it still is when that is served itself."""
+    link = cluster.root / "current"
+    link.symlink_to("library")
+    await cluster.start(folder=cluster.root / first, state_dir=None)
+    contents = await cluster.warm(1, 1)
+    await cluster.stop()
+    await cluster.start(folder=link)
+    cluster.library.rename(cluster.root / "next")
+    link.unlink()
+    link.symlink_to("next")
+    await cluster.stop()
+    await cluster.start()
+    await cluster.settled()
+    assert await cost(cluster, cluster.members[0], "0", contents[0]) == 0.5

@@ -170,6 +170,11 @@ class Directory:
         """A chunk that `place` would move into the layout in force."""
         return self.layouts.stale_entry(self._current)
 
+    def postpone(self, chunk: Chunk) -> None:
+        """Let `stale_entry` name the others of its layout first."""
+        if entry := self.cache_list().by_digest.get(chunk.digest):
+            self.layouts.members[entry.layout].move_to_end(entry, last=False)
+
     def place(self, source: Source, listeners: int) -> list[Delivery]:
         """List a chunk that nobody asked for, and send it whole so that the listeners learn it."""
         deliveries = self._serve([Want(NOBODY, 0, source.chunk, True, source)], None, listeners)

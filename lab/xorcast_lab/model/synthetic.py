@@ -5,8 +5,8 @@ import re
 
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
-from xorcast.errors import NotFoundError
-from xorcast_server.files.library import FileInfo
+from xorcast.errors import ChangedError, NotFoundError
+from xorcast_server.files.library import FileInfo, Mark
 
 _NAME = re.compile(r"\d{1,20}-(\d{1,15})")
 
@@ -26,6 +26,12 @@ class SyntheticLibrary:
             raise NotFoundError(f"no such file: {name[:200]!r}")
         key = hashlib.sha256(f"{self._seed}/{name}".encode()).digest()[:16]
         return FileInfo(int(match[1]), 0, key)
+
+    def marked(self, name: str) -> tuple[FileInfo, None]:
+        return self.info(name), None
+
+    def successor(self, name: str, size: int, mark: Mark) -> FileInfo:
+        raise ChangedError(f"{name!r} has only one version")
 
     def read(self, name: str, version: bytes, start: int, length: int) -> bytes:
         block, skip = divmod(start, 16)

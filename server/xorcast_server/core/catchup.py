@@ -11,6 +11,7 @@ from xorcast.seats import seats_of
 
 _RESCAN_TIME = 1.0
 REST_TIME = 60.0
+_MISSES_A_SECOND = 20  # looks for files that were missing, in the long run
 
 
 class CatchUp:
@@ -24,6 +25,8 @@ class CatchUp:
         self._next_scan: dict[int, float] = {}
         self._resting: dict[int, float] = {}
         self._urgent: deque[tuple[Entry, int]] = deque(maxlen=256)
+        self._missing: set[str] = set()  # files
+        self._missing_since = 0.0
 
     def changed(self, seats: int) -> None:
         self._stale |= seats
@@ -32,6 +35,12 @@ class CatchUp:
         """Its cache cannot be written to, or our files cannot be read: try much later."""
         self._stale |= 1 << seat
         self._resting[seat] = now + REST_TIME
+
+    def skip(self, name: str, now: float) -> None:
+        """The file is missing. It may come back, so it is looked for again later."""
+        if not self._missing:
+            self._missing_since = now
+        self._missing.add(name)
 
     def review(self, deliveries: Sequence[Delivery]) -> None:
         """A seat that one missing share kept out of the coding gets it, even on a busy link.
@@ -63,6 +72,9 @@ class CatchUp:
 
     def next_idle(self, seats: int, now: float) -> tuple[Entry, int] | None:
         """Seats take turns."""
+        pause = max(REST_TIME, len(self._missing) / _MISSES_A_SECOND)
+        if self._missing and now - self._missing_since > pause:
+            self._missing, self._stale = set(), -1
         for seat in [*(s for s in seats_of(seats) if s not in self._gaps), *self._gaps]:
             if not seats >> seat & 1:
                 continue
@@ -76,6 +88,9 @@ class CatchUp:
                     if entry.layout != self._spared and self._directory.lacking(entry, 1 << seat)
                 )
             while gaps:
-                if self._directory.lacking(entry := gaps.pop(), 1 << seat):
+                entry = gaps.pop()
+                if entry.source.name not in self._missing and self._directory.lacking(
+                    entry, 1 << seat
+                ):
                     return entry, seat
         return None

@@ -67,8 +67,8 @@ class Errands:
     def changed(self, seat: int, now: float, rest: bool = False) -> None:
         """A client has arrived, or lacks shares. With `rest`, sending it any is futile for now."""
 
-    def failed(self, errand: Fill | Move, now: float) -> None:
-        """Its chunk cannot be read for now."""
+    def failed(self, errand: Fill | Move, now: float, missing: bool) -> None:
+        """Its chunk cannot be read for now: its file is `missing`, or else the disk has failed."""
 
 
 class Upkeep(Errands):
@@ -94,11 +94,14 @@ class Upkeep(Errands):
         if rest:
             self._catch_up.rest(seat, now)
 
-    def failed(self, errand: Fill | Move, now: float) -> None:
-        if isinstance(errand, Fill):
-            self.changed(errand.seat, now, rest=True)
+    def failed(self, errand: Fill | Move, now: float, missing: bool) -> None:
+        if isinstance(errand, Move):
+            self._directory.postpone(errand.source.chunk)
+            self._moves_from = now + (_IDLE_TIME if missing else REST_TIME)
+        elif missing:
+            self._catch_up.skip(errand.source.name, now)
         else:
-            self._moves_from = now + REST_TIME
+            self.changed(errand.seat, now, rest=True)
 
     def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
         now, directory = link.now, self._directory

@@ -14,7 +14,7 @@ from xorcast.chunks import STRIPES, Source, Want
 from xorcast.coding.plan import Plan
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import NOBODY, Route, split
-from xorcast.errors import UnavailableError, XorcastError
+from xorcast.errors import ChangedError, UnavailableError, XorcastError
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import BYTE
 from xorcast.policy.holdings import Delivery
@@ -220,10 +220,10 @@ class Origin:
         return [*refusals, *todo, served]
 
     def _failed(self, errand: Fill | Move, error: XorcastError, link: Link) -> list[Action]:
-        if isinstance(error, UnavailableError):  # the disk may recover, so caches keep the chunk
-            self.errands.failed(errand, link.now)
+        """Only other bytes in its place retire a chunk. A missing file may just be unmounted."""
+        if not isinstance(error, ChangedError):
+            self.errands.failed(errand, link.now, missing=not isinstance(error, UnavailableError))
             return []
-        # Its file has changed or gone.
         return self._send(self.directory.retire([errand.source.chunk], link.listeners), {})[0]
 
     def _fill(self, fill: Fill, source: Source | XorcastError, link: Link) -> list[Action]:

@@ -1,6 +1,7 @@
 """From a file's name to its chunks. A chunk is hashed when it is first asked for."""
 
 import asyncio
+import contextlib
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
@@ -8,9 +9,11 @@ from typing import TypeVar
 
 from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
-from xorcast_server.files.library import FileInfo, Library
+from xorcast.limits import MAX_LISTED
+from xorcast_server.files.editions import Edition, Editions, extend
+from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
 
-MAX_DIGESTS = 100_000
+MAX_DIGESTS = MAX_LISTED
 
 Key = TypeVar("Key")
 
@@ -34,39 +37,37 @@ class Catalog:
         self.renewed = dict(renewed or {})
         self._on_renewal = on_renewal
         self._digests: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
+        self._editions = Editions()
         for _, version, start, chunk in known:
             self._note(version, start, chunk.digest)
 
-    def info(self, name: str) -> FileInfo:
-        return self._public(self.library.info(name))
+    async def info(self, name: str) -> FileInfo:
+        return self._public((await self._edition(name, b"")).info)
 
     async def locate(
         self, name: str, part: int, version: bytes = b""
     ) -> tuple[FileInfo, Source | None]:
-        """A file, and one of its chunks if it has so many."""
-        stored = self.library.info(name)
-        info = self._public(stored)
-        if version and version != info.version:
-            raise ChangedError(f"{name!r} has changed")
-        start = part * self.chunk_size
+        """A file, and one of its chunks if it has so many. All under one version fit together."""
+        edition = await self._edition(name, version)
+        info, start = self._public(edition.info), part * self.chunk_size
         length = min(self.chunk_size, info.size - start)
+        if length > 0 and start not in edition.digests:
+            async with edition.lock:
+                if start not in edition.digests:
+                    self._editions.add(info.version, edition, await self._hash(edition, start))
+        if self._public(edition.info).version != (version or info.version):
+            raise ChangedError(f"{name!r} has changed")
         if length <= 0:
             return info, None
-        if not (digest := self._digests.get(self._key(stored.version, start))):
-            digest = await asyncio.to_thread(
-                lambda: digest_of(self.library.read(name, stored.version, start, length))
-            )
-            if self._public(stored) != info:
-                raise ChangedError(f"{name!r} has changed")
-        self._note(stored.version, start, digest)
-        return info, Source(name, stored.version, start, Chunk(digest, length))
+        self._note(edition.info.version, start, digest := edition.digests[start])
+        return info, Source(name, edition.info.version, start, Chunk(digest, length))
 
     async def read(
         self, sources: Iterable[Source], follow: bool = False
     ) -> dict[Source, tuple[Source, bytes] | XorcastError]:
         """Where each chunk was found and its checked bytes, or the reason why they are gone."""
         found: dict[Source, tuple[Source, bytes] | XorcastError] = {}
-        for source, data in (await self._read(sources)).items():
+        for source, data in (await self._read(sources, exactly=follow)).items():
             found[source] = data if isinstance(data, XorcastError) else (source, data)
             if follow and isinstance(data, ChangedError):
                 try:
@@ -75,6 +76,34 @@ class Catalog:
                     found[source] = error
         return found
 
+    async def _edition(self, name: str, version: bytes) -> Edition:
+        current = self._public(self.library.info(name)).version
+        edition = self._editions.find(version or current)
+        if not edition and version in (b"", current):
+            info, mark = await asyncio.to_thread(self.library.marked, name)
+            edition = self._editions.begin(self._public(info).version, name, info, mark)
+        if (
+            edition
+            and edition.name == name
+            and version in (b"", self._public(edition.info).version)
+        ):
+            return edition
+        raise ChangedError(f"{name!r} has changed")
+
+    async def _hash(self, edition: Edition, start: int) -> dict[int, bytes]:
+        """That chunk, and perhaps others that the edition lacks."""
+        digest = self._digests.get(self._key(edition.info.version, start))
+        if digest and edition.as_of == edition.info.version:
+            return {start: digest}
+        library, length = self.library, min(self.chunk_size, edition.info.size - start)
+        with contextlib.suppress(ChangedError):
+            place = (edition.name, edition.as_of, start, length)
+            return {start: await asyncio.to_thread(lambda: digest_of(library.read(*place)))}
+        edition.as_of, further = await asyncio.to_thread(
+            extend, library, edition, start, self.chunk_size
+        )
+        return further
+
     async def _follow(self, source: Source) -> tuple[Source, bytes]:
         """A file gets a new version from a chmod or a restore too, and its chunks then stand."""
         _, moved = await self.locate(source.name, source.start // self.chunk_size)
@@ -82,22 +111,28 @@ class Catalog:
             raise ChangedError(f"{source.name!r} has changed")
         return moved, await self.read_one(moved)
 
-    async def _read(self, sources: Iterable[Source]) -> dict[Source, bytes | XorcastError]:
+    async def _read(
+        self, sources: Iterable[Source], exactly: bool = False
+    ) -> dict[Source, bytes | XorcastError]:
+        """Bytes with the right hash will do from any version, unless `exactly`."""
         altered: list[Source] = []
 
-        def attempt(source: Source) -> bytes | XorcastError:
-            name, version, start, chunk = source
+        def attempt(source: Source, version: bytes) -> bytes | XorcastError:
+            name, _, start, chunk = source
             try:
                 data = self.library.read(name, version, start, chunk.length)
+            except ChangedError as error:
+                return attempt(source, ANY_VERSION) if version and not exactly else error
             except XorcastError as error:
                 return error
-            if digest_of(data) != chunk.digest:
+            if digest_of(data) == chunk.digest:
+                return data
+            if version:
                 altered.append(source)
-                return ChangedError(f"{name!r} has changed")
-            return data
+            return ChangedError(f"{name!r} has changed")
 
         distinct = set(sources)
-        read = await asyncio.to_thread(lambda: {source: attempt(source) for source in distinct})
+        read = await asyncio.to_thread(lambda: {one: attempt(one, one.version) for one in distinct})
         for _, version, start, chunk in altered:
             if self._digests.get(self._key(version, start)) == chunk.digest:  # not yet renewed
                 self.renewed[version] = os.urandom(12)

@@ -1,7 +1,6 @@
 """Where the origin's files come from. Every call may block on a disk."""
 
 import contextlib
-import errno
 import hashlib
 import os
 import stat
@@ -11,11 +10,13 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from xorcast.errors import ChangedError, FolderError, NotFoundError, UnavailableError, UserError
-from xorcast.limits import MAX_NAME_SIZE
+from xorcast_server.files.paths import Inode, Secrets, check, inode_of, missing, opened
 
 # File times tick coarsely. Until they have moved on, a second write would go unnoticed.
 _SETTLING_NS = 20_000_000
-_HIDDEN = {errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG, errno.EACCES, errno.ENXIO}
+_TAIL_SIZE = 4096
+_LOOKS = 4
+ANY_VERSION = b""
 
 
 class FileInfo(NamedTuple):
@@ -24,11 +25,25 @@ class FileInfo(NamedTuple):
     version: bytes  # differs between any two files, and between two contents of one
 
 
+class Mark(NamedTuple):
+    """What a file was like, to tell later whether it has only grown or got new attributes."""
+
+    inode: Inode
+    written: int  # nanoseconds since 1970
+    tail: bytes  # a hash of its last bytes
+
+
 class Library(Protocol):
     def info(self, name: str) -> FileInfo: ...
 
+    def marked(self, name: str) -> tuple[FileInfo, Mark | None]:
+        """Without a mark, any new version ends the downloads of this one."""
+
+    def successor(self, name: str, size: int, mark: Mark) -> FileInfo:
+        """The file as it is now, if its first `size` bytes seem untouched; or ChangedError."""
+
     def read(self, name: str, version: bytes, start: int, length: int) -> bytes:
-        """Bytes of exactly that version, or ChangedError."""
+        """Bytes of exactly that version, or ChangedError. A library may refuse ANY_VERSION."""
 
     def entries(self, name: str) -> list[tuple[str, int]]:
         """A folder's names and sizes, sorted. A folder's name ends in a slash."""
@@ -48,42 +63,57 @@ class Folder:
             raise UserError(f"{str(root)!r} is not a folder")
         if not os.access(root, os.R_OK | os.X_OK):
             raise UserError(f"no permission to read {str(root)!r}")
-        self.root = root.resolve()
-        self._root = os.path.join(self.root, "")
-        self._hidden = tuple(os.path.join(os.path.realpath(path), "") for path in hidden)
+        self.root = root.absolute()
+        self._secrets = Secrets(hidden)
 
     def info(self, name: str) -> FileInfo:
         with self._open(name) as descriptor:
             return _info(name, os.fstat(descriptor))
 
+    def marked(self, name: str) -> tuple[FileInfo, Mark | None]:
+        with self._open(name) as descriptor:
+            for _ in range(_LOOKS):
+                info = _info(name, status := os.fstat(descriptor))
+                mark = Mark(inode_of(status), status.st_mtime_ns, _tail(descriptor, info.size))
+                if _info(name, os.fstat(descriptor)) == info:
+                    return info, mark
+        return info, None
+
+    def successor(self, name: str, size: int, mark: Mark) -> FileInfo:
+        with self._open(name) as descriptor:
+            for _ in range(_LOOKS):
+                info = _info(name, status := os.fstat(descriptor))
+                if inode_of(status) != mark.inode or _tail(descriptor, size) != mark.tail:
+                    break
+                if info.size > size or (info.size, status.st_mtime_ns) == (size, mark.written):
+                    return info
+                time.sleep(_SETTLING_NS / 4e9)  # an append sets the time before the size
+        raise ChangedError(f"{name!r} has changed")
+
     def read(self, name: str, version: bytes, start: int, length: int) -> bytes:
-        try:
-            with self._open(name) as descriptor:
-                age = time.time_ns() - os.fstat(descriptor).st_ctime_ns
-                if 0 <= age < _SETTLING_NS:
+        with contextlib.suppress(NotFoundError, FolderError), self._open(name) as descriptor:
+            status = os.fstat(descriptor)
+            if version in (_info(name, status).version, ANY_VERSION):
+                if version and 0 <= (age := time.time_ns() - status.st_ctime_ns) < _SETTLING_NS:
                     time.sleep((_SETTLING_NS - age) / 1e9)
                 data = os.pread(descriptor, length, start)
-                if len(data) == length and _info(name, os.fstat(descriptor)).version == version:
+                after = _info(name, os.fstat(descriptor))
+                if len(data) == length and version in (after.version, ANY_VERSION):
                     return data
-        except (NotFoundError, FolderError):
-            pass
         raise ChangedError(f"{name!r} changed while it was being read")
 
     def entries(self, name: str) -> list[tuple[str, int]]:
-        found = []
-        with self._open(name) as descriptor, os.scandir(descriptor) as children:
-            real = self._resolve(name)
+        found, hidden = [], self._secrets.inodes()
+        with opened(self.root, name, hidden) as descriptor, os.scandir(descriptor) as children:
             for child in children:
-                with contextlib.suppress(OSError, NotFoundError):
-                    _check(f"{name}/{child.name}" if name else child.name)
-                    if child.is_symlink():
-                        self._resolve(os.path.join(name, child.name))
-                    elif f"{real}{child.name}/".startswith(self._hidden):
+                with contextlib.suppress(OSError, NotFoundError, UnavailableError):
+                    check(path := f"{name}/{child.name}" if name else child.name)
+                    if not (child.is_dir() or child.is_file()) or inode_of(child.stat()) in hidden:
                         continue
-                    if child.is_dir():
-                        found.append((child.name + "/", 0))
-                    elif child.is_file():
-                        found.append((child.name, child.stat().st_size))
+                    if child.is_symlink():
+                        self._inode(path)  # it may lead outside
+                    size = 0 if child.is_dir() else child.stat().st_size
+                    found.append((child.name + "/" * child.is_dir(), size))
         return sorted(found)
 
     def walk(self) -> Iterator[tuple[str, int]]:
@@ -92,61 +122,31 @@ class Folder:
         while folders:
             folder = folders.pop()
             with contextlib.suppress(NotFoundError, UnavailableError):
-                if (real := self._resolve(folder[:-1])) in seen:
+                if (inode := self._inode(folder[:-1])) in seen:
                     continue
-                seen.add(real)
+                seen.add(inode)
                 entries = self.entries(folder[:-1])
                 yield from ((folder + name, size) for name, size in entries if name[-1] != "/")
                 folders += [folder + name for name, _ in reversed(entries) if name[-1] == "/"]
 
-    def _resolve(self, name: str) -> str:
-        """The real path with a slash at its end, if it may be served."""
-        _check(name)
-        real = os.path.join(os.path.realpath(self._root + name), "")
-        if not real.startswith(self._root) or real.startswith(self._hidden):
-            raise _missing(name)
-        return real
+    def _inode(self, name: str) -> Inode:
+        with self._open(name) as descriptor:
+            return inode_of(os.fstat(descriptor))
 
-    @contextlib.contextmanager
-    def _open(self, name: str) -> Iterator[int]:
-        """Opens the resolved path step by step, so that a link swapped in meanwhile fails."""
-        descriptor = -1
-        try:
-            steps = self._resolve(name)[len(self._root) :].split("/")[:-1]
-            descriptor = os.open(self._root, os.O_RDONLY | os.O_DIRECTORY)
-            for step in steps:
-                parent, flags = descriptor, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-                descriptor = os.open(step, flags, dir_fd=parent)
-                os.close(parent)
-            yield descriptor
-        except OSError as error:
-            if error.errno in _HIDDEN:
-                raise _missing(name) from None
-            raise UnavailableError(f"cannot read {name!r}: {error.strerror}") from None
-        finally:
-            if descriptor >= 0:
-                os.close(descriptor)
+    def _open(self, name: str) -> contextlib.AbstractContextManager[int]:
+        return opened(self.root, name, self._secrets.inodes())
 
 
-def _missing(name: str) -> NotFoundError:
-    return NotFoundError(f"no such file: {name[:200]!r}")
-
-
-def _check(name: str) -> None:
-    """A name is a relative path in UTF-8 with no empty or dot steps. The root's is empty."""
-    try:
-        size = len(name.encode())
-    except UnicodeEncodeError:
-        raise _missing(name) from None
-    if name and (size > MAX_NAME_SIZE or "\0" in name or {"", ".", ".."} & set(name.split("/"))):
-        raise _missing(name)
+def _tail(descriptor: int, size: int) -> bytes:
+    length = min(size, _TAIL_SIZE)
+    return hashlib.sha256(os.pread(descriptor, length, size - length)).digest()[:16]
 
 
 def _info(name: str, status: os.stat_result) -> FileInfo:
     if stat.S_ISDIR(status.st_mode):
         raise FolderError(f"{name!r} is a folder")
     if not stat.S_ISREG(status.st_mode):
-        raise _missing(name)
+        raise missing(name)
     identity = (name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     version = hashlib.sha256(ascii(identity).encode()).digest()[:12]
     return FileInfo(status.st_size, max(0, int(status.st_mtime)), version)

@@ -126,7 +126,7 @@ class Session:
 
     async def _reply(self, message: Request, asked_at: float) -> Found | Listing:
         if isinstance(message, Stat):
-            return Found(message.request, *self._driver.catalog.info(message.name))
+            return Found(message.request, *await self._driver.catalog.info(message.name))
         if isinstance(message, Browse):
             return await self._browse(message)
         return await self._get(message, asked_at)

@@ -67,13 +67,3 @@ def test_a_seat_that_changes_hands_during_a_read_gets_no_frame(service):
     seat, todo = service.origin.arrived(Hello(1, b"a", "twin"))
     assert (seat, type(todo[0]), todo[0].twin) == (0, actions.Dismiss, True)
     assert service.origin.chunks_read({source: source for source in read.sources}, link) == []
-
-
-def test_a_file_that_is_gone_leaves_the_caches_when_a_newcomer_needs_it(service):
-    service.join(b"a")
-    service.fetch({0: "A"})
-    service.fetch({0: "B"})
-    del service.library["A"]
-    service.join(b"b")
-    service.run(1)
-    assert [list(store.shares) for store in service.stores.values()] == [[2], [2]]

@@ -60,7 +60,7 @@ async def _sources(catalog: Catalog, names: Sequence[str]) -> list[Source]:
     located = [
         await catalog.locate(name, part)
         for name in names
-        for part in range(count_chunks(catalog.info(name).size, catalog.chunk_size))
+        for part in range(count_chunks(catalog.library.info(name).size, catalog.chunk_size))
     ]
     return [source for _, source in located if source]
 
