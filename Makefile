@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test smoke coverage lint clean
+.PHONY: demo viewers test smoke coverage lint clean
 
 demo: .venv/.run
 	$(BIN)/xorcast demo
+
+viewers: .venv/.run
+	$(BIN)/xorcast demo --viewers
 
 test: .venv/.test
 	$(BIN)/pytest -q -n 3

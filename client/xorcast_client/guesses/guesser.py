@@ -26,13 +26,14 @@ def parse_manifest(name: str, body: bytes) -> Manifest | None:
     """None if it is unusable. Never raises, and shares no state, so any thread may call it."""
     if not is_manifest(name) or len(body) > MAX_MANIFEST_SIZE:
         return None
-    # Imported here, so that a client that sees no manifest loads no parser.
-    from xorcast_client.guesses.dash import parse_dash
-    from xorcast_client.guesses.hls import parse_hls
-
+    # Each parser is imported when it is needed: the first viewer waits for that.
     try:
         if name.lower().endswith(".mpd"):
+            from xorcast_client.guesses.dash import parse_dash
+
             return parse_dash(name, body.removeprefix(codecs.BOM_UTF8).lstrip())
+        from xorcast_client.guesses.hls import parse_hls
+
         if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
             body = body.decode("utf-16").encode()
         return parse_hls(name, body.removeprefix(codecs.BOM_UTF8).lstrip())

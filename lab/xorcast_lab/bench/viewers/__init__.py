@@ -35,6 +35,8 @@ CASES: dict[str, Case] = {
     "zipf-4": Paced(viewers=4, demand=_ZIPF),
     "long": Paced(segments=300, least_gain=3.8),
     "steady": Paced(steady=True, least_gain=2.7),
+    "steady-8": Paced(steady=True, viewers=8),
+    "steady-4": Paced(steady=True, viewers=4),
     "steady-zipf": Paced(steady=True, demand=_ZIPF, least_gain=1.8),
     "steady-long": Paced(steady=True, segments=300, least_gain=3.8),
     "satellite": Paced(link=_SATELLITE),

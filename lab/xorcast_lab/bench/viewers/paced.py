@@ -19,7 +19,7 @@ from xorcast_lab.bench.viewers.sides import (
 from xorcast_lab.harness.nginx import find_nginx
 from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.testbed import Link
-from xorcast_lab.harness.viewing.plain_caches import warm_contents
+from xorcast_lab.harness.viewing.plain_caches import PlainCache, typical_pasts
 from xorcast_lab.harness.viewing.scripts import Demand, Habits
 from xorcast_lab.harness.viewing.titles import LOW, MAIN, Titles
 from xorcast_lab.harness.viewing.viewers import watch_all
@@ -68,13 +68,16 @@ class Paced:
             self.titles.sizes,
         )
         scripts, cache_size = habits.scripts(self.viewers), sum(sizes.values()) // 4
+        pasts = typical_pasts(sizes, cache_size, habits.earlier_viewing, [s.names for s in scripts])
         return Show(
             library,
             self.seats,
             cache_size,
             lambda endpoints: watch_all(endpoints, library, scripts, until_stall),
-            warm_contents(sizes, cache_size, habits.earlier_viewing, [s.names for s in scripts]),
+            [PlainCache(sizes, cache_size, past).names for past in pasts],
             self.link,
+            # Where all titles are equally popular, the past has next to nothing to teach.
+            pasts=pasts if self.demand.skew else (),
         )
 
     def _title(self) -> str:

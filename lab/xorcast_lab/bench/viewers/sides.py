@@ -38,6 +38,7 @@ class Show:
     warm: Sequence[Sequence[str]] = ()  # what each viewer's plain cache holds beforehand
     link: Link = field(default_factory=Link)
     lead_in: Sequence[str] = ()  # if any, caches fill at full speed, and these then meet the rate
+    pasts: Sequence[Sequence[str]] = ()  # the requests that left `warm`; xorcast gets them too
 
 
 @dataclass
@@ -125,10 +126,14 @@ async def xorcast_side(
     ):
         await _fill(deployment, show)
         failures = []
+        if show.pasts:
+            viewers = deployment.endpoints[: len(show.pasts)]
+            failures += faults(await read_all(viewers, show.library, show.pasts))
+            await deployment.settle(_FILL_TIME)
         if show.lead_in and show.link.rate:
             await testbed.shape(show.link.rate)
             last = deployment.endpoints[-1:]
-            failures = faults(await read_all(last, show.library, [show.lead_in]))
+            failures += faults(await read_all(last, show.library, [show.lead_in]))
             await deployment.settle()
         fullness = _fullness([gateway.folder for gateway in deployment.gateways], show)
 
@@ -140,6 +145,8 @@ async def xorcast_side(
                 await deployment.settle()
             status, unused = await deployment.status(), await _unused(deployment) - unused
             details = {
+                "share": status["share"],
+                "own_part": status["own_part"],
                 "fallbacks": status["fallbacks"],
                 "totals": {count: status["totals"][count] - was for count, was in before.items()},
             }

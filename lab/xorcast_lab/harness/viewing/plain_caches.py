@@ -4,12 +4,18 @@ import random
 import statistics
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from xorcast_lab.harness.nginx import SLICE_SIZE
 
 _DRAWS = 40
 _TURNOVER = 3  # earlier viewers read this many times a cache's size, at least
 _MAX_VIEWINGS = 200  # in case all that they ever watch fits in the cache
+
+
+class _Past(NamedTuple):
+    asked: list[str]
+    held: list[str]
 
 
 class PlainCache:
@@ -50,25 +56,37 @@ def warm_contents(
     earlier_viewing: Callable[[random.Random], Sequence[str]],
     requests: Sequence[Sequence[str]],
 ) -> list[list[str]]:
-    """For each viewer's requests, the files that its cache holds beforehand, oldest first.
+    """For each viewer's requests, the files that its cache holds beforehand, oldest first."""
+    pasts = typical_pasts(sizes, capacity, earlier_viewing, requests)
+    return [PlainCache(sizes, capacity, past).names for past in pasts]
+
+
+def typical_pasts(
+    sizes: Mapping[str, int],
+    capacity: int,
+    earlier_viewing: Callable[[random.Random], Sequence[str]],
+    requests: Sequence[Sequence[str]],
+) -> list[list[str]]:
+    """For each viewer's requests, all that earlier viewers have asked of its cache.
 
     A viewer's title is either cached or not, so luck alone could double what a few plain caches
     miss. Of many pasts, this takes the one whose misses are nearest to the mean of them all.
     """
     rng = random.Random("earlier viewers")
 
-    def past() -> list[str]:
-        cache, read = PlainCache(sizes, capacity), 0
+    def past() -> _Past:
+        cache, asked, read = PlainCache(sizes, capacity), [], 0
         for _ in range(_MAX_VIEWINGS):
             for name in earlier_viewing(rng):
                 cache.read(name)
+                asked.append(name)
                 read += sizes[name]
             if cache.full and read >= _TURNOVER * capacity:
                 break
-        return cache.names
+        return _Past(asked, cache.names)
 
-    def missed(contents: Sequence[Sequence[str]]) -> int:
-        caches = (PlainCache(sizes, capacity, names) for names in contents)
+    def missed(draw: Sequence[_Past]) -> int:
+        caches = (PlainCache(sizes, capacity, one.held) for one in draw)
         pairs = zip(caches, requests, strict=True)
         return sum(cache.read(name) for cache, names in pairs for name in names)
 
@@ -76,4 +94,5 @@ def warm_contents(
     draws = [rng.sample(pasts, len(requests)) for _ in range(_DRAWS)]
     misses = [missed(draw) for draw in draws]
     mean = statistics.fmean(misses)
-    return min(zip(misses, draws, strict=True), key=lambda pair: abs(pair[0] - mean))[1]
+    _, typical = min(zip(misses, draws, strict=True), key=lambda pair: abs(pair[0] - mean))
+    return [one.asked for one in typical]

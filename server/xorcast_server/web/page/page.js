@@ -42,12 +42,13 @@ function showRows(id, rows) {
   });
 }
 
-function showSaving(id, { saved, wire, unsent, requested, seconds }) {
+function showSaving(id, { saved, wire, unsent, requested, seconds }, remark = "") {
   const idle = saved === null;
   show(id, idle ? "no requests" : `${percent(Math.abs(saved))} ${saved < 0 ? "more" : "less"}`);
   element(id).classList.toggle("good", !idle && saved > 0);
   element(id).classList.toggle("bad", !idle && saved < 0);
-  show(`${id}-note`, `${size(wire + unsent)} for ${size(requested)} in ${duration(seconds)}`);
+  const sums = `${size(wire + unsent)} for ${size(requested)} in ${duration(seconds)}`;
+  show(`${id}-note`, remark ? `${sums}; ${remark}` : sums);
 }
 
 function showLoad({ uptime_seconds: seconds, wire, requested }) {
@@ -80,8 +81,9 @@ function showStatus(status) {
     `${count(status.fallbacks)} fallbacks`,
   ].join(" · "));
   showSaving("recent", status.saving.recent);
-  showSaving("total", status.saving.total);
-  showSaving("plain", status.saving_on_plain_cache.recent);
+  const filling = totals.catch_up ? `${size(totals.catch_up)} of it filled the caches` : "";
+  showSaving("total", status.saving.total, filling);
+  showSaving("plain", status.saving_on_plain_cache.recent, "those are never filled ahead");
   show("askers", status.askers_per_slot?.toFixed(1) ?? "–");
   show("askers-note", `ahead: ${size(totals.ahead_used)} used, ${size(totals.ahead_wasted)} wasted`);
   show("gain", status.coding_gain === null ? "–" : `${status.coding_gain.toFixed(2)}×`);
