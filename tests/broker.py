@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 
@@ -34,6 +35,10 @@ class Broker:
         ports = self._folder / f"nats-server_{self._process.pid}.ports"
         text = until(lambda: ports.exists() and ports.read_text())
         self._port = int(json.loads(text)["nats"][0].rpartition(":")[2])
+
+    def freeze(self):
+        """Its connections stay open, and nothing more comes of them."""
+        self._process.send_signal(signal.SIGSTOP)
 
     def stop(self):
         if self._process:

@@ -2,7 +2,9 @@
 
 import contextlib
 import ipaddress
+import re
 from dataclasses import dataclass, field
+from urllib.parse import quote, unquote
 
 from yarl import URL
 
@@ -58,11 +60,18 @@ class Reception:
 
 
 def nats_url(text: str) -> str:
-    """With its scheme and port filled in. The complaint does not repeat a password."""
+    """With its scheme and port filled in. The complaint does not repeat a password.
+
+    All before the last @ is the login, where any character may stand for itself or as %XX.
+    """
+    scheme, rest = re.findall(r"(?s)^(?:(\w+)://)?(.*)", text)[0]
+    login, _, server = rest.rpartition("@")
     with contextlib.suppress(ValueError):
-        url = URL(text if "://" in text else f"nats://{text}")
+        url = URL(f"{scheme or 'nats'}://{server}")
         if url.scheme in ("nats", "tls") and url.host and url.path in ("", "/"):
-            return str(url.with_port(url.port or 4222))
+            login = ":".join(quote(unquote(part), safe="") for part in login.split(":", 1))
+            address = Address(url.raw_host or "", url.port or 4222)
+            return f"{url.scheme}://{login}{'@' if login else ''}{address}"
     raise UserError("cannot read --nats-url: write it like nats://[user:password@]host:4222")
 
 

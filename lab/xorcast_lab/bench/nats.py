@@ -13,7 +13,7 @@ from pathlib import Path
 from xorcast.errors import UserError, XorcastError
 from xorcast.units import format_size
 from xorcast_io import runtime
-from xorcast_io.fanout.nats import require_nats
+from xorcast_io.fanout.broker import require_nats
 from xorcast_lab.bench.meter import metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.harness.deployment import deploy

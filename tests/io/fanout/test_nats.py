@@ -3,12 +3,16 @@ import contextlib
 import itertools
 
 import pytest
+from nats.aio.client import Client
 
+from certificate import write_certificate
 from cluster import CHUNK, eventually
 from xorcast.errors import UserError
 from xorcast.repair import probation
+from xorcast_io import runtime
+from xorcast_io.fanout.broker import Broker, require_nats
 from xorcast_io.fanout.nats import NatsTuner
-from xorcast_io.fanout.options import FanOutOptions
+from xorcast_io.fanout.options import FanOutOptions, nats_url
 
 
 @pytest.fixture(autouse=True)
@@ -111,3 +115,67 @@ async def test_the_origin_stops_though_the_library_swallows_a_cancellation(
     work.cancel()
     await eventually(work.done, 10)
     cluster.service = None
+
+
+@pytest.mark.parametrize(
+    ("password", "typed"), [("a^b c/d#e?f@g:h%", None), ("a/b%41", "a%2Fb%2541"), ("é[x]", None)]
+)
+async def test_any_password_will_do(broker, password, typed):
+    broker.start(f"authorization {{ user: u, password: '{password}' }}")
+    async with connected(broker.url.replace("//", f"//u:{typed or password}@")) as link:
+        assert link.client and not link.problem
+
+
+@contextlib.asynccontextmanager
+async def connected(url):
+    link = Broker(nats_url(nats_url(url)), lambda client: client.flush())
+    task = asyncio.create_task(link.run())
+    try:
+        await link.tried.wait()
+        yield link
+    finally:
+        await runtime.cancel(task)
+
+
+async def test_tls_is_used_when_it_is_asked_for(broker, tmp_path, monkeypatch):
+    url = broker.url.replace("nats:", "tls:")
+    async with connected(url) as link:
+        assert link.problem and not link.client  # the server has none
+    pem = write_certificate(tmp_path / "nats.pem")
+    monkeypatch.setenv("SSL_CERT_FILE", str(pem))
+    broker.start(f'tls {{ cert_file: "{pem}", key_file: "{pem}" }}')
+    async with connected(url) as link:
+        assert link.client and not link.problem
+
+
+async def test_a_library_that_ignores_tls_is_found_out(broker, monkeypatch):
+    connect = Client.connect
+
+    def in_the_clear(client, url, *more, **options):
+        return connect(client, url.replace("tls:", "nats:"), *more, **options)
+
+    monkeypatch.setattr(Client, "connect", in_the_clear)
+    async with connected(broker.url.replace("nats:", "tls:")) as link:
+        assert "not encrypted" in link.problem and not link.client
+    monkeypatch.setattr("importlib.metadata.version", lambda name: "2.9.0")
+    with pytest.raises(UserError, match=r"2\.17 or later"):
+        require_nats()
+
+
+async def test_a_slow_consumer_is_logged_once(broker, caplog):
+    async with connected(broker.url) as link:
+        await link.client.subscribe("s", pending_msgs_limit=1)
+        link.publish("s", [b"message"] * 10)
+        await eventually(lambda: link._dropped == 9)
+    assert sum("slow consumer" in line for line in caplog.messages) == 1
+
+
+async def test_a_server_that_vanishes_holds_up_nobody(broker, caplog):
+    async with connected(broker.url) as link:
+        broker.freeze()
+        link.publish("s", [bytes(1 << 16)] * 1000)  # it returns, so the fan-out's timers run on
+        assert "the server does not take them" in caplog.text
+        client = link.client
+        await eventually(lambda: client.pending_data_size > 2 << 20 or not link._unpublished)
+        writer = client._transport._io_writer
+    assert writer.is_closing()

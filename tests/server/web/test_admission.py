@@ -1,14 +1,9 @@
 """Who is let in, and what happens to a client that misbehaves."""
 
-import datetime
-import ipaddress
-
 import aiohttp
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
+from certificate import write_certificate
 from cluster import CHUNK
 from xorcast.wire import messages
 from xorcast.wire.messages import Get, Heard, Held, Hello, Ready, Report
@@ -69,14 +64,7 @@ def test_a_token_file_as_editors_save_it(tmp_path, encoding):
 
 
 async def test_tls_and_its_key_is_not_served(cluster):
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=origin")
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
-    pem, path = serialization.Encoding.PEM, cluster.library / "origin.pem"
-    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    path.write_bytes(certificate.public_bytes(pem) + secret)
+    path = write_certificate(cluster.library / "origin.pem")
     await cluster.start(tls_cert=path)
     data = cluster.write("file", 3 * CHUNK)
     with pytest.raises(UserError, match="cannot trust"):
