@@ -1,4 +1,8 @@
-"""One client's WebSocket, from either end. Sending never waits, and the queue is bounded."""
+"""One client's WebSocket, from either end. Sending never waits, and the queue is bounded.
+
+Any byte that arrives is a sign of life. On a slow link a ping would wait behind our data for longer
+than its answer may take, so the end that has nothing to say speaks up before it is asked.
+"""
 
 import asyncio
 import contextlib
@@ -20,7 +24,7 @@ PATH = "/-/link"
 HEARTBEAT = 20.0  # seconds of silence before a ping; the peer then has half as long to answer
 MAX_QUEUED = 16 << 20  # bytes of control messages that the peer has not taken
 LAZY_DELAY = 0.025
-_PIECE_SIZE = 256 << 10
+_PIECE_SIZE = 64 << 10  # a client of protocol 1 speaks up only when a whole piece has come
 _CLOSING_TIME = 1.0
 
 
@@ -50,6 +54,7 @@ class Channel:
         self._frames: deque[memoryview] = deque()
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
+        self._wrote_at = runtime.now()
         self._writer = asyncio.create_task(self._write())
 
     def send(self, message: Message) -> None:
@@ -127,7 +132,7 @@ class Channel:
     async def _write(self) -> None:
         with contextlib.suppress(OSError, aiohttp.ClientError):  # the reader sees it too
             while not self.closing or self._control:
-                await self._due.wait()
+                await self._await_turn()
                 self._before_write()
                 self._due.clear()
                 if self._timer:
@@ -137,9 +142,18 @@ class Channel:
                     data = self._next_batch()
                     self.meter.note(len(data))
                     await self._socket.send_bytes(data)
+                    self._wrote_at = runtime.now()
                     if len(data) > _PIECE_SIZE:
                         await asyncio.sleep(0)  # a fast peer never makes us wait
                 self._on_drain()
+
+    async def _await_turn(self) -> None:
+        while not self._due.is_set():
+            if (left := self._wrote_at + 0.75 * HEARTBEAT - runtime.now()) > 0:
+                await runtime.wait(self._due, left)
+            else:
+                await self._socket.pong()  # unasked, it needs no answer (RFC 6455, 5.5.3)
+                self._wrote_at = runtime.now()
 
     def _next_batch(self) -> bytes:
         """Control messages first, then at most one piece of a frame."""
