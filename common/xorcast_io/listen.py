@@ -4,6 +4,7 @@ import contextlib
 import errno
 import ipaddress
 import os
+import socket
 import ssl
 from collections.abc import AsyncIterator
 from typing import NamedTuple
@@ -46,12 +47,19 @@ async def listening(
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, *address, ssl_context=tls, backlog=1024).start()
+            await _site(runner, address, tls).start()
         except (OSError, UnicodeError) as error:
             raise UserError(f"cannot listen on {address}: {_explain(error)}") from None
         yield address._replace(port=runner.addresses[0][1])
     finally:
         await runner.cleanup()
+
+
+def _site(runner: web.AppRunner, address: Address, tls: ssl.SSLContext | None) -> web.BaseSite:
+    if address.host == "::" and socket.has_dualstack_ipv6():  # asyncio would refuse IPv4
+        both = socket.create_server(address, family=socket.AF_INET6, dualstack_ipv6=True)
+        return web.SockSite(runner, both, ssl_context=tls, backlog=1024)
+    return web.TCPSite(runner, *address, ssl_context=tls, backlog=1024)
 
 
 def _explain(error: Exception) -> str:

@@ -8,6 +8,7 @@ import io
 import json
 import os
 from unittest import mock
+from urllib.parse import urljoin
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -150,10 +151,12 @@ def _routes(daemon, requests):
     for request, headers in requests.items():
         response, _ = daemon.request(*request.split()[:2], headers)
         names = {name.lower() for name in response.headers} - {"date", "server", "connection"}
+        if (location := response.headers["Location"]) and location.startswith("./"):
+            location = urljoin(request.split()[1], location)  # where it leads is what counts
         found[request] = {
             "status": response.status,
             "type": response.headers.get_content_type(),
-            "location": response.headers["Location"],
+            "location": location,
             "headers": dict.fromkeys(sorted(names), True),
         }
     return found

@@ -85,7 +85,9 @@ class Gateway:
             async with self.readers.place():
                 return await self._serve(request, name, asked_at)
         except FolderError:
-            response = _text(301, "this is a folder", {"Location": f"/{quote(name)}/"})
+            # Relative, so that it holds below a proxy's prefix.
+            step = quote(name.rpartition("/")[2])
+            response = _text(301, "this is a folder", {"Location": f"./{step}/"})
         except NotFoundError as error:
             response = _text(404, error)
         except XorcastError as error:

@@ -2,13 +2,13 @@
 
 import asyncio
 import contextlib
-import socket
 from collections.abc import AsyncIterator, Awaitable
 
 from aiohttp import web
 
 from xorcast.errors import UnavailableError
 from xorcast_io import runtime
+from xorcast_io.tcp import limit_unsent
 
 MAX_RESPONSES = 128
 MAX_WAITING = 1024  # requests in line for one of those places
@@ -95,6 +95,5 @@ def _transport(request: web.Request) -> asyncio.Transport:
 def _keep_backlog_short(transport: asyncio.Transport) -> None:
     """Otherwise the kernel queues megabytes, and a slow reader looks like a stalled one."""
     transport.set_write_buffer_limits(0)
-    with contextlib.suppress(OSError, AttributeError):
-        connection = transport.get_extra_info("socket")
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _SLICE)
+    if connection := transport.get_extra_info("socket"):
+        limit_unsent(connection, _SLICE)

@@ -10,7 +10,7 @@ import aiohttp
 from yarl import URL
 
 from xorcast.errors import UnavailableError, UserError, XorcastError
-from xorcast_io.fanout.nats import require_nats
+from xorcast_io.fanout.broker import require_nats
 from xorcast_io.fanout.options import Reception
 from xorcast_io.tokens import check_token
 
@@ -33,6 +33,11 @@ class Contact(NamedTuple):
         if status == 401:
             kind = "another" if self.token else "a"
             return UserError(f"the origin at {self.url} needs {kind} token")
+        if status >= 500 or status in (408, 429):  # mostly a reverse proxy's word
+            return UnavailableError(f"the origin at {self.url} is unavailable (HTTP {status})")
+        if status in (400, 426):
+            cause = "a proxy before it must pass on the Upgrade and Connection headers"
+            return UnavailableError(f"{self.url} takes no WebSocket (HTTP {status}): {cause}")
         return UnavailableError(f"{self.url} is no xorcast origin (HTTP {status})")
 
     def failure(self, error: aiohttp.ClientError | OSError) -> XorcastError:

@@ -208,10 +208,12 @@ async def test_an_index_may_take_several_messages(cluster, site):
 
 
 async def test_a_folder_redirects_within_the_site(cluster, site):
-    for name, location in {"a b": "/a%20b/", "\\host": "/%5Chost/", "c\r\n": "/c%0D%0A/"}.items():
+    for name in ("a b", "a b/c:d", "\\host", "c\r\n"):
         (cluster.library / name).mkdir()
         got = await site.get(f"/{quote(name)}")
-        assert (got.status, got.headers["Location"]) == (301, location)
+        assert got.status == 301
+        for base in ("http://site/", "http://site/below/a/proxy/"):
+            assert urljoin(base + quote(name), got.headers["Location"]) == f"{base}{quote(name)}/"
 
 
 async def test_bad_paths_are_refused(cluster, site):
