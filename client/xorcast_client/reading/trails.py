@@ -8,6 +8,9 @@ Each source of guesses is scored by how often its trails move on rather than sta
 is p, the k-th guess is used with a chance of about pᵏ, and is fetched only while that is high
 enough. So a viewer who stays gets far ahead, one who zaps gets a segment or none, and a source that
 keeps being wrong is off. It is still scored, and so can come back.
+
+A move counts by the time that it took, in pieces of play. Rides come with time, and the burst that
+fills a player's buffer is over before one comes, so it says little of what a ride would be worth.
 """
 
 from collections.abc import Iterator
@@ -24,6 +27,8 @@ _GRACE = 1.0
 _LEAST_CHANCE = 0.4
 _FIRST_TRUST = 8.0  # a source begins as if it had been right so many times
 _MEMORY = 100  # requests, over which a score fades
+_MOST_STEPS = 4  # that one move counts for: a pause proves little
+_SHORTEST_STEP = 0.01  # seconds
 _SKIP = 3  # a request moves a trail on if it is among so many of its first guesses
 
 
@@ -68,14 +73,15 @@ class Trails:
 
     def asked(self, span: Span, guesses: Guesses, now: float) -> None:
         for trail in self._trails:
-            if any(_meets(span, guess.span) for guess in trail.guesses.following[:_SKIP]):
-                self._score(trail.guesses.source, moved=True)
+            if met := [g for g in trail.guesses.following[:_SKIP] if _meets(span, g.span)]:
+                steps = (now - trail.moved_at) / max(met[0].seconds, _SHORTEST_STEP)
+                self._score(trail.guesses.source, moves=min(steps, _MOST_STEPS))
                 self._trails.remove(trail)
                 break
         else:
             if not guesses.source or span in self.spans:
                 return
-            self._score(guesses.source, moved=False)
+            self._score(guesses.source, starts=1)
             for trail in self._trails:
                 trail.doubted = True
         self._trails.append(_Trail(span, guesses, now))
@@ -101,10 +107,10 @@ class Trails:
             near = seconds <= HORIZON or not place
             yield Expected(span, trail.moved_at + seconds, chance, fetch and near, trail.span)
 
-    def _score(self, source: str, moved: bool) -> None:
-        moves, starts = self._scores.get(source, (_FIRST_TRUST, 0.0))
-        fade = 1 - 1 / _MEMORY
-        self._scores[source] = (moves * fade + moved, starts * fade + (not moved))
+    def _score(self, source: str, moves: float = 0, starts: float = 0) -> None:
+        moved, started = self._scores.get(source, (_FIRST_TRUST, 0.0))
+        fade = (1 - 1 / _MEMORY) ** (moves + starts)
+        self._scores[source] = (moved * fade + moves, started * fade + starts)
 
 
 def _meets(asked: Span, guessed: Span) -> bool:

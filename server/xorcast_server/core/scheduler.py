@@ -16,6 +16,7 @@ from xorcast_server.core.packing import Offer, Prices, pack
 
 _LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
 _CROWDED_TIME = 0.5  # an urgent want that has waited so long shows that the link is full
+_LIKELY = 0.85  # a guess with a lower chance is no stand-in for the request itself
 _NEAR = 4.0  # seconds: on a full link, only wants that are due so soon may ride
 
 
@@ -178,9 +179,10 @@ class Timed(Scheduler):
         return alone + wants
 
     def _waits(self, queues: Iterable[list[Want]], link: Link) -> bool:
-        """Not for a client that will ride anyway."""
+        """Not for a client that will ride anyway, with what it is likely to ask for."""
         askers = self.askers & link.listeners
-        missing = self._company.expected & link.listeners & ~askers & ~mask_of(self._ahead)
+        known = mask_of(seat for seat, queue in self._ahead.items() if queue[0].chance > _LIKELY)
+        missing = self._company.expected & link.listeners & ~askers & ~known
         # When most are in long downloads, idling the link costs more than an empty seat.
         if 2 * missing.bit_count() <= sum(map(_is_long, queues)):
             return False

@@ -8,7 +8,7 @@ import pytest
 
 from cluster import CHUNK, eventually
 from xorcast_client.link.contact import make_contact
-from xorcast_client.reading import ahead
+from xorcast_client.reading import ahead, trails
 from xorcast_client.service import serving
 from xorcast_io.listen import Address
 
@@ -16,7 +16,7 @@ NAMES = ["one", "two", "three", "four", "five", "six"]  # no counter to go by
 
 
 def playlist(entries):
-    lines = "".join(f"#EXTINF:1,\n{entry}\n" for entry in entries)
+    lines = "".join(f"#EXTINF:0.2,\n{entry}\n" for entry in entries)
     return f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n{lines}#EXT-X-ENDLIST\n"
 
 
@@ -57,6 +57,12 @@ async def watching(cluster, **options):
         for path in cluster.library.iterdir():
             await other.fetch(path.name)
         yield Viewer(cluster, http, service.gateway, other)
+
+
+@pytest.fixture(autouse=True)
+def patient(monkeypatch):
+    """A slow machine must not look like a viewer who has left."""
+    monkeypatch.setattr(trails, "_GRACE", 60.0)
 
 
 @pytest.fixture

@@ -16,8 +16,17 @@ def test_a_viewer_who_stays_gets_further_and_further_ahead():
     ask(trails, "a", 0)
     assert fetched(trails) == [f"a{n}" for n in range(1, 8)]  # (8/9)⁷ > 0.4 > (8/9)⁸
     for number in range(1, 100):
+        ask(trails, "a", number, now=number)
+    assert len(fetched(trails, 99)) == 30
+
+
+def test_filling_a_buffer_earns_no_trust_and_a_long_pause_little():
+    trails = Trails()
+    for number in range(20):
         ask(trails, "a", number)
-    assert len(fetched(trails)) == 30
+    assert len(fetched(trails)) == 7
+    ask(trails, "a", 20, now=50)
+    assert len(fetched(trails, 50)) == 11  # as after 4 moves: (12/13)¹¹ > 0.4 > (12/13)¹²
 
 
 def test_a_source_that_keeps_being_wrong_goes_off_and_can_come_back():
@@ -26,8 +35,8 @@ def test_a_source_that_keeps_being_wrong_goes_off_and_can_come_back():
         ask(trails, title, 0)
     assert fetched(trails) == []
     for number in range(1, 5):
-        ask(trails, "h", number)
-    assert fetched(trails) == ["h5"]
+        ask(trails, "h", number, now=number)
+    assert fetched(trails, 4) == ["h5"]
 
 
 def test_a_new_trail_halts_the_others_until_they_move():

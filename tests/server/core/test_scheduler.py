@@ -90,6 +90,16 @@ def test_a_client_that_keeps_its_own_time_is_not_waited_for_again():
     assert take(scheduler, now=160.1, quiet_since=160.05) == [0, 1]
 
 
+@pytest.mark.parametrize(("chance", "slot"), [(0.95, [0, 1, 2]), (0.6, [])])
+def test_it_waits_for_a_client_whose_guess_is_doubtful(chance, slot):
+    scheduler = after_a_slot_of_three()
+    scheduler.cancel(0, 0)
+    scheduler.add(want(0, length=100_000))
+    for seat in (1, 2):
+        scheduler.add(want(seat, length=100_000, at=150, due=151)._replace(chance=chance))
+    assert take(scheduler, now=150, quiet_since=150) == slot
+
+
 def test_it_waits_on_while_they_keep_coming_back():
     scheduler = after_a_slot_of_three()
     assert take(scheduler, now=150, quiet_since=150) == []
