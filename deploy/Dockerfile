@@ -1,5 +1,5 @@
 # From the top of a clone: docker build -f deploy/Dockerfile -t xorcast .
-# Any base with sh, CPython 3.11 or later, venv and pip will do.
+# The base needs glibc (so not Alpine), sh, CPython 3.11 or later, venv and pip.
 ARG BASE=python:3.13-slim
 
 FROM ${BASE} AS build

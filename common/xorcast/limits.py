@@ -9,6 +9,7 @@ MAX_LISTED = 250_000  # chunks in one cache list
 MAX_LAYOUTS = 64  # in the caches at once
 MAX_FRAME_SIZE = (1 << 30) + (1 << 24)  # a full chunk for every seat, and a header
 MAX_MESSAGE_SIZE = 1 << 20  # one WebSocket message
+MAX_LIST = 16_384  # items in one field of a message
 MAX_REQUESTS = 64  # unanswered requests of one client
 MAX_AHEAD = 32  # of those, the ones that no reader waits for yet
 MAX_DUE = 600_000  # milliseconds ahead

@@ -23,6 +23,7 @@ from xorcast_io.tcp import TcpMeter
 PATH = "/-/link"
 HEARTBEAT = 20.0  # seconds of silence before a ping; the peer then has half as long to answer
 MAX_QUEUED = 16 << 20  # bytes of control messages that the peer has not taken
+MAX_ITEMS = 1 << 16  # messages and frames in the queue: each takes memory, however short it is
 LAZY_DELAY = 0.025
 _PIECE_SIZE = 64 << 10  # a client of protocol 1 speaks up only when a whole piece has come
 _CLOSING_TIME = 1.0
@@ -61,9 +62,7 @@ class Channel:
         if self.closing:
             return
         self._enqueue(message)
-        if self._queued > MAX_QUEUED:
-            self._control.clear()
-            self.dismiss("it does not read its messages")
+        self._bound()
         self.flush()
 
     def flush(self, lazily: bool = False) -> None:
@@ -77,6 +76,7 @@ class Channel:
         if not self.closing:
             self._frames.append(memoryview(frame))
             self.backlog += len(frame)
+            self._bound()
             self._due.set()
 
     def dismiss(self, text: str, retry: bool = True, twin: bool = False) -> None:
@@ -104,7 +104,7 @@ class Channel:
                 raise PeerError("a WebSocket message that is not binary")
             self.bytes_received += len(item.data)
             self.meter.note(len(item.data), received=True)
-            for message in messages.decode(item.data, self._allowed):
+            for message in messages.decode_each(item.data, self._allowed):
                 if self.closing:
                     break
                 yield message
@@ -123,6 +123,11 @@ class Channel:
             self._writer.cancel()
             self.backlog = 0
             self.meter.close()
+
+    def _bound(self) -> None:
+        if self._queued > MAX_QUEUED or len(self._control) + len(self._frames) > MAX_ITEMS:
+            self._control.clear()
+            self.dismiss("it does not read its messages")
 
     def _enqueue(self, message: Message) -> None:
         self._control.append(messages.encode(message))

@@ -1,5 +1,6 @@
 """Serving an aiohttp application on an address."""
 
+import asyncio
 import contextlib
 import errno
 import ipaddress
@@ -12,6 +13,8 @@ from typing import NamedTuple
 from aiohttp import web
 
 from xorcast.errors import UserError
+from xorcast_io import runtime
+from xorcast_io.door import Door
 
 
 class Address(NamedTuple):
@@ -41,25 +44,41 @@ async def listening(
     app: web.Application, address: Address, tls: ssl.SSLContext | None = None, drain: float = 2.0
 ) -> AsyncIterator[Address]:
     """Yields the address with its real port. On exit, responses get `drain` seconds to end."""
+    door = Door(app, tls)
     runner = web.AppRunner(
         app, access_log=None, handler_cancellation=True, shutdown_timeout=drain / 2
     )
     await runner.setup()
-    try:
+    async with contextlib.AsyncExitStack() as stack:
+        stack.push_async_callback(runner.cleanup)
         try:
-            await _site(runner, address, tls).start()
+            sockets = _bind(address, stack)
         except (OSError, UnicodeError) as error:
             raise UserError(f"cannot listen on {address}: {_explain(error)}") from None
-        yield address._replace(port=runner.addresses[0][1])
-    finally:
-        await runner.cleanup()
+        assert runner.server
+        accepting = asyncio.create_task(door.run(sockets, runner.server))
+        stack.push_async_callback(runtime.cancel, accepting)
+        yield address._replace(port=sockets[0].getsockname()[1])
 
 
-def _site(runner: web.AppRunner, address: Address, tls: ssl.SSLContext | None) -> web.BaseSite:
-    if address.host == "::" and socket.has_dualstack_ipv6():  # asyncio would refuse IPv4
-        both = socket.create_server(address, family=socket.AF_INET6, dualstack_ipv6=True)
-        return web.SockSite(runner, both, ssl_context=tls, backlog=1024)
-    return web.TCPSite(runner, *address, ssl_context=tls, backlog=1024)
+def _bind(address: Address, stack: contextlib.AsyncExitStack) -> list[socket.socket]:
+    """On each address of the host that this machine has. `::` takes IPv4 too."""
+    sockets, port = list[socket.socket](), address.port
+    both = address.host == "::" and socket.has_dualstack_ipv6()
+    found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE)
+    for family, *_, (host, _, *scope) in dict.fromkeys(found):
+        try:
+            place = (host, port, *scope)
+            made = socket.create_server(place, family=family, backlog=1024, dualstack_ipv6=both)
+        except OSError as error:
+            if error.errno not in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                raise
+        else:
+            sockets.append(stack.enter_context(made))
+            port = made.getsockname()[1]
+    if not sockets:
+        raise OSError(errno.EADDRNOTAVAIL, address.host)
+    return sockets
 
 
 def _explain(error: Exception) -> str:

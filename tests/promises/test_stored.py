@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from xorcast_client.cache import disk
-from xorcast_server.upkeep import state
+from xorcast_server.upkeep import database
 
 STORED = Path(__file__).parent / "stored"
 SIZE = 6000  # cut, for these seats, into layers of both array families and a tail
@@ -20,7 +20,7 @@ SETTINGS = {"clients": 12, "share": Fraction(1, 3), "chunk_size": SIZE}
 
 
 def test_the_current_formats_have_a_sample():
-    assert (STORED / f"state-{state.FORMAT}-cache-{disk.FORMAT}").is_dir()
+    assert (STORED / f"state-{database.FORMAT}-cache-{disk.FORMAT}").is_dir()
 
 
 @pytest.mark.parametrize("sample", sorted(path.name for path in STORED.iterdir()))

@@ -287,7 +287,7 @@ DAMAGE = {
 
 @pytest.mark.parametrize("restart", [False, True])
 @pytest.mark.parametrize("damage", DAMAGE)
-async def test_a_damaged_cache_costs_only_bandwidth(cluster, damage, restart):
+async def test_a_damaged_cache_costs_only_bandwidth(cluster, caplog, damage, restart):
     await cluster.start()
     contents, victim = await cluster.warm(), cluster.members[2]
     if restart:
@@ -301,6 +301,8 @@ async def test_a_damaged_cache_costs_only_bandwidth(cluster, damage, restart):
         assert await asyncio.gather(*fetches) == [contents[file] for file in wanted]
     await cluster.settled()
     assert await cost(cluster, members[2], "0", contents[0]) == 0.5
+    # What was deleted while the client was away has left no trace.
+    assert caplog.text.count("is damaged") == (not (restart and "deleted" in damage))
 
 
 async def test_a_full_disk_warns_once_and_serves_on(cluster, monkeypatch, caplog):
@@ -406,3 +408,31 @@ async def test_the_default_state_outlasts_the_swap_of_a_link(cluster, first):
     await cluster.start()
     await cluster.settled()
     assert await cost(cluster, cluster.members[0], "0", contents[0]) == 0.5
+
+
+async def test_a_cache_that_is_given_up_says_so(cluster, caplog):
+    await cluster.start()
+    await cluster.warm(1)
+    await cluster.members[0].stop()
+    (cluster.root / "cache-0" / "xorcast-cache.json").write_bytes(bytes(50))
+    await cluster.join("cache-0")
+    assert "taking a new identity" in caplog.text and "dropping 4 shares" in caplog.text
+
+
+async def test_prefetch_reads_a_library_once_though_its_hashes_are_forgotten(cluster, monkeypatch):
+    for limit in ("files.catalog.MAX_DIGESTS", "files.editions.MAX_HASHES"):
+        monkeypatch.setattr(f"xorcast_server.{limit}", 2)
+    monkeypatch.setattr("xorcast_server.upkeep.prefetch._INTERVAL", 0.01)
+    walks, reads, walk, read = [], [], Folder.walk, Folder.read
+    monkeypatch.setattr(Folder, "walk", lambda self: walks.append(1) or walk(self))
+    monkeypatch.setattr(Folder, "read", lambda *place: reads.append(1) or read(*place))
+    for name in "abcdef":
+        cluster.write(name)
+    await cluster.start(prefetch=True, clients=1)
+    member = await cluster.join()
+    await eventually(lambda: len(member.store.shares) == 6)
+    walks.clear(), reads.clear()
+    await eventually(lambda: len(walks) > 3)
+    assert not reads
+    cluster.write("new")
+    await eventually(lambda: len(member.store.shares) == 7)

@@ -12,6 +12,7 @@ from pathlib import Path
 from xorcast.buffers import Bytes
 from xorcast.errors import UserError
 from xorcast_client.cache.store import Share, Store
+from xorcast_io import runtime
 from xorcast_io.folders import claim
 
 log = logging.getLogger("xorcast.client")
@@ -21,6 +22,7 @@ _MARKER = "xorcast-cache.json"
 _OWNER = re.compile(r"shares-[0-9a-f]{16}")
 _SHARE = re.compile(r"([1-9]\d{0,17})-([0-9a-f]{16})-([0-9a-f]{8})")  # id, tag and CRC-32
 _INCOMING = "incoming"
+_WARNING_INTERVAL = 600.0
 
 
 class DiskStore(Store):
@@ -32,6 +34,7 @@ class DiskStore(Store):
         self._home = ""
         self._checked: set[int] = set()
         self._warned = False
+        self._quiet_until = 0.0
         try:
             super().__init__(self._stored_identity())
         except UserError:
@@ -51,7 +54,15 @@ class DiskStore(Store):
         self._checked, self.shares, self.size = set(), {}, 0
         for home in _scan(self._folder):
             if _OWNER.fullmatch(home.name) and home.is_dir(follow_symlinks=False):
-                for entry in _scan(home.path):
+                entries = _scan(home.path)
+                if home.path != self._home and (
+                    n := sum(bool(_SHARE.fullmatch(e.name)) for e in entries)
+                ):
+                    text = (
+                        "dropping %d shares of another seat or origin state; the cache fills anew"
+                    )
+                    log.warning(text, n)
+                for entry in entries:
                     self._take_in(entry, home.path == self._home)
                 with contextlib.suppress(OSError):
                     os.rmdir(home.path)  # only if it is empty
@@ -65,9 +76,13 @@ class DiskStore(Store):
                 data = os.read(descriptor, share.size)
             finally:
                 os.close(descriptor)
-        except OSError:
+        except OSError as error:
+            self._note_damage(error.strerror)
             return None
-        if chunk not in self._checked and zlib.crc32(data) != share.checksum:
+        if len(data) < share.size or (
+            chunk not in self._checked and zlib.crc32(data) != share.checksum
+        ):
+            self._note_damage("a wrong checksum")
             return None
         self._checked.add(chunk)
         return data
@@ -128,6 +143,10 @@ class DiskStore(Store):
                 )
             return bytes.fromhex(marker["identity"])[:32]
         except (OSError, ValueError, KeyError, TypeError):
+            if any(_OWNER.fullmatch(entry.name) for entry in _scan(self._folder)):
+                log.warning(
+                    "%r is damaged or lost; taking a new identity", str(self._folder / _MARKER)
+                )
             return None
 
     def _prepare(self) -> None:
@@ -141,6 +160,12 @@ class DiskStore(Store):
             os.replace(self._folder / f"{_MARKER}.new", self._folder / _MARKER)
         except (OSError, UserError) as error:
             self._warn(error)
+
+    def _note_damage(self, cause: str | None) -> None:
+        if (now := runtime.now()) >= self._quiet_until:
+            self._quiet_until = now + _WARNING_INTERVAL
+            text = "the cache in %r is damaged (%s); such shares are fetched again"
+            log.warning(text, str(self._folder), cause)
 
     def _warn(self, error: Exception) -> None:
         if not self._warned:

@@ -22,11 +22,11 @@ from xorcast_client.guesses.span import Span
 from xorcast_client.reading.fetches import Fetch
 from xorcast_client.reading.files import FileInfo
 from xorcast_io import runtime
+from xorcast_io.door import IDLE_TIME
 from xorcast_io.metrics import CONTENT_TYPE
 
 log = logging.getLogger("xorcast.gateway")
 
-IDLE_TIME = 75.0  # between two requests on one connection
 MAX_LINE_SIZE = 4 * MAX_NAME_SIZE  # percent-encoding triples a name
 _ATTEMPTS = 4  # to get the first piece of a file that is changing
 _RETRY = {"Retry-After": "2"}

@@ -10,6 +10,7 @@ from xorcast.policy.layouts import Layouts
 from xorcast.seats import seats_of
 
 _RECENT_EVICTIONS = 16_384
+SWEEP_STEP = 8192  # entries
 
 
 class Delivery(NamedTuple):
@@ -30,6 +31,9 @@ class Holdings:
         self._drops: list[int] = []
         self._shrinks: list[Shrink] = []
         self._concerned = 0  # by those
+        self.departed = 0  # seats whose bits are not yet cleared everywhere
+        self._sweeping = 0  # those of them that this pass clears
+        self._unswept: list[Entry] = []
 
     def new_id(self) -> int:
         self._last_id += 1
@@ -64,6 +68,7 @@ class Holdings:
             self._shrinks.append(Shrink(before, entry.id, layout))
 
     def confirm(self, chunk_id: int, seats: int, held: bool) -> None:
+        self.finish_sweep(seats)
         if entry := self.entries.get(chunk_id):
             entry.learners &= ~seats
             entry.filling &= ~seats
@@ -74,12 +79,31 @@ class Holdings:
         return bool(self._told.get(chunk_id, 0) >> seat & 1)
 
     def forget(self, seat: int) -> None:
-        others = ~(1 << seat)
-        for entry in self.entries.values():
+        """A long list takes further calls of `sweep`. Until then nothing is sent to the seat."""
+        self.departed |= 1 << seat
+        if not self._sweeping:
+            self.sweep()
+
+    def sweep(self) -> None:
+        """One short step. A pass serves all who had left when it began."""
+        if not self._sweeping:
+            self._sweeping, self._unswept = self.departed, list(self.entries.values())
+        others, step = ~self._sweeping, self._unswept[-SWEEP_STEP:]
+        del self._unswept[-SWEEP_STEP:]
+        for entry in step:
             entry.holders &= others
             entry.learners &= others
             entry.filling &= others
-        self._told = OrderedDict((i, told & others) for i, told in self._told.items())
+        if not self._unswept:
+            for chunk_id in [i for i, told in self._told.items() if told & self._sweeping]:
+                self._told[chunk_id] &= others
+            self.departed &= others
+            self._sweeping = 0
+
+    def finish_sweep(self, seats: int) -> None:
+        """Before these seats hold anything again. Whoever has time waits for `departed` instead."""
+        while self.departed & seats:
+            self.sweep()
 
     def take_changes(self) -> tuple[list[Entry], list[int]]:
         used, dropped, self.used, self._dropped = self.used, self._dropped, [], []
@@ -94,7 +118,8 @@ class Holdings:
         owns: Sequence[Own] = (),
     ) -> list[Delivery]:
         """A slot for the seat if there are demands, and notices for others who must change too."""
-        drops, shrinks, untold = tuple(self._drops), tuple(self._shrinks), self._concerned
+        drops, shrinks = tuple(self._drops), tuple(self._shrinks)
+        untold = self._concerned & ~self.departed
         self._drops, self._shrinks, self._concerned = [], [], 0
         named, deliveries = self._layouts.named, []
         if demands:

@@ -1,6 +1,6 @@
 """Every message of the control plane. docs/protocol.md says when each is sent."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from xorcast.errors import (
     UnavailableError,
     XorcastError,
 )
+from xorcast.limits import MAX_LIST
 from xorcast.placement.layout import Layout
 from xorcast.wire import records
 
@@ -257,12 +258,17 @@ def batch(encoded: Iterable[bytes]) -> bytes:
 
 
 def decode(data: Bytes, allowed: Mapping[int, type[Message]]) -> list[Message]:
+    return list(decode_each(data, allowed))
+
+
+def decode_each(data: Bytes, allowed: Mapping[int, type[Message]]) -> Iterator[Message]:
+    """Checking takes time, and a receiver may have other things to do between two messages."""
     items = records.unpack(data)
     if type(items) is not tuple:
         raise PeerError("not a list of messages")
-    messages = []
     for item in items:
         if not (type(item) is tuple and item and type(item[0]) is int and item[0] in allowed):
             raise PeerError("a message of an unknown kind")
-        messages.append(records.check(allowed[item[0]], item[1:]))
-    return messages
+        if any(type(field) is tuple and len(field) > MAX_LIST for field in item):
+            raise PeerError(f"a list of more than {MAX_LIST} items")
+        yield records.check(allowed[item[0]], item[1:])

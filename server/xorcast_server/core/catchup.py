@@ -1,7 +1,7 @@
 """Which share to send next to clients that lack some."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from xorcast.coding.slot import Route
 from xorcast.policy.directory import Directory
@@ -10,6 +10,8 @@ from xorcast.policy.holdings import Delivery
 from xorcast.seats import seats_of
 
 _RESCAN_TIME = 1.0
+_SCANNED_A_SECOND = 25_000  # entries for one seat, in the long run
+SCAN_STEP = 8192  # entries in one call
 REST_TIME = 60.0
 _MISSES_A_SECOND = 20  # looks for files that were missing, in the long run
 
@@ -20,7 +22,8 @@ class CatchUp:
     def __init__(self, directory: Directory, wholes: bool) -> None:
         self._directory = directory
         self._spared = None if wholes else directory.layouts.whole
-        self._gaps: dict[int, list[Entry]] = {}  # the most recently sent last
+        self.searching = False  # `next_idle` has stopped early
+        self._scans: dict[int, list[Entry]] = {}  # what each seat may still lack; the best last
         self._stale = 0  # seats whose gaps may have grown
         self._next_scan: dict[int, float] = {}
         self._resting: dict[int, float] = {}
@@ -30,6 +33,11 @@ class CatchUp:
 
     def changed(self, seats: int) -> None:
         self._stale |= seats
+
+    def forget_absent(self, present: int) -> None:
+        for seat in [seat for seat in self._scans if not present >> seat & 1]:
+            del self._scans[seat]
+            self._next_scan.pop(seat, None)
 
     def rest(self, seat: int, now: float) -> None:
         """Its cache cannot be written to, or our files cannot be read: try much later."""
@@ -75,22 +83,27 @@ class CatchUp:
         pause = max(REST_TIME, len(self._missing) / _MISSES_A_SECOND)
         if self._missing and now - self._missing_since > pause:
             self._missing, self._stale = set(), -1
-        for seat in [*(s for s in seats_of(seats) if s not in self._gaps), *self._gaps]:
-            if not seats >> seat & 1:
+        steps, self.searching = SCAN_STEP, True
+        for seat in [*(s for s in seats_of(seats) if s not in self._scans), *self._scans]:
+            if not seats & (bit := 1 << seat):
                 continue
-            gaps = self._gaps[seat] = self._gaps.pop(seat, [])
-            if not gaps and self._stale >> seat & 1 and now >= self._next_scan.get(seat, now):
-                self._stale &= ~(1 << seat)
-                self._next_scan[seat] = now + _RESCAN_TIME
-                gaps += (
-                    entry
-                    for entry in self._directory.cache_list()
-                    if entry.layout != self._spared and self._directory.lacking(entry, 1 << seat)
-                )
-            while gaps:
-                entry = gaps.pop()
-                if entry.source.name not in self._missing and self._directory.lacking(
-                    entry, 1 << seat
-                ):
+            scan = self._scans[seat] = self._scans.pop(seat, [])
+            if not scan and self._stale & bit and now >= self._next_scan.get(seat, now):
+                self._stale &= ~bit
+                scan += self._listed()
+                self._next_scan[seat] = now + max(_RESCAN_TIME, len(scan) / _SCANNED_A_SECOND)
+            while scan:
+                if not (steps := steps - 1):
+                    return None
+                entry = scan.pop()
+                if entry.holders & bit or entry.layout == self._spared:
+                    continue
+                if self._directory.lacking(entry, bit) and entry.source.name not in self._missing:
                     return entry, seat
+        self.searching = False
         return None
+
+    def _listed(self) -> Iterable[Entry]:
+        """The most recently sent last. A long list is far quicker to copy as it was listed."""
+        listed = self._directory.cache_list()
+        return listed if len(listed) <= 2 * SCAN_STEP else listed.by_digest.values()

@@ -51,6 +51,7 @@ class Errands:
 
     def __init__(self) -> None:
         self.offers: deque[Source] = deque(maxlen=MAX_OFFERS)
+        self.searching = False  # `next` found nothing, but has not looked everywhere yet
 
     def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
         return None
@@ -105,6 +106,8 @@ class Upkeep(Errands):
 
     def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
         now, directory = link.now, self._directory
+        self.searching = False
+        self._catch_up.forget_absent(ready)
         able = directory.fillable(self._catch_up.able(ready, now), link.listeners)
         free = able & ~link.occupied
         if gap := self._catch_up.next_urgent(free):
@@ -122,6 +125,7 @@ class Upkeep(Errands):
         # Unless asked to fill every cache, spare those served alone the others' traffic.
         if gap := self._catch_up.next_idle(free if self._prefetch else free & link.listeners, now):
             return Fill(gap[0].source, *gap, able)
+        self.searching = self._catch_up.searching
         while gathered and self.offers:
             if directory.would_list((source := self.offers.popleft()).chunk):
                 self._catch_up.changed(~link.listeners)

@@ -32,6 +32,7 @@ from xorcast_server.core.totals import Totals
 
 Outcomes = Mapping[Source, Source | XorcastError]  # where each was read, or why it was not
 
+RESEATED = "a seat that codes better has come free"
 _WHOLE_BYTES_PER_FRAME = 2 << 20
 _RESEAT_INTERVAL = 2.0
 _REFILL_RATE = 1e6  # bytes a second: the dearer a cache is to refill, the later it is moved
@@ -75,7 +76,9 @@ class Origin:
 
     @property
     def deadline(self) -> float | None:
-        """When `advance` may have a slot to send without any other event."""
+        """When `advance` may have something to do without any other event."""
+        if self.directory.holdings.departed or self.errands.searching:
+            return self.started
         return self.scheduler.deadline
 
     def arrived(self, hello: Hello) -> tuple[int, list[Action]]:
@@ -103,6 +106,7 @@ class Origin:
         return [actions.TellToDrop(seat, tuple(stale))] if stale else []
 
     def inventory_ended(self, seat: int, now: float) -> list[Action]:
+        self.directory.holdings.finish_sweep(1 << seat)
         self.ready |= 1 << seat
         self.directory.inventory_ended(seat)
         self.errands.changed(seat, now)
@@ -159,6 +163,8 @@ class Origin:
 
     def advance(self, link: Link) -> list[Action]:
         """Time has passed, or something has changed. Call it again until it returns nothing."""
+        if self.directory.holdings.departed:
+            self.directory.holdings.sweep()
         if news := self._news_of_aim():
             return news
         if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
@@ -299,5 +305,5 @@ class Origin:
         present = self.ready if directory.placement.share < 1 else 0
         patience = directory.cache_list().size / BYTE / _REFILL_RATE
         for seat in self.roster.release_misfits(present, patience, now):
-            todo += self._dismiss(seat, "a seat that codes better has come free")
+            todo += self._dismiss(seat, RESEATED)
         return todo

@@ -8,7 +8,7 @@ import logging
 from collections.abc import AsyncIterator
 from importlib import resources
 
-from aiohttp import web
+from aiohttp import WebSocketError, web
 
 from xorcast.errors import XorcastError
 from xorcast.limits import MAX_CLIENTS, MAX_MESSAGE_SIZE
@@ -16,7 +16,9 @@ from xorcast.wire.messages import FROM_CLIENT
 from xorcast_io import runtime
 from xorcast_io.channel import HEARTBEAT, PATH, Channel
 from xorcast_io.metrics import CONTENT_TYPE
+from xorcast_io.turns import Turns
 from xorcast_server.core.history import SAMPLE_INTERVAL
+from xorcast_server.core.origin import RESEATED
 from xorcast_server.driver import Driver
 from xorcast_server.web.metrics import Metrics
 from xorcast_server.web.session import Session
@@ -38,6 +40,7 @@ _HEADERS = {
         "require-trusted-types-for 'script'; trusted-types 'none'"
     ),
 }
+_STOPPING = "the origin is stopping"
 _CHALLENGES = [("WWW-Authenticate", f'{scheme} realm="xorcast"') for scheme in ("Basic", "Bearer")]
 
 
@@ -46,6 +49,7 @@ class OriginApp:
         self._driver = driver
         self._token = token
         self._channels: set[Channel] = set()
+        self._turns = Turns()
         self._metrics = Metrics(self.status, driver.latency)
         self.app = web.Application()
         self.app.router.add_get(PATH, self._link)
@@ -114,26 +118,34 @@ class OriginApp:
             channel = Channel(socket, FROM_CLIENT, self._driver.wake)
             self._channels.add(channel)
             try:
-                await self._converse(channel, request.remote)
+                await self._converse(channel, socket, request.remote)
             finally:
                 self._channels.discard(channel)
                 await channel.close()
         return socket
 
-    async def _converse(self, channel: Channel, address: str | None) -> None:
+    async def _converse(
+        self, channel: Channel, socket: web.WebSocketResponse, address: str | None
+    ) -> None:
         incoming, session = aiter(channel), None
         try:
-            if session := await Session.greet(self._driver, channel, incoming):
+            if session := await Session.greet(self._driver, channel, incoming, self._turns):
                 log.info("client %r took seat %d", session.peer.name, session.peer.seat)
                 await session.run(incoming)
-                log.info("client %r left", session.peer.name)
         except XorcastError as error:
-            log.warning("dropped client %r: %s", session.peer.name if session else address, error)
             channel.dismiss(str(error))
+        finally:  # aiohttp cancels us as soon as the connection closes
+            name, failure = session.peer.name if session else address, socket.exception()
+            if isinstance(failure, WebSocketError):
+                log.warning("dropped client %r: a broken WebSocket message: %s", name, failure)
+            elif channel.closing and channel.closing.text not in (_STOPPING, RESEATED):
+                log.warning("dropped client %r: %s", name, channel.closing.text)
+            elif session:
+                log.info("client %r left", name)
 
     async def _dismiss_all(self, app: web.Application) -> None:
         for channel in self._channels:
-            channel.dismiss("the origin is stopping")
+            channel.dismiss(_STOPPING)
         await asyncio.sleep(0)
 
 

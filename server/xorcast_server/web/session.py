@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 
 from xorcast.chunks import Want
 from xorcast.errors import PeerError, XorcastError
-from xorcast.limits import MAX_DUE, MAX_MESSAGE_SIZE, MAX_REQUESTS, MAX_WANTED
+from xorcast.limits import MAX_DUE, MAX_MESSAGE_SIZE, MAX_NAME_SIZE, MAX_REQUESTS, MAX_WANTED
 from xorcast.wire.messages import (
     OLDEST_PROTOCOL,
     PROTOCOL,
@@ -30,6 +30,7 @@ from xorcast.wire.messages import (
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import Peer
+from xorcast_io.turns import Turns
 from xorcast_server.driver import Driver
 
 HELLO_TIME = 10.0
@@ -40,8 +41,9 @@ _InOrder = Request | Cancel | Hurry | Finished
 class Session:
     """Turns messages into the core's events. What needs only the library is answered here."""
 
-    def __init__(self, driver: Driver, peer: Peer) -> None:
+    def __init__(self, driver: Driver, peer: Peer, turns: Turns) -> None:
         self.peer = peer
+        self._turns = turns
         self._driver = driver
         self._origin = driver.origin
         # Requests wait for the disk in order. Feedback must not wait behind them.
@@ -50,7 +52,7 @@ class Session:
 
     @classmethod
     async def greet(
-        cls, driver: Driver, channel: Channel, incoming: AsyncIterator[Message]
+        cls, driver: Driver, channel: Channel, incoming: AsyncIterator[Message], turns: Turns
     ) -> "Session | None":
         """Seat a client, unless it leaves first or cannot be served."""
         try:
@@ -67,7 +69,7 @@ class Session:
             text = f"the origin speaks {ours}, and the client {hello.protocol}"
             channel.dismiss(text, retry=False)
             return None
-        return cls(driver, driver.connect(hello, channel))
+        return cls(driver, driver.connect(hello, channel), turns)
 
     async def run(self, incoming: AsyncIterator[Message]) -> None:
         """Raises PeerError when the client breaks the protocol."""
@@ -82,7 +84,11 @@ class Session:
 
     async def _read(self, incoming: AsyncIterator[Message]) -> None:
         driver, origin, seat = self._driver, self._origin, self.peer.seat
+        await driver.until(lambda: not origin.directory.holdings.departed >> seat & 1)
         async for message in incoming:
+            await self._turns.take()
+            if self.peer.channel.closing:
+                continue  # its seat may be another's by now
             ready = origin.ready >> seat & 1
             if isinstance(message, Held):
                 driver.carry_out(origin.held(seat, message, runtime.now()))
@@ -95,7 +101,7 @@ class Session:
             elif isinstance(message, Tally):
                 origin.tallied(message)
             elif isinstance(message, _InOrder):
-                await self._requests.put((message, runtime.now()))
+                await self._requests.put((_bounded(message), runtime.now()))
             else:
                 driver.fanout.hear(seat, message)
             if self.peer.channel.backlog > MAX_BACKLOG:
@@ -105,6 +111,7 @@ class Session:
         origin, seat, send = self._origin, self.peer.seat, self.peer.channel.send
         while not self.peer.channel.closing:
             message, asked_at = await self._requests.get()
+            await self._turns.take()
             if self.peer.channel.closing:
                 return
             if origin.draining:
@@ -163,3 +170,15 @@ class Session:
         if last == len(entries):
             self._folder = None
         return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
+
+
+def _bounded(message: _InOrder) -> _InOrder:
+    """What waits in the queue must be small. A field that is cut is still too long to match."""
+    most = MAX_NAME_SIZE + 1
+    if isinstance(message, Get) and len(message.version) > most:
+        message = message._replace(version=message.version[:most])
+    if isinstance(message, Browse) and len(message.after) > most:
+        message = message._replace(after=message.after[:most])
+    if isinstance(message, Request) and len(message.name) > most:
+        message = message._replace(name=message.name[:most])
+    return message

@@ -4,7 +4,7 @@ import aiohttp
 import pytest
 
 from certificate import write_certificate
-from cluster import CHUNK
+from cluster import CHUNK, eventually
 from xorcast.wire import messages
 from xorcast.wire.messages import Get, Heard, Held, Hello, Ready, Report
 from xorcast_cli.main import main
@@ -87,11 +87,12 @@ async def test_tls_and_its_key_is_not_served(cluster):
         ([batch(HELLO, Ready(), HELLO)], "unexpected Hello"),
         ([batch(HELLO, Ready(), Heard())], "unexpected Heard"),
         ([batch(HELLO, Ready(), Report(9, 9, 0, 9, (), 0))], "unexpected Report"),
+        ([batch(HELLO, Held((), (1,) * 16_385))], "more than 16384"),
         # Well-formed and just over 1 MiB, so that only its size can be held against it.
         ([batch(HELLO, Ready()), batch(Get(1, "x" * (1 << 20), 0))], "MESSAGE_TOO_BIG"),
     ],
 )
-async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent, words):
+async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, caplog, sent, words):
     await cluster.start("udp")
     contents, goodbye = await cluster.warm(1, 1), ""
     async with aiohttp.ClientSession(cluster.service.url) as http:
@@ -107,6 +108,8 @@ async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent,
     assert words in (goodbye or aiohttp.WSCloseCode(socket.close_code).name)
     assert await cluster.members[0].fetch("0") == contents[0]
     assert list(cluster.driver.peers) == [0]
+    await eventually(lambda: "dropped client" in caplog.text)
+    assert caplog.text.count("dropped client") == 1
 
 
 async def test_a_client_that_lies_about_its_cache_harms_nobody_else(cluster):
@@ -119,3 +122,13 @@ async def test_a_client_that_lies_about_its_cache_harms_nobody_else(cluster):
         await socket.send_bytes(batch(HELLO, Held((*claims, (999, b"x"))), Ready(), *gets))
         assert [await cluster.members[0].fetch(str(index)) for index in range(4)] == contents
     assert cluster.members[0].connection.requests.retries == 0
+
+
+@pytest.mark.parametrize("tiny", ["frames", "messages"])
+async def test_many_tiny_things_fill_a_queue_too(cluster, caplog, tiny):
+    await cluster.start("ws")
+    await cluster.join()
+    channel = cluster.driver.peers[0].channel
+    for _ in range(65_537):
+        channel.send_frame(b"x") if tiny == "frames" else channel.send(messages.Start(0))
+    await eventually(lambda: "dropped client 'cache-0': it does not read" in caplog.text)
