@@ -44,6 +44,7 @@ _PAYMENTS = (0.3, 1.5)  # for each, the lead that a move needs ÷ its stake
 _OWN_PENALTY = 0.01  # of the bytes requested: at a tie, the shared list should have the room
 _SECOND_LOOK = 0.05  # the same for a guess, when young shadows have seen three times as much
 _FAR_END = 0.2  # first requests count as this farthest part of all requests
+_PRIVATE = 0.9  # if so many repeats are a client's own, each seems to have its part of all there is
 _FIRST_BATCHES = 4  # before a share is chosen: cutting whole chunks is free only once
 _MOST_PATIENCE = 16
 
@@ -98,12 +99,14 @@ class Advisor:
         if len(self._batch) < _BATCH or not self._memory:
             return None
         batch, self._batch = np.array(self._batch), []
-        length, recent, frequent, *others = batch.T
-        costs = hopes = np.array([self._price(length, d, *others) for d in (recent, frequent)])
+        length, recent, frequent, own, *others = batch.T
+        costs = hopes = np.array([self._price(length, d, own, *others) for d in (recent, frequent)])
         if population := self._shadows.population(length[recent == inf].sum()):
             self._population = population
             both = (np.where(d == inf, 0, d) for d in (recent, frequent))
-            hopes = np.array([self._price(length, d, *others) for d in both])
+            if (own < inf).sum() > _PRIVATE * (recent < inf).sum():
+                own = np.where(recent == inf, population.size / self._shadows.seats, own)
+            hopes = np.array([self._price(length, d, own, *others) for d in both])
         return self._judge(np.array([costs, hopes]), float(length.sum()), stock)
 
     def _choose_candidates(self, aim: Aim) -> None:
@@ -165,7 +168,7 @@ class Advisor:
         self._lead = np.maximum(0, self._lead + cost[here] * (1 - _MARGIN) - cost)
         if self._previous:
             self._saved += cost[self._place(*self._previous)] - cost[here]
-        guessed = self._shadows.are_young and self._batches == 3 * self._moved_at
+        guessed = self._shadows.are_young and 0 < 3 * self._moved_at <= self._batches
         for sums, payment in zip(totals.min(axis=1), _PAYMENTS, strict=True):
             row, column = np.unravel_index(np.argmin(sums), sums.shape)
             own = _OWN_PARTS[row]

@@ -158,6 +158,11 @@ class Shadows:
         return sum(len(stack.places) for stack in (self._shared, *self._own.values()))
 
     @property
+    def seats(self) -> int:
+        """How many have asked."""
+        return len(self._own)
+
+    @property
     def are_young(self) -> bool:
         return self._shared.is_young
 
