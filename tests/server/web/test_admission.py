@@ -1,15 +1,10 @@
 """Who is let in, and what happens to a client that misbehaves."""
 
-import datetime
-import ipaddress
-
 import aiohttp
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
-from cluster import CHUNK
+from certificate import write_certificate
+from cluster import CHUNK, eventually
 from xorcast.wire import messages
 from xorcast.wire.messages import Get, Heard, Held, Hello, Ready, Report
 from xorcast_cli.main import main
@@ -69,14 +64,7 @@ def test_a_token_file_as_editors_save_it(tmp_path, encoding):
 
 
 async def test_tls_and_its_key_is_not_served(cluster):
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=origin")
-    now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
-    pem, path = serialization.Encoding.PEM, cluster.library / "origin.pem"
-    secret = key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    path.write_bytes(certificate.public_bytes(pem) + secret)
+    path = write_certificate(cluster.library / "origin.pem")
     await cluster.start(tls_cert=path)
     data = cluster.write("file", 3 * CHUNK)
     with pytest.raises(UserError, match="cannot trust"):
@@ -99,11 +87,12 @@ async def test_tls_and_its_key_is_not_served(cluster):
         ([batch(HELLO, Ready(), HELLO)], "unexpected Hello"),
         ([batch(HELLO, Ready(), Heard())], "unexpected Heard"),
         ([batch(HELLO, Ready(), Report(9, 9, 0, 9, (), 0))], "unexpected Report"),
+        ([batch(HELLO, Held((), (1,) * 16_385))], "more than 16384"),
         # Well-formed and just over 1 MiB, so that only its size can be held against it.
         ([batch(HELLO, Ready()), batch(Get(1, "x" * (1 << 20), 0))], "MESSAGE_TOO_BIG"),
     ],
 )
-async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent, words):
+async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, caplog, sent, words):
     await cluster.start("udp")
     contents, goodbye = await cluster.warm(1, 1), ""
     async with aiohttp.ClientSession(cluster.service.url) as http:
@@ -119,6 +108,8 @@ async def test_a_client_that_breaks_the_protocol_is_dropped_alone(cluster, sent,
     assert words in (goodbye or aiohttp.WSCloseCode(socket.close_code).name)
     assert await cluster.members[0].fetch("0") == contents[0]
     assert list(cluster.driver.peers) == [0]
+    await eventually(lambda: "dropped client" in caplog.text)
+    assert caplog.text.count("dropped client") == 1
 
 
 async def test_a_client_that_lies_about_its_cache_harms_nobody_else(cluster):
@@ -131,3 +122,13 @@ async def test_a_client_that_lies_about_its_cache_harms_nobody_else(cluster):
         await socket.send_bytes(batch(HELLO, Held((*claims, (999, b"x"))), Ready(), *gets))
         assert [await cluster.members[0].fetch(str(index)) for index in range(4)] == contents
     assert cluster.members[0].connection.requests.retries == 0
+
+
+@pytest.mark.parametrize("tiny", ["frames", "messages"])
+async def test_many_tiny_things_fill_a_queue_too(cluster, caplog, tiny):
+    await cluster.start("ws")
+    await cluster.join()
+    channel = cluster.driver.peers[0].channel
+    for _ in range(65_537):
+        channel.send_frame(b"x") if tiny == "frames" else channel.send(messages.Start(0))
+    await eventually(lambda: "dropped client 'cache-0': it does not read" in caplog.text)
