@@ -18,7 +18,7 @@ from xorcast_lab.model.workload import Workload
 
 LRU_FACTOR, LRU_ALLOWANCE = 1.05, 0.02  # the second is a part of the bytes served
 FIXED_FACTOR = 1.15
-_NOTHING = 1e-9
+_NOTHING = 0.001  # of the bytes served
 _SIZES = 24  # of the list, that are estimated
 
 
@@ -50,8 +50,8 @@ class Cell:
         return f"{self.demand}, {self.load}, room for {self.room}"
 
     def ratio(self, rival: Sent, cold: bool = False) -> float:
-        """Nothing against nothing is 1."""
-        return (self.adaptive.of(cold) + _NOTHING) / (rival.of(cold) + _NOTHING)
+        """Next to nothing against nothing is 1."""
+        return max(self.adaptive.of(cold), _NOTHING) / max(rival.of(cold), _NOTHING)
 
     def over_lru(self, cold: bool = False) -> float:
         """At most 1 within the limit."""
