@@ -10,7 +10,7 @@ from xorcast.coding.slot import Slot
 from xorcast.errors import XorcastError
 from xorcast.seats import mask_of
 from xorcast.wire.frames import header_frame, write_frame
-from xorcast.wire.messages import Hello
+from xorcast.wire.messages import PROTOCOL, Hello
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import FanOut, Peer
@@ -79,7 +79,9 @@ class Driver:
     def connect(self, hello: Hello, channel: Channel) -> Peer:
         seat, (*earlier, welcome) = self.origin.arrived(hello)
         self.carry_out(earlier)
-        peer = self.peers[seat] = Peer(seat, hello.identity, hello.name, channel)
+        protocol = 1 if self.origin.directory.old >> seat & 1 else PROTOCOL
+        peer = Peer(seat, hello.identity, hello.name, channel, protocol, hello.reached)
+        self.peers[seat] = peer
         self.carry_out([welcome])
         return peer
 
@@ -141,7 +143,9 @@ class Driver:
         # Where each listener costs a copy, overhearing is dearer than a plain cache.
         plain = fanout.name == "ws" and self.origin.directory.frugal
         seats = 0 if plain else fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
-        return Link(now, self._quiet_since, fanout.has_room, *seats, fanout.round_trip)
+        return Link(
+            now, self._quiet_since, fanout.has_room, *seats, fanout.round_trip, fanout.joining
+        )
 
     async def _work(self, todo: Sequence[Action], chunks: Mapping[bytes, bytes]) -> None:
         self.carry_out(todo)

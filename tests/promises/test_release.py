@@ -9,8 +9,10 @@ from cluster import CHUNK, eventually
 from commands import until
 from promises.programs import write_files
 from xorcast.coding.slot import is_packed
+from xorcast.repair import keys
 from xorcast.wire import frames
 from xorcast_client import Client
+from xorcast_io.fanout.options import FanOutOptions
 
 SIZES = {"a": 600_000, "b": 300_000, "folder/c é": 262_144, "tiny": 100, "empty": 0}
 PATHS = {"folder/c é": "folder/c%20%C3%A9"}
@@ -107,6 +109,24 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, mo
         assert (status["retries"], status["problem"]) == (0, None)
         assert status["cache_bytes"] == first.store.size == 4 * CHUNK
         assert cluster.driver.fanout.fallbacks == 0
+        await asyncio.to_thread(stack.close)
+
+
+async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, monkeypatch):
+    monkeypatch.setattr(keys, "MOST_DATAGRAMS", 300)
+    monkeypatch.setattr(keys, "NOTICE", 0)
+    data = cluster.write("file", 12 * CHUNK)
+    await cluster.start(fanout=FanOutOptions("udp", link_rate=20e6))
+    fanout = cluster.driver.fanout
+    first_key = fanout._keys.current
+    with contextlib.ExitStack() as stack:
+        gateway = release.gateway(cluster.service.url, cluster.root / "old")
+        old = await asyncio.to_thread(stack.enter_context, gateway)
+        await eventually(lambda: fanout.listeners)
+        assert await asyncio.to_thread(old.get, "file") == data
+        await eventually(lambda: fanout._keys.current != first_key and fanout.listeners)
+        assert await asyncio.to_thread(old.get, "file") == data
+        assert fanout.fallbacks == 0
         await asyncio.to_thread(stack.close)
 
 

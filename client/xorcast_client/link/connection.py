@@ -28,6 +28,7 @@ from xorcast.wire.messages import (
     Piece,
     Ready,
     Refused,
+    Rekey,
     Request,
     Start,
     Tally,
@@ -148,7 +149,7 @@ class Connection:
                 )
             channel = Channel(socket, FROM_ORIGIN, before_write=self._before_write)
             try:
-                await self._converse(channel)
+                await self._converse(channel, socket.get_extra_info("peername", ("",))[0])
             finally:
                 self._channel, self.transport = None, ""
                 self._earlier_bytes += channel.bytes_received
@@ -163,8 +164,9 @@ class Connection:
             return error
         return UnavailableError(f"lost the origin at {url}")
 
-    async def _converse(self, channel: Channel) -> None:
-        channel.send(Hello(OLDEST_PROTOCOL, self.store.identity, self.contact.name, PROTOCOL))
+    async def _converse(self, channel: Channel, reached: str) -> None:
+        identity, name = self.store.identity, self.contact.name
+        channel.send(Hello(OLDEST_PROTOCOL, identity, name, PROTOCOL, reached))
         incoming = aiter(channel)
         async with asyncio.timeout(CONNECT_TIME):
             welcome = _checked(await anext(incoming, None))
@@ -204,7 +206,12 @@ class Connection:
                 await self._tune(channel, message)
             elif isinstance(message, Start) and self._tuner:
                 self._tuner.start(message.block)
+            elif isinstance(message, Rekey):
+                if self._tuner:
+                    self._tuner.expect(message.key)
             elif isinstance(message, Mode):
+                if message.reason:
+                    log.warning("the origin serves us alone for now: %r", message.reason[:400])
                 self.transport = message.transport
                 self.news.set()
             else:

@@ -40,7 +40,7 @@ def most_bodies(size: int) -> int:
     return max(1, min(MAX_COUNT, MAX_BLOCK_SIZE // size))
 
 
-def _run_of(key: bytes) -> int:
+def run_of(key: bytes) -> int:
     """Tells another run's datagrams from ours cheaply. It is public, hence the hash."""
     return int.from_bytes(hashlib.sha256(key).digest()[:2])
 
@@ -68,7 +68,10 @@ class Sealer:
 
     def __init__(self, key: bytes) -> None:
         self.serial = 0  # of the last datagram
-        self._run = _run_of(key) << 48
+        self.rekey(key)
+
+    def rekey(self, key: bytes) -> None:
+        self._run = run_of(key) << 48
         self._encrypt = AESGCM(key).encrypt
 
     def seal(self, block: int, index: int, count: int, body: Bytes) -> bytes:
@@ -106,8 +109,11 @@ class Opener:
 
     def __init__(self, key: bytes) -> None:
         self.dropped: Counter[str] = Counter()
-        self._run = _run_of(key)
-        self._decrypt = AESGCM(key).decrypt
+        self._ciphers = {run_of(key): AESGCM(key)}  # the one in use, and perhaps the next
+
+    def expect(self, key: bytes) -> None:
+        """The key in use holds until a datagram comes under this one."""
+        self._ciphers = dict([*self._ciphers.items(), (run_of(key), AESGCM(key))][-2:])
 
     def open(self, data: memoryview, step: int) -> Iterator[Series]:
         """Of datagrams that lie end to end, all `step` bytes long but the last."""
@@ -116,11 +122,12 @@ class Opener:
             datagrams = data[first * step : last * step]
             parts = _splitter(f"16s{step - HEADER.size}s", last - first).unpack(datagrams)
             try:
-                bodies = list(map(self._decrypt, parts[::2], parts[1::2], repeat(None)))
-            except InvalidTag:
+                decrypt = self._ciphers[int.from_bytes(datagrams[:2])].decrypt
+                bodies = list(map(decrypt, parts[::2], parts[1::2], repeat(None)))
+            except (InvalidTag, KeyError):
                 yield from self._one_by_one(datagrams, step)
             else:
-                yield _series(datagrams, bodies)
+                yield self._genuine(datagrams, bodies)
         if count * step < len(data) or not count:
             yield from self._one_by_one(data[count * step :], step)
 
@@ -129,15 +136,22 @@ class Opener:
             datagram = data[start : start + step]
             if len(datagram) < OVERHEAD:
                 self.dropped["truncated"] += 1
-            elif int.from_bytes(datagram[:2]) != self._run:
+            elif not (cipher := self._ciphers.get(int.from_bytes(datagram[:2]))):
                 self.dropped["stray"] += 1
             else:
                 try:
-                    body = self._decrypt(datagram[: HEADER.size], datagram[HEADER.size :], None)
+                    body = cipher.decrypt(datagram[: HEADER.size], datagram[HEADER.size :], None)
                 except InvalidTag:
                     self.dropped["forged"] += 1
                 else:
-                    yield _series(datagram, [body])
+                    yield self._genuine(datagram, [body])
+
+    def _genuine(self, datagrams: memoryview, bodies: list[bytes]) -> Series:
+        numbering, place = HEADER.unpack_from(datagrams)
+        if (run := numbering >> 48) != next(iter(self._ciphers)):
+            self._ciphers = {run: self._ciphers[run]}
+        serial = numbering % (1 << 48)
+        return Series(serial, place >> 24, place >> 9 & 0x7FFF, place & 0x1FF, bodies)
 
 
 def _edges(data: memoryview, count: int, step: int) -> list[int]:
@@ -145,11 +159,6 @@ def _edges(data: memoryview, count: int, step: int) -> list[int]:
     headers = np.ndarray((count, 2), ">u8", data, 0, (step, 8)).astype(np.uint64)
     wrong = headers[1:] - headers[:-1] != _NEXT
     return [0, *(np.flatnonzero(wrong[:, 0] | wrong[:, 1]) + 1).tolist(), count]
-
-
-def _series(datagrams: memoryview, bodies: list[bytes]) -> Series:
-    numbering, place = HEADER.unpack_from(datagrams)
-    return Series(numbering % (1 << 48), place >> 24, place >> 9 & 0x7FFF, place & 0x1FF, bodies)
 
 
 @lru_cache(maxsize=256)

@@ -19,5 +19,10 @@ class Probation:
         if len(self._terms) > MAX_CLIENTS:
             del self._terms[next(iter(self._terms))]
 
+    def pardon(self, identity: bytes, now: float) -> None:
+        """It has left of its own accord, and may come back mended."""
+        if term := self._terms.get(identity):
+            self._terms[identity] = (min(now, term[0]), term[1])
+
     def ends(self, identity: bytes) -> float:
         return self._terms.get(identity, (float("-inf"), 0.0))[0]

@@ -31,6 +31,7 @@ class Receiver:
 
     def __init__(self, key: bytes, datagram_size: int, serial: int, buffer: int) -> None:
         self.heard = False  # a datagram of full size
+        self.glimpsed = 0  # the longest probe of less than that
         self.bytes_received = 0
         self.report_at = inf  # when the sender should next be told how we are doing
         self._opener = Opener(key)
@@ -64,6 +65,9 @@ class Receiver:
         self._started = True
         self._skip_to(block)
 
+    def expect(self, key: bytes) -> None:
+        self._opener.expect(key)
+
     def feed(self, data: Bytes, step: int, now: float) -> None:
         """Take datagrams that lie end to end, all `step` bytes long but the last.
 
@@ -77,6 +81,8 @@ class Receiver:
                 self._received += count
                 self.bytes_received += count * (length + OVERHEAD)
                 self.heard = self.heard or length == self._size
+                if length and not (self.heard or series.block_count):
+                    self.glimpsed = max(self.glimpsed, length + OVERHEAD)
                 urgent |= length <= self._size and self._take(series, now)
         if self._received > received:
             self._arrived = max(self._arrived, now)

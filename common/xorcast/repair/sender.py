@@ -56,7 +56,7 @@ class Sender:
     def resize(self, datagram_size: int, framing: int) -> None:
         """Only while there are no listeners."""
         self._size = body_size(datagram_size)
-        self._framing = framing
+        self.framing = framing
         self._full_size = self._size + OVERHEAD + framing
 
     @property
@@ -83,9 +83,9 @@ class Sender:
             self._unsent += blocks
             self.backlog += sum(len(block.data) for block in blocks)
 
-    def probe(self, now: float) -> Burst:
-        """A poll of full size, to find out who can hear such."""
-        return self._poll(bytes(self._size), now)
+    def probe(self, datagram_size: int, now: float) -> Burst:
+        """A poll of that size, to find out who can hear such."""
+        return self._poll(bytes(body_size(datagram_size)), now)
 
     def transmit(self, now: float) -> Burst:
         """The next burst that may go."""
@@ -209,7 +209,7 @@ class Sender:
             block = self._open[min(self._owing)]
             index, body = block.next_repair(self.sealer.serial + 1)
             burst.append(self.sealer.seal(block.number, index, block.count, body))
-            self.repair += len(burst[-1]) + self._framing
+            self.repair += len(burst[-1]) + self.framing
             if not block.owes:
                 self._owing.remove(block.number)
             if len(body) < self._size:
@@ -224,7 +224,7 @@ class Sender:
         return burst
 
     def _account(self, burst: Burst, now: float) -> int:
-        size = len(burst.data) + self._framing * len(burst)
+        size = len(burst.data) + self.framing * len(burst)
         self.wire += size
         self.rate.spend(size, now)
         self._gauge.sent(self.sealer.serial, size, now)

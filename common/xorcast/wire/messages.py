@@ -26,6 +26,7 @@ class Hello(NamedTuple):
     identity: bytes  # random, and as old as the client's cache
     name: str  # for people
     newest: int = 0  # the latest that it speaks, if that is another
+    reached: str = ""  # the IP address that it connected to, which a proxy would hide
 
 
 class Held(NamedTuple):
@@ -103,6 +104,12 @@ class Joined(NamedTuple):
 
 class Heard(NamedTuple):
     """A datagram of full size has arrived."""
+
+
+class Glimpsed(NamedTuple):
+    """No datagram of full size has arrived, but a shorter probe has."""
+
+    size: int
 
 
 class Gap(NamedTuple):
@@ -193,6 +200,13 @@ class Mode(NamedTuple):
     """How this client gets its frames from now on."""
 
     transport: str
+    reason: str = ""  # why it is served alone
+
+
+class Rekey(NamedTuple):
+    """The datagrams will soon be sealed under this key."""
+
+    key: bytes
 
 
 class Goodbye(NamedTuple):
@@ -205,8 +219,8 @@ Request = Get | Stat | Browse  # the client numbers these, and each gets an answ
 ClientMessage = (
     Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage | Hurry | Tally
 )
-Feedback = Joined | Heard | Report
-OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start
+Feedback = Joined | Heard | Glimpsed | Report
+OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start | Rekey
 Message = ClientMessage | Feedback | OriginMessage
 
 FROM_CLIENT: dict[int, type[Message]] = {
@@ -224,6 +238,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     12: Report,
     13: Hurry,
     14: Tally,
+    15: Glimpsed,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,
@@ -235,6 +250,7 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     38: Goodbye,
     39: Offer,
     40: Start,
+    41: Rekey,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 

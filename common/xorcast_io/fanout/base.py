@@ -23,6 +23,8 @@ class Peer(NamedTuple):
     identity: bytes
     name: str
     channel: Channel
+    protocol: int
+    reached: str  # the address that it says it connected to
 
 
 @dataclass
@@ -79,6 +81,11 @@ class FanOut(ABC):
     def round_trip(self) -> float:
         """Seconds, for a typical listener; 0 where it is not measured."""
         return 0.0
+
+    @property
+    def joining(self) -> int:
+        """Seats of which it is not yet known whether they will be listeners, as bits."""
+        return 0
 
     @property
     def traffic(self) -> Traffic:

@@ -4,46 +4,53 @@ import asyncio
 import os
 import statistics
 from abc import abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
-from xorcast.repair.datagrams import KEY_SIZE, Burst
+from xorcast.repair.candidate import PROBES, Candidate
+from xorcast.repair.datagrams import Burst
+from xorcast.repair.keys import Keys
 from xorcast.repair.probation import Probation
 from xorcast.repair.rate import RateControl
 from xorcast.repair.receiver import MAX_GAPS
 from xorcast.repair.sender import Sender
-from xorcast.wire.messages import Heard, Joined, Message, Mode, Offer, Report, Start
+from xorcast.seats import mask_of
+from xorcast.wire.messages import (
+    Glimpsed,
+    Heard,
+    Joined,
+    Message,
+    Mode,
+    Offer,
+    Rekey,
+    Report,
+    Start,
+)
 from xorcast_io import runtime
-from xorcast_io.fanout.base import FanOut, Peer, Traffic, Wake
+from xorcast_io.fanout.base import FanOut, Peer, Traffic, Wake, log
 
 _TICK = 0.05
-_PROBES = 12
 _MOST_BUFFER = 1 << 16
-
-
-@dataclass
-class _Candidate:
-    """A client that is no listener yet."""
-
-    due: float  # when to make an offer, to probe, or to give up
-    offered: bool = False
-    joined: Joined | None = None
-    probes: int = 0
-    settled: bool = False  # it has been told to use ws meanwhile
+# What fits the MTUs 1492 (PPPoE), 1450 (VXLAN), 1420 (WireGuard), 1400, 1280 and 576.
+SHORT_PROBES = (1464, 1416, 1392, 1368, 1248, 544)
 
 
 class DatagramFanOut(FanOut):
+    _shorter: Sequence[int] = ()  # sizes that the datagrams may shrink to, for a narrow path
+
     def __init__(
         self, datagram_size: int, framing: int, rate: RateControl, wake: Wake, patience: float
     ) -> None:
         super().__init__(wake, patience)
-        self._key = os.urandom(KEY_SIZE)
+        self._keys = Keys(os.urandom, runtime.now())
         self._datagram_size = datagram_size
-        self._sender = Sender(self._key, datagram_size, framing, rate, patience)
+        self._sender = Sender(self._keys.current, datagram_size, framing, rate, patience)
         self._probation = Probation()
-        self._candidates: dict[int, _Candidate] = {}
+        self._candidates: dict[int, Candidate] = {}
+        self._copies = Traffic()  # beyond the first of each datagram
         self._tcp_sent: dict[int, int] = {}
         self._news = asyncio.Event()
 
@@ -52,12 +59,23 @@ class DatagramFanOut(FanOut):
         """An Offer's address, port and source for this client. OSError if there is none."""
 
     @abstractmethod
-    async def _send(self, burst: Burst) -> None:
-        """Datagrams that cannot be sent are simply lost."""
+    async def _send(self, burst: Burst, seats: int) -> int:
+        """Returns over how many links it went. Datagrams that cannot be sent are simply lost."""
+
+    def _advice(self, seat: int) -> str:
+        """What to add to the news that no datagram reaches this client."""
+        return ""
 
     @property
     def traffic(self) -> Traffic:
-        return Traffic(self._sender.wire, self._sender.repair, self._sender.control)
+        once, more = self._sender, self._copies
+        return Traffic(
+            once.wire + more.wire, once.repair + more.repair, once.control + more.control
+        )
+
+    @property
+    def joining(self) -> int:
+        return mask_of(seat for seat, one in self._candidates.items() if not one.settled)
 
     @property
     def backlog(self) -> int:
@@ -82,7 +100,7 @@ class DatagramFanOut(FanOut):
 
     def invite(self, peer: Peer) -> None:
         self._peers[peer.seat] = peer
-        candidate = self._candidates[peer.seat] = _Candidate(self._probation.ends(peer.identity))
+        candidate = self._candidates[peer.seat] = Candidate(self._probation.ends(peer.identity))
         if candidate.due > runtime.now():
             candidate.settled = True
             peer.channel.send(Mode("ws"))
@@ -90,6 +108,8 @@ class DatagramFanOut(FanOut):
             self._offer(peer, candidate)
 
     def remove(self, seat: int) -> None:
+        if seat in self._candidates:
+            self._probation.pardon(self._peers[seat].identity, runtime.now())
         for table in (self._peers, self._candidates, self._tcp_sent):
             table.pop(seat, None)
         self.listeners &= ~(1 << seat)
@@ -102,11 +122,14 @@ class DatagramFanOut(FanOut):
             if len(message.gaps) > MAX_GAPS:
                 raise PeerError("a report with too many gaps")
             self._sender.report(seat, message, now)
-        elif isinstance(message, Joined) and candidate and candidate.offered:
-            candidate.joined, candidate.due = message, now
-            if message.problem:
-                candidate.offered, candidate.joined = False, None
+        elif isinstance(message, Joined) and candidate and candidate.unanswered:
+            candidate.answered(message, now)
+            if message.problem and not candidate.unanswered:
                 self._give_up(seat, f"it cannot listen: {message.problem[:200]!r}")
+        elif isinstance(message, Heard | Glimpsed) and candidate and candidate.outdated:
+            pass
+        elif isinstance(message, Glimpsed) and candidate and candidate.joined:
+            candidate.glimpsed = message.size
         elif isinstance(message, Heard) and candidate and candidate.joined:
             del self._candidates[seat]
             buffer = min(max(candidate.joined.buffer, 4), _MOST_BUFFER)
@@ -128,8 +151,7 @@ class DatagramFanOut(FanOut):
                 checked = now
                 await self._check(now)
             state = (self.has_room, not self.backlog)
-            if burst := sender.transmit(now):
-                await self._send(burst)
+            if await self._emit(self.listeners, sender.transmit, now):
                 if state != (self.has_room, not self.backlog):
                     self._wake()
                 await asyncio.sleep(0)
@@ -138,27 +160,63 @@ class DatagramFanOut(FanOut):
                 pause = min(sender.deadline() - now, _TICK if busy else 1.0)
                 await runtime.wait(self._news, max(pause, 0.001))
 
+    async def _emit(self, seats: int, make: Callable[[float], Burst], now: float) -> bool:
+        sender, copies = self._sender, self._copies
+        wire, repair, control = sender.wire, sender.repair, sender.control
+        if (burst := make(now)) and (more := await self._send(burst, seats) - 1) > 0:
+            copies.wire += more * (sender.wire - wire)
+            copies.repair += more * (sender.repair - repair)
+            copies.control += more * (sender.control - control)
+        return bool(burst)
+
     async def _check(self, now: float) -> None:
         for seat, reason in self._sender.stragglers(now).items():
             self._probation.fail(self._peers[seat].identity, now)
             self._fall_back(seat, reason)
         self._charge_websockets(now)
-        probing = False
+        self._renew_key(now)
+        probed, shorter = 0, False
         for seat, candidate in list(self._candidates.items()):
-            if now < candidate.due or seat not in self._peers:
+            if now < candidate.due:
                 continue
-            if not candidate.offered:
+            if candidate.probes is None:
                 self._offer(self._peers[seat], candidate)
-            elif candidate.probes < _PROBES:
-                probing = True
-                candidate.probes += 1
-                candidate.due = now + (_TICK if candidate.probes < _PROBES else self._patience)
+            elif candidate.probes < PROBES:
+                probed |= 1 << seat
+                shorter |= candidate.probed(now, self._patience)
             else:
-                self._give_up(
-                    seat, f"no {self.name} datagram of {self._datagram_size} bytes reaches it"
-                )
-        if probing:
-            await self._send(self._sender.probe(now))
+                self._unheard(seat, candidate.glimpsed)
+        full = self._datagram_size
+        sizes = [full, *(size for size in SHORT_PROBES if shorter and size < full)]
+        for size in sizes if probed else ():
+            await self._emit(self.listeners | probed, partial(self._sender.probe, size), now)
+
+    def _unheard(self, seat: int, glimpsed: int) -> None:
+        """A round of probes is over. `glimpsed` is the longest that came."""
+        reason = f"no {self.name} datagram of {self._datagram_size} bytes reaches it"
+        if glimpsed not in SHORT_PROBES or glimpsed >= self._datagram_size:
+            self._give_up(seat, reason + self._advice(seat))
+        elif glimpsed not in self._shorter:
+            cure = f"give serve --datagram-size {glimpsed}"
+            self._give_up(seat, f"{reason}, since the path's MTU is smaller: {cure}")
+        else:
+            text = "datagrams are now %d bytes long, for the MTU of the path to client %r"
+            log.warning(text, glimpsed, self._peers[seat].name)
+            self._resize(glimpsed, self._sender.framing)
+
+    def _renew_key(self, now: float) -> None:
+        keys, sealer = self._keys, self._sender.sealer
+        if keys.announce(sealer.serial, now):
+            for peer in self._peers.values():
+                self._tell_next_key(peer)
+        elif keys.turn(sealer.serial, now):
+            sealer.rekey(keys.current)
+            old = [peer for peer in self._peers.values() if peer.protocol == 1]
+            self._start_over(old, "the datagrams have a new key")
+
+    def _tell_next_key(self, peer: Peer) -> None:
+        if self._keys.next and peer.protocol > 1:
+            peer.channel.send(Rekey(self._keys.next))
 
     def _charge_websockets(self, now: float) -> None:
         """They share the link, so they count against its rate, up to half of it."""
@@ -170,32 +228,39 @@ class DatagramFanOut(FanOut):
         if self.backlog:
             self._sender.rate.spend(min(extra, int(self._sender.rate.rate * _TICK / 2)), now)
 
-    def _offer(self, peer: Peer, candidate: _Candidate) -> None:
+    def _offer(self, peer: Peer, candidate: Candidate) -> None:
+        """Each round has its own, since an interface at either end may have been made anew."""
         try:
             place = self._locate(peer)
         except OSError as error:
             self._give_up(peer.seat, f"{self.name} cannot be sent: {error}")
             return
-        candidate.offered, candidate.due = True, inf
-        serial = self._sender.sealer.serial
-        peer.channel.send(Offer(self.name, *place, self._key, serial, self._datagram_size))
+        candidate.offered(runtime.now())
+        key, serial = self._keys.current, self._sender.sealer.serial
+        peer.channel.send(Offer(self.name, *place, key, serial, self._datagram_size))
+        self._tell_next_key(peer)
 
-    def _start_over(self, reason: str, but: Peer | None = None) -> None:
-        """The offers no longer hold, so clients connect again for new ones."""
-        for peer in [peer for peer in self._peers.values() if peer is not but]:
-            peer.channel.dismiss(reason)
-            self.remove(peer.seat)
+    def _start_over(self, peers: Sequence[Peer], reason: str) -> None:
+        """Their offers no longer hold. A listener has to connect again for a new one."""
+        for peer in peers:
+            if not (candidate := self._candidates.get(peer.seat)):
+                peer.channel.dismiss(reason)
+                self.remove(peer.seat)
+                self._wake()
+            elif candidate.joined or candidate.unanswered:
+                self._offer(peer, candidate)
 
     def _resize(self, datagram_size: int, framing: int) -> None:
-        self._start_over(f"the datagrams are now {datagram_size} bytes long")
         self._datagram_size = datagram_size
+        self._start_over([*self._peers.values()], f"datagrams are now {datagram_size} bytes long")
         self._sender.resize(datagram_size, framing)
 
     def _give_up(self, seat: int, reason: str) -> None:
         peer, candidate = self._peers[seat], self._candidates[seat]
         self._probation.fail(peer.identity, runtime.now())
-        candidate.due, candidate.probes = self._probation.ends(peer.identity), 0
+        candidate.due, candidate.probes = self._probation.ends(peer.identity), None
         if not candidate.settled:
             candidate.settled = True
             self._note_fallback(peer, reason)
-            peer.channel.send(Mode("ws"))
+            peer.channel.send(Mode("ws", reason))
+            self._wake()

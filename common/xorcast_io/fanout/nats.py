@@ -56,8 +56,14 @@ class NatsFanOut(DatagramFanOut):
     def _locate(self, peer: Peer) -> tuple[str, int, str]:
         return self._subject, 0, public(self._url)
 
-    async def _send(self, burst: Burst) -> None:
+    async def _send(self, burst: Burst, seats: int) -> int:
         self._broker.publish(self._subject, burst)
+        return 1
+
+    def _advice(self, seat: int) -> str:
+        return (
+            f": {self._broker.problem or 'check that --nats-url leads to one network of servers'}"
+        )
 
 
 class NatsTuner(Tuner):

@@ -10,7 +10,7 @@ from xorcast.errors import PeerError
 from xorcast.repair import parity
 from xorcast.repair.datagrams import KEY_SIZE
 from xorcast.repair.receiver import Receiver
-from xorcast.wire.messages import Heard, Joined, Offer
+from xorcast.wire.messages import Glimpsed, Heard, Joined, Offer
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.options import Reception
@@ -22,6 +22,7 @@ class Tuner(ABC):
         self._channel = channel
         self._deliver = deliver
         self._announced = False
+        self._glimpsed = 0
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
 
@@ -49,6 +50,12 @@ class Tuner(ABC):
         self.receiver.start(block)
         self._digest()
 
+    def expect(self, key: bytes) -> None:
+        if len(key) != KEY_SIZE:
+            raise PeerError("an impossible key")
+        if self.receiver:
+            self.receiver.expect(key)
+
     def report(self) -> None:
         """Queue a report if there is news. It costs least when a message is leaving anyway."""
         if self.receiver and (report := self.receiver.report(runtime.now())):
@@ -71,6 +78,9 @@ class Tuner(ABC):
         if receiver.heard and not self._announced:
             self._announced = True
             self._channel.send(Heard())
+        elif receiver.glimpsed > self._glimpsed and not receiver.heard:
+            self._glimpsed = receiver.glimpsed
+            self._channel.send(Glimpsed(receiver.glimpsed))
         try:
             for frame in receiver.frames(runtime.now()):
                 self._deliver(frame)

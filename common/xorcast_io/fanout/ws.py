@@ -40,7 +40,8 @@ class WsFanOut(FanOut):
         peer.channel.send(Mode(self.name))
 
     def remove(self, seat: int) -> None:
-        self._peers.pop(seat, None)
+        if (peer := self._peers.pop(seat, None)) and not self.listeners >> seat & 1:
+            self._probation.pardon(peer.identity, runtime.now())
         self.listeners &= ~(1 << seat)
 
     def publish(self, frame: Bytes) -> None:

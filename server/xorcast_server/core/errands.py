@@ -15,6 +15,7 @@ from xorcast_server.core.scheduler import Lockstep, Scheduler
 MAX_OFFERS = 4
 _IDLE_TIME = 0.3  # without a slot, before the link counts as idle
 _GATHERING_TIME = 3.0
+_JOINING_TIME = 10.0
 
 
 class Fill(NamedTuple):
@@ -113,6 +114,8 @@ class Upkeep(Errands):
             return None
         if self._scheduler.askers & ~link.congested:
             return None
+        if link.joining and now - self._changed_at < _JOINING_TIME:
+            return None  # on a long link that takes seconds, and then one copy may do for all
         # A client that arrives after a chunk was sent to all has to be sent its share alone.
         seated = ready.bit_count() >= directory.aim.seats
         gathered = free and (seated or now - self._changed_at > _GATHERING_TIME)

@@ -13,3 +13,4 @@ class Link(NamedTuple):
     congested: int = 0  # seats whose own WebSocket is backed up
     occupied: int = 0  # seats whose own WebSocket has any frame left to send
     round_trip: float = 0.0  # seconds, for a typical listener
+    joining: int = 0  # seats that may be about to become listeners

@@ -7,6 +7,7 @@ import pytest
 from xorcast.errors import PeerError
 from xorcast.repair import parity
 from xorcast.repair.datagrams import HEADER, Sealer
+from xorcast.repair.keys import Keys
 from xorcast.repair.probation import Probation
 from xorcast.repair.receiver import Receiver
 from xorcast.wire.messages import Report
@@ -191,3 +192,22 @@ def test_probation_doubles_and_is_forgiven():
         probation.fail(b"client", now)
         ends.append(probation.ends(b"client"))
     assert ends == [5, 16, 37, 10_005]
+
+
+def test_the_key_is_renewed_after_an_hour_or_many_datagrams_and_with_notice():
+    keys, events = Keys(random.Random(0).randbytes, 0), []
+    for now, serial in ((3599, 5), (3600, 5), (3609, 5), (3610, 5), (3611, 2**27), (3612, 2**28)):
+        events.append((keys.announce(serial, now), keys.turn(serial, now)))
+    assert events == [(0, 0), (1, 0), (0, 0), (0, 1), (0, 0), (1, 0)]
+
+
+def test_the_old_key_holds_until_the_new_one_is_used():
+    receiver, sealer, thief = Receiver(KEY, 1472, 0, 100), Sealer(KEY), Sealer(KEY)
+    receiver.start(0)
+    receiver.expect(b"n" * 16)
+    before = sealer.seal(0, 0, 1, b"\0\0\0\1a")
+    sealer.rekey(b"n" * 16)
+    after, thief.serial = sealer.seal(1, 0, 1, b"\0\0\0\1b"), 9
+    receiver.feed(before + after + thief.seal(2, 0, 1, b"\0\0\0\1c"), len(before), 0)
+    assert [bytes(frame) for frame in receiver.frames(0)] == [b"a", b"b"]
+    assert receiver.dropped == {"stray": 1}

@@ -314,7 +314,7 @@ def test_the_golden_frame():
 @pytest.mark.parametrize(
     ("message", "golden"),
     [
-        (messages.Hello(1, b"\xab\xcd", "tv"), "95 01 01 c402abcd a27476 00"),
+        (messages.Hello(1, b"\xab\xcd", "tv"), "96 01 01 c402abcd a27476 00 a0"),
         (messages.Held(((300, b"\xff"),), (5,)), "94 02 91 92 cd012c c401ff 9105 c2"),
         (messages.Ready(), "91 03"),
         (messages.Get(7, "é", 128, whole=True), "9b 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00"),
@@ -377,7 +377,7 @@ def test_the_reference_opens_real_datagrams():
     for block in blocks:
         assert [one[2:4] for one in block] == [(index, len(block)) for index in range(len(block))]
     assert join_blocks(b"".join(one[4] for one in block) for block in blocks) == frames
-    assert open_datagram(KEY, *sender.probe(1.0)) == (272, 5, 0, 0, bytes(264))
+    assert open_datagram(KEY, *sender.probe(300, 1.0)) == (272, 5, 0, 0, bytes(264))
 
 
 def test_a_gap_without_parity_brings_the_missing_body():
