@@ -1,13 +1,17 @@
 """A program that holds every frame for a while between two tap devices, in both directions.
 
-Usage: delay_line.py SECONDS NAME NAME. It makes the devices in the namespace that it runs in,
-prints one line of JSON, and ends with its input. It needs no netem, which many kernels lack.
+Usage: delay_line.py SECONDS JITTER NAME NAME. It makes the devices in its own namespace, prints
+one line of JSON, and ends with its input. It needs no netem, which many kernels lack.
+
+Jitter adds a time that is drawn anew for each stretch of JITTER seconds, and keeps the frames'
+order. If each frame drew its own, then on a busy link all would wait for the unluckiest.
 """
 
 import contextlib
 import fcntl
 import json
 import os
+import random
 import select
 import struct
 import sys
@@ -27,35 +31,45 @@ def _open_tap(name: str) -> int:
     return tap
 
 
-def _relay(seconds: float, one: int, other: int) -> None:
+def _relay(seconds: float, jitter: float, one: int, other: int) -> None:
     across, launcher = {one: other, other: one}, sys.stdin.fileno()
-    held: deque[tuple[float, int, bytes]] = deque()  # all wait equally long, so this is in order
+    held = {tap: deque[tuple[float, bytes]]() for tap in across}  # by where they will leave
+    extra, drawn_at = dict.fromkeys(across, 0.0), 0.0
     while True:
-        wait = max(0.0, held[0][0] - time.monotonic()) if held else None
-        sources = [launcher, *across] if len(held) < _MAX_HELD else [launcher]
+        due = min((frames[0][0] for frames in held.values() if frames), default=None)
+        wait = None if due is None else max(0.0, due - time.monotonic())
+        sources = [launcher, *across] if sum(map(len, held.values())) < _MAX_HELD else [launcher]
         for source in select.select(sources, [], [], wait)[0]:
             if source == launcher:
                 return
+            if jitter and time.monotonic() > drawn_at + jitter:
+                extra = {tap: random.uniform(0, jitter) for tap in across}
+                drawn_at = time.monotonic()
             with contextlib.suppress(BlockingIOError):
                 for _ in range(_BATCH):
                     frame = os.read(source, _MAX_FRAME)
-                    held.append((time.monotonic() + seconds, across[source], frame))
+                    due = time.monotonic() + seconds + extra[source]
+                    held[across[source]].append((due, frame))
         now = time.monotonic()
-        while held and held[0][0] <= now:
-            _, tap, frame = held.popleft()
-            with contextlib.suppress(OSError):  # the device is not up yet
-                os.write(tap, frame)
+        for tap, frames in held.items():
+            while frames and frames[0][0] <= now:
+                with contextlib.suppress(OSError):  # the device is not up yet
+                    os.write(tap, frames.popleft()[1])
 
 
 def main() -> None:
-    seconds, *names = sys.argv[1:]
+    seconds, jitter, *names = sys.argv[1:]
     try:
         one, other = map(_open_tap, names)
     except OSError as error:
-        print(json.dumps({"error": f"a link with delay needs /dev/net/tun: {error.strerror}"}))
+        print(
+            json.dumps(
+                {"error": f"a link with delay or jitter needs /dev/net/tun: {error.strerror}"}
+            )
+        )
         return
     print("{}", flush=True)
-    _relay(float(seconds), one, other)
+    _relay(float(seconds), float(jitter), one, other)
 
 
 if __name__ == "__main__":

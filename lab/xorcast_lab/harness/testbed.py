@@ -7,93 +7,31 @@ The namespaces have no names. Each is held by a child that exits when its input 
 host's own namespace is never touched, and nothing outlives even a killed launcher.
 """
 
-import asyncio
 import contextlib
 import ipaddress
 import json
-import subprocess
 import sys
 from collections.abc import AsyncIterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
-from xorcast.errors import UserError, XorcastError
+from xorcast.errors import UserError
 from xorcast.limits import MAX_SEATS
-from xorcast_lab.harness.processes import Child, Children, find_program
+from xorcast_lab.harness.host import INTERFACE, Counters, Host, hold_namespace, raise_device
+from xorcast_lab.harness.link import FULL_MTU, Link
+from xorcast_lab.harness.processes import Children, find_program
+from xorcast_lab.harness.rivals import Rivals
+from xorcast_lab.model.memory_link import burst_chances
 
-INTERFACE = "eth0"  # of the origin and of each client
+__all__ = ["INTERFACE", "Counters", "Host", "Link", "Testbed", "open_testbed"]
+
 _NETWORK = ipaddress.IPv4Network("10.84.0.0/16")
 _FIRST_CLIENT = 257
 _FRAME = 1514  # bytes: a full packet and its Ethernet header
-_QUEUE_TIME = 0.1
 _BURST_TIME = 0.01  # covers a late timer on a busy machine
 _MAX_BURST = 128 << 10
 _LOSS_STEPS = 10**9
-_MAX_DELAY = 10
 _TAP_QUEUE = 32_000  # frames that wait while the delay line is idle; some kernels allow no more
-
-
-@dataclass(frozen=True)
-class Link:
-    rate: float | None = None  # bits a second towards the clients; None for no limit
-    loss: float = 0.0  # the chance that a client misses a UDP datagram
-    delay: float = 0.0  # seconds added to a round trip, half in each direction
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.loss <= 1:
-            raise UserError(f"--loss must be from 0 to 100%, not {self.loss:.0%}")
-        if not 0 <= self.delay <= _MAX_DELAY:
-            raise UserError(f"a link's delay must be from 0 to {_MAX_DELAY} s, not {self.delay:g}")
-
-
-class Counters(NamedTuple):
-    """What has crossed the link, as packets of at most 1,500 bytes with Ethernet headers."""
-
-    down: int
-    up: int
-    packets_down: int
-    packets_up: int
-
-
-class Host:
-    """One namespace."""
-
-    def __init__(self, holder: Child, address: str, rootless: bool) -> None:
-        self.name = holder.name
-        self.address = address
-        self._holder = holder
-        self._user = ["--user", "--preserve-credentials"] if rootless else []
-
-    @property
-    def pid(self) -> int:
-        # A dead holder's number could come to name a process on the real network.
-        if self._holder.process.returncode is not None:
-            raise XorcastError(f"{self.name} is gone")
-        return self._holder.process.pid
-
-    @property
-    def prefix(self) -> list[str]:
-        """Put before a command to run it here. The command keeps the process id."""
-        return [find_program("nsenter", "util-linux"), f"--target={self.pid}", "--net", *self._user]
-
-    async def call(self, *command: str, script: str = "") -> str:
-        """Run a short command here, and return its output."""
-        line, given = [*self.prefix, *command], script.encode()
-        done = await asyncio.to_thread(subprocess.run, line, input=given, capture_output=True)
-        if done.returncode:
-            cause = _first_line(done.stderr) or f"exit code {done.returncode}"
-            raise UserError(f"{Path(command[0]).name} failed in {self.name}: {cause}")
-        return done.stdout.decode()
-
-    async def ip(self, *lines: str) -> None:
-        await self.call(find_program("ip", "iproute2"), "-batch", "-", script="\n".join(lines))
-
-    async def offload(self, device: str, features: str) -> None:
-        await self.call(find_program("ethtool", "ethtool"), "-K", device, *features.split())
-
-    async def nft(self, *arguments: str, script: str = "") -> str:
-        return await self.call(find_program("nft", "nftables"), *arguments, script=script)
 
 
 @dataclass(frozen=True)
@@ -104,17 +42,17 @@ class Testbed:
     origin: Host
     site: Host  # on the clients' side of the link, and spared the loss
     clients: Sequence[Host]
+    rivals: Rivals | None = None  # if the link has cross traffic
 
     def counters(self) -> Counters:
-        """Since the testbed was made. Packets that the link's full queue dropped are not in it."""
-        table = Path(f"/proc/{self.origin.pid}/net/dev").read_text()
-        fields = table.partition(f"{INTERFACE}:")[2].split()
-        return Counters(int(fields[8]), int(fields[0]), int(fields[9]), int(fields[1]))
+        """Since the testbed was made, without cross traffic and what the full queue dropped."""
+        others = self.rivals.counters() if self.rivals else (0, 0, 0, 0)
+        return Counters(*(a - b for a, b in zip(self.origin.counters(), others, strict=True)))
 
     async def shape(self, rate: float) -> None:
         """Limit the link from now on. `link` still tells how the testbed was opened."""
         burst = int(min(max(rate / 8 * _BURST_TIME, 2 * _FRAME), _MAX_BURST))
-        limit = int(min(max(rate / 8 * _QUEUE_TIME, 4 * _FRAME), 1 << 30))
+        limit = int(min(max(rate / 8 * self.link.queue, 4 * _FRAME), 1 << 30))
         shaper = f"qdisc replace dev {INTERFACE} root tbf rate {rate:.0f}bit burst {burst}"
         await self.origin.call(find_program("tc", "iproute2"), *f"{shaper} limit {limit}".split())
 
@@ -122,7 +60,7 @@ class Testbed:
         await self._filter(client, "cut", "ip daddr 224.0.0.0/4 counter drop")
 
     async def restore_multicast(self, client: int) -> None:
-        await self._filter(client, "cut", "")
+        await self._filter(client, "cut")
 
     async def dropped(self, client: int) -> int:
         """Packets that the loss, and a cut that is still in force, have kept from a client."""
@@ -132,28 +70,30 @@ class Testbed:
         )
         return sum(step["counter"]["packets"] for step in steps if "counter" in step)
 
-    async def _filter(self, client: int, chain: str, rule: str) -> None:
-        """Make a rule the only one in its chain."""
+    async def _filter(self, client: int, chain: str, *rules: str) -> None:
+        """Make these rules the only ones in their chain."""
         lines = [
             "add table ip testbed",
+            "add set ip testbed fading { type inet_proto; flags dynamic; }",
             f"add chain ip testbed {chain} {{ type filter hook prerouting priority -500; }}",
             f"flush chain ip testbed {chain}",
-            f"add rule ip testbed {chain} {rule}" if rule else "",
+            *(f"add rule ip testbed {chain} {rule}" for rule in rules),
         ]
         await self.clients[client].nft("--file", "-", script="\n".join(lines) + "\n")
 
     async def _add_delay(self, children: Children) -> None:
         """Between `uplink` and `edge`: past the origin's interface, whose count stays exact."""
         taps, program = ("outer", "inner"), str(Path(__file__).with_name("delay_line.py"))
-        command = [*self.site.prefix, sys.executable, "-IS", program, str(self.link.delay / 2)]
-        await (await children.start("the delay line", [*command, *taps])).hear()
+        command = [*self.site.prefix, sys.executable, "-IS", program]
+        times = [str(self.link.delay / 2), str(self.link.jitter)]
+        await (await children.start("the delay line", [*command, *times, *taps])).hear()
         await self.site.ip(
             "link add far type bridge mcast_snooping 0",
             "link set far arp off",
             *(f"link set {name} master far" for name in ("uplink", "outer")),
             "link set inner master edge",
             *(f"link set {name} txqueuelen {_TAP_QUEUE}" for name in taps),
-            *(line for name in ("far", *taps) for line in _raise(name)),
+            *(line for name in ("far", *taps) for line in raise_device(name)),
         )
 
     async def _wire(self, children: Children) -> None:
@@ -169,7 +109,7 @@ class Testbed:
             ),
             *(f"link set {name} master edge" for name in ("uplink", "split")),
             *(f"link set {name} master lan" for name in ("merge", *ports)),
-            *(line for name in ("edge", "split", "merge", *peers) for line in _raise(name)),
+            *(line for name in ("edge", "split", "merge", *peers) for line in raise_device(name)),
             *_attach("lan", site),
         )
         # Where bridges call iptables, they do so for every copy of every packet.
@@ -178,21 +118,20 @@ class Testbed:
         unbatched = "tso off tx-udp-segmentation off"
         await self.origin.offload(INTERFACE, unbatched)
         await site.offload("uplink", unbatched)
-        if not self.link.loss:
+        if not self.link.loss and self.link.mtu == FULL_MTU:
             # Flooding batches is far cheaper. They are joined one hop past the link, because a
             # veth that does GRO leaves Ethernet headers out of its own count.
             await site.offload("split", unbatched)
             await site.offload("merge", "gro on rx-udp-gro-forwarding on")
         if self.link.rate:
             await self.shape(self.link.rate)
-        if self.link.delay:
+        if self.link.delay or self.link.jitter:
             await self._add_delay(children)
-        for host in peers.values():
-            await host.ip(*_attach(INTERFACE, host))
-        if steps := round(self.link.loss * _LOSS_STEPS):
-            chance = f"numgen random mod {_LOSS_STEPS} <= {steps - 1}"
-            for client in range(len(self.clients)):
-                await self._filter(client, "loss", f"meta l4proto udp {chance} counter drop")
+        await self.origin.ip(*_attach(INTERFACE, self.origin))
+        for client, host in enumerate(self.clients):
+            await host.ip(*_attach(INTERFACE, host, self.link.mtu))
+            if self.link.loss:
+                await self._filter(client, "loss", *_loss_rules(self.link))
 
 
 @contextlib.asynccontextmanager
@@ -205,7 +144,7 @@ async def open_testbed(clients: int, link: Link) -> AsyncIterator[Testbed]:
     async with Children() as holders:
 
         async def hold(name: str, number: int, command: Sequence[str], rootless: bool) -> Host:
-            holder = await _hold(holders, f"{name}'s namespace", command)
+            holder = await hold_namespace(holders, f"{name}'s namespace", command)
             return Host(holder, str(_NETWORK[number]), rootless)
 
         try:
@@ -224,35 +163,35 @@ async def open_testbed(clients: int, link: Link) -> AsyncIterator[Testbed]:
             ],
         )
         await testbed._wire(holders)
+        if link.cross_traffic:
+            source = await hold("the rivals' source", 0, inside, rootless)
+            sink = await hold("the rivals' sink", 3, inside, rootless)
+            rivals = await Rivals.open(holders, source, testbed.origin, site, sink)
+            await rivals.run(link.cross_traffic)
+            testbed = replace(testbed, rivals=rivals)
         yield testbed
 
 
-async def _hold(holders: Children, name: str, unshare: Sequence[str]) -> Child:
-    holder = await holders.start(name, [*unshare, "cat"], stderr=subprocess.STDOUT)
-    assert holder.process.stdout
-    # Until `cat` echoes, the process may still be in the namespace that it came from.
-    holder.tell()
-    if (line := await holder.process.stdout.readline()) != b"{}\n":
-        raise UserError(
-            f"the testbed cannot make {name} ({_first_line(line)}): it needs root with "
-            "CAP_SYS_ADMIN and CAP_NET_ADMIN, or unprivileged user namespaces"
-        )
-    return holder
-
-
-def _raise(device: str) -> list[str]:
-    """With no IPv6 address, a device sends no IPv6."""
-    return [f"link set {device} addrgenmode none", f"link set {device} mtu 1500 up"]
-
-
-def _attach(device: str, host: Host) -> list[str]:
+def _attach(device: str, host: Host, mtu: int = FULL_MTU) -> list[str]:
     return [
         "link set lo up",
-        *_raise(device),
+        *raise_device(device, mtu),
         f"address add {host.address}/{_NETWORK.prefixlen} broadcast + dev {device}",
         f"route add 224.0.0.0/4 dev {device}",
     ]
 
 
-def _first_line(text: bytes) -> str:
-    return text.decode(errors="replace").strip().partition("\n")[0]
+def _loss_rules(link: Link) -> list[str]:
+    """In a burst, the set `fading` has an element."""
+
+    def by(chance: float) -> str:
+        return f"numgen random mod {_LOSS_STEPS} <= {max(0, round(chance * _LOSS_STEPS) - 1)}"
+
+    if link.loss_burst == 1:
+        return [f"meta l4proto udp {by(link.loss)} counter drop"]
+    begins, goes_on = burst_chances(link.loss, link.loss_burst)
+    return [
+        f"meta l4proto @fading {by(goes_on)} counter drop",
+        "meta l4proto @fading delete @fading { meta l4proto } accept",
+        f"meta l4proto udp {by(begins)} add @fading {{ meta l4proto }} counter drop",
+    ]

@@ -28,6 +28,12 @@ class Path:
     loss: float = 0.0
     jitter: float = 0.0  # seconds; it reorders datagrams
     duplicates: float = 0.0
+    burst: float = 1.0  # datagrams that a loss takes in a row, on average
+
+
+def burst_chances(loss: float, length: float) -> tuple[float, float]:
+    """Of losing a datagram after one that came, and after one that was lost (Gilbert's model)."""
+    return loss / (1 - loss) / length, 1 - 1 / length
 
 
 class MemoryLink:
@@ -57,6 +63,7 @@ class MemoryLink:
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._free_at = self._check_at = 0.0
+        self._fading: set[int] = set()  # seats that are in a burst of loss
 
     @property
     def busy_so_far(self) -> float:
@@ -93,21 +100,35 @@ class MemoryLink:
         for seat in sender.listeners:
             receiver = self.receivers[seat]
             if receiver.report_at <= self.now and (report := receiver.report(self.now)):
-                self._at(self.now + self.path.round_trip / 2, partial(self._report, seat, report))
+                self.at(self.now + self.path.round_trip / 2, partial(self._report, seat, report))
+
+    def enqueue(self, size: int) -> float | None:
+        """When a packet of so many bytes will have passed the bottleneck; None if it is full."""
+        if self._free_at - self.now > self.path.queue:
+            return None
+        self._free_at = max(self._free_at, self.now) + size * 8 / self.path.rate
+        return self._free_at
+
+    def _misses(self, seat: int) -> bool:
+        path, chance = self.path, self._random.random()
+        if path.burst == 1:
+            return chance < path.loss
+        begins, goes_on = burst_chances(path.loss, path.burst)
+        lost = chance < (goes_on if seat in self._fading else begins)
+        (self._fading.add if lost else self._fading.discard)(seat)
+        return lost
 
     def _carry(self, datagram: bytes) -> None:
         path, chance = self.path, self._random.random
-        if self._free_at - self.now > path.queue:
+        if not self.enqueue(len(datagram) + FRAMING):
             self.overflow += 1
             return
-        duration = (len(datagram) + FRAMING) * 8 / path.rate
-        self._free_at = max(self._free_at, self.now) + duration
-        self.busy += duration
+        self.busy += (len(datagram) + FRAMING) * 8 / path.rate
         for seat in self.sender.listeners:
-            if chance() >= path.loss and not self.drops(seat, datagram):
+            if not self._misses(seat) and not self.drops(seat, datagram):
                 for _ in range(1 + (chance() < path.duplicates)):
                     arrival = self._free_at + path.round_trip / 2 + path.jitter * chance()
-                    self._at(arrival, partial(self._arrive, seat, datagram))
+                    self.at(arrival, partial(self._arrive, seat, datagram))
 
     def _arrive(self, seat: int, datagram: bytes) -> None:
         receiver = self.receivers[seat]
@@ -118,5 +139,5 @@ class MemoryLink:
         if seat in self.sender.listeners:
             self.sender.report(seat, report, self.now)
 
-    def _at(self, when: float, action: Callable[[], None]) -> None:
+    def at(self, when: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._events, (when, next(self._order), action))

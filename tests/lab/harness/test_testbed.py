@@ -3,34 +3,20 @@
 import asyncio
 import json
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from cluster import eventually
 from commands import XORCAST, report, until, xorcast
+from namespaces import needs_testbed
 from xorcast.errors import UserError
 from xorcast_cli.main import main
 from xorcast_lab.harness.processes import Children, find_program
 from xorcast_lab.harness.testbed import Link, open_testbed
 
-
-def obstacle():
-    """Found without the testbed's own code, so that a fault in it cannot become a skip."""
-    path = f"{os.environ['PATH']}:/usr/sbin:/sbin"
-    for tool in ("unshare", "nsenter", "ip", "tc", "ethtool", "nft"):
-        if not shutil.which(tool, path=path):
-            return f"{tool} is missing"
-    probe = [shutil.which("ip", path=path), "link", "add", "type", "veth"]
-    tries = (
-        subprocess.run(["unshare", flag, *probe], capture_output=True) for flag in ("-n", "-rn")
-    )
-    return "" if any(done.returncode == 0 for done in tries) else "no network namespaces here"
-
-
-needs_testbed = pytest.mark.skipif(bool(obstacle()), reason=obstacle())
 SMALL = "--testbed netns --clients 3 --files 8 --memory 2 --slots 12 --warmup 4 --alpha 1.25"
 
 # Batches of 40 numbered datagrams of 1,472 bytes, each batch in one call.
@@ -156,6 +142,52 @@ async def test_loss_takes_single_datagrams_and_differs_between_clients():
 
 
 @needs_testbed
+async def test_bursts_of_loss_have_the_given_share_and_length():
+    async with open_testbed(1, Link(loss=0.25, loss_burst=5)) as testbed, Children() as children:
+        receivers, lost = await listen(testbed, children), set(range(4000))
+        await send(testbed, 100, pause=0.002)
+        lost -= set((await ask(receivers))[0]["heard"])
+    # About 200 bursts, so six standard deviations are 430 datagrams, and 1.9 of their length.
+    assert 570 < len(lost) < 1430
+    assert 3.1 < len(lost) / sum(number - 1 not in lost for number in lost) < 6.9
+
+
+@needs_testbed
+@pytest.mark.skipif(not os.access("/dev/net/tun", os.W_OK), reason="no tap devices here")
+async def test_jitter_varies_the_round_trip():
+    knock = """
+import socket, sys, time
+for _ in range(16):
+    began = time.monotonic()
+    socket.socket().connect_ex((sys.argv[1], 80))
+    print(time.monotonic() - began)
+"""
+    async with open_testbed(1, Link(jitter=0.03)) as testbed:
+        told = await testbed.clients[0].call(sys.executable, "-c", knock, testbed.origin.address)
+    times = [float(line) for line in told.split()[1:]]  # 30 ms on average
+    assert sum(times) > 15 * 0.012 and max(times) - min(times) > 0.005
+
+
+@needs_testbed
+async def test_a_datagram_above_the_mtu_vanishes():
+    async with open_testbed(1, Link(mtu=1490)) as testbed, Children() as children:
+        receivers = await listen(testbed, children)
+        await send(testbed, 1)
+        assert (await ask(receivers))[0]["heard"] == []
+        assert testbed.counters().packets_down == 40
+
+
+@needs_testbed
+async def test_cross_traffic_crosses_the_link_and_stays_out_of_its_count():
+    async with open_testbed(1, Link(20e6, cross_traffic=2)) as testbed:
+        await eventually(lambda: testbed.rivals.counters().down > 500_000)
+        await testbed.rivals.run(0)
+        await send(testbed, 1)
+        await eventually(lambda: abs(testbed.counters().down - 40 * 1514) < 200)  # but for ARP
+        assert testbed.origin.counters().down > 500_000
+
+
+@needs_testbed
 async def test_multicast_is_cut_and_restored_for_one_client():
     async with open_testbed(2, Link()) as testbed, Children() as children:
         receivers = await listen(testbed, children)
@@ -237,6 +269,12 @@ def test_a_missing_tool_is_named_with_its_package():
     ("line", "cause"),
     [
         ("--loss 1%", "--loss needs --testbed"),
+        ("--cross-traffic 1", "--cross-traffic needs --testbed"),
+        ("--testbed netns --cross-traffic 1", "needs --link-rate"),
+        ("--testbed netns --loss-burst 5", "needs a --loss"),
+        ("--testbed netns --loss 1% --loss-burst nan", "must be from 1"),
+        ("--testbed netns --jitter 11s", "--jitter must be from 0 to 10 s"),
+        ("--testbed netns --mtu 9000", "--mtu must be from 576"),
         ("--testbed netns --loss 5", "is more than 1"),
         ("--testbed netns --link-rate 100", "--link-rate: cannot read"),
         ("--testbed netns --listen 127.0.0.1:0", "leave out --listen"),
