@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
 
-from xorcast.repair.rate import Sample
+from xorcast.repair.sample import Sample
 from xorcast.wire.messages import Report
 
 _LOSS_MEMORY = 1000  # datagrams over which a listener's loss is averaged
@@ -25,6 +25,7 @@ class Listener:
     least_rtt: float = inf
     least_delay: float = inf  # one way, plus the unknown offset between the two clocks
     timed_at: float = 0.0
+    sampled: tuple[int, int] | None = None  # `serial` and `received` at the last sample
     hopeless: bool = False  # no amount of repair fills its gap
     held_up: float = 0.0  # seconds for which the others have lately waited for it
 
@@ -80,12 +81,17 @@ class Gauge:
         count, took = serial - start.serial, sent.at - start.sent.at
         if not best or not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):
             return None
+        since = listener.sampled or (start.serial, start.received)
         sample = Sample(
             count,
             min(1.0, max(0.0, 1 - (received - start.received) / count)),
             min(self._delays.values()),
             (sent.total - start.sent.total) / took,
             max(0.1, (arrived - start.arrived) / took),
+            now,
+            listener.least_rtt,
+            serial - since[0],
+            serial - since[0] - (received - since[1]),
         )
         self._from_serial, self._marks, self._delays = self._history[-1].serial, {}, {}
         return sample

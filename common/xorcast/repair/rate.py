@@ -8,27 +8,25 @@ arrived. What even that receiver sees is the shared link's doing, and not one ba
   spacing shows what the link carried, and the rate falls to a little below that, which drains it.
 - Loss without a queue is either a short buffer or noise. So the rate falls on trial: congestion
   is cured by that and noise is not. Noise is allowed for from then on, and the rate is restored.
+- A flow that heeds only loss keeps the queue full, and to go on yielding would starve us. So a
+  queue never takes the rate below a fair part (`fair_part.py`).
+- Delay that stays put while the rate changes is no queue: the route has grown. As in BBR, the least
+  delay is then renewed. So it is when a queue has stood for long and never overflowed.
 """
 
+from collections import deque
 from math import sqrt
-from typing import NamedTuple
 
-FLOOR = 8_000.0
+from xorcast.repair.fair_part import FairPart
+from xorcast.repair.sample import Sample, is_flat
+
+FLOOR = 2_000.0
 _FIRST_GUESS = 1_250_000.0
 _NO_CEILING = 5e9
 _QUEUE_DELAY = 0.040  # seconds of standing queue that count as congestion
+_LONGEST_CALM = 15.0  # seconds; a rival that heeds only loss would have caused one by then
 _MOST_NOISE = 0.45
 _CREDIT = 0.020  # seconds of sending that a late timer may make up for
-
-
-class Sample(NamedTuple):
-    """What the best-placed receiver saw of a stretch of datagrams sent at one rate."""
-
-    datagrams: int
-    loss: float
-    delay: float  # seconds of queue at the end, at the receiver that saw least
-    send_rate: float
-    stretch: float  # how long they took to arrive, over how long they took to send
 
 
 class RateControl:
@@ -36,10 +34,14 @@ class RateControl:
         self._ceiling = link_rate or _NO_CEILING
         self.rate = link_rate or first_guess
         self.guessing = not link_rate
+        self.foreign_queue = 0.0  # seconds of queue that we do not yield to
         self._growth = 2.0
         self._noise = 0.0
         self._trial: tuple[float, float, float] | None = None  # loss, rate and growth before
         self._free_at = 0.0
+        self._fair_part = FairPart()
+        self._queued: deque[Sample] = deque(maxlen=1024)  # since the queue began or overflowed
+        self._before_queue = self.rate
 
     def ready_at(self) -> float:
         return self._free_at
@@ -47,7 +49,36 @@ class RateControl:
     def spend(self, size: int, now: float) -> None:
         self._free_at = max(self._free_at, now - _CREDIT) + size / self.rate
 
-    def adjust(self, sample: Sample) -> None:
+    def adjust(self, sample: Sample) -> float:
+        """Returns the seconds by which the path has turned out to be longer than was thought."""
+        tried, was_queued, queued = self.rate, bool(self._queued), sample.delay > _QUEUE_DELAY
+        fair = self._fair_part.observe(sample, tried, self._noise, queued or was_queued)
+        self._yield(sample)
+        if not queued:
+            self._queued.clear()
+            self._before_queue, self.foreign_queue = self.rate, 0.0
+            return 0.0
+        if fair > self.rate or self.foreign_queue:
+            self.rate, self.foreign_queue = max(FLOOR, min(fair, self._ceiling)), sample.delay
+        if self._fair_part.lost_at == sample.at:
+            self._queued.clear()
+            self._before_queue = self.rate
+        self._queued.append(sample)
+        return self._renew_least_delay()
+
+    def _renew_least_delay(self) -> float:
+        queued = list(self._queued)
+        if len(queued) >= 4 and is_flat(queued[-4:]):
+            longer = queued[-1].delay
+        elif queued[-1].at - queued[0].at > _LONGEST_CALM or len(queued) == self._queued.maxlen:
+            longer = min(sample.delay for sample in queued)
+        else:
+            return 0.0
+        self._queued.clear()
+        self.rate, self.foreign_queue = max(self.rate, self._before_queue), 0.0
+        return longer
+
+    def _yield(self, sample: Sample) -> None:
         trial, self._trial = self._trial, None
         # Making up for a late timer builds a short queue too, and that is no overshoot.
         catching_up = max(1.0, sample.send_rate / self.rate)

@@ -118,7 +118,12 @@ class Sender:
             listener.advance(report.serial, report.received, now)
             best = listener.loss <= 0.005 + min(other.loss for other in self.listeners.values())
             if sample := self._gauge.observe(seat, listener, report, now, best):
-                self.rate.adjust(sample)
+                longer = self.rate.adjust(sample)
+                for one in self.listeners.values():
+                    one.sampled = None if one.received is None else (one.serial, one.received)
+                    # Where this is too much, the next report puts it right.
+                    one.least_delay += longer
+                    one.least_rtt += 2 * longer
         if report.next_block > listener.next_block:
             listener.next_block = report.next_block
             self._release()
@@ -175,7 +180,7 @@ class Sender:
         if crowded and listener.next_block == next(iter(self._open)):
             return 0
         rtt = listener.least_rtt if listener.least_rtt < inf else 0.0
-        path = int(1.25 * rtt * self.rate.rate / self._full_size)
+        path = int(1.25 * (rtt + self.rate.foreign_queue) * self.rate.rate / self._full_size)
         room = listener.buffer + path
         if self.rate.guessing:  # until much has arrived, do not bury a slow link in our guess
             room = min(room, _FIRST_WINDOW + (listener.received or 0))

@@ -40,6 +40,7 @@ CASES: dict[str, Case] = {
     "steady-zipf": Paced(steady=True, demand=_ZIPF, least_gain=1.8),
     "steady-long": Paced(steady=True, segments=300, least_gain=3.8),
     "satellite": Paced(link=_SATELLITE),
+    "rough-satellite": Paced(link=Link(20e6, 0.02, 0.6, loss_burst=8), least_gain=2),
     "zapping": Paced(zapping=True),
     "audience": Audience(12e6),
     "ffmpeg-hls": Players("hls", least_gain=1.8),

@@ -88,6 +88,7 @@ class Paced:
             f"{self.viewers} {kind}viewers at {self.seats} caches, "
             f"{self.segments} segments, {demand} demand, {rate}"
             + (f", a {1000 * self.link.delay:g} ms round trip" if self.link.delay else "")
+            + (f", {self.link.loss:.0%} of multicast lost" if self.link.loss else "")
         )
 
     def _targets(self, nginx: Side, ours: Side, blind: Side | None = None) -> list[Target]:

@@ -1,0 +1,72 @@
+"""Rate control among other traffic and on changing paths, on a link in memory."""
+
+import itertools
+
+import pytest
+
+from rival import Rival
+from xorcast.repair.cubic import Cubic
+from xorcast_lab.model.memory_link import MemoryLink, Path
+
+RATE = 3e6
+
+
+def parts(link, start, stop, rivals=()):
+    """Ours and theirs, of what the link could carry between these times."""
+    counts = []
+    for when in (start, stop):
+        link.run(itertools.repeat(bytes(30_000)), when)
+        counts.append((link.busy, sum(r.delivered for r in rivals) * 8 / link.path.rate))
+    assert link.expelled == {}
+    return [(after - before) / (stop - start) for before, after in zip(*counts, strict=True)]
+
+
+def test_the_window_is_that_of_rfc_9438():
+    cubic = Cubic(peak=36, round_trip=1)  # K = ∛(36 · 0.3 ÷ 0.4) = 3
+    assert [cubic.window(t) for t in (0, 3, 5)] == pytest.approx([25.2, 36, 39.2])
+    assert Cubic(36, 0.017).window(1) == pytest.approx(25.2 + 0.9 / 1.7 / 0.017)  # as Reno
+
+
+@pytest.mark.parametrize(
+    ("path", "told"),
+    [({}, RATE), ({}, None), ({"round_trip": 0.6}, RATE), ({"loss": 0.02}, RATE)],
+    ids=["told", "found", "far", "noisy"],
+)
+def test_beside_one_tcp_flow_each_keeps_a_quarter(path, told):
+    link = MemoryLink(Path(RATE, queue=0.2, **path), 1, told, parity=False)
+    ours, theirs = parts(link, 20, 60, [Rival(link, 5)])
+    assert min(ours, theirs) > 0.25
+
+
+def test_beside_many_it_takes_no_more_than_twice_its_part():
+    link = MemoryLink(Path(RATE, queue=0.4), 1, RATE)
+    ours, _ = parts(link, 20, 50, [Rival(link, 2 + number / 3) for number in range(5)])
+    assert 1 / 12 < ours < 1 / 3
+
+
+def test_when_tcp_has_gone_the_link_is_full_and_its_queue_short_again():
+    link = MemoryLink(Path(RATE, queue=0.2), 1, None)
+    Rival(link, 3, stop=12)
+    parts(link, 12, 30)
+    overflow = link.overflow
+    assert parts(link, 30, 45)[0] > 0.85 and link.overflow == overflow
+
+
+@pytest.mark.parametrize("trouble", [{}, {"jitter": 0.02, "loss": 0.02}], ids=["clean", "rough"])
+def test_a_route_that_grows_longer_is_no_queue(trouble):
+    link = MemoryLink(Path(RATE, **trouble), 1, RATE, parity=False)
+    parts(link, 1, 3)
+    link.path.round_trip += 0.24
+    assert parts(link, 30, 40)[0] > 0.9
+
+
+def test_a_modem_is_not_too_slow():
+    link = MemoryLink(Path(56e3, queue=0.8), 1, None)
+    parts(link, 1, 60)
+    overflow = link.overflow
+    assert parts(link, 60, 120)[0] > 0.75 and link.overflow - overflow < 0.1 * 60 * 56e3 / 12112
+
+
+def test_bursts_of_loss_do_not_idle_a_long_link():
+    link = MemoryLink(Path(RATE, 0.6, loss=0.02, burst=8), 1, RATE, parity=False)
+    assert parts(link, 1, 40)[0] > 0.8
