@@ -20,6 +20,11 @@ class Block:
         self.sent = 0  # source datagrams
         self.last_serial = 0  # of the last of them, once it has gone
         self.repairs: list[tuple[int, int]] = []  # serial and index
+        self.foreseen = False
+        self.askers: set[int] = (
+            set()
+        )  # listeners for whom the parity that went ahead was too little
+        self._ahead = 0
         self._size = size
         self._parity: list[bytes] = []
         self._parity_sent = 0
@@ -34,6 +39,10 @@ class Block:
     def sources(self, first: int, most: int) -> memoryview:
         return self.data[first * self._size : (first + most) * self._size]
 
+    def foresee(self, amount: int) -> None:
+        """Owe so much parity before anyone has asked."""
+        self.foreseen, self._ahead, self._parity_owed = True, amount, amount
+
     def lacks(self, seat: int, listener: Listener, gap: Gap, seen: int) -> bool:
         """A listener has this gap after serial `seen`. Repair sent since then may yet fill it.
 
@@ -45,6 +54,8 @@ class Block:
         held, owed = int.from_bytes(gap.held, "little"), self._parity_owed + len(self._resends)
         if listener.parity and self.count > 1 and self._parity_sent < _MOST_PARITY:
             needed = round(max(1, self.count - gap.have) / (1 - min(listener.loss, 0.5)))
+            if self.count - held.bit_count() > self._ahead:
+                self.askers.add(seat)
             useful = sum(index >= self.count or not held >> index & 1 for index in on_the_way)
             self._parity_owed = max(self._parity_owed, needed - useful)
         else:

@@ -12,7 +12,9 @@ from math import inf, sqrt
 from xorcast.repair.cubic import Cubic
 from xorcast.repair.sample import Sample
 
-_PACKET = 1514  # bytes, of a rival
+# Bytes: two of a rival's packets. A paced flow meets more of a full queue's drops than one that its
+# acknowledgements clock, and with one it would get a third less.
+_PACKET = 2 * 1514
 _HOLD = 0.55
 _RIVALRY = 15.0  # seconds for which the hold is lifted
 _HIDING_NOISE = 0.003
@@ -27,6 +29,10 @@ class FairPart:
         self._last: Sample | None = None
         self._standing = 0  # samples in a row with a queue that stood though we held back
         self._rivalry_ends = -inf
+
+    @property
+    def has_rival(self) -> bool:
+        return self._last is not None and self._last.at < self._rivalry_ends
 
     def observe(self, sample: Sample, rate: float, noise: float, queued: bool) -> float:
         """`rate` is the one that was tried. `queued` says that there is a queue, or just was."""
@@ -46,12 +52,10 @@ class FairPart:
         stands = queued and rate < 1.05 * held and sample.stretch > 0.96
         self._standing = self._standing + 1 if stands else 0
         if self._standing >= 3 and noise < _HIDING_NOISE:
-            if sample.at > self._rivalry_ends and self._window_rate() > rate:
+            if not self.has_rival and self._window_rate() > rate:
                 self._age = self._restart(rate, sample).back_at
             self._rivalry_ends = sample.at + _RIVALRY
-        return min(
-            self._window_rate(), 1.25 * rate, inf if sample.at < self._rivalry_ends else held
-        )
+        return min(self._window_rate(), 1.25 * rate, inf if self.has_rival else held)
 
     def _restart(self, rate: float, sample: Sample) -> Cubic:
         round_trip = max(0.001, sample.round_trip + sample.delay)

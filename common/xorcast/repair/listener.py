@@ -1,6 +1,7 @@
 """What the sender knows of each receiver, and what it makes of their reports."""
 
 from bisect import bisect_left
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from xorcast.wire.messages import Report
 _LOSS_MEMORY = 1000  # datagrams over which a listener's loss is averaged
 _DRIFT = 2e-4  # how fast two machines' clocks may part
 _HISTORY = 30_000  # bursts
+_WITNESSES = 3  # who must all have lost something, since the link's loss is everyone's
 
 
 @dataclass(slots=True)
@@ -59,6 +61,7 @@ class Gauge:
         self._from_serial = 0
         self._marks: dict[int, _Mark] = {}
         self._delays: dict[int, float] = {}
+        self._lossy: dict[int, Sample] = {}  # that wait for other witnesses
 
     def sent(self, serial: int, size: int, now: float) -> None:
         self._history.append(Sent(serial, now, self._history[-1].total + size))
@@ -66,8 +69,9 @@ class Gauge:
             del self._history[:_HISTORY]
 
     def observe(
-        self, seat: int, listener: Listener, report: Report, now: float, best: bool
+        self, seat: int, listeners: Mapping[int, Listener], report: Report, now: float
     ) -> Sample | None:
+        listener = listeners[seat]
         serial, received = listener.serial, listener.received or 0
         sent = self._history[bisect_left(self._history, (serial,))]
         arrived = report.clock / 1e6
@@ -79,7 +83,10 @@ class Gauge:
         self._delays[seat] = arrived - sent.at - listener.least_delay
         start = self._marks.setdefault(seat, _Mark(sent, serial, received, arrived))
         count, took = serial - start.serial, sent.at - start.sent.at
-        if not best or not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):
+        if not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):
+            return None
+        best = listener.loss <= 0.005 + min(other.loss for other in listeners.values())
+        if not (best or self._lossy):
             return None
         since = listener.sampled or (start.serial, start.received)
         sample = Sample(
@@ -93,9 +100,15 @@ class Gauge:
             serial - since[0],
             serial - since[0] - (received - since[1]),
         )
-        self._from_serial, self._marks, self._delays = self._history[-1].serial, {}, {}
+        again, self._lossy[seat] = seat in self._lossy, sample
+        if sample.lost > 0 and not again and len(self._lossy) < min(_WITNESSES, len(listeners)):
+            return None
+        sample = min(self._lossy.values(), key=lambda one: (one.loss, one.lost))
+        self._from_serial = self._history[-1].serial
+        self._marks, self._delays, self._lossy = {}, {}, {}
         return sample
 
     def forget(self, seat: int) -> None:
         self._marks.pop(seat, None)
         self._delays.pop(seat, None)
+        self._lossy.pop(seat, None)

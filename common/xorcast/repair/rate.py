@@ -55,6 +55,9 @@ class RateControl:
         fair = self._fair_part.observe(sample, tried, self._noise, queued or was_queued)
         self._yield(sample)
         if not queued:
+            if self._fair_part.has_rival and self.rate >= tried:
+                # If the rival was there first, part of its queue passes for the path's own delay.
+                self.rate = min(max(self.rate, fair), self._ceiling)
             self._queued.clear()
             self._before_queue, self.foreign_queue = self.rate, 0.0
             return 0.0
@@ -87,7 +90,9 @@ class RateControl:
         queued = growing or sample.delay > _QUEUE_DELAY
         if trial and not queued:
             uncured = (trial[0] + self._noise) / 2 - sqrt(trial[0] / sample.datagrams)
-            if _MOST_NOISE > sample.loss > max(uncured, self._noise + 0.005):
+            # If the cut drained something, there is a queue that was full before we first looked.
+            drained = sample.stretch < 0.95 and sample.loss < 0.8 * trial[0]
+            if _MOST_NOISE > sample.loss > max(uncured, self._noise + 0.005) and not drained:
                 self._noise = (sample.loss + min(trial[0], 1.25 * sample.loss)) / 2
                 _, self.rate, self._growth = trial
                 return

@@ -17,6 +17,7 @@ from xorcast.repair.datagrams import (
     body_size,
     most_bodies,
 )
+from xorcast.repair.foresight import Foresight
 from xorcast.repair.listener import Gauge, Listener
 from xorcast.repair.rate import FLOOR, RateControl
 from xorcast.wire.messages import Report
@@ -43,6 +44,7 @@ class Sender:
         self.resize(datagram_size, framing)
         self._patience = patience
         self._gauge = Gauge()
+        self._foresight = Foresight()
         self._next_block = 0
         self._unsent: deque[Block] = deque()
         self._open: dict[int, Block] = {}  # begun and not confirmed by all, in order
@@ -89,10 +91,12 @@ class Sender:
 
     def transmit(self, now: float) -> Burst:
         """The next burst that may go."""
+        if not self._unsent:
+            self._foresight.idled_at = now
         if now >= self.rate.ready_at():
             most = int(self.rate.rate * _BURST_TIME / self._full_size)
             most = max(1, min(most_bodies(self._size), most))
-            if burst := self._repairs(most) or self._sources(min(most, self._window())):
+            if burst := self._repairs(most) or self._sources(min(most, self._window()), now):
                 self._account(burst, now)
                 self._sent_data(now)
                 return burst
@@ -116,8 +120,7 @@ class Sender:
         self._limit = None
         if report.serial > listener.serial:
             listener.advance(report.serial, report.received, now)
-            best = listener.loss <= 0.005 + min(other.loss for other in self.listeners.values())
-            if sample := self._gauge.observe(seat, listener, report, now, best):
+            if sample := self._gauge.observe(seat, self.listeners, report, now):
                 longer = self.rate.adjust(sample)
                 for one in self.listeners.values():
                     one.sampled = None if one.received is None else (one.serial, one.received)
@@ -192,7 +195,7 @@ class Sender:
             self._limit = self._data_serial + room
         return self._limit - self._data_serial
 
-    def _sources(self, most: int) -> Burst:
+    def _sources(self, most: int, now: float) -> Burst:
         if not self._unsent or most <= 0:
             return Burst()
         block = self._unsent[0]
@@ -206,6 +209,11 @@ class Sender:
         if block.sent == block.count:
             block.last_serial = self.sealer.serial
             self._unsent.popleft()
+            trips = (one.least_rtt for one in self.listeners.values() if one.parity)
+            amount = self._foresight.parity_for(block.count, min(trips, default=0.0), now)
+            if amount is not None:
+                block.foresee(amount)
+                self._owing.update([block.number] if amount else [])
         return burst
 
     def _repairs(self, most: int) -> Burst:
@@ -252,5 +260,8 @@ class Sender:
             block = self._unsent.popleft()
             self.backlog -= len(block.data) - block.sent * self._size
         while self._open and (number := next(iter(self._open))) < first:
-            self._open_bytes -= len(self._open.pop(number).data)
+            block = self._open.pop(number)
+            self._open_bytes -= len(block.data)
+            if block.foreseen and self.listeners:
+                self._foresight.learn(len(block.askers) / len(self.listeners))
             self._owing.discard(number)

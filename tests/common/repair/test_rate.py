@@ -5,6 +5,7 @@ import itertools
 import pytest
 
 from rival import Rival
+from xorcast.repair import parity
 from xorcast.repair.cubic import Cubic
 from xorcast_lab.model.memory_link import MemoryLink, Path
 
@@ -70,3 +71,27 @@ def test_a_modem_is_not_too_slow():
 def test_bursts_of_loss_do_not_idle_a_long_link():
     link = MemoryLink(Path(RATE, 0.6, loss=0.02, burst=8), 1, RATE, parity=False)
     assert parts(link, 1, 40)[0] > 0.8
+
+
+@pytest.mark.parametrize("start", [6, 9])
+def test_a_queue_that_was_full_before_we_came_is_no_noise(start):
+    link = MemoryLink(Path(10e6, queue=0.2), 1, None, parity=False)
+    rival = Rival(link, 0)
+    while link.now < start:
+        link._step()
+    assert min(parts(link, 20, 35, [rival])) > 0.25
+
+
+@pytest.mark.skipif(not parity.AVAILABLE, reason="no raptorq wheel here")
+@pytest.mark.parametrize(("round_trip", "least", "most"), [(0.6, 0, 0.15), (0.1, 0.4, 1)])
+def test_on_a_long_link_parity_goes_ahead_of_the_asking(round_trip, least, most):
+    """Without that, 1 − 0.98⁵⁰ = 64% of the frames would wait for a round trip."""
+    link, late = MemoryLink(Path(20e6, round_trip, loss=0.02), 1, 20e6), []
+    for _ in range(60):
+        began = link.now
+        link.run([bytes(50 * 1440 - 4)])
+        late.append(link.now - began > round_trip + 0.03)
+        while link.now < began + 2:
+            link._step()
+    assert least <= sum(late[20:]) / 40 <= most
+    assert link.sender.repair < 0.08 * link.sender.wire
