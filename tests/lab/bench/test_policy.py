@@ -62,9 +62,9 @@ def test_a_cell_misses_beyond_either_limit(lru, fixed, missed):
 
 def test_the_map_shows_both_ratios():
     pytest.importorskip("matplotlib")
-    cell = Cell("a", "b", 1, Sent(0.3, 0), Sent(0.8, 1), Sent(0.25, 1), 1, [], 0)
+    cell = Cell("a", "b", 1, Sent(0.3, 0), Sent(0.75, 1), Sent(0.25, 1), 1, [], 0)
     picture = draw_map([cell], "a note", "svg").decode()
-    assert "<!-- 0.38 -->" in picture and "<!-- 1.20 -->" in picture
+    assert "<!-- 0.40 -->" in picture and "<!-- 1.20 -->" in picture
 
 
 @pytest.mark.parametrize(
