@@ -18,9 +18,11 @@ from xorcast_io import runtime
 class Parts:
     """Nothing is sent before `connect`."""
 
-    def __init__(self, contact: Contact, store: Store, look_ahead: bool) -> None:
+    def __init__(
+        self, contact: Contact, store: Store, look_ahead: bool, stale: bool = False
+    ) -> None:
         self.store = store
-        self.connection = Connection(contact, store)
+        self.connection = Connection(contact, store, stale)
         self.fetcher = Fetcher(self.connection, look_ahead)
         self.files = Files(self.fetcher)
         self.ahead = LookAhead(self.fetcher)
@@ -41,10 +43,16 @@ class Parts:
 
 @contextlib.asynccontextmanager
 async def assembled(
-    contact: Contact, cache_dir: Path | None, identity: bytes | None = None, look_ahead: bool = True
+    contact: Contact,
+    cache_dir: Path | None,
+    identity: bytes | None = None,
+    look_ahead: bool = True,
+    stale: bool = False,
 ) -> AsyncIterator[Parts]:
     """Without a folder the shares are kept in memory, under `identity` or a random one."""
-    parts = Parts(contact, DiskStore(cache_dir) if cache_dir else Store(identity), look_ahead)
+    parts = Parts(
+        contact, DiskStore(cache_dir) if cache_dir else Store(identity), look_ahead, stale
+    )
     try:
         yield parts
     finally:

@@ -48,7 +48,7 @@ async def serving(
             announce(service)
 
     # The link closes last, since the open responses need it.
-    async with assembled(contact, cache_dir, look_ahead=look_ahead) as parts:
+    async with assembled(contact, cache_dir, look_ahead=look_ahead, stale=True) as parts:
         gateway = Gateway(parts)
         cors.allow(gateway.app, allow_origins)
         async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:

@@ -51,6 +51,7 @@ def parse_fraction(text: str) -> Fraction:
 
 def parse_seconds(text: str) -> float:
     units = {"": Fraction(1), "s": Fraction(1), "ms": Fraction(1, 1000), "min": Fraction(60)}
+    units |= {"h": Fraction(3600), "d": Fraction(86_400)}
     return float(_parse(text, units, "50ms or 2s"))
 
 

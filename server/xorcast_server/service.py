@@ -99,7 +99,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     if root.resolve().is_relative_to(os.path.realpath(state_dir)):
         raise UserError("--state-dir cannot be the folder that is served, or one above it")
     secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
-    folder = Folder(root, [state_dir, *secrets])
+    folder = Folder(root, [state_dir, *secrets], int(settings.max_stale))
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
     with contextlib.closing(State(state_dir)) as state:
         origin = _resume(settings, state, folder)

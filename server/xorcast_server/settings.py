@@ -40,6 +40,7 @@ class ServeSettings:
     hidden: tuple[Path, ...] = ()  # never served, even if they lie in the folder
     fanout: FanOutOptions = field(default_factory=FanOutOptions)
     scheme: str | None = None  # None for adaptive, unless a share is given
+    max_stale: float = 86_400  # seconds
 
     def __post_init__(self) -> None:
         if self.scheme not in (None, *SERVED_SCHEMES):
@@ -54,6 +55,8 @@ class ServeSettings:
             raise UserError("--cache-size must be at most 1024TiB")
         if not 0 <= (self.max_wait or 0) <= 60:
             raise UserError("--max-wait must be at most 60s")
+        if not 0 <= self.max_stale <= 365 * 86_400:
+            raise UserError("--max-stale must be at most 365d")
         if not (self.listen.is_loopback or self.token or self.insecure):
             raise UserError(
                 f"{self.listen} is beyond loopback, so the origin needs --token, --token-file or "

@@ -77,6 +77,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "only for clients that download back to back)",
     )
     add(
+        "--max-stale",
+        type=typed(parse_seconds),
+        metavar="TIME",
+        help="while the origin is down, gateways serve the files that they hold whole, if it "
+        "confirmed them within this time; 0 for never (default 24h)",
+    )
+    add(
         "--prefetch",
         action=argparse.BooleanOptionalAction,
         help="fill the caches while the link is idle (default: off)",

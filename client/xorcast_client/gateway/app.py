@@ -42,6 +42,7 @@ class Gateway:
         self.connection = parts.connection
         self.readers = Readers()
         self._files, self._fetcher, self._ahead = parts.files, parts.fetcher, parts.ahead
+        self._stale_responses = 0
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits)
@@ -64,6 +65,7 @@ class Gateway:
             "retries": connection.requests.retries,
             "open_requests": len(connection.requests),
             "open_responses": self.readers.open,
+            "stale_responses": self._stale_responses,
             "bytes_served": self.readers.bytes_served,
             "ahead_used_bytes": connection.ledger.ahead_used,
             "ahead_wasted_bytes": connection.ledger.ahead_wasted,
@@ -148,6 +150,8 @@ class Gateway:
         try:
             async with contextlib.aclosing(self._pieces(request, name, headers, guessed)) as pieces:
                 async for response, info, piece in pieces:
+                    if not response.prepared:
+                        self._mark_if_stale(name, response)
                     if info.size <= MAX_MANIFEST_SIZE and piece and is_manifest(name):
                         manifest += piece
                         # Before the reader has it all, so that its first segment is expected.
@@ -157,6 +161,12 @@ class Gateway:
         finally:
             for fetch in guessed.values():
                 self._fetcher.end(fetch)
+
+    def _mark_if_stale(self, name: str, response: web.StreamResponse) -> None:
+        if (age := self.connection.shelf.age(name, time.time())) is not None:
+            self._stale_responses += 1
+            response.headers["Age"] = str(int(age))
+            response.headers["Cache-Status"] = "xorcast; hit; detail=stale"
 
     async def _pieces(
         self, request: web.Request, name: str, headers: Mapping[str, str], guessed: dict[int, Fetch]

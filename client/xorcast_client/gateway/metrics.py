@@ -15,6 +15,7 @@ _COUNTERS = [
     ("served_bytes", "bytes_served", "Handed to readers."),
     ("ahead_used_bytes", "ahead_used_bytes", "Came before their reader asked, and were read."),
     ("ahead_wasted_bytes", "ahead_wasted_bytes", "Were fetched on a guess, and never read."),
+    ("stale_responses", "stale_responses", "Given from the cache while the origin was away."),
     ("retries", "retries", "Chunks asked for again, after a missing share or a wrong hash."),
 ]
 _GAUGES = [

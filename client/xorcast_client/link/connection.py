@@ -35,6 +35,7 @@ from xorcast.wire.messages import (
     Welcome,
 )
 from xorcast_client.cache.cache import Cache
+from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
 from xorcast_client.link.ledger import Ledger
@@ -47,15 +48,17 @@ from xorcast_io.fanout.tuner import Tuner
 log = logging.getLogger("xorcast.client")
 
 OUTAGE_TIME = 10.0  # requests wait this long for the origin to come back
+STALE_AFTER = 2.0  # seconds without the origin: a restart takes less
 _PAUSES = (0.05, 2.0)  # between attempts: the first and the longest
 _USAGE_INTERVAL = 1.0
 
 
 class Connection:
-    def __init__(self, contact: Contact, store: Store) -> None:
+    def __init__(self, contact: Contact, store: Store, serves_stale: bool = False) -> None:
         self.contact = contact
         self.store = store
-        self.requests = Requests(self.send, self._distrust)
+        self.shelf = Shelf(store, serves_stale)
+        self.requests = Requests(self.send, self._distrust, self.shelf)
         self.ledger = Ledger()
         self.cache: Cache | None = None
         self.chunk_size = 1  # the origin's, as of the last connection
@@ -70,6 +73,7 @@ class Connection:
         self._impatient = asyncio.Event()
         self._told = Usage(0, 0)
         self._finished = False
+        self._going_stale: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
@@ -123,6 +127,7 @@ class Connection:
                     if str(problem) != str(self.problem):
                         log.warning("%s; trying again", problem)
                     self.problem = problem
+                    self._fall_back(problem)
                     self.news.set()
                     if runtime.now() - down_since > OUTAGE_TIME:
                         self.requests.fail_all(UnavailableError(str(problem)))
@@ -131,8 +136,22 @@ class Connection:
                     await runtime.wait(self._impatient, pause * random.uniform(0.5, 1))
                     pause = min(2 * pause, _PAUSES[1])
         finally:
+            self._end_fallback(None)
             self.requests.close()
             self.news.set()
+
+    def _fall_back(self, problem: XorcastError) -> None:
+        if isinstance(problem, UserError):  # as when our token has been withdrawn
+            self._end_fallback(None)
+        elif not self._going_stale:
+            loop = asyncio.get_running_loop()
+            self._going_stale = loop.call_later(STALE_AFTER, self.requests.answer_stale)
+
+    def _end_fallback(self, chunk_size: int | None) -> None:
+        if self._going_stale:
+            self._going_stale.cancel()
+        self._going_stale = None
+        self.shelf.close(chunk_size)
 
     async def _attempt(self, http: aiohttp.ClientSession) -> XorcastError:
         """One connection from start to end. Returns why it ended."""
@@ -175,6 +194,7 @@ class Connection:
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.chunk_size, self.protocol = welcome.layout.chunk_size, welcome.protocol
+        self._end_fallback(self.chunk_size)
         self.ledger.resize(welcome.cache_size, self.store.size)
         self.send(Ready())
         self.requests.ask_again()

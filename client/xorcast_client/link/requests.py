@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -21,6 +22,7 @@ from xorcast.wire.messages import (
     Request,
 )
 from xorcast_client.cache.cache import Decoded
+from xorcast_client.cache.shelf import Shelf
 
 _ATTEMPTS = 4
 _CLOSED = "the client is closed"
@@ -50,12 +52,13 @@ class Requests:
     """Requests outlive a connection: whatever is open is asked again on the next."""
 
     def __init__(
-        self, send: Callable[[Message], None], distrust: Callable[[list[int]], None]
+        self, send: Callable[[Message], None], distrust: Callable[[list[int]], None], shelf: Shelf
     ) -> None:
         self.retries = self.answers = 0
         self._closed = False
         self._send = send
         self._distrust = distrust
+        self._shelf = shelf
         self._open: dict[int, _Open] = {}
         self._numbers = itertools.count(1)
         self._places = asyncio.Semaphore(MAX_REQUESTS)
@@ -68,6 +71,9 @@ class Requests:
 
     async def ask(self, asked: Request, ticket: Ticket | None = None) -> Found | Listing:
         """The answer to a Get holds the verified chunk as its `data`."""
+        if found := self._shelf.answer(asked, time.time()):  # a steady clock stops in a suspend
+            await asyncio.sleep(0)
+            return found
         async with self._places:
             if self._closed:
                 raise UnavailableError(_CLOSED)
@@ -92,6 +98,14 @@ class Requests:
                 request.asked = request.asked._replace(again=True)
             self._issue(request)
 
+    def answer_stale(self) -> None:
+        self._shelf.open()
+        for number, request in list(self._open.items()):
+            if found := self._shelf.answer(request.asked, time.time()):
+                result = self._open.pop(number).result
+                if not result.done():
+                    result.set_result(found)
+
     def fail_all(self, error: Exception) -> None:
         for number in list(self._open):
             self._settle(number, error)
@@ -103,6 +117,7 @@ class Requests:
     def answer(self, message: Found | Listing | Refused) -> None:
         if not (request := self._open.get(message.request)):
             return
+        self._shelf.overhear(request.asked, message, time.time())
         if isinstance(message, Refused):
             self._settle(message.request, REFUSALS[message.reason](message.text))
         elif isinstance(message, Listing) != isinstance(request.asked, Browse):

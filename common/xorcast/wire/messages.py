@@ -136,6 +136,7 @@ class Found(NamedTuple):
     version: bytes
     digest: bytes = b""  # of the chunk; empty if none follows
     data: bytes = b""  # the chunk itself, if it is too small to be worth a slot
+    stale: int = 0  # seconds for which this version may be served while the origin is away
 
 
 class Reason(IntEnum):

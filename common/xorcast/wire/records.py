@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
 import msgpack
@@ -58,6 +58,11 @@ def _exactly(kind: type) -> _Check:
 _array = _exactly(tuple)
 
 
+def _pair(first: _Check, second: _Check, value: object) -> tuple[object, object]:
+    left, right = _array(value)
+    return first(left), second(right)
+
+
 @cache
 def _checker(kind: Any) -> _Check:
     if kind is int:
@@ -70,6 +75,8 @@ def _checker(kind: Any) -> _Check:
             item = _checker(items[0])
             return lambda value: tuple(map(item, _array(value)))
         checks = [_checker(item) for item in items]
+        if len(checks) == 2:  # an inventory has a pair for each share
+            return partial(_pair, *checks)
         return lambda value: tuple(c(v) for c, v in zip(checks, _array(value), strict=True))
     if issubclass(kind, IntEnum):
         return lambda value: kind(_integer(value))

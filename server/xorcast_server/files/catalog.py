@@ -77,7 +77,8 @@ class Catalog:
         return found
 
     async def _edition(self, name: str, version: bytes) -> Edition:
-        current = self._public(self.library.info(name)).version
+        latest = self.library.info(name)
+        current = self._public(latest).version
         edition = self._editions.find(version or current)
         if not edition and version in (b"", current):
             info, mark = await asyncio.to_thread(self.library.marked, name)
@@ -87,6 +88,7 @@ class Catalog:
             and edition.name == name
             and version in (b"", self._public(edition.info).version)
         ):
+            edition.info = edition.info._replace(stale=latest.stale)
             return edition
         raise ChangedError(f"{name!r} has changed")
 

@@ -23,6 +23,7 @@ class FileInfo(NamedTuple):
     size: int
     modified: int  # seconds since 1970
     version: bytes  # differs between any two files, and between two contents of one
+    stale: int = 0  # seconds for which clients may serve it while the origin is away
 
 
 class Mark(NamedTuple):
@@ -52,7 +53,7 @@ class Library(Protocol):
 class Folder:
     """The regular files below a folder. Links are followed only as far as they stay inside."""
 
-    def __init__(self, root: Path, hidden: Sequence[Path] = ()) -> None:
+    def __init__(self, root: Path, hidden: Sequence[Path] = (), stale: int = 0) -> None:
         try:
             mode = root.stat().st_mode
         except FileNotFoundError:
@@ -65,10 +66,11 @@ class Folder:
             raise UserError(f"no permission to read {str(root)!r}")
         self.root = root.absolute()
         self._secrets = Secrets(hidden)
+        self._stale = stale
 
     def info(self, name: str) -> FileInfo:
         with self._open(name) as descriptor:
-            return _info(name, os.fstat(descriptor))
+            return _info(name, os.fstat(descriptor))._replace(stale=self._stale)
 
     def marked(self, name: str) -> tuple[FileInfo, Mark | None]:
         with self._open(name) as descriptor:

@@ -32,9 +32,11 @@ from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import Peer
 from xorcast_io.turns import Turns
 from xorcast_server.driver import Driver
+from xorcast_server.files.library import FileInfo
 
 HELLO_TIME = 10.0
 MAX_BACKLOG = 256 << 20  # bytes of frames queued for one client
+_HELD_STEP = 2048
 _InOrder = Request | Cancel | Hurry | Finished
 
 
@@ -85,8 +87,7 @@ class Session:
     async def _read(self, incoming: AsyncIterator[Message]) -> None:
         driver, origin, seat = self._driver, self._origin, self.peer.seat
         await driver.until(lambda: not origin.directory.holdings.departed >> seat & 1)
-        async for message in incoming:
-            await self._turns.take()
+        async for message in _in_turns(incoming, self._turns):
             if self.peer.channel.closing:
                 continue  # its seat may be another's by now
             ready = origin.ready >> seat & 1
@@ -133,7 +134,7 @@ class Session:
 
     async def _reply(self, message: Request, asked_at: float) -> Found | Listing:
         if isinstance(message, Stat):
-            return Found(message.request, *await self._driver.catalog.info(message.name))
+            return _found(message, await self._driver.catalog.info(message.name))
         if isinstance(message, Browse):
             return await self._browse(message)
         return await self._get(message, asked_at)
@@ -142,7 +143,7 @@ class Session:
         origin, catalog = self._origin, self._driver.catalog
         info, source = await catalog.locate(get.name, get.part, get.version)
         if source is None or self.peer.channel.closing:
-            return Found(get.request, *info)
+            return _found(get, info)
         # After a failed decoding or a lost connection, unicast would still have sent it once.
         # Of a chunk that is asked for ahead, the client says later what its readers took.
         counts = not (get.again or get.due)
@@ -153,9 +154,9 @@ class Session:
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
-            return Found(get.request, *info, source.chunk.digest, data)
+            return _found(get, info, source.chunk.digest, data)
         origin.asked(want)
-        return Found(get.request, *info, source.chunk.digest)
+        return _found(get, info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):
@@ -170,6 +171,22 @@ class Session:
         if last == len(entries):
             self._folder = None
         return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
+
+
+async def _in_turns(incoming: AsyncIterator[Message], turns: Turns) -> AsyncIterator[Message]:
+    """Checking a message and acting on it each take a turn, and a long Held takes several."""
+    async for message in incoming:
+        while isinstance(message, Held) and len(message.kept) > _HELD_STEP:
+            await turns.take()
+            yield Held(message.kept[:_HELD_STEP])
+            message = message._replace(kept=message.kept[_HELD_STEP:])
+        await turns.take()
+        yield message
+        await turns.take()
+
+
+def _found(asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b"") -> Found:
+    return Found(asked.request, info.size, info.modified, info.version, digest, data, info.stale)
 
 
 def _bounded(message: _InOrder) -> _InOrder:

@@ -1,0 +1,115 @@
+"""Answers in the origin's place while it is away, from chunks that the cache holds whole.
+
+The shelf overhears the origin's answers, and so knows each file's latest version and the hashes of
+its chunks. It offers a file only if it can give all of it, and checks each chunk against its hash
+as ever. So what it gives may be old, but is exactly one version. No sockets and no clock.
+"""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field
+
+from xorcast.buffers import Bytes
+from xorcast.chunks import count_chunks, digest_of
+from xorcast.wire.messages import TAG_SIZE, Browse, Found, Get, Listing, Reason, Refused, Request
+from xorcast_client.cache.store import Store
+
+MAX_BYTES = 64 << 20  # of memory, by the estimate below
+_FILE_COST, _CHUNK_COST = 700, 150
+
+
+@dataclass(slots=True)
+class _File:
+    found: Found  # with `data` if that is all of the file
+    confirmed: float
+    digests: dict[int, bytes] = field(default_factory=dict)  # by part
+
+    @property
+    def cost(self) -> int:
+        return _FILE_COST + len(self.found.data) + _CHUNK_COST * len(self.digests)
+
+
+class Shelf:
+    def __init__(self, store: Store, in_use: bool = True) -> None:
+        self._in_use = in_use
+        self._store = store
+        self._files: OrderedDict[str, _File] = OrderedDict()  # the latest confirmed last
+        self._size = 0
+        self._chunk_size = 1
+        self._held: dict[tuple[bytes, int], int] | None = None  # ids by tag and size, while open
+
+    def open(self) -> None:
+        """The origin is away, so the store stays as it is."""
+        if self._held is None:
+            shares = list(self._store.shares.items()) if self._files else []
+            self._held = {(share.tag, share.size): chunk for chunk, share in shares}
+
+    def close(self, chunk_size: int | None = None) -> None:
+        """The origin is back, or has with no `chunk_size` has turned us away."""
+        self._held = None
+        if chunk_size != self._chunk_size:
+            self._files, self._size, self._chunk_size = OrderedDict(), 0, chunk_size or 1
+
+    def overhear(self, asked: Request, answer: Found | Listing | Refused, now: float) -> None:
+        if not self._in_use or isinstance(asked, Browse) or isinstance(answer, Listing):
+            return
+        name, file = asked.name, self._files.get(asked.name)
+        # A download may go on in a version that is no longer the latest, and confirms nothing.
+        version = asked.version if isinstance(asked, Get) else b""
+        if version and not (file and file.found.version == version):
+            return
+        if isinstance(answer, Refused):
+            if answer.reason != Reason.UNAVAILABLE:
+                self._remove(name)
+            return
+        self._remove(name)
+        if not answer.stale:
+            return
+        if not (file and file.found.version == answer.version):
+            file = _File(answer._replace(digest=b"", data=b""), now)
+        if not version:
+            file.found, file.confirmed = file.found._replace(stale=answer.stale), now
+        if isinstance(asked, Get) and answer.digest:
+            file.digests[asked.part] = answer.digest
+            if len(answer.data) == answer.size:
+                file.found = file.found._replace(data=answer.data)
+        self._files[name] = file
+        self._size += file.cost + len(name)
+        while self._size > MAX_BYTES:
+            self._remove(next(iter(self._files)))
+
+    def age(self, name: str, now: float) -> float | None:
+        """Seconds since the origin confirmed the file, if the shelf is open and may offer it."""
+        file = None if self._held is None else self._files.get(name)
+        return age if file and 0 <= (age := now - file.confirmed) <= file.found.stale else None
+
+    def answer(self, asked: Request, now: float) -> Found | None:
+        """A Get's answer holds the verified chunk as its `data`."""
+        if isinstance(asked, Browse) or self.age(asked.name, now) is None:
+            return None
+        file = self._files[asked.name]
+        found, parts = file.found, range(count_chunks(file.found.size, self._chunk_size))
+        if isinstance(asked, Get) and asked.version:
+            if asked.version != found.version:
+                return None
+        elif not (found.data or all(self._id_of(file, part) for part in parts)):
+            return None
+        found = found._replace(request=asked.request, data=b"")
+        if isinstance(asked, Get) and asked.part in parts:
+            data = self._chunk(file, asked.part)
+            if data is None or digest_of(data) != file.digests.get(asked.part):
+                self._remove(asked.name)  # or else each reader would be cut short at this place
+                return None
+            found = found._replace(digest=file.digests[asked.part], data=bytes(data))
+        return found
+
+    def _chunk(self, file: _File, part: int) -> Bytes | None:
+        return file.found.data or self._store.get(self._id_of(file, part))
+
+    def _id_of(self, file: _File, part: int) -> int:
+        """0 unless the store has a share of that chunk which is as long as the chunk."""
+        length = min(self._chunk_size, file.found.size - part * self._chunk_size)
+        return (self._held or {}).get((file.digests.get(part, b"")[:TAG_SIZE], length), 0)
+
+    def _remove(self, name: str) -> None:
+        if file := self._files.pop(name, None):
+            self._size -= file.cost + len(name)
