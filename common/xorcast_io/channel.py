@@ -121,6 +121,8 @@ class Channel:
                     await self._socket.close()
         finally:
             self._writer.cancel()
+            self._control.clear()  # a cycle may keep us for long
+            self._frames.clear()
             self.backlog = 0
             self.meter.close()
 

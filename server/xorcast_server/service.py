@@ -32,6 +32,7 @@ from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.library_size import FIRST_MEASURING, follow_library, measure_library
 from xorcast_server.upkeep.prefetch import prefetch
 from xorcast_server.upkeep.state import State
+from xorcast_server.upkeep.tenure import Tenure
 from xorcast_server.web.app import OriginApp
 
 log = logging.getLogger("xorcast.origin")
@@ -101,7 +102,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
     folder = Folder(root, [state_dir, *secrets], int(settings.max_stale))
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
-    with contextlib.closing(State(state_dir)) as state:
+    with contextlib.closing(State(state_dir)) as state, contextlib.closing(Tenure()) as tenure:
         origin = _resume(settings, state, folder)
         directory = origin.directory
         catalog = Catalog(
@@ -113,10 +114,12 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
             state.save_renewed,
         )
         journal = partial(_note, state)
+        unlisted = state.listed.keys() - directory.entries.keys()
+        tenure.review(directory.holdings.listings, {})
         async with running(origin, catalog, journal, access) as (url, driver, app, driving):
             state.begin(origin.regime, directory.aim, directory.layouts.known)
-            state.record({}, state.listed.keys() - directory.entries.keys())
-            chores = [_keep_saving(state, directory)]
+            state.record({}, unlisted)
+            chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin)]
             if settings.follows_library:
                 chores.append(follow_library(origin, folder, settings))
             if settings.prefetch:
@@ -149,6 +152,12 @@ async def _keep_saving(state: State, directory: Directory) -> None:
             await asyncio.sleep(_SAVE_INTERVAL)
             state.flush()
         state.save_counts(await asyncio.to_thread(directory.counts))
+
+
+async def _keep_tenure(tenure: Tenure, origin: Origin) -> None:
+    while True:
+        await asyncio.sleep(_SAVE_INTERVAL)
+        tenure.review(origin.directory.holdings.listings, origin.members)
 
 
 async def _drain(driver: Driver) -> None:

@@ -17,7 +17,7 @@ from xorcast.policy.cachelist import CacheList
 from xorcast.policy.directory import Directory, Start
 from xorcast.policy.entry import Entry
 from xorcast.policy.gate import Counts, GatedList
-from xorcast.policy.holdings import Delivery
+from xorcast.policy.holdings import SWEEP_STEP, Delivery
 from xorcast.policy.layouts import OWN_STEPS, Aim
 from xorcast.policy.own import Leftovers, OwnParts
 from xorcast.policy.schemes import Scheme
@@ -73,7 +73,9 @@ class AdaptiveDirectory(Directory):
         return super().fill(entry, seat, listeners)
 
     def inventory_ended(self, seat: int) -> None:
-        for entry in [entry for entry in self._own.parts.get(seat, ()) if not entry.usable]:
+        part = self._own.parts.get(seat)
+        lost = [entry for entry in part.by_digest.values() if not entry.holders] if part else []
+        for entry in lost[:SWEEP_STEP]:  # any others leave as their room is needed
             self._own.remove(entry)
 
     def forget(self, seat: int) -> None:

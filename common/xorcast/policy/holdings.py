@@ -23,6 +23,7 @@ class Holdings:
 
     def __init__(self, layouts: Layouts, last_id: int) -> None:
         self.entries: dict[int, Entry] = {}
+        self.listings = 0  # entries that were ever added
         self.used: list[Entry] = []  # listed or asked for, since `take_changes`
         self._layouts = layouts
         self._last_id = last_id
@@ -41,6 +42,7 @@ class Holdings:
 
     def add(self, entry: Entry) -> None:
         self.entries[entry.id] = entry
+        self.listings += 1
         self._last_id = max(self._last_id, entry.id)
         self.used.append(entry)
         if entry.owner == NOBODY:

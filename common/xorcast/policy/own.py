@@ -1,7 +1,7 @@
 """Each client's own part: whole chunks that it has asked for, the least recently used first."""
 
 from collections import deque
-from collections.abc import Iterable
+from itertools import islice
 
 from xorcast.chunks import Want
 from xorcast.coding.slot import Own
@@ -9,7 +9,7 @@ from xorcast.limits import MAX_LISTED
 from xorcast.policy.cachelist import CacheList
 from xorcast.policy.entry import BYTE, Entry
 from xorcast.policy.eviction import LeastRecent
-from xorcast.policy.holdings import Holdings
+from xorcast.policy.holdings import SWEEP_STEP, Holdings
 
 
 class OwnParts:
@@ -68,15 +68,23 @@ class OwnParts:
 class Leftovers:
     """The shares that a client still holds from the shared list, while no fan-out reaches it."""
 
-    def __init__(self, listed: Iterable[Entry], seat: int) -> None:
-        self._held = deque((e, e.weight) for e in listed if (e.usable | e.filling) >> seat & 1)
-        self._size = sum(weight for _, weight in self._held)
+    def __init__(self, listed: CacheList, seat: int) -> None:
+        self._seat = seat
+        if len(listed) <= SWEEP_STEP:
+            self._held = deque(filter(self._holds, listed))
+            self._size = sum(entry.weight for entry in self._held)
+        else:  # counting would stop the origin for too long, so it is taken to hold all
+            self._held, self._size = deque(listed.by_digest.values()), listed.size
+        self._weights = {entry: entry.weight for entry in islice(self._held, SWEEP_STEP)}
 
     def trim(self, limit: int) -> list[Entry]:
         """The stalest, which it must drop for the rest to fit. Some may have left the list."""
         dropped = []
-        while self._size > max(0, limit):
-            entry, weight = self._held.popleft()
-            self._size -= weight
-            dropped.append(entry)
+        while self._held and self._size > max(0, limit):
+            entry = self._held.popleft()
+            self._size -= self._weights.pop(entry, entry.weight)
+            dropped += [entry] if self._holds(entry) else []
         return dropped
+
+    def _holds(self, entry: Entry) -> bool:
+        return bool((entry.usable | entry.filling) >> self._seat & 1)

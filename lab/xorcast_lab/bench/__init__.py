@@ -21,7 +21,8 @@ BENCHMARKS = {
     "growth": "time and memory with ten times the library, the slots or the file size",
     "scale": "rate, origin CPU and control traffic for 1,000 and 10,000 simulated clients",
     "nats": "a NATS hub, and a leaf with 8 clients behind 100 Mbit/s, counted by the kernel",
-    "chaos": "minutes of killed and frozen processes and damaged caches, under load",
+    "pauses": "the origin's longest pause, with 250,000 chunks and clients that come and go",
+    "chaos": "minutes of faults in processes, caches, the library and the link, under load",
 }
 
 

@@ -13,27 +13,32 @@ LONG = ChaosSettings(
     files=32,
     file_size=640 << 10,
     chunk_size=256 << 10,
-    cycles=8,
-    gap=1.5,
+    cycles=5,
+    gap=1.0,
     outages=(0.1, 0.5, 1.0, 2.0, 3.0, 12.0),
     passes=3,
+    mishaps=True,
+    soaks=6,
 )
 
 
 async def measure(setup: Setup) -> Report:
-    settings = ChaosSettings() if setup.quick else LONG
+    settings = ChaosSettings(gap=0.3, mishaps=True, soaks=2) if setup.quick else LONG
+    count = len(schedule(settings)) + settings.soaks * len(schedule(settings, soak=True))
     async with open_testbed(settings.gateways, Link(100e6)) as testbed:
-        with setup.progress("chaos", len(schedule(settings)), "faults") as step:
+        with setup.progress("chaos", count, "faults") as step:
             result = await run_chaos(settings, testbed, step)
     seen = Counter(fetch.outcome for fetch in result.fetches)
     outcomes = {str(outcome): seen[outcome] for outcome in Outcome}
     rates = {"before": result.before, "healing": result.healing, "after": result.after}
     longest = max(fetch.seconds for fetch in result.fetches)
+    halfway, end = result.memory[len(result.memory) // 2 - 1], result.memory[-1]
     figures = {
         "faults": result.done,
         "outcomes": outcomes,
         "longest_seconds": longest,
         "rates": rates,
+        "memory_bytes": result.memory,
     }
     tables = [
         Table(
@@ -48,10 +53,22 @@ async def measure(setup: Setup) -> Report:
             "The kernel's bytes for each byte served",
             [[*rates], [f"{rate:.3f}" for rate in rates.values()]],
         ),
+        Table(
+            "Resident MB after each cycle in which no process ends",
+            [
+                ["", *range(1, len(result.memory) + 1)],
+                ["the origin", *(round(sizes[0] / 1e6, 1) for sizes in result.memory)],
+                [
+                    "the largest client",
+                    *(round(max(sizes[1:]) / 1e6, 1) for sizes in result.memory),
+                ],
+            ],
+        ),
     ]
     targets = [
         Target("wrong answers", seen[Outcome.WRONG], 0),
         Target("hangs", seen[Outcome.HUNG], 0),
+        Target("memory, end ÷ halfway", max(e / h for e, h in zip(end, halfway, strict=True)), 1.1),
         Target("rate after ÷ before", result.after / result.before, 1.1),
     ]
     return Report(figures, tables, targets, result.failures)

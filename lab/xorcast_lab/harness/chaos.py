@@ -6,13 +6,16 @@ import random
 import signal
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
+from xorcast.errors import XorcastError
 from xorcast_io import runtime
+from xorcast_lab.harness import mishaps
 from xorcast_lab.harness.daemons import Daemon
 from xorcast_lab.harness.deployment import Deployment, deploy
+from xorcast_lab.harness.mishaps import CHANGING, GROWING, ServedLibrary
 from xorcast_lab.harness.reader import Fetch, Outcome, Reader, faults, read_all
 from xorcast_lab.harness.scratch import scratch_folder, write_library
 from xorcast_lab.harness.testbed import Testbed
@@ -21,6 +24,8 @@ SIGNALS = ("kill", "freeze", "restart")
 DAMAGES = ("flip", "zero", "truncate", "delete")
 HANG_TIME = 30.0  # seconds without a byte, beyond the longest outage
 _RETRY_PAUSE = 0.1
+_PROBATION = 330.0
+_STATE = "damage the state of"
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class ChaosSettings:
     outages: tuple[float, ...] = (0.2, 1.0)  # seconds that a process stays dead or frozen
     passes: int = 2  # through the library by each reader, to measure a rate
     flags: tuple[str, ...] = ()
+    mishaps: bool = False  # also the faults of mishaps.py, and damage to the state
+    soaks: int = 0  # further cycles, in which no process ends and memory is watched
 
 
 class Fault(NamedTuple):
@@ -56,12 +63,17 @@ class ChaosResult:
     done: Counter[str] = field(default_factory=Counter)  # faults that took effect
     fetches: list[Fetch] = field(default_factory=list)  # among the faults
     failures: list[str] = field(default_factory=list)
+    memory: list[list[int]] = field(default_factory=list)  # of each process, after each soak
 
 
-def schedule(settings: ChaosSettings) -> list[Fault]:
+def schedule(settings: ChaosSettings, soak: bool = False) -> list[Fault]:
     rng, planned, at = random.Random(settings.seed), [], 0.0
     kinds = [(kind, True) for kind in SIGNALS] + [(kind, False) for kind in SIGNALS + DAMAGES]
-    for _ in range(settings.cycles):
+    if settings.mishaps:
+        kinds += [(kind, True) for kind in (_STATE, *mishaps.OF_LIBRARY, *mishaps.OF_PEERS)]
+        kinds += [(kind, False) for kind in mishaps.OF_LINK]
+    kinds = [kind for kind in kinds if not (soak and kind[0] in ("kill", "restart", _STATE))]
+    for _ in range(1 if soak else settings.cycles):
         for kind, at_origin in rng.sample(kinds, len(kinds)):
             at += rng.uniform(0, 2 * settings.gap)
             gateway = None if at_origin else rng.randrange(settings.gateways)
@@ -102,9 +114,12 @@ async def run_chaos(
         *(f"--clients={settings.gateways}", f"--chunk-size={settings.chunk_size}", "--prefetch"),
         *(f"--cache-size={settings.files * settings.file_size // 4}", *settings.flags),
     ]
-    async with scratch_folder() as library:
-        write_library(library, dict.fromkeys(names, settings.file_size), settings.seed)
-        async with deploy(library, settings.gateways, flags, testbed) as deployment:
+    async with scratch_folder() as folder:
+        library, extra = folder / "reference", (GROWING, CHANGING) * settings.mishaps
+        write_library(library, dict.fromkeys([*names, *extra], settings.file_size), settings.seed)
+        served = ServedLibrary(library, folder) if settings.mishaps else None
+        path = served.link if served else library
+        async with deploy(path, settings.gateways, flags, testbed) as deployment:
 
             async def rate(phase: str, passes: int) -> float:
                 """The same requests each time."""
@@ -121,9 +136,18 @@ async def run_chaos(
 
             await deployment.settle()
             result.before = await rate("before the faults", settings.passes)
-            await _Storm(settings, deployment, library, result).run(names, step)
-            for daemon in deployment.daemons:
-                await daemon.ready()
+            storms = [schedule(settings)]
+            storms += [schedule(replace(settings, seed=-n), True) for n in range(settings.soaks)]
+            for number, storm in enumerate(storms):
+                await _Storm(settings, deployment, library, served, result).run(storm, names, step)
+                for daemon in deployment.daemons:
+                    await daemon.ready()
+                if number:
+                    result.memory.append([daemon.memory() for daemon in deployment.daemons])
+            seen = faults(result.fetches, allowed=(Outcome.UNAVAILABLE, Outcome.CUT))
+            result.failures += [f"among the faults: {fault}" for fault in seen]
+            if settings.mishaps:
+                await _await_fanout(deployment)
             result.healing = await rate("just after the faults", 1)
             await deployment.settle(limit=60)
             result.after = await rate("after the faults", settings.passes)
@@ -131,16 +155,30 @@ async def run_chaos(
     return result
 
 
+async def _await_fanout(deployment: Deployment) -> None:
+    """A client that has often fallen back is probed again only after minutes."""
+    deadline = runtime.now() + _PROBATION
+    while runtime.now() < deadline:
+        status = await deployment.status()
+        if all(client["transport"] == status["transport"] for client in status["clients"]):
+            return
+        await asyncio.sleep(1)
+
+
 @dataclass
 class _Storm:
     settings: ChaosSettings
     deployment: Deployment
     library: Path
+    served: ServedLibrary | None
     result: ChaosResult
     over: bool = False
 
-    async def run(self, names: list[str], step: Callable[[int], object]) -> None:
+    async def run(
+        self, planned: list[Fault], names: list[str], step: Callable[[int], object]
+    ) -> None:
         turns = {daemon: asyncio.Lock() for daemon in self.deployment.daemons}
+        link = asyncio.Lock()
 
         async def strike(fault: Fault) -> None:
             await asyncio.sleep(fault.at)
@@ -148,6 +186,8 @@ class _Storm:
             if fault.kind in DAMAGES:  # whether its owner is running or not
                 harmed = damage(daemon.folder, fault.kind, random.Random(fault.seed))
                 self.result.done[f"{fault.kind} a cache file"] += harmed
+            elif fault.kind in mishaps.WORDS:
+                await self._befall(fault, link)
             else:
                 async with turns[daemon]:
                     await self._interrupt(daemon, fault)
@@ -159,15 +199,28 @@ class _Storm:
             for gateway in self.deployment.gateways
             for ranged in (False, True)
         ]
-        strikes = [asyncio.create_task(strike(fault)) for fault in schedule(self.settings)]
+        if self.served:
+            gateway = self.deployment.gateways[0]
+            readers.append(asyncio.create_task(self._read_changing(gateway, self.served)))
+        strikes = [asyncio.create_task(strike(fault)) for fault in planned]
         try:
             await asyncio.gather(*strikes)
             self.over = True
             await asyncio.gather(*readers)
         finally:
             await runtime.cancel(*strikes, *readers)
-        seen = faults(self.result.fetches, allowed=(Outcome.UNAVAILABLE, Outcome.CUT))
-        self.result.failures += [f"among the faults: {fault}" for fault in seen]
+
+    async def _befall(self, fault: Fault, link: asyncio.Lock) -> None:
+        if fault.kind in mishaps.OF_PEERS:
+            await mishaps.pester(self.deployment, fault.kind, fault.outage)
+        elif fault.kind in mishaps.OF_LIBRARY and self.served:
+            await self.served.suffer(fault.kind, fault.outage)
+        elif testbed := self.deployment.testbed:
+            async with link:
+                await mishaps.disturb(testbed, fault.kind, fault.gateway or 0, fault.outage)
+        else:
+            return
+        self.result.done[mishaps.WORDS[fault.kind]] += 1
 
     async def _interrupt(self, daemon: Daemon, fault: Fault) -> None:
         if fault.kind == "freeze":
@@ -179,6 +232,8 @@ class _Storm:
                 await daemon.stop(signal.SIGKILL)
             elif code := await daemon.stop(signal.SIGTERM):
                 self.result.failures.append(f"{daemon.name} exited with {code} on SIGTERM")
+            if fault.kind == _STATE:
+                mishaps.flip_a_bit(daemon.folder / "origin.sqlite", random.Random(fault.seed))
             await asyncio.sleep(fault.outage)
             await daemon.start()
             await daemon.ready()
@@ -192,9 +247,25 @@ class _Storm:
         with contextlib.closing(Reader(gateway.endpoint, patience)) as reader:
             while not self.over:
                 part = range(*sorted(rng.sample(range(self.settings.file_size + 1), 2)))
+                name = GROWING if ranged and self.served and rng.random() < 0.2 else None
+                before = self.served.absences if self.served else 0
                 fetch = await reader.fetch(
-                    self.library, rng.choice(names), part if ranged else None
+                    self.library, name or rng.choice(names), part if ranged else None
                 )
+                absent = self.served and (before % 2 or before != self.served.absences)
+                if absent and fetch.detail == "status 404":
+                    fetch = fetch._replace(outcome=Outcome.UNAVAILABLE)
                 self.result.fetches.append(fetch)
                 if fetch.outcome != Outcome.EXACT:
                     await asyncio.sleep(_RETRY_PAUSE)
+
+    async def _read_changing(self, gateway: Daemon, served: ServedLibrary) -> None:
+        """Either version will do, if it is whole."""
+        with contextlib.closing(Reader(gateway.endpoint)) as reader:
+            while not self.over:
+                with contextlib.suppress(XorcastError):
+                    began, body = runtime.now(), await reader.page(CHANGING)
+                    outcome = Outcome.EXACT if body in served.versions else Outcome.WRONG
+                    fetch = Fetch(CHANGING, outcome, len(body), runtime.now() - began)
+                    self.result.fetches.append(fetch)
+                await asyncio.sleep(_RETRY_PAUSE)

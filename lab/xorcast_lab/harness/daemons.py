@@ -81,6 +81,10 @@ class Daemon:
         assert found
         return int(found[1]) << 10
 
+    def memory(self) -> int:
+        """What is resident now, in bytes. Linux only."""
+        return int(self._proc("statm").split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
     def cpu_seconds(self) -> float:
         """Linux only."""
         fields = self._proc("stat").rpartition(")")[2].split()

@@ -106,7 +106,7 @@ async def deploy(
             own = ["--listen", str(endpoint.address), folder_flag, str(home)]
             return Daemon(name, [*_XORCAST, *arguments, *own], endpoint, home, children)
 
-        origin = await make(0, address, "--state-dir", "serve", str(library.resolve()), *flags)
+        origin = await make(0, address, "--state-dir", "serve", str(library.absolute()), *flags)
         began = runtime.now()
         await start_all([origin])
         start_seconds, url = runtime.now() - began, f"http://{origin.endpoint.address}"
