@@ -112,6 +112,7 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, mo
         await asyncio.to_thread(stack.close)
 
 
+@pytest.mark.smoke
 async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, monkeypatch):
     monkeypatch.setattr(keys, "MOST_DATAGRAMS", 300)
     monkeypatch.setattr(keys, "NOTICE", 0)

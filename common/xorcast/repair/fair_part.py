@@ -4,7 +4,8 @@ That is TFMCC's aim (RFC 4654). But its equation is Reno's, and today's rivals a
 follow that window. Like TCP, it would fill any buffer. So it is held to about half of the most
 that the link has carried for us: alone, we never go so low, and the queue stays short. A queue that
 stands even then shows a rival, and the hold is lifted for a while. It stays on a noisy link, where
-we cannot see the losses that a rival backs off for.
+we cannot see the losses that a rival backs off for. Noise is what is lost while the queue is well
+below its peak.
 """
 
 from math import inf, sqrt
@@ -18,6 +19,9 @@ _PACKET = 2 * 1514
 _HOLD = 0.55
 _RIVALRY = 15.0  # seconds for which the hold is lifted
 _HIDING_NOISE = 0.003
+_NOISE_MEMORY = 1000  # datagrams
+_BELOW_PEAK = 0.02  # seconds of queue
+_FLOOD = 0.15  # so much loss is our own overshoot, or noise that rate control has put on trial
 
 
 class FairPart:
@@ -29,6 +33,8 @@ class FairPart:
         self._last: Sample | None = None
         self._standing = 0  # samples in a row with a queue that stood though we held back
         self._rivalry_ends = -inf
+        self._peak_delay = 0.0
+        self._calm_lost, self._calm_sent = 0.0, 100.0
 
     @property
     def has_rival(self) -> bool:
@@ -37,6 +43,7 @@ class FairPart:
     def observe(self, sample: Sample, rate: float, noise: float, queued: bool) -> float:
         """`rate` is the one that was tried. `queued` says that there is a queue, or just was."""
         last, self._last = self._last or sample, sample
+        noise = max(noise, self._noise(last, sample))
         carried = sample.send_rate * (1 - sample.loss) / (1 - noise) / max(1, sample.stretch)
         self._most_carried = max(self._most_carried, min(rate, carried))
         held = _HOLD * self._most_carried
@@ -56,6 +63,15 @@ class FairPart:
                 self._age = self._restart(rate, sample).back_at
             self._rivalry_ends = sample.at + _RIVALRY
         return min(self._window_rate(), 1.25 * rate, inf if self.has_rival else held)
+
+    def _noise(self, last: Sample, sample: Sample) -> float:
+        self._peak_delay = max(0.99 * self._peak_delay, sample.delay)
+        delay = max(last.delay, sample.delay)
+        if delay < max(_BELOW_PEAK / 2, self._peak_delay - _BELOW_PEAK) and sample.loss < _FLOOD:
+            fade = _NOISE_MEMORY / (_NOISE_MEMORY + sample.datagrams)
+            self._calm_lost = fade * self._calm_lost + sample.loss * sample.datagrams
+            self._calm_sent = fade * self._calm_sent + sample.datagrams
+        return self._calm_lost / self._calm_sent
 
     def _restart(self, rate: float, sample: Sample) -> Cubic:
         round_trip = max(0.001, sample.round_trip + sample.delay)

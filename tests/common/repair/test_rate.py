@@ -39,6 +39,13 @@ def test_beside_one_tcp_flow_each_keeps_a_quarter(path, told):
     assert min(ours, theirs) > 0.25
 
 
+@pytest.mark.smoke
+@pytest.mark.parametrize("loss", [0.005, 0.01])
+def test_noise_too_faint_to_be_put_on_trial_is_no_rivals_doing(loss):
+    link = MemoryLink(Path(10e6, queue=0.2, loss=loss), 1, None, parity=False)
+    assert min(parts(link, 25, 50, [Rival(link, 5)])) > 0.25
+
+
 def test_beside_many_it_takes_no_more_than_twice_its_part():
     link = MemoryLink(Path(RATE, queue=0.4), 1, RATE)
     ours, _ = parts(link, 20, 50, [Rival(link, 2 + number / 3) for number in range(5)])
@@ -73,6 +80,7 @@ def test_bursts_of_loss_do_not_idle_a_long_link():
     assert parts(link, 1, 40)[0] > 0.8
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize("start", [6, 9])
 def test_a_queue_that_was_full_before_we_came_is_no_noise(start):
     link = MemoryLink(Path(10e6, queue=0.2), 1, None, parity=False)

@@ -91,6 +91,7 @@ async def test_datagrams_shrink_to_fit_a_narrow_path(cluster, mtus, caplog):
     assert cluster.driver.fanout.fallbacks == 0
 
 
+@pytest.mark.smoke
 @pytest.mark.parametrize(("mtu", "size", "fits"), [(1000, None, 544), (1280, 1472, 1248)])
 async def test_otherwise_both_ends_name_a_size_that_fits(cluster, mtus, caplog, mtu, size, fits):
     mtus["narrow"] = mtu

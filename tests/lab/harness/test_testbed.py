@@ -142,6 +142,7 @@ async def test_loss_takes_single_datagrams_and_differs_between_clients():
 
 
 @needs_testbed
+@pytest.mark.smoke
 async def test_bursts_of_loss_have_the_given_share_and_length():
     async with open_testbed(1, Link(loss=0.25, loss_burst=5)) as testbed, Children() as children:
         receivers, lost = await listen(testbed, children), set(range(4000))
@@ -154,6 +155,7 @@ async def test_bursts_of_loss_have_the_given_share_and_length():
 
 @needs_testbed
 @pytest.mark.skipif(not os.access("/dev/net/tun", os.W_OK), reason="no tap devices here")
+@pytest.mark.smoke
 async def test_jitter_varies_the_round_trip():
     knock = """
 import socket, sys, time
@@ -169,6 +171,7 @@ for _ in range(16):
 
 
 @needs_testbed
+@pytest.mark.smoke
 async def test_a_datagram_above_the_mtu_vanishes():
     async with open_testbed(1, Link(mtu=1490)) as testbed, Children() as children:
         receivers = await listen(testbed, children)
@@ -178,6 +181,7 @@ async def test_a_datagram_above_the_mtu_vanishes():
 
 
 @needs_testbed
+@pytest.mark.smoke
 async def test_cross_traffic_crosses_the_link_and_stays_out_of_its_count():
     async with open_testbed(1, Link(20e6, cross_traffic=2)) as testbed:
         await eventually(lambda: testbed.rivals.counters().down > 500_000)
