@@ -27,3 +27,15 @@ class ChangedError(XorcastError):
 
 class UnavailableError(XorcastError):
     """The origin cannot be reached, or cannot serve this now."""
+
+
+class NotAtHandError(UnavailableError):
+    """The origin must first fetch the chunk again."""
+
+
+class UpstreamError(UnavailableError):
+    """The web server behind the origin gave no usable answer."""
+
+
+class UpstreamTimeoutError(UpstreamError):
+    """It gave none in time."""

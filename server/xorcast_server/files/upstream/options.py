@@ -1,0 +1,56 @@
+"""How an origin deals with its upstream server."""
+
+import base64
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from xorcast.errors import UserError
+from xorcast_server.files.upstream.site import Prefix
+
+MIN_SPOOLED_CHUNKS = 16
+MAX_FLAGS = 64  # of one kind
+
+
+@dataclass(frozen=True)
+class UpstreamOptions:
+    url: Prefix
+    spool_size: int = 10 << 30
+    spool_dir: Path | None = None  # None for one in the state folder
+    ignore_param: tuple[str, ...] = ()
+    allow_redirect: tuple[Prefix, ...] = ()
+    fresh_for: float | None = None  # seconds; None for the heuristic
+    force_fresh: bool = False
+    upstream_timeout: float = 30.0
+    upstream_ca_file: Path | None = None
+    upstream_auth: str = field(default="", repr=False)
+
+    def __post_init__(self) -> None:
+        if self.force_fresh and self.fresh_for is None:
+            raise UserError("--force-fresh needs --fresh-for")
+        if not 0 < self.upstream_timeout <= 3600:
+            raise UserError("--upstream-timeout must be above 0 and at most 1h")
+        if max(len(self.ignore_param), len(self.allow_redirect)) > MAX_FLAGS:
+            raise UserError(f"--ignore-param and --allow-redirect each take at most {MAX_FLAGS}")
+        if self.upstream_auth and not {" ", ":"} & set(self.upstream_auth):
+            raise UserError("the upstream's credentials must be USER:PASSWORD, or like Bearer TOKEN")
+
+    @property
+    def authorization(self) -> str:
+        """The header's value."""
+        given = self.upstream_auth
+        if ":" in given.partition(" ")[0]:
+            return "Basic " + base64.b64encode(given.encode()).decode()
+        return given
+
+    def tls(self) -> ssl.SSLContext:
+        try:
+            return ssl.create_default_context(cafile=self.upstream_ca_file)
+        except OSError as error:
+            reason = "no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
+            name = str(self.upstream_ca_file)
+            raise UserError(f"cannot use --upstream-ca-file {name!r}: {reason}") from None
+
+    def check_spool(self, chunk_size: int) -> None:
+        if self.spool_size < (least := MIN_SPOOLED_CHUNKS * chunk_size):
+            raise UserError(f"--spool-size must hold {MIN_SPOOLED_CHUNKS} chunks: {least:,} bytes")
