@@ -16,7 +16,7 @@ from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_MESSAGE_SIZE
 from xorcast.wire import messages
-from xorcast.wire.messages import Found, Goodbye, Message, Piece
+from xorcast.wire.messages import Body, Found, Goodbye, Message, Piece
 from xorcast_io import runtime
 from xorcast_io.tcp import TcpMeter
 
@@ -57,6 +57,11 @@ class Channel:
         self._timer: asyncio.TimerHandle | None = None
         self._wrote_at = runtime.now()
         self._writer = asyncio.create_task(self._write())
+
+    @property
+    def queued(self) -> int:
+        """Bytes of messages not yet written."""
+        return self._queued
 
     def send(self, message: Message) -> None:
         if self.closing:
@@ -132,7 +137,7 @@ class Channel:
     def _enqueue(self, message: Message) -> None:
         self._control.append(messages.encode(message))
         self._queued += (size := len(self._control[-1]))
-        self.control_bytes += size - (len(message.data) if isinstance(message, Found) else 0)
+        self.control_bytes += size - (len(message.data) if isinstance(message, Found | Body) else 0)
 
     async def _write(self) -> None:
         with contextlib.suppress(OSError, aiohttp.ClientError):  # the reader sees it too

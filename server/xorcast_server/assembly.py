@@ -13,7 +13,7 @@ from xorcast_io.fanout.registry import make_fanout
 from xorcast_io.listen import Address, listening
 from xorcast_server.core.origin import Origin
 from xorcast_server.driver import Driver, Journal
-from xorcast_server.files.catalog import Catalog
+from xorcast_server.files.supply import Supply
 from xorcast_server.web.app import OriginApp
 
 
@@ -36,7 +36,7 @@ class Running(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def running(
-    origin: Origin, catalog: Catalog, journal: Journal, access: Access
+    origin: Origin, catalog: Supply, journal: Journal, access: Access
 ) -> AsyncIterator[Running]:
     news = asyncio.Event()
     fanout = make_fanout(access.fanout, access.listen.is_loopback, news.set, access.patience)

@@ -4,13 +4,13 @@ import asyncio
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
-from xorcast.chunks import Source
+from xorcast.chunks import Source, Want
 from xorcast.coding.coder import Coder
 from xorcast.coding.slot import Slot
 from xorcast.errors import XorcastError
 from xorcast.seats import mask_of
 from xorcast.wire.frames import header_frame, write_frame
-from xorcast.wire.messages import PROTOCOL, Hello
+from xorcast.wire.messages import PROTOCOL, Hello, Welcome
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import FanOut, Peer
@@ -21,7 +21,7 @@ from xorcast_server.core.history import Sample
 from xorcast_server.core.link import Link
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.totals import Totals
-from xorcast_server.files.catalog import Catalog
+from xorcast_server.files.supply import Supply
 
 Journal = Callable[[Note | actions.Read], None]  # is shown what there is to store or to count
 
@@ -36,7 +36,7 @@ class Driver:
     def __init__(
         self,
         origin: Origin,
-        catalog: Catalog,
+        catalog: Supply,
         fanout: FanOut,
         journal: Journal,
         news: asyncio.Event,
@@ -51,13 +51,14 @@ class Driver:
         self._advanced = asyncio.Event()
         self._journal = journal
         self._coder = Coder()
+        self._tasks = asyncio.TaskGroup()
         self._sockets = Totals()  # of frames' headers, and of connections that have ended
         self._quiet_since: float | None = runtime.now()
 
     async def run(self) -> None:
         """Until cancelled."""
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self.fanout.run())
+        async with self._tasks:
+            self._tasks.create_task(self.fanout.run())
             while True:
                 self._news.clear()
                 todo = self.origin.advance(self._link())
@@ -94,6 +95,8 @@ class Driver:
         """The actions that take no time. Only `run` is given the others."""
         for action in todo:
             match action:
+                case actions.Tell(seat, Welcome() as welcome):
+                    self.peers[seat].channel.send(welcome._replace(targets=self.catalog.remote))
                 case actions.Tell(seat, message):
                     self.peers[seat].channel.send(message)
                 case actions.TellToDrop(seat, chunk_ids):
@@ -108,6 +111,8 @@ class Driver:
                         if want.due is None:
                             self.latency.observe(runtime.now() - want.asked_at)
                     self._journal(action)
+                case actions.Restore(want):
+                    self._tasks.create_task(self._restore(want, self.peers[want.seat]))
                 case actions.Transmit():
                     pass
                 case _:
@@ -165,6 +170,16 @@ class Driver:
             else:
                 outcomes[source], chunks[source.chunk.digest] = outcome
         await self._work(self.origin.chunks_read(outcomes, self._link()), chunks)
+
+    async def _restore(self, want: Want, peer: Peer) -> None:
+        failure = None
+        try:
+            await self.catalog.read_one(want.source)
+        except XorcastError as error:
+            failure = error
+        if self.peers.get(want.seat) is peer:
+            self.carry_out(self.origin.restored(want, failure))
+            self.wake()
 
     async def _transmit(
         self, frames: Sequence[actions.Transmit], chunks: Mapping[bytes, bytes]

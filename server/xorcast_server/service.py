@@ -1,4 +1,4 @@
-"""An origin that serves a folder until it is stopped."""
+"""An origin that serves a folder or a web server until it is stopped."""
 
 import asyncio
 import contextlib
@@ -28,15 +28,20 @@ from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
 from xorcast_server.files.catalog import Catalog
 from xorcast_server.files.library import Folder
+from xorcast_server.files.supply import Supply
+from xorcast_server.files.upstream.library import opened
+from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.library_size import FIRST_MEASURING, follow_library, measure_library
-from xorcast_server.upkeep.prefetch import prefetch
+from xorcast_server.upkeep.prefetch import files_in, prefetch
 from xorcast_server.upkeep.state import State
+from xorcast_server.upkeep.url_list import follow_list, read_list
 from xorcast_server.web.app import OriginApp
 
 log = logging.getLogger("xorcast.origin")
 
 DRAIN_TIME = 5.0
+_STATE_HOME = "XDG_STATE_HOME", ".local/state"
 _SAVE_INTERVAL = 2.0
 _SAVES_FOR_COUNTS = 30
 
@@ -62,11 +67,11 @@ def service_core(
     return Origin(regime, directory, scheduler, roster, upkeep, now)
 
 
-def _resume(settings: ServeSettings, state: State, folder: Folder) -> Origin:
+def _resume(settings: ServeSettings, state: State, folder: Folder | None) -> Origin:
     """It writes nothing, so a start that fails later has given nothing up."""
     kept = settings.keeps(state.regime)
     measures = settings.follows_library or (settings.share is None and not kept)
-    size = measure_library(folder, FIRST_MEASURING) if measures else 0
+    size = measure_library(folder, FIRST_MEASURING) if folder and measures else 0
     start = Start(last_id=state.last_id, aim=settings.aim(state.aim, size))
     if kept:
         listed = [Entry(i, one.source.chunk, *one) for i, one in state.listed.items()]
@@ -80,8 +85,7 @@ def _resume(settings: ServeSettings, state: State, folder: Folder) -> Origin:
 def _default_state_dir(root: Path) -> Path:
     """By the library's name, which outlasts the swap of a link. It once went by the target."""
     named, former = (
-        default_folder("XDG_STATE_HOME", ".local/state", os.fspath(path))
-        for path in (root, root.resolve())
+        default_folder(*_STATE_HOME, os.fspath(path)) for path in (root, root.resolve())
     )
     if os.path.isdir(former) and not os.path.lexists(named):
         with contextlib.suppress(OSError):
@@ -91,36 +95,48 @@ def _default_state_dir(root: Path) -> Path:
     return named
 
 
+def _folder(path: Path, state_dir: Path, settings: ServeSettings) -> Folder:
+    if (root := Folder(path).root).resolve().is_relative_to(os.path.realpath(state_dir)):
+        raise UserError("--state-dir cannot be the folder that is served, or one above it")
+    secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
+    return Folder(root, [state_dir, *secrets], int(settings.max_stale))
+
+
 @contextlib.asynccontextmanager
 async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     """On exit, the requests that are already queued are still served."""
-    root = Folder(settings.folder).root
-    state_dir = settings.state_dir or _default_state_dir(root)
-    if root.resolve().is_relative_to(os.path.realpath(state_dir)):
-        raise UserError("--state-dir cannot be the folder that is served, or one above it")
-    secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
-    folder = Folder(root, [state_dir, *secrets], int(settings.max_stale))
+    library, folder, listed = settings.folder, None, list[str]()
+    if isinstance(library, UpstreamOptions):
+        state_dir = settings.state_dir or default_folder(*_STATE_HOME, str(library.url))
+        listed = read_list(settings.prefetch_list, library.url) if settings.prefetch_list else []
+    else:
+        state_dir = settings.state_dir or _default_state_dir(Folder(library).root)
+        folder = _folder(library, state_dir, settings)
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
-    with contextlib.closing(State(state_dir)) as state:
+    async with contextlib.AsyncExitStack() as stack:
+        state = stack.enter_context(contextlib.closing(State(state_dir)))
         origin = _resume(settings, state, folder)
-        directory = origin.directory
-        catalog = Catalog(
-            folder,
-            origin.regime.layout.chunk_size,
-            INLINE_SIZE,
-            [entry.source for entry in directory.entries.values()],
-            state.renewed,
-            state.save_renewed,
-        )
+        directory, sizes = origin.directory, (origin.regime.layout.chunk_size, INLINE_SIZE)
+        catalog: Supply
+        if folder:
+            known = [entry.source for entry in directory.entries.values()]
+            catalog = Catalog(folder, *sizes, known, state.renewed, state.save_renewed)
+        else:
+            assert isinstance(library, UpstreamOptions)
+            spool = library.spool_dir or state_dir / "spool"
+            upstream = opened(library, spool, *sizes, settings.max_stale)
+            catalog = await stack.enter_async_context(upstream)
         journal = partial(_note, state)
         async with running(origin, catalog, journal, access) as (url, driver, app, driving):
             state.begin(origin.regime, directory.aim, directory.layouts.known)
             state.record({}, state.listed.keys() - directory.entries.keys())
             chores = [_keep_saving(state, directory)]
-            if settings.follows_library:
+            if folder and settings.follows_library:
                 chores.append(follow_library(origin, folder, settings))
-            if settings.prefetch:
-                chores.append(prefetch(driver, folder))
+            if folder and settings.prefetch:
+                chores.append(prefetch(driver, partial(files_in, folder)))
+            if listed:
+                chores.append(follow_list(driver, listed, settings))
             tasks = list(map(asyncio.create_task, chores))
             work = asyncio.gather(driving, *tasks)
             try:

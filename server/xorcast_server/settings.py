@@ -13,6 +13,7 @@ from xorcast.policy.layouts import Aim
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
 from xorcast_server.core.regime import Regime
+from xorcast_server.files.upstream.options import UpstreamOptions
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8470)
 DEFAULT_CLIENTS = 8
@@ -24,7 +25,7 @@ _SHARE_STEPS = 720_720  # a multiple of 1 to 16, so that simple shares stay exac
 
 @dataclass(frozen=True)
 class ServeSettings:
-    folder: Path
+    folder: Path | UpstreamOptions  # the library
     listen: Address = DEFAULT_LISTEN
     clients: int | None = None  # None for DEFAULT_CLIENTS, and more when more stay
     cache_size: int = 1 << 30
@@ -41,6 +42,7 @@ class ServeSettings:
     fanout: FanOutOptions = field(default_factory=FanOutOptions)
     scheme: str | None = None  # None for adaptive, unless a share is given
     max_stale: float = 86_400  # seconds
+    prefetch_list: Path | None = None  # of a web server's files
 
     def __post_init__(self) -> None:
         if self.scheme not in (None, *SERVED_SCHEMES):
@@ -64,6 +66,14 @@ class ServeSettings:
             )
         if self.tls_key and not self.tls_cert:
             raise UserError("--tls-key needs --tls-cert")
+        if isinstance(self.folder, UpstreamOptions) and not self.prefetch_list:
+            if self.prefetch:
+                raise UserError(
+                    "a web server's files cannot be listed, so --prefetch needs --prefetch-list: "
+                    "a file with one URL or path on each line"
+                )
+            if self.follows_library:
+                raise UserError("a web server has no known size, so coded-lrs needs --share")
 
     @property
     def chosen_scheme(self) -> str:

@@ -22,7 +22,7 @@ from xorcast_server.service import serving
 from xorcast_server.settings import ServeSettings
 from xorcast_server.upkeep import library_size
 from xorcast_server.upkeep.state import State
-from xorcast_server.web.session import Session
+from xorcast_server.web.answers import Answers
 
 
 async def cost(cluster, member, name, data):
@@ -180,7 +180,7 @@ async def test_an_origin_that_only_ever_says_welcome_counts_as_gone(cluster, mon
     async def hang_up(*_):
         raise PeerError("no")
 
-    monkeypatch.setattr(Session, "_reply", hang_up)
+    monkeypatch.setattr(Answers, "_reply", hang_up)
     with pytest.raises(UnavailableError, match="goodbye"):
         await asyncio.wait_for(member.files.stat("0"), 10)
 

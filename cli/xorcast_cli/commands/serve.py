@@ -1,4 +1,4 @@
-"""Serve a folder to xorcast clients, until SIGTERM or Ctrl-C."""
+"""Serve a folder or a web server to xorcast clients, until SIGTERM or Ctrl-C."""
 
 import argparse
 import os
@@ -15,6 +15,7 @@ from xorcast_cli.daemon import (
 )
 from xorcast_cli.environment import allow_variables
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
+from xorcast_cli.upstream_flags import add_upstream, library_from
 from xorcast_io import runtime
 from xorcast_io.listen import Address
 from xorcast_server.service import serving
@@ -23,7 +24,7 @@ from xorcast_server.settings import DEFAULT_LISTEN, SERVED_SCHEMES, ServeSetting
 
 def configure(parser: argparse.ArgumentParser) -> None:
     size, add = typed(parse_size), parser.add_argument
-    add("folder", type=Path, metavar="DIR", help="the files to serve")
+    add("folder", metavar="DIR", help="the files to serve: a folder, or the URL of a web server")
     add(
         "--listen",
         type=typed(Address.parse),
@@ -95,6 +96,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--tls-cert", type=Path, metavar="FILE", help="serve over TLS with this PEM certificate")
     add("--tls-key", type=Path, metavar="FILE", help="its key, if that is in another file")
+    add_upstream(parser)
     add_fanout(parser)
     add_token_flags(parser)
     add_log_flags(parser)
@@ -106,6 +108,9 @@ def execute(options: argparse.Namespace) -> int:
     # A token file stays secret even if a flag has overruled it.
     secrets = options.token_file, os.environ.get("XORCAST_TOKEN_FILE")
     options.hidden = tuple(Path(path) for path in secrets if path)
+    library = options.folder = library_from(options)
+    if options.prefetch is None:
+        options.prefetch = bool(options.prefetch_list)
     settings = fill(ServeSettings, options)
     announcer = start_daemon(options)
 
@@ -113,7 +118,7 @@ def execute(options: argparse.Namespace) -> int:
         async with serving(settings) as service:
             announcer.info(
                 "serving %r at %s; each client keeps %.1f%% of a chunk, in %s",
-                str(settings.folder),
+                str(library if isinstance(library, Path) else library.url),
                 service.url,
                 100 * service.driver.origin.directory.placement.share,
                 format_size(settings.cache_size),

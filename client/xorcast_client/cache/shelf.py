@@ -10,7 +10,18 @@ from dataclasses import dataclass, field
 
 from xorcast.buffers import Bytes
 from xorcast.chunks import count_chunks, digest_of
-from xorcast.wire.messages import TAG_SIZE, Browse, Found, Get, Listing, Reason, Refused, Request
+from xorcast.wire.http import CREDENTIALS, only, size_of
+from xorcast.wire.messages import (
+    TAG_SIZE,
+    Browse,
+    Found,
+    Get,
+    Listing,
+    Reason,
+    Refused,
+    Relayed,
+    Request,
+)
 from xorcast_client.cache.store import Store
 
 MAX_BYTES = 64 << 20  # of memory, by the estimate below
@@ -25,7 +36,8 @@ class _File:
 
     @property
     def cost(self) -> int:
-        return _FILE_COST + len(self.found.data) + _CHUNK_COST * len(self.digests)
+        lines = _CHUNK_COST * (len(self.digests) + len(self.found.headers))
+        return _FILE_COST + len(self.found.data) + size_of(self.found.headers) + lines
 
 
 class Shelf:
@@ -49,7 +61,9 @@ class Shelf:
         if chunk_size != self._chunk_size:
             self._files, self._size, self._chunk_size = OrderedDict(), 0, chunk_size or 1
 
-    def overhear(self, asked: Request, answer: Found | Listing | Refused, now: float) -> None:
+    def overhear(
+        self, asked: Request, answer: Found | Listing | Refused | Relayed, now: float
+    ) -> None:
         if not self._in_use or isinstance(asked, Browse) or isinstance(answer, Listing):
             return
         name, file = asked.name, self._files.get(asked.name)
@@ -57,8 +71,12 @@ class Shelf:
         version = asked.version if isinstance(asked, Get) else b""
         if version and not (file and file.found.version == version):
             return
+        if isinstance(answer, Relayed):
+            if answer.status < 500 and not only(asked.headers, CREDENTIALS):
+                self._remove(name)
+            return
         if isinstance(answer, Refused):
-            if answer.reason != Reason.UNAVAILABLE:
+            if answer.reason < Reason.UNAVAILABLE:
                 self._remove(name)
             return
         self._remove(name)
@@ -67,7 +85,7 @@ class Shelf:
         if not (file and file.found.version == answer.version):
             file = _File(answer._replace(digest=b"", data=b""), now)
         if not version:
-            file.found, file.confirmed = file.found._replace(stale=answer.stale), now
+            file.found, file.confirmed = answer._replace(digest=b"", data=file.found.data), now
         if isinstance(asked, Get) and answer.digest:
             file.digests[asked.part] = answer.digest
             if len(answer.data) == answer.size:
@@ -85,6 +103,8 @@ class Shelf:
     def answer(self, asked: Request, now: float) -> Found | None:
         """A Get's answer holds the verified chunk as its `data`."""
         if isinstance(asked, Browse) or self.age(asked.name, now) is None:
+            return None
+        if only(asked.headers, CREDENTIALS):
             return None
         file = self._files[asked.name]
         found, parts = file.found, range(count_chunks(file.found.size, self._chunk_size))

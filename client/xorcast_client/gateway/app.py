@@ -4,23 +4,32 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncGenerator, Mapping
-from email.utils import formatdate
 from urllib.parse import quote
 
 from aiohttp import web
 
 import xorcast
-from xorcast.errors import ChangedError, FolderError, NotFoundError, UserError, XorcastError
+from xorcast.errors import (
+    ChangedError,
+    FolderError,
+    NotFoundError,
+    UpstreamError,
+    UpstreamTimeoutError,
+    UserError,
+    XorcastError,
+)
 from xorcast.limits import MAX_NAME_SIZE
+from xorcast.wire.http import CREDENTIALS, Headers, is_target, only
 from xorcast_client.assembly import Parts
-from xorcast_client.gateway import names, ranges
+from xorcast_client.gateway import heads, names, ranges, targets
 from xorcast_client.gateway.metrics import Metrics
-from xorcast_client.gateway.readers import Readers
+from xorcast_client.gateway.readers import Readers, cut_short
 from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
 from xorcast_client.guesses.hints import hints_of
 from xorcast_client.guesses.span import Span
+from xorcast_client.link.relays import RelayedError
 from xorcast_client.reading.fetches import Fetch
-from xorcast_client.reading.files import FileInfo
+from xorcast_client.reading.files import FileInfo, info_of
 from xorcast_io import runtime
 from xorcast_io.door import IDLE_TIME
 from xorcast_io.metrics import CONTENT_TYPE
@@ -30,8 +39,6 @@ log = logging.getLogger("xorcast.gateway")
 MAX_LINE_SIZE = 4 * MAX_NAME_SIZE  # percent-encoding triples a name
 _ATTEMPTS = 4  # to get the first piece of a file that is changing
 _RETRY = {"Retry-After": "2"}
-# Without no-cache a browser guesses how long a file stays fresh, and misses changes.
-_ALWAYS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
 
 # A response, then its body. Until the first piece is out, a failure can still be answered.
 Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
@@ -43,6 +50,7 @@ class Gateway:
         self.readers = Readers()
         self._files, self._fetcher, self._ahead = parts.files, parts.fetcher, parts.ahead
         self._stale_responses = 0
+        self._private = targets.PrivateFolders()
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits)
@@ -75,42 +83,46 @@ class Gateway:
 
     async def _handle(self, request: web.Request) -> web.StreamResponse:
         if request.method not in ("GET", "HEAD"):
-            return _text(405, "only GET and HEAD are allowed", {"Allow": "GET, HEAD"})
-        try:
-            name = names.name_of(request.rel_url.raw_path)
-        except XorcastError as error:
-            return _text(400 if isinstance(error, UserError) else 404, error)
-        if name.startswith(names.RESERVED):
-            return self._own_page(name.removeprefix(names.RESERVED))
+            return heads.text(405, "only GET and HEAD are allowed", {"Allow": "GET, HEAD"})
+        if page := names.own_page(request.rel_url.raw_path):
+            return self._own_page(page.removeprefix(names.RESERVED))
         asked_at = runtime.now()
         try:
+            if await self.connection.takes_targets():
+                name = targets.target_of(request)
+            else:
+                name = names.name_of(request.rel_url.raw_path)
             async with self.readers.place():
                 return await self._serve(request, name, asked_at)
+        except UserError as error:
+            response = heads.text(400, error)
+        except UpstreamError as error:
+            response = heads.text(504 if isinstance(error, UpstreamTimeoutError) else 502, error)
         except FolderError:
             # Relative, so that it holds below a proxy's prefix.
             step = quote(name.rpartition("/")[2])
-            response = _text(301, "this is a folder", {"Location": f"./{step}/"})
+            response = heads.text(301, "this is a folder", {"Location": f"./{step}/"})
         except NotFoundError as error:
-            response = _text(404, error)
+            response = heads.text(404, error)
         except XorcastError as error:
-            response = _text(503, error, _RETRY)
+            response = heads.text(503, error, _RETRY)
         self._metrics.answered(response.status, runtime.now() - asked_at)
         return response
 
     def _own_page(self, page: str) -> web.Response:
         if page == "status":
-            return web.json_response(self.status(), headers=_ALWAYS)
+            return web.json_response(self.status(), headers=heads.ALWAYS)
         if page == "metrics":
-            headers = _ALWAYS | {"Content-Type": CONTENT_TYPE}
+            headers = heads.ALWAYS | {"Content-Type": CONTENT_TYPE}
             return web.Response(body=self._metrics.render(), headers=headers)
         if page != "health":
-            return _text(404, "no such page: /-/ is reserved")
+            return heads.text(404, "no such page: /-/ is reserved")
         if self.connection.connected:
-            return _text(200, "ok")
-        return _text(503, self.connection.problem or "connecting to the origin", _RETRY)
+            return heads.text(200, "ok")
+        return heads.text(503, self.connection.problem or "connecting to the origin", _RETRY)
 
     async def _serve(self, request: web.Request, name: str, asked_at: float) -> web.StreamResponse:
-        reply = self._file if name and not name.endswith("/") else self._index
+        reply = self._file if is_target(name) or name[-1:] not in "/" else self._index
         for _ in range(_ATTEMPTS - 1):
             with contextlib.suppress(ChangedError):
                 return await self._send(request, reply(request, name), asked_at)
@@ -137,18 +149,20 @@ class Gateway:
             finally:
                 if not complete:
                     self._metrics.cut_short.inc()
-                    if request.transport:
-                        request.transport.abort()
+                    cut_short(request, response)
         return response
 
     async def _file(self, request: web.Request, name: str) -> Reply:
         """Tells the look-ahead what is asked, and shows it the manifests that pass."""
         headers, guessed, manifest = _conditions(request), {}, bytearray()
-        if request.method == "GET" and (asked := ranges.asked_bytes(headers)):
+        sent = targets.forwarded(request) if is_target(name) else ()
+        private = is_target(name) and (name in self._private or only(sent, CREDENTIALS))
+        if request.method == "GET" and not private and (asked := ranges.asked_bytes(headers)):
             hints = hints_of(name, request.headers, request.query)
             guessed = self._ahead.asked(Span(name, *asked), hints)
         try:
-            async with contextlib.aclosing(self._pieces(request, name, headers, guessed)) as pieces:
+            pieces = self._pieces(request, name, headers, sent, guessed)
+            async with contextlib.aclosing(pieces):
                 async for response, info, piece in pieces:
                     if not response.prepared:
                         self._mark_if_stale(name, response)
@@ -158,6 +172,14 @@ class Gateway:
                         if len(manifest) == info.size:
                             await self._ahead.learn(name, info.version, bytes(manifest))
                     yield response, piece
+        except RelayedError as error:
+            with contextlib.closing(relay := error.relay):
+                if relay.status < 300 and not (is_manifest(name) or only(sent, CREDENTIALS)):
+                    self._private.note(name, True)
+                response = heads.of_relay(request, name, relay)
+                yield response, b""
+                while request.method == "GET" and (piece := await relay.read()):
+                    yield response, piece
         finally:
             for fetch in guessed.values():
                 self._fetcher.end(fetch)
@@ -165,32 +187,38 @@ class Gateway:
     def _mark_if_stale(self, name: str, response: web.StreamResponse) -> None:
         if (age := self.connection.shelf.age(name, time.time())) is not None:
             self._stale_responses += 1
-            response.headers["Age"] = str(int(age))
+            before = response.headers.get("Age", "")
+            response.headers["Age"] = str(int(age) + (int(before) if before.isdecimal() else 0))
             response.headers["Cache-Status"] = "xorcast; hit; detail=stale"
 
     async def _pieces(
-        self, request: web.Request, name: str, headers: Mapping[str, str], guessed: dict[int, Fetch]
+        self,
+        request: web.Request,
+        name: str,
+        conditions: Mapping[str, str],
+        sent: Headers,
+        guessed: dict[int, Fetch],
     ) -> AsyncGenerator[tuple[web.StreamResponse, FileInfo, bytes]]:
-        if request.method == "GET" and ranges.wants_everything(headers):
-            # The first piece brings the info.
-            response, pieces = None, self._files.read(name, guessed=guessed)
+        whole = request.method == "GET" and ranges.wants_everything(conditions)
+        if whole and not guessed:
+            found = await self._files.begin(name, guessed, sent)
         else:
-            info = await self._files.stat(name)
-            response, answer = _file_response(name, info, headers)
-            if request.method == "HEAD" or answer.start == answer.stop:
-                yield response, info, b""
-                return
-            pieces = self._files.read(name, info, answer.start, answer.stop, guessed)
+            found = await self._files.find(name, sent)
+        if name in self._private and not is_manifest(name):
+            self._private.note(name, False)
+        (response, answer), info = heads.of_file(name, found, conditions), info_of(found)
+        if request.method == "HEAD" or answer.start == answer.stop:
+            yield response, info, b""
+            return
+        pieces = self._files.read(name, info, answer.start, None if whole else answer.stop, guessed)
         async with contextlib.aclosing(pieces):
-            async for info, piece in pieces:
-                if response is None:
-                    response, _ = _file_response(name, info, headers)
+            async for _, piece in pieces:
                 yield response, info, piece
 
     async def _index(self, request: web.Request, folder: str) -> Reply:
         async with contextlib.aclosing(self._files.pages(folder.removesuffix("/"))) as pages:
             page = await anext(pages)
-            response = web.StreamResponse(headers=_ALWAYS)
+            response = web.StreamResponse(headers=heads.ALWAYS)
             if status := ranges.failed_condition(_conditions(request)):
                 response.set_status(status)
                 yield response, b""
@@ -210,25 +238,3 @@ def _conditions(request: web.Request) -> dict[str, str]:
     wanted = ranges.CONDITIONS + (("Range",) if request.method == "GET" else ())
     given = request.headers
     return {name: ", ".join(given.getall(name)).strip(" \t") for name in wanted if name in given}
-
-
-def _file_response(
-    name: str, info: FileInfo, conditions: Mapping[str, str]
-) -> tuple[web.StreamResponse, ranges.Answer]:
-    now = int(time.time())
-    status, start, stop = answer = ranges.decide(conditions, info, now)
-    headers = _ALWAYS | {"ETag": ranges.etag(info), "Accept-Ranges": "bytes"}
-    if status != 304:
-        headers["Content-Length"] = str(stop - start)
-    if status in (200, 206):
-        headers["Content-Type"] = names.content_type(name)
-        headers["Last-Modified"] = formatdate(min(info.modified, now), usegmt=True)
-    if status == 206:
-        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{info.size}"
-    elif status == 416:
-        headers["Content-Range"] = f"bytes */{info.size}"
-    return web.StreamResponse(status=status, headers=headers), answer
-
-
-def _text(status: int, line: object, headers: Mapping[str, str] | None = None) -> web.Response:
-    return web.Response(status=status, text=f"{line}\n", headers={**_ALWAYS, **(headers or {})})

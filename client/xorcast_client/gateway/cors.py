@@ -10,7 +10,7 @@ from collections.abc import Collection
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from xorcast.errors import UserError, XorcastError
+from xorcast.errors import UserError
 from xorcast_client.gateway import names, ranges
 
 ANY = "*"
@@ -105,7 +105,4 @@ def _is_preflight(request: web.Request) -> bool:
 
 def _is_reserved(request: web.Request) -> bool:
     """No player needs health, status or metrics, and they tell of the network behind."""
-    try:
-        return names.name_of(request.rel_url.raw_path).startswith(names.RESERVED)
-    except XorcastError:
-        return False
+    return bool(names.own_page(request.rel_url.raw_path))

@@ -41,13 +41,19 @@ def asked_bytes(headers: Mapping[str, str]) -> tuple[int, int | None] | None:
     return start, None if stop == _ENDLESS else stop
 
 
-def decide(headers: Mapping[str, str], info: FileInfo, now: int) -> Answer:
-    if status := failed_condition(headers, etag(info), min(info.modified, now)):
+def decide(
+    headers: Mapping[str, str], info: FileInfo, now: int, tag: str = "", dated: bool = True
+) -> Answer:
+    """`tag` is a web server's own ETag. Unless `dated`, it did not say when the file changed."""
+    tag = tag or etag(info)
+    if status := failed_condition(headers, tag, min(info.modified, now) if dated else None):
         return Answer(status)
     whole = Answer(200, 0, info.size)
     if "Range" not in headers or not info.size:  # no Content-Range can describe zero bytes
         return whole
-    if "If-Range" in headers and not _unchanged(headers["If-Range"], info, now):
+    if "If-Range" in headers and not _unchanged(
+        headers["If-Range"], tag, info.modified if dated else now, now
+    ):
         return whole
     spans = _spans(headers["Range"], info.size)
     if spans is None or len(spans) > 1:
@@ -65,19 +71,23 @@ def failed_condition(
         return None if date is None or modified is None else modified > date
 
     if (wanted := headers.get("If-Match")) is not None:
-        if wanted != "*" and tag not in _TAG.findall(wanted):
+        if wanted != "*" and (tag not in _TAG.findall(wanted) or _is_weak(tag)):
             return 412
     elif newer_than("If-Unmodified-Since"):
         return 412
     if (held := headers.get("If-None-Match")) is not None:
         tags = [found.removeprefix("W/") for found in _TAG.findall(held)]
-        return 304 if held == "*" or tag in tags else None
+        return 304 if held == "*" or (tag or "").removeprefix("W/") in tags else None
     return 304 if newer_than("If-Modified-Since") is False else None
 
 
-def _unchanged(validator: str, info: FileInfo, now: int) -> bool:
+def _is_weak(tag: str | None) -> bool:
+    return (tag or "").startswith("W/")
+
+
+def _unchanged(validator: str, tag: str, modified: int, now: int) -> bool:
     """A date counts only once its second is over: until then, it may fit a later version too."""
-    return validator == etag(info) or _date(validator) == info.modified < now
+    return (validator == tag and not _is_weak(tag)) or _date(validator) == modified < now
 
 
 def _spans(header: str, size: int) -> list[tuple[int, int]] | None:

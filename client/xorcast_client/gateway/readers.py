@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import socket
+import struct
 from collections.abc import AsyncIterator, Awaitable
 
 from aiohttp import web
@@ -84,6 +86,16 @@ class Readers:
                 transport.abort()
                 return
             await asyncio.sleep(CROWDED_STALL_TIME - stalled)
+
+
+def cut_short(request: web.Request, response: web.StreamResponse) -> None:
+    """Where only the connection's end marks the body's, that takes a reset."""
+    if transport := request.transport:
+        unframed = response.content_length is None and request.version < (1, 1)
+        if unframed and (connection := transport.get_extra_info("socket")):
+            with contextlib.suppress(OSError):
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        transport.abort()
 
 
 def _transport(request: web.Request) -> asyncio.Transport:

@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
+from xorcast.wire.http import path_of
 from xorcast_client.guesses.hints import MAX_HINTS
 from xorcast_client.guesses.manifest import Manifest
 from xorcast_client.guesses.numbered import NumberedNames
@@ -19,7 +20,7 @@ MAX_GUESSES = 256  # whatever the caller's limit
 
 
 def is_manifest(name: str) -> bool:
-    return name.lower().endswith((".m3u8", ".m3u", ".mpd"))
+    return path_of(name).lower().endswith((".m3u8", ".m3u", ".mpd"))
 
 
 def parse_manifest(name: str, body: bytes) -> Manifest | None:
@@ -28,7 +29,7 @@ def parse_manifest(name: str, body: bytes) -> Manifest | None:
         return None
     # Each parser is imported when it is needed: the first viewer waits for that.
     try:
-        if name.lower().endswith(".mpd"):
+        if path_of(name).lower().endswith(".mpd"):
             from xorcast_client.guesses.dash import parse_dash
 
             return parse_dash(name, body.removeprefix(codecs.BOM_UTF8).lstrip())

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from xorcast.wire.http import is_target
 from xorcast_client.guesses.manifest import Place, Segment, Track
 from xorcast_client.guesses.span import Span
 from xorcast_client.guesses.timeline import MAX_DIGITS, Mark, Timeline
@@ -30,7 +31,7 @@ class Scale(NamedTuple):
 
 def fill(base: str | None, template: str, representation: Mapping[str, str]) -> str | None:
     """The name that a template gives, with its counters still open."""
-    parts = template.partition("?")[0].split("$")
+    parts = (template if is_target(base or "") else template.partition("?")[0]).split("$")
     if len(parts) % 2 == 0 or len(parts) // 2 > MAX_IDENTIFIERS:
         return None
     for index in range(1, len(parts), 2):

@@ -6,6 +6,9 @@ urljoin() will not do: it stops at the root where we must refuse, and it takes a
 import re
 from urllib.parse import unquote_to_bytes
 
+from xorcast.limits import MAX_NAME_SIZE
+from xorcast.wire.http import escaped, is_target, path_of
+
 MAX_URI_LENGTH = 8192  # characters, with the query
 MAX_GUESSED_NAME_SIZE = 1024  # bytes
 RESERVED = "-/"
@@ -18,9 +21,11 @@ def resolve(base: str | None, uri: str) -> str | None:
     """The file or folder that `uri` means beside the name `base`. None is outside the library."""
     if base is None or len(uri) > MAX_URI_LENGTH:
         return None
-    path = uri.strip().partition("#")[0].partition("?")[0]
+    path, mark, query = uri.strip().partition("#")[0].partition("?")
     if _ELSEWHERE.match(path) or _AMBIGUOUS.search(path):
         return None
+    if is_target(base):
+        return _target(base, path, mark + query)
     if not path:
         return base
     steps = [] if path.startswith("/") else base.split("/")[:-1]
@@ -50,3 +55,23 @@ def resolve(base: str | None, uri: str) -> str | None:
 def resolve_file(base: str | None, uri: str) -> str | None:
     name = resolve(base, uri)
     return name if name and not name.endswith("/") else None
+
+
+def _target(base: str, path: str, query: str) -> str | None:
+    """Of a web server's file: escapes stay, and so does the query. The origin checks it further."""
+    if not path:
+        return path_of(base) + escaped(query) if query else base
+    steps = [] if path.startswith("/") else path_of(base).split("/")[1:-1]
+    written = path.removeprefix("/").split("/")
+    for step in written + [""] * (written[-1] in (".", "..")):
+        if step == "..":
+            if not steps:
+                return None
+            steps.pop()
+        elif step != ".":
+            steps.append(step)
+    try:
+        name = escaped("/" + "/".join(steps) + query)
+    except UnicodeError:
+        return None
+    return None if name.startswith("/" + RESERVED) or len(name) > MAX_NAME_SIZE else name

@@ -1,6 +1,7 @@
 """A client's link to its origin. It connects again by itself until it is closed."""
 
 import asyncio
+import contextlib
 import logging
 import random
 from collections import Counter
@@ -9,12 +10,13 @@ from collections.abc import AsyncIterator
 import aiohttp
 
 from xorcast.buffers import Bytes
-from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
+from xorcast.errors import NotFoundError, PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
 from xorcast.wire.messages import (
     FROM_ORIGIN,
     OLDEST_PROTOCOL,
     PROTOCOL,
+    Body,
     Finished,
     Found,
     Goodbye,
@@ -29,8 +31,10 @@ from xorcast.wire.messages import (
     Ready,
     Refused,
     Rekey,
+    Relayed,
     Request,
     Start,
+    Stat,
     Tally,
     Usage,
     Welcome,
@@ -64,6 +68,7 @@ class Connection:
         self.cache: Cache | None = None
         self.chunk_size = 1  # the origin's, as of the last connection
         self.protocol = OLDEST_PROTOCOL  # the same
+        self._targets: bool | None = None  # the same; None before the first
         self.transport = ""  # empty until the origin has settled it
         self.problem: XorcastError | None = None  # why the last connection failed or ended
         self.news = asyncio.Event()  # set when any of the above changes
@@ -107,6 +112,13 @@ class Connection:
         if not self.connected:
             self._impatient.set()
         return await self.requests.ask(request, ticket)
+
+    async def takes_targets(self) -> bool:
+        """Whether the library is a web server. Like a request, it waits for the first contact."""
+        if self._targets is None:
+            with contextlib.suppress(NotFoundError):
+                await self.ask(Stat(0, ".."))  # no library has that
+        return bool(self._targets)
 
     async def run(self) -> None:
         """Until cancelled, or until a UserError shows that trying again cannot help."""
@@ -196,6 +208,7 @@ class Connection:
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.chunk_size, self.protocol = welcome.layout.chunk_size, welcome.protocol
+        self._targets = welcome.targets
         self._end_fallback(self.chunk_size)
         self.ledger.resize(welcome.cache_size, self.store.size)
         self.send(Ready())
@@ -207,14 +220,17 @@ class Connection:
         try:
             await self._read(channel, incoming)
         finally:
+            self.requests.relays.cut_all()
             await self._close_tuner()
             await runtime.cancel(reporting)
 
     async def _read(self, channel: Channel, incoming: AsyncIterator[Message]) -> None:
         frame = bytearray()
         async for message in incoming:
-            if isinstance(message, Found | Listing | Refused):
+            if isinstance(message, Found | Listing | Refused | Relayed):
                 self.requests.answer(message)
+            elif isinstance(message, Body):
+                self.requests.relays.take(*message)
             elif isinstance(message, Piece):
                 frame += message.data
                 if len(frame) > MAX_FRAME_SIZE:

@@ -19,10 +19,12 @@ from xorcast.wire.messages import (
     Listing,
     Message,
     Refused,
+    Relayed,
     Request,
 )
 from xorcast_client.cache.cache import Decoded
 from xorcast_client.cache.shelf import Shelf
+from xorcast_client.link.relays import RelayedError, Relays
 
 _ATTEMPTS = 4
 _CLOSED = "the client is closed"
@@ -55,6 +57,7 @@ class Requests:
         self, send: Callable[[Message], None], distrust: Callable[[list[int]], None], shelf: Shelf
     ) -> None:
         self.retries = self.answers = 0
+        self.relays = Relays(send)
         self._closed = False
         self._send = send
         self._distrust = distrust
@@ -81,6 +84,12 @@ class Requests:
             self._issue(request)
             try:
                 return await request.result
+            except asyncio.CancelledError:
+                result = request.result
+                late = result.done() and not result.cancelled() and result.exception()
+                if isinstance(late, RelayedError):
+                    late.relay.close()
+                raise
             finally:
                 if self._open.pop(request.asked.request, None):
                     self._send(Cancel(request.asked.request))
@@ -114,11 +123,16 @@ class Requests:
         self._closed = True
         self.fail_all(UnavailableError(_CLOSED))
 
-    def answer(self, message: Found | Listing | Refused) -> None:
+    def answer(self, message: Found | Listing | Refused | Relayed) -> None:
         if not (request := self._open.get(message.request)):
+            if isinstance(message, Refused):
+                self.relays.take(message.request, REFUSALS[message.reason](message.text))
             return
         self._shelf.overhear(request.asked, message, time.time())
-        if isinstance(message, Refused):
+        if isinstance(message, Relayed):
+            if not request.result.done():  # or else it is about to be cancelled
+                self._settle(message.request, RelayedError(self.relays.begin(message)))
+        elif isinstance(message, Refused):
             self._settle(message.request, REFUSALS[message.reason](message.text))
         elif isinstance(message, Listing) != isinstance(request.asked, Browse):
             raise PeerError("an answer of the wrong kind")

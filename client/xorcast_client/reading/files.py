@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from xorcast.errors import ChangedError, NotFoundError, UnavailableError, XorcastError
 from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
+from xorcast.wire.http import Headers
 from xorcast.wire.messages import Browse, Found, Get, Listing, Stat
 from xorcast_client.reading.fetches import Fetch, Fetcher
 from xorcast_io import runtime
@@ -44,9 +45,20 @@ class Files:
         self._readers = 0
 
     async def stat(self, name: str) -> FileInfo:
-        found = await self._connection.ask(Stat(0, _checked(name)))
+        return info_of(await self.find(name))
+
+    async def find(self, name: str, headers: Headers = ()) -> Found:
+        found = await self._connection.ask(Stat(0, _checked(name), headers))
         assert isinstance(found, Found)
-        return _info(found)
+        return found
+
+    async def begin(
+        self, name: str, guessed: MutableMapping[int, Fetch], headers: Headers = ()
+    ) -> Found:
+        """Like `find`, but the first chunk is already on its way, in `guessed`."""
+        first = guessed[0] = self._fetcher.start(Get(0, _checked(name), 0, headers=headers))
+        await asyncio.wait([first.ticket.announced, first.task], return_when="FIRST_COMPLETED")
+        return first.announced or first.task.result()
 
     async def entries(self, folder: str) -> list[tuple[str, int]]:
         """Names and sizes, sorted. A folder's name ends in a slash."""
@@ -81,14 +93,16 @@ class Files:
         if info is None and (ranged or guessed):
             info = await self.stat(name)
         window: deque[_Part] = deque()
+        begun: dict[int, Fetch] = {}
         self._readers += 1
         try:
-            info = info or await self._begin(_checked(name), window)
+            if not info:
+                info, guessed = info_of(await self.begin(name, begun)), begun
             stop = info.size if stop is None else min(stop, info.size)
             if start >= stop:
                 yield info, b""
             size = self._connection.chunk_size  # a version holds for one chunk size only
-            parts = range(start // size + len(window), -(-stop // size))
+            parts = range(start // size, -(-stop // size))
             most = max(2, min(_MOST_AHEAD, READ_AHEAD // size))
             depth = 1 if ranged else min(most, max(2, _FIRST_READ_AHEAD // size))
             pace = 0.0  # seconds that the reader takes for a chunk
@@ -125,15 +139,9 @@ class Files:
                 pace += (runtime.now() - given_at - pace) / 2
         finally:
             self._readers -= 1
-            for _, _, coming in window:
+            for coming in (*begun.values(), *(part.source for part in window)):
                 if isinstance(coming, Fetch):
                     fetcher.end(coming)
-
-    async def _begin(self, name: str, window: deque[_Part]) -> FileInfo:
-        """Ask for the first chunk, and return as soon as we know how many more to ask for."""
-        window.append(_Part(0, 0, first := self._fetcher.start(Get(0, name, 0))))
-        await asyncio.wait([first.ticket.announced, first.task], return_when="FIRST_COMPLETED")
-        return _info(first.announced or first.task.result())
 
     def _ask(self, name: str, info: FileInfo, part: int, wanted: int, due: float | None) -> Fetch:
         if due is None:
@@ -151,12 +159,12 @@ class Files:
         if source.ahead:
             with contextlib.suppress(XorcastError):
                 await source.task
-            if not (source.found and _info(source.found) == info):  # it was asked for long ago
+            if not (source.found and info_of(source.found) == info):  # it was asked for long ago
                 self._fetcher.end(source)
                 source = self._ask(name, info, part, wanted, None)
                 window[0] = _Part(part, wanted, source)
         found = await source.task
-        if _info(found) != info:
+        if info_of(found) != info:
             raise ChangedError(f"{name!r} has changed")
         window.popleft()
         if source.ahead:
@@ -172,7 +180,7 @@ class Files:
                 self._recent_size -= len(self._recent.popitem(last=False)[1].data)
 
 
-def _info(found: Found) -> FileInfo:
+def info_of(found: Found) -> FileInfo:
     return FileInfo(found.size, found.modified, found.version.hex())
 
 

@@ -25,7 +25,9 @@ PARTIAL = (
 MAX_HEADERS_SIZE = 32 << 10  # characters of one request's, or one response's
 MAX_BODY_PIECE = 64 << 10  # of a relayed response; also what is sent before any More
 
-_UNSAFE = re.compile(r'[^!-~\ufdd0\ufdd1]|["#<>]')  # the two that no text has mark a template's gaps
+_UNSAFE = re.compile(
+    r'[^!-~\ufdd0\ufdd1]|["#<>]'
+)  # the two that no text has mark a template's gaps
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 

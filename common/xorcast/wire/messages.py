@@ -11,11 +11,14 @@ from xorcast.errors import (
     NotFoundError,
     PeerError,
     UnavailableError,
+    UpstreamError,
+    UpstreamTimeoutError,
     XorcastError,
 )
 from xorcast.limits import MAX_LIST
 from xorcast.placement.layout import Layout
 from xorcast.wire import records
+from xorcast.wire.http import Headers
 
 OLDEST_PROTOCOL = 1
 PROTOCOL = 2
@@ -53,11 +56,13 @@ class Get(NamedTuple):
     wanted: int = 0  # bytes that readers take; 0 for just the whole chunk
     due: int = 0  # milliseconds until a reader will probably want it; 0 if one is waiting
     doubt: int = 0  # the chance in per cent that none will
+    headers: Headers = ()  # the reader's, with a target and no version
 
 
 class Stat(NamedTuple):
     request: int
     name: str
+    headers: Headers = ()
 
 
 class Browse(NamedTuple):
@@ -74,6 +79,13 @@ class Hurry(NamedTuple):
     """A reader now waits for a Get that had a `due`."""
 
     request: int
+
+
+class More(NamedTuple):
+    """The origin may send so many more bytes of a relayed body."""
+
+    request: int
+    size: int
 
 
 class Tally(NamedTuple):
@@ -134,6 +146,7 @@ class Welcome(NamedTuple):
     epoch: bytes  # shares that were kept under another epoch are worthless
     layout: Layout
     cache_size: int
+    targets: bool = False  # the library is a web server
 
 
 class Found(NamedTuple):
@@ -144,6 +157,20 @@ class Found(NamedTuple):
     digest: bytes = b""  # of the chunk; empty if none follows
     data: bytes = b""  # the chunk itself, if it is too small to be worth a slot
     stale: int = 0  # seconds for which this version may be served while the origin is away
+    headers: Headers = ()  # the web server's, unless a version was asked for
+
+
+class Relayed(NamedTuple):
+    """In place of a Found: the web server's answer is for this client alone, and Body follows."""
+
+    request: int
+    status: int
+    headers: Headers
+
+
+class Body(NamedTuple):
+    request: int
+    data: bytes  # empty at the end
 
 
 class Reason(IntEnum):
@@ -151,6 +178,8 @@ class Reason(IntEnum):
     FOLDER = 1
     CHANGED = 2
     UNAVAILABLE = 3
+    UPSTREAM = 4
+    UPSTREAM_TIMEOUT = 5
 
 
 REFUSALS: dict[Reason, type[XorcastError]] = {
@@ -158,6 +187,8 @@ REFUSALS: dict[Reason, type[XorcastError]] = {
     Reason.FOLDER: FolderError,
     Reason.CHANGED: ChangedError,
     Reason.UNAVAILABLE: UnavailableError,
+    Reason.UPSTREAM: UpstreamError,
+    Reason.UPSTREAM_TIMEOUT: UpstreamTimeoutError,
 }
 
 
@@ -219,11 +250,11 @@ class Goodbye(NamedTuple):
 
 Request = Get | Stat | Browse  # the client numbers these, and each gets an answer
 ClientMessage = (
-    Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage | Hurry | Tally
+    Hello | Held | Ready | Get | Stat | Browse | Cancel | Finished | Usage | Hurry | Tally | More
 )
 Feedback = Joined | Heard | Glimpsed | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start | Rekey
-Message = ClientMessage | Feedback | OriginMessage
+Message = ClientMessage | Feedback | OriginMessage | Relayed | Body
 
 FROM_CLIENT: dict[int, type[Message]] = {
     1: Hello,
@@ -241,6 +272,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     13: Hurry,
     14: Tally,
     15: Glimpsed,
+    16: More,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,
@@ -253,13 +285,15 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     39: Offer,
     40: Start,
     41: Rekey,
+    42: Relayed,
+    43: Body,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 
 
-def refusal(request: int, error: XorcastError) -> Refused:
+def refusal(request: int, error: XorcastError, protocol: int = OLDEST_PROTOCOL) -> Refused:
     reason = next((r for r, kind in REFUSALS.items() if type(error) is kind), Reason.UNAVAILABLE)
-    return Refused(request, reason, str(error))
+    return Refused(request, min(reason, Reason.UNAVAILABLE) if protocol < 2 else reason, str(error))
 
 
 def encode(message: Message) -> bytes:

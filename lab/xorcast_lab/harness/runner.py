@@ -199,7 +199,7 @@ def _failures(
     @cache
     def expected(name: str) -> str | None:
         try:
-            (size, _, version, _), digest = library.info(name), blake3()
+            (size, _, version, *_), digest = library.info(name), blake3()
             for start in range(0, size, LARGE_CHUNK_SIZE):
                 length = min(LARGE_CHUNK_SIZE, size - start)
                 digest.update(library.read(name, version, start, length))

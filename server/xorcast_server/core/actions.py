@@ -46,6 +46,12 @@ class Read(NamedTuple):
     turn: int = 0
 
 
+class Restore(NamedTuple):
+    """The want has left its queue, until its chunk is at hand. Answer with `Origin.restored`."""
+
+    want: Want
+
+
 class Transmit(NamedTuple):
     """Encode one frame from the chunks that were just read, and send it."""
 
@@ -95,4 +101,4 @@ class SaveAim(NamedTuple):
 
 
 Note = Served | SaveList | SaveSource | SaveSeats | SaveAim  # these need no socket
-Action = Tell | TellToDrop | Invite | Dismiss | Read | Transmit | Note
+Action = Tell | TellToDrop | Invite | Dismiss | Read | Restore | Transmit | Note

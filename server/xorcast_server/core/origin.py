@@ -14,7 +14,7 @@ from xorcast.chunks import STRIPES, Source, Want
 from xorcast.coding.plan import Plan
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import NOBODY, Route, split
-from xorcast.errors import ChangedError, UnavailableError, XorcastError
+from xorcast.errors import ChangedError, NotAtHandError, PeerError, UnavailableError, XorcastError
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import BYTE
 from xorcast.policy.holdings import Delivery
@@ -131,6 +131,22 @@ class Origin:
         size = want.chunk.length
         return [self._count([want], 1, size, size, size)]
 
+    def restored(self, want: Want, error: XorcastError | None) -> list[Action]:
+        """It becomes urgent, since it may have been hurried meanwhile."""
+        try:
+            if not error:
+                self.scheduler.add(want._replace(last=STRIPES, due=None))
+                return []
+        except PeerError as full:
+            error = full
+        protocol = 1 if self.directory.old >> want.seat & 1 else PROTOCOL
+        return [actions.Tell(want.seat, refusal(want.request, error, protocol))]
+
+    def relayed(self, size: int) -> None:
+        """Bytes went to their asker alone, as they would through any cache."""
+        for name in ("requested", "plain_cache", "lacked", "payload", "ideal"):
+            setattr(self.counts, name, getattr(self.counts, name) + size)
+
     def cancelled(self, seat: int, request: int) -> None:
         self.scheduler.cancel(seat, request)
 
@@ -150,10 +166,10 @@ class Origin:
         """A chunk that the caches could take in idle time."""
         self.errands.offer(source)
 
-    def outgrown(self, share: Fraction) -> None:
+    def measured(self, share: Fraction) -> None:
         """The library's size calls for this share, unless the requests have shown a better one."""
         if share != (aim := self.directory.aim).share and not aim.learned:
-            self.directory.steer(aim._replace(share=share), "the library has grown")
+            self.directory.steer(aim._replace(share=share), "the library's size calls for it")
 
     def sampled(self, sample: Sample) -> None:
         self.history.add_sample(sample)
@@ -199,7 +215,10 @@ class Origin:
         for want in wants:
             if isinstance(error := outcomes[want.source], XorcastError):
                 self.scheduler.cancel(want.seat, want.request)
-                refusals.append(actions.Tell(want.seat, refusal(want.request, error)))
+                if isinstance(error, NotAtHandError):
+                    refusals.append(actions.Restore(want))
+                else:
+                    refusals.append(actions.Tell(want.seat, refusal(want.request, error)))
         if not (wants := [want for want in wants if isinstance(outcomes[want.source], Source)]):
             return refusals
         directory = self.directory

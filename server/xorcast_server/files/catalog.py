@@ -10,8 +10,10 @@ from typing import TypeVar
 from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast.limits import MAX_LISTED
+from xorcast.wire.http import Headers
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
+from xorcast_server.files.supply import Outcomes
 
 MAX_DIGESTS = MAX_LISTED
 
@@ -19,7 +21,7 @@ Key = TypeVar("Key")
 
 
 class Catalog:
-    """Files up to `inline_size` go in the answer, uncached. `known` are an earlier run's hashes."""
+    """A `Supply` from a local library. `known` are an earlier run's hashes."""
 
     def __init__(
         self,
@@ -33,6 +35,7 @@ class Catalog:
         self.library = library
         self.chunk_size = chunk_size
         self.inline_size = inline_size
+        self.remote = False
         # New versions for files whose bytes changed while their times did not (through mmap, say).
         self.renewed = dict(renewed or {})
         self._on_renewal = on_renewal
@@ -41,13 +44,12 @@ class Catalog:
         for _, version, start, chunk in known:
             self._note(version, start, chunk.digest)
 
-    async def info(self, name: str) -> FileInfo:
+    async def info(self, name: str, headers: Headers = ()) -> FileInfo:
         return self._public((await self._edition(name, b"")).info)
 
     async def locate(
-        self, name: str, part: int, version: bytes = b""
+        self, name: str, part: int, version: bytes = b"", headers: Headers = ()
     ) -> tuple[FileInfo, Source | None]:
-        """A file, and one of its chunks if it has so many. All under one version fit together."""
         edition = await self._edition(name, version)
         info, start = self._public(edition.info), part * self.chunk_size
         length = min(self.chunk_size, info.size - start)
@@ -62,11 +64,14 @@ class Catalog:
         self._note(edition.info.version, start, digest := edition.digests[start])
         return info, Source(name, edition.info.version, start, Chunk(digest, length))
 
-    async def read(
-        self, sources: Iterable[Source], follow: bool = False
-    ) -> dict[Source, tuple[Source, bytes] | XorcastError]:
-        """Where each chunk was found and its checked bytes, or the reason why they are gone."""
-        found: dict[Source, tuple[Source, bytes] | XorcastError] = {}
+    async def entries(self, name: str) -> list[tuple[str, int]]:
+        return await asyncio.to_thread(self.library.entries, name)
+
+    def status(self) -> None:
+        return None
+
+    async def read(self, sources: Iterable[Source], follow: bool = False) -> Outcomes:
+        found = Outcomes()
         for source, data in (await self._read(sources, exactly=follow)).items():
             found[source] = data if isinstance(data, XorcastError) else (source, data)
             if follow and isinstance(data, ChangedError):

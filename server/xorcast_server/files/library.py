@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from xorcast.errors import ChangedError, FolderError, NotFoundError, UnavailableError, UserError
+from xorcast.wire.http import Headers
 from xorcast_server.files.paths import Inode, Secrets, check, inode_of, missing, opened
 
 # File times tick coarsely. Until they have moved on, a second write would go unnoticed.
@@ -24,6 +25,7 @@ class FileInfo(NamedTuple):
     modified: int  # seconds since 1970
     version: bytes  # differs between any two files, and between two contents of one
     stale: int = 0  # seconds for which clients may serve it while the origin is away
+    headers: Headers = ()  # a web server's
 
 
 class Mark(NamedTuple):

@@ -33,4 +33,4 @@ async def follow_library(origin: Origin, folder: Folder, settings: ServeSettings
         pause = max(_INTERVAL, 200 * (runtime.now() - began))
         aim = origin.directory.aim
         # A library that has shrunk may be half copied, and a share that is too small does no harm.
-        origin.outgrown(min(aim.share, settings.fixed_share(aim.seats, size, aim.share)))
+        origin.measured(min(aim.share, settings.fixed_share(aim.seats, size, aim.share)))

@@ -38,6 +38,16 @@ _GAUGES = [
     ("listed_chunks", "listed_chunks", "Chunks in the cache list."),
     ("cache_size_bytes", "cache_size", "The most that each client may cache."),
 ]
+_SERVER_COUNTERS = [
+    ("requests", "requests", "Requests to the upstream server."),
+    ("bytes", "bytes", "Bytes of the bodies that it sent."),
+    ("errors", "errors", "Times that it gave no answer, a status from 500 on, or a short body."),
+    ("stale_responses", "stale_responses", "Served past their time, because it had failed."),
+]
+_SERVER_GAUGES = [
+    ("spool_bytes", "spool_bytes", "Chunks on the origin's disk."),
+    ("spool_size_bytes", "spool_size", "The most that the spool may hold."),
+]
 _PER_CLIENT = [
     (GaugeMetricFamily, "loss_ratio", "loss", "The part of the datagrams lately missed."),
     (GaugeMetricFamily, "cache_bytes", "cache_bytes", "Shares held, as the client reports."),
@@ -61,6 +71,9 @@ class Metrics:
         status = self._status()
         yield from self._overall(status)
         yield from from_status(_PREFIX, {**status, **status["totals"]}, _COUNTERS, _GAUGES)
+        if server := status["upstream_server"]:
+            prefix = _PREFIX + "upstream_server_"
+            yield from from_status(prefix, server, _SERVER_COUNTERS, _SERVER_GAUGES)
         yield from _clients(status["clients"])
 
     def _overall(self, status: Mapping[str, Any]) -> Iterator[Metric]:

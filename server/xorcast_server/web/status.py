@@ -31,6 +31,7 @@ def status_of(driver: Driver) -> dict[str, object]:
         "askers_per_slot": totals.askers / totals.slots if totals.slots else None,
         "fallbacks": fanout.fallbacks,
         "totals": counts,
+        "upstream_server": driver.catalog.status(),
         "uptime_seconds": round(now.seconds, 3),
         "unsent_bytes": now.unsent,
         "coding_gain": totals.lacked / totals.payload if totals.payload else None,

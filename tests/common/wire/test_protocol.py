@@ -317,12 +317,12 @@ def test_the_golden_frame():
         (messages.Hello(1, b"\xab\xcd", "tv"), "96 01 01 c402abcd a27476 00 a0"),
         (messages.Held(((300, b"\xff"),), (5,)), "94 02 91 92 cd012c c401ff 9105 c2"),
         (messages.Ready(), "91 03"),
-        (messages.Get(7, "é", 128, whole=True), "9b 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00"),
+        (messages.Get(7, "é", 128, whole=True), "9c 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00 90"),
         (messages.Report(9, 8, 0, 2, ((2, 1, b"\4"),), 7), "97 0c 09080002 91 930201c40104 07"),
         (
             messages.Welcome(1, 3, b"e", layout_of(2, (1, 2), (2, ("words", (2, 1, 1), 1))), 64),
-            "96 20 01 03 c40165 95 02 920102 cd0190 cf0000010000000005"
-            "91 92 02 91 93 a5776f726473 93020101 01 40",
+            "97 20 01 03 c40165 95 02 920102 cd0190 cf0000010000000005"
+            "91 92 02 91 93 a5776f726473 93020101 01 40 c2",
         ),
         (messages.Refused(7, messages.Reason.CHANGED, ""), "94 22 07 02 a0"),
         (messages.Piece(True, b"\0"), "93 24 c3 c40100"),
@@ -336,7 +336,11 @@ def test_golden_messages(message, golden):
 
 def test_unknown_fields_are_ignored_and_defaults_may_be_left_off():
     data = msgpack.packb([[7, 1, "new"], [4, 2, "a", 0], [12, 0, 0, 0, 0, [[1, 2, b"", "new"]], 0]])
-    expected = [(1,), (2, "a", 0, b"", False, 0, False, 0, 0, 0), (0, 0, 0, 0, ((1, 2, b""),), 0)]
+    expected = [
+        (1,),
+        (2, "a", 0, b"", False, 0, False, 0, 0, 0, ()),
+        (0, 0, 0, 0, ((1, 2, b""),), 0),
+    ]
     assert messages.decode(data, messages.FROM_CLIENT) == expected
 
 

@@ -5,13 +5,18 @@ first response. Without those, a body is only read from its start, so the known 
 its first chunks; a second body continues the first only after it has matched them all.
 """
 
-from xorcast.errors import UpstreamError
 import asyncio
 import contextlib
 from collections.abc import Callable
 
 from xorcast.chunks import Chunk, count_chunks, digest_of
-from xorcast.errors import ChangedError, UnavailableError, UpstreamTimeoutError, XorcastError
+from xorcast.errors import (
+    ChangedError,
+    UnavailableError,
+    UpstreamError,
+    UpstreamTimeoutError,
+    XorcastError,
+)
 from xorcast.wire.http import Headers
 from xorcast_io import runtime
 from xorcast_server.files.upstream import rules
@@ -32,7 +37,7 @@ class Download:
     """The parts from `next` up to `stop` are on their way."""
 
     def __init__(self, first: int, stop: int) -> None:
-        self.next = self.wanted = first
+        self.first = self.next = self.wanted = first
         self.stop = stop
         self.tail = bytearray()  # what has come of the next part
         self.size = UNKNOWN  # of a body without a length, once that has ended
@@ -90,7 +95,7 @@ class Downloads:
             await download.until(lambda: download.next > part)  # noqa: B023
             if download.next > part and (digest := self._index.digest(stored.version, part)):
                 break
-            failures += 1
+            failures += not (stored.ranges and download.first < download.next <= part)
             final = isinstance(download.error, ChangedError | UpstreamTimeoutError)
             if download.error and (final or failures >= _FAILURES):
                 raise download.error

@@ -20,11 +20,15 @@ class Growing:
     async def read(self, most: int) -> bytes:
         download, (part, skip) = self._download, divmod(self._place, self._chunk_size)
         download.want(part)
-        await download.until(lambda: download.next > part or len(download.tail) > skip)
+
+        def in_tail() -> int:
+            return self._place - download.next * self._chunk_size
+
+        await download.until(lambda: in_tail() < len(download.tail))
         if download.next > part:
             data = (await self._spooled(part))[skip : skip + most]
         else:
-            data = bytes(download.tail[skip : min(skip + most, self._chunk_size)])
+            data = bytes(download.tail[in_tail() : in_tail() + most])
         if not data:
             await download.until(lambda: False)
             if self._place != download.size:

@@ -33,7 +33,9 @@ class UpstreamOptions:
         if max(len(self.ignore_param), len(self.allow_redirect)) > MAX_FLAGS:
             raise UserError(f"--ignore-param and --allow-redirect each take at most {MAX_FLAGS}")
         if self.upstream_auth and not {" ", ":"} & set(self.upstream_auth):
-            raise UserError("the upstream's credentials must be USER:PASSWORD, or like Bearer TOKEN")
+            raise UserError(
+                "the upstream's credentials must be USER:PASSWORD, or like Bearer TOKEN"
+            )
 
     @property
     def authorization(self) -> str:

@@ -133,7 +133,10 @@ class Responses:
             reply.close()
             return await self._probe(target, sent, known, 0)
         if reply.status == 304:
-            tag, ours = header(reply.headers, "etag"), header(known.headers if known else (), "etag")
+            tag, ours = (
+                header(reply.headers, "etag"),
+                header(known.headers if known else (), "etag"),
+            )
             asked = known and rules.conditions(known) and same_place(reply.url, known.url)
             usable = bool(asked) and tag.removeprefix("W/") in ("", ours.removeprefix("W/"))
         else:

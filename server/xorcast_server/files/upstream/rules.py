@@ -1,4 +1,4 @@
-"""What a shared cache may store and for how long (RFC 9111), and when parts may be joined (RFC 9110).
+"""What a shared cache may store and for how long (RFC 9111), and which parts fit (RFC 9110).
 
 No sockets and no clock: times are seconds since 1970.
 """

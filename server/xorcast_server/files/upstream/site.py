@@ -18,7 +18,9 @@ from xorcast.wire.http import escaped, is_target, path_of
 _DECODINGS = 4
 _DOTS = re.compile(rb"(?:^|[/\\])\s*\.\.?[.\s]*(?:$|[/\\;?#])")
 # NUL, and spellings of dots and slashes that lax decoders accept: overlong UTF-8, and %u002e.
-_DISGUISED = re.compile(rb"\x00|\xc0[\xae\xaf]|\xc1\x9c|\x80[\xae\xaf](?<=[\xe0\x80]..)|%[uU]00", re.S)
+_DISGUISED = re.compile(
+    rb"\x00|\xc0[\xae\xaf]|\xc1\x9c|\x80[\xae\xaf](?<=[\xe0\x80]..)|%[uU]00", re.S
+)
 
 
 class Prefix(NamedTuple):

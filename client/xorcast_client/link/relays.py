@@ -1,0 +1,90 @@
+"""Responses of a web server that come to this client alone. They enter no cache."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+
+from xorcast.errors import PeerError, UnavailableError, XorcastError
+from xorcast.limits import MAX_RELAYS
+from xorcast.wire.http import MAX_BODY_PIECE, as_text
+from xorcast.wire.messages import Cancel, Message, More, Relayed
+
+WINDOW = 1 << 20  # bytes that the origin may be ahead of a reader
+
+
+class Relay:
+    """Close it, unless it is read to its end."""
+
+    def __init__(self, head: Relayed, send: Callable[[Message], None]) -> None:
+        if not 200 <= head.status < 600:
+            raise PeerError(f"a response with status {head.status}")
+        self.status, self.headers = head.status, as_text(head.headers)
+        self.open = True  # more may come
+        self._request, self._send = head.request, send
+        self._pieces: deque[bytes | XorcastError] = deque()
+        self._news = asyncio.Event()
+        self._credit = MAX_BODY_PIECE  # the origin's
+        self._taken = self._unread = 0
+
+    async def read(self) -> bytes:
+        """Empty at the end. Raises XorcastError if the body was cut short."""
+        # The window opens as the reader goes on, so one that hangs up has wasted little.
+        room = min(WINDOW, 4 * self._taken) - self._credit - self._unread
+        if self.open and room >= MAX_BODY_PIECE:
+            self._credit += room
+            self._send(More(self._request, room))
+        while not self._pieces:
+            self._news.clear()
+            await self._news.wait()
+        if isinstance(piece := self._pieces.popleft(), XorcastError):
+            raise piece
+        self._taken += len(piece)
+        self._unread -= len(piece)
+        return piece
+
+    def close(self) -> None:
+        if self.open:
+            self.open = False
+            self._send(Cancel(self._request))
+
+    def take(self, piece: bytes | XorcastError) -> None:
+        if isinstance(piece, bytes):
+            if len(piece) > self._credit:
+                raise PeerError("more of a body than was asked for")
+            self._credit -= len(piece)
+            self._unread += len(piece)
+        self.open = self.open and isinstance(piece, bytes) and bool(piece)
+        self._pieces.append(piece)
+        self._news.set()
+
+
+class RelayedError(UnavailableError):
+    """Raised where a file was expected. Whoever catches it reads or closes the relay."""
+
+    def __init__(self, relay: Relay) -> None:
+        super().__init__(f"the upstream's answer, with status {relay.status}, is no shared file")
+        self.relay = relay
+
+
+class Relays:
+    def __init__(self, send: Callable[[Message], None]) -> None:
+        self._send = send
+        self._open: dict[int, Relay] = {}
+
+    def begin(self, head: Relayed) -> Relay:
+        self._open = {number: relay for number, relay in self._open.items() if relay.open}
+        if len(self._open) >= MAX_RELAYS:
+            raise PeerError(f"more than {MAX_RELAYS} relayed responses")
+        relay = self._open[head.request] = Relay(head, self._send)
+        return relay
+
+    def take(self, request: int, piece: bytes | XorcastError) -> None:
+        if (relay := self._open.get(request)) and relay.open:
+            relay.take(piece)
+        if relay and not relay.open:
+            del self._open[request]
+
+    def cut_all(self) -> None:
+        """They do not outlive their connection."""
+        for request in list(self._open):
+            self.take(request, UnavailableError("lost the origin"))

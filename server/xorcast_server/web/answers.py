@@ -1,0 +1,138 @@
+"""Answers one client's requests: a folder's in order, and a web server's each in its own time."""
+
+import asyncio
+import contextlib
+from bisect import bisect_right
+from dataclasses import dataclass
+
+from xorcast.chunks import Want
+from xorcast.errors import NotFoundError, PeerError, XorcastError
+from xorcast.limits import MAX_DUE, MAX_MESSAGE_SIZE, MAX_RELAYS, MAX_REQUESTS, MAX_WANTED
+from xorcast.wire.messages import PROTOCOL, Browse, Found, Get, Listing, Request, Stat, refusal
+from xorcast_io import runtime
+from xorcast_io.fanout.base import Peer
+from xorcast_server.driver import Driver
+from xorcast_server.files.library import FileInfo
+from xorcast_server.files.supply import UnsharedError
+from xorcast_server.web.relay import Relay
+
+
+@dataclass
+class _Pending:
+    task: asyncio.Task[None]
+    hurried: bool = False
+    relay: Relay | None = None
+
+
+class Answers:
+    def __init__(self, driver: Driver, peer: Peer) -> None:
+        self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._driver, self._origin, self._peer = driver, driver.origin, peer
+        self._protocol = 1 if driver.origin.directory.old >> peer.seat & 1 else PROTOCOL
+        self._pending: dict[int, _Pending] = {}  # by request; they wait for the web server
+        self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
+
+    @property
+    def tasks(self) -> list[asyncio.Task[None]]:
+        """To be cancelled when the client has left. `failure` gets what any of them raises."""
+        return [pending.task for pending in self._pending.values()]
+
+    async def take(self, message: Request, asked_at: float) -> None:
+        if not self._driver.catalog.remote:
+            await self._answer(message, asked_at)
+            return
+        if len(self._pending) >= 2 * MAX_REQUESTS + MAX_RELAYS or message.request in self._pending:
+            raise PeerError(f"more than {MAX_REQUESTS} requests at once, or two with one number")
+
+        def ended(task: asyncio.Task[None]) -> None:
+            del self._pending[message.request]
+            if not task.cancelled() and (error := task.exception()) and not self.failure.done():
+                self.failure.set_exception(error)
+            self._driver.wake()
+
+        task = asyncio.create_task(self._answer(message, asked_at))
+        task.add_done_callback(ended)
+        self._pending[message.request] = _Pending(task)
+
+    def cancel(self, request: int) -> None:
+        if pending := self._pending.get(request):
+            pending.task.cancel()
+        self._origin.cancelled(self._peer.seat, request)
+
+    def hurry(self, request: int, now: float) -> None:
+        if pending := self._pending.get(request):
+            pending.hurried = True
+        self._origin.hurried(self._peer.seat, request, now)
+
+    def allow(self, request: int, size: int) -> None:
+        if (pending := self._pending.get(request)) and pending.relay:
+            pending.relay.allow(size)
+
+    async def _answer(self, message: Request, asked_at: float) -> None:
+        send = self._peer.channel.send
+        try:
+            try:
+                send(await self._reply(message, asked_at))
+            except UnsharedError as answer:
+                with contextlib.closing(answer.body):
+                    await self._relay(message, answer)
+        except PeerError:
+            raise
+        except XorcastError as error:
+            send(refusal(message.request, error, self._protocol))
+
+    async def _relay(self, message: Request, answer: UnsharedError) -> None:
+        """Nobody waits for a guess, and a client of protocol 1 knows only files."""
+        if self._protocol < 2 or (isinstance(message, Get) and message.due):
+            missing = answer.status in (404, 410)
+            raise NotFoundError("the upstream server has no such file") if missing else answer
+        if sum(bool(pending.relay) for pending in self._pending.values()) >= MAX_RELAYS:
+            raise XorcastError(f"this client already has {MAX_RELAYS} responses of its own open")
+        relay = Relay(self._driver, self._peer.channel, message.request)
+        self._pending[message.request].relay = relay
+        await relay.run(answer)
+
+    async def _reply(self, message: Request, asked_at: float) -> Found | Listing:
+        if isinstance(message, Stat):
+            return _found(message, await self._driver.catalog.info(message.name, message.headers))
+        if isinstance(message, Browse):
+            return await self._browse(message)
+        return await self._get(message, asked_at)
+
+    async def _get(self, get: Get, asked_at: float) -> Found:
+        origin, catalog = self._origin, self._driver.catalog
+        info, source = await catalog.locate(get.name, get.part, get.version, get.headers)
+        if source is None or self._peer.channel.closing:
+            return _found(get, info)
+        # After a failed decoding or a lost connection, unicast would still have sent it once.
+        # Of a chunk that is asked for ahead, the client says later what its readers took.
+        counts = not (get.again or get.due)
+        requested = min(get.wanted or source.chunk.length, MAX_WANTED) if counts else 0
+        due = asked_at + min(get.due, MAX_DUE) / 1000 if get.due else None
+        wish = (self._peer.seat, get.request, source.chunk, get.whole, source)
+        want = Want(*wish, get.turn, asked_at, requested, due, max(0, 100 - get.doubt) / 100)
+        if info.size <= catalog.inline_size:
+            data = await catalog.read_one(source)
+            self._driver.carry_out(origin.answered_inline(want))
+            return _found(get, info, source.chunk.digest, data)
+        origin.asked(want)
+        if (pending := self._pending.get(get.request)) and pending.hurried:
+            origin.hurried(want.seat, get.request, runtime.now())
+        return _found(get, info, source.chunk.digest)
+
+    async def _browse(self, browse: Browse) -> Listing:
+        if not (browse.after and self._folder and self._folder[0] == browse.name):
+            self._folder = (browse.name, await self._driver.catalog.entries(browse.name))
+        entries = self._folder[1]
+        first = last = bisect_right(entries, browse.after, key=lambda entry: entry[0])
+        room = MAX_MESSAGE_SIZE // 8
+        while last < len(entries) and room > 0:
+            room -= len(entries[last][0].encode()) + 16
+            last += 1
+        if last == len(entries):
+            self._folder = None
+        return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
+
+
+def _found(asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b"") -> Found:
+    return Found(asked.request, *info[:3], digest, data, info.stale, info.headers)

@@ -1,0 +1,140 @@
+"""The expected values are RFC 9111's."""
+
+import pytest
+
+from untidy import Page, date, noise
+from xorcast_server.files.upstream.rules import Policy, Stored, birth
+
+NOW = 1_767_225_600  # the Date below
+DATE, LATER = "Thu, 01 Jan 2026 00:00:00 GMT", "Thu, 01 Jan 2026 00:01:00 GMT"
+OLD = {"Last-Modified": "Wed, 31 Dec 2025 23:00:00 GMT"}
+LIVE = b"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXTINF:2,\na.ts\n"
+
+
+def stored(headers):
+    lines = (("Date", DATE), *headers.items())
+    return Stored(b"", "/", "/", (), "", False, 1, lines, NOW, True, False, False)
+
+
+def control(text):
+    return {"Cache-Control": text}
+
+
+@pytest.mark.parametrize(
+    ("headers", "plain", "with_flag"),
+    [
+        (control("max-age=5"), 5, 5),
+        (control('public,MAX-AGE="5", max-age=9'), 5, 5),
+        (control("max-age=5, s-maxage=7"), 7, 7),
+        (control("max-age=5, no-cache"), 0, 0),
+        (control("max-age=-5") | OLD, 0, 0),
+        (control("max-age=" + "9" * 5000), 2**31, 2**31),
+        (control("max-age=5") | {"Expires": LATER}, 5, 5),
+        ({"Expires": LATER}, 60, 60),
+        ({"Expires": "Thursday, 01-Jan-26 00:01:00 GMT"}, 60, 60),
+        ({"Expires": "0"} | OLD, 0, 0),
+        ({"Pragma": "no-cache"} | OLD, 0, 0),
+        (OLD, 360, 42),
+        ({"Last-Modified": "Thu, 01 Jan 2015 00:00:00 GMT"}, 86_400, 42),
+        ({}, 0, 42),
+    ],
+)
+def test_lifetimes(headers, plain, with_flag):
+    policies = Policy(None, False, 0), Policy(42, False, 0), Policy(42, True, 0)
+    assert [policy.lifetime(stored(headers)) for policy in policies] == [plain, with_flag, 42]
+
+
+@pytest.mark.parametrize(
+    ("age", "delay", "expected"), [("", 0, 0), ("30", 0, 30), ("30, 5", 0, 30), ("x", 100, 99)]
+)
+def test_the_age_is_the_greater_of_what_age_and_date_say(age, delay, expected):
+    now = NOW + delay
+    assert now - birth((("Date", DATE), ("Age", age)), now, now) == expected
+
+
+async def test_the_server_is_asked_again_just_when_it_must_be(proxy):
+    fresh, vod = control("max-age=600"), LIVE + b"#EXT-X-ENDLIST\n"
+    for number, (suffix, body, headers, asked, again) in enumerate(
+        [
+            ("", b"a", fresh, {}, False),
+            ("", b"a", fresh | {"Age": "601"}, {}, True),
+            ("", b"a", {"Expires": date(600)}, {}, False),
+            ("", b"a", {"Last-Modified": date(-6000), "ETag": None}, {}, False),
+            ("", b"a", control("no-cache") | {"Last-Modified": date(-9), "ETag": None}, {}, True),
+            ("", b"a", fresh, {"Cache_Control": "max-age=0"}, True),
+            ("", b"a", fresh, {"Pragma": "no-cache"}, True),
+            (".m3u8", LIVE, fresh, {}, True),
+            ("", LIVE, fresh | {"Content-Type": "application/x-mpegURL"}, {}, True),
+            (".m3u8", vod, fresh, {}, False),
+            (".mpd", b'<MPD type="dynamic"></MPD>', fresh, {}, True),
+            (".mpd", b'<MPD type="static"></MPD>', fresh, {}, False),
+        ]
+    ):
+        proxy.put(path := f"/{chr(97 + number)}{suffix}", body, headers)
+        before, sent = len(proxy.server.requests), proxy.server.sent
+        assert [(await proxy.get(path, **asked)).body for _ in range(2)] == [body] * 2
+        assert len(proxy.server.requests) - before == 1 + again, number
+        assert proxy.server.sent - sent == len(body)  # the second answer was a 304
+
+
+async def test_a_304_renews_and_a_change_replaces(proxy):
+    page = proxy.put("/f", headers=control("max-age=0") | {"X-Note": "1"})
+    await proxy.get("/f")
+    page.body = noise(100_000, 1)
+    assert (await proxy.get("/f")).body == page.body
+    page.headers = control("max-age=600") | {"X-Note": "2", "Age": "100"}
+    for _ in range(2):
+        got = await proxy.get("/f")
+        assert (got.body, got.headers["X-Note"]) == (page.body, "2")
+        assert 100 <= int(got.headers["Age"]) < 160
+    assert len(proxy.server.requests) == 3
+
+
+async def test_without_validators_the_same_bytes_keep_their_version(proxy):
+    page = proxy.put("/f", headers=control("no-cache") | {"ETag": None})
+    tags = [(await proxy.get("/f")).headers["ETag"] for _ in range(2)]
+    page.body = page.body[:-1] + b"!"
+    got = await proxy.get("/f")
+    assert got.body == page.body and tags[0] == tags[1] != got.headers["ETag"]
+
+
+@pytest.mark.parametrize("outage", ["503", "dead"])
+async def test_stale_content_is_served_in_an_outage_where_that_is_allowed(proxy, outage):
+    cases = {
+        "/a": (control("max-age=0"), True),
+        "/b": (control("max-age=0, stale-if-error=600"), True),
+        "/c": (control("max-age=0, stale-if-error=5") | {"Age": "9"}, False),
+        "/d": (control("max-age=0") | {"Age": "90000"}, False),
+        "/e": (control("max-age=0, must-revalidate"), False),
+        "/f": (control("s-maxage=0"), False),
+        "/g": (control("no-cache"), False),
+        "/h.m3u8": (control("max-age=600"), False),
+    }
+    for path, (headers, _) in cases.items():
+        proxy.put(path, LIVE, headers)
+        await proxy.get(path)
+        proxy.put(path, b"busy", status=503)
+    if outage == "dead":
+        await proxy.server.stop()
+    failure = 502 if outage == "dead" else 503
+    statuses = {path: (await proxy.get(path)).status for path in cases}
+    assert statuses == {path: 200 if allowed else failure for path, (_, allowed) in cases.items()}
+    assert proxy.status["stale_responses"] == 2
+
+
+async def test_a_file_that_is_gone_is_not_served_stale_later(proxy):
+    proxy.put("/f", headers=control("max-age=0"))
+    await proxy.get("/f")
+    proxy.put("/f", b"gone", status=410)
+    assert (await proxy.get("/f"))[::2] == (410, b"gone")
+    await proxy.server.stop()
+    assert (await proxy.get("/f")).status == 502
+
+
+async def test_each_variant_is_kept_apart(proxy):
+    headers = control("max-age=600") | {"Vary": "accept-encoding,ACCEPT"}
+    proxy.put("/f", choose=lambda request: Page(request.headers["accept"].encode() * 999, headers))
+    for kind in ("text/html", "application/json") * 2:
+        got = await proxy.get("/f", Accept=kind, User_Agent=str(len(proxy.server.requests)))
+        assert got.body == kind.encode() * 999
+    assert [r.headers["accept-encoding"] for r in proxy.server.requests] == ["identity"] * 2
