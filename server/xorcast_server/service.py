@@ -35,6 +35,7 @@ from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.library_size import FIRST_MEASURING, follow_library, measure_library
 from xorcast_server.upkeep.prefetch import files_in, prefetch
 from xorcast_server.upkeep.state import State
+from xorcast_server.upkeep.tenure import Tenure
 from xorcast_server.upkeep.url_list import follow_list, read_list
 from xorcast_server.web.app import OriginApp
 
@@ -115,6 +116,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
     async with contextlib.AsyncExitStack() as stack:
         state = stack.enter_context(contextlib.closing(State(state_dir)))
+        tenure = stack.enter_context(contextlib.closing(Tenure()))
         origin = _resume(settings, state, folder)
         directory, sizes = origin.directory, (origin.regime.layout.chunk_size, INLINE_SIZE)
         catalog: Supply
@@ -127,10 +129,12 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
             upstream = opened(library, spool, *sizes, settings.max_stale)
             catalog = await stack.enter_async_context(upstream)
         journal = partial(_note, state)
+        unlisted = state.listed.keys() - directory.entries.keys()
+        tenure.review(directory.holdings.listings, {})
         async with running(origin, catalog, journal, access) as (url, driver, app, driving):
             state.begin(origin.regime, directory.aim, directory.layouts.known)
-            state.record({}, state.listed.keys() - directory.entries.keys())
-            chores = [_keep_saving(state, directory)]
+            state.record({}, unlisted)
+            chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin)]
             if folder and settings.follows_library:
                 chores.append(follow_library(origin, folder, settings))
             if folder and settings.prefetch:
@@ -165,6 +169,12 @@ async def _keep_saving(state: State, directory: Directory) -> None:
             await asyncio.sleep(_SAVE_INTERVAL)
             state.flush()
         state.save_counts(await asyncio.to_thread(directory.counts))
+
+
+async def _keep_tenure(tenure: Tenure, origin: Origin) -> None:
+    while True:
+        await asyncio.sleep(_SAVE_INTERVAL)
+        tenure.review(origin.directory.holdings.listings, origin.members)
 
 
 async def _drain(driver: Driver) -> None:
