@@ -52,7 +52,7 @@ class Channel:
         self._on_drain = on_drain
         self._control: deque[bytes] = deque()
         self._queued = 0
-        self._frames: deque[memoryview] = deque()
+        self._frames: deque[Bytes] = deque()
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._wrote_at = runtime.now()
@@ -74,7 +74,7 @@ class Channel:
 
     def send_frame(self, frame: Bytes) -> None:
         if not self.closing:
-            self._frames.append(memoryview(frame))
+            self._frames.append(frame)
             self.backlog += len(frame)
             self._bound()
             self._due.set()
@@ -171,7 +171,7 @@ class Channel:
             size += len(parts[-1])
         self._queued -= size
         if self._frames and not self._control:
-            rest = self._frames.popleft()
+            rest = memoryview(self._frames.popleft())
             piece, rest = rest[:_PIECE_SIZE], rest[_PIECE_SIZE:]
             if rest:
                 self._frames.appendleft(rest)

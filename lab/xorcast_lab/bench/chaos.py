@@ -18,7 +18,7 @@ LONG = ChaosSettings(
     outages=(0.1, 0.5, 1.0, 2.0, 3.0, 12.0),
     passes=3,
     mishaps=True,
-    soaks=6,
+    soaks=10,
 )
 
 

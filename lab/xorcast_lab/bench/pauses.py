@@ -32,7 +32,9 @@ _LONG_PATH = "x/" * 2040
 async def measure(setup: Setup) -> Report:
     listed, seconds = (10_000, 2) if setup.quick else (MAX_LISTED, 40)
     report = Report()
-    rows: list[list[object]] = [["", "visits", "files read", "checks", "99th %, ms", "longest, ms"]]
+    rows: list[list[object]] = [
+        ["", "visits", "files read", "checks", "99th %, ms", "longest, ms", "most CPU, ms"]
+    ]
     size = listed // _FILES * _CHUNK
     async with scratch_folder(2 * listed * _CHUNK) as library:
         write_library(library, {str(number): size for number in range(_FILES * 11 // 10)})
@@ -52,10 +54,12 @@ async def measure(setup: Setup) -> Report:
                     "checks": len(waits),
                     "p99_ms": waits[len(waits) * 99 // 100],
                     "longest_ms": waits[-1],
+                    "most_cpu_ms": 1000 * scene.most_cpu,
                 }
                 rows.append([name, *figures.values()])
                 report.figures[name] = figures | {"listed_chunks": count}
                 report.targets.append(Target(f"{name}: longest wait, ms", waits[-1], 100))
+                report.targets.append(Target(f"{name}: most CPU, ms", 1000 * scene.most_cpu, 100))
                 report.targets.append(Target(f"{name}: chunks listed", count, listed, True))
                 step(1)
     report.tables.append(Table(f"The time that /-/health takes, with {listed:,} chunks", rows))
@@ -95,6 +99,7 @@ class _Scene:
         self.waits: list[float] = []
         self.fetches: list[Fetch] = []
         self.visits = 0
+        self.most_cpu = 0.0  # of the origin's loop, between two answers
         self._deployment = deployment
         self._library = library
         self._inventory = inventory
@@ -110,10 +115,14 @@ class _Scene:
                 tasks.create_task(self._visit(http, number))
 
     async def _check(self) -> None:
-        with contextlib.closing(Reader(self._deployment.origin.endpoint)) as reader:
+        origin = self._deployment.origin
+        with contextlib.closing(Reader(origin.endpoint)) as reader:
+            used = origin.loop_seconds()
             while (began := runtime.now()) < self._end:
                 await reader.page("-/health")
                 self.waits.append(runtime.now() - began)
+                before, used = used, origin.loop_seconds()
+                self.most_cpu = max(self.most_cpu, used - before)
                 await asyncio.sleep(0.002)
 
     async def _watch(self) -> None:

@@ -90,6 +90,10 @@ class Daemon:
         fields = self._proc("stat").rpartition(")")[2].split()
         return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
+    def loop_seconds(self) -> float:
+        """The CPU time of its main thread. Linux only."""
+        return int(self._proc("schedstat").split()[0]) / 1e9
+
     def last_words(self) -> str:
         return self.log.read_text(errors="replace").strip().rpartition("\n")[2] or "it said nothing"
 

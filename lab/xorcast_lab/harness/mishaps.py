@@ -37,7 +37,7 @@ add chain ip mishap loss { type filter hook prerouting priority -400; }
 add rule ip mishap loss meta l4proto { tcp, udp } iifname != "lo" numgen random mod 10 < 2 drop
 """
 _OUTSIDERS = 200
-_FLOOD = 10  # batches of 10,000 messages
+_FLOOD = 20  # batches of 10,000 messages
 _APPENDED = 16  # bytes at a time: the library's size sets the share, and should hardly change
 
 

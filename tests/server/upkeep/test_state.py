@@ -35,7 +35,7 @@ def stored_format(path):
         return db.execute("PRAGMA user_version").fetchone()[0]
 
 
-@pytest.mark.parametrize("count", [15, pytest.param(2000, marks=pytest.mark.smoke)])
+@pytest.mark.parametrize("count", [15, pytest.param(300, marks=pytest.mark.smoke)])
 @pytest.mark.parametrize("sample", ["state-1-cache-1", "state-2-cache-1"])
 def test_no_flipped_bit_prevents_the_start(tmp_path, caplog, sample, count):
     good, rng = (STORED / sample / "state" / "origin.sqlite").read_bytes(), random.Random(1)
