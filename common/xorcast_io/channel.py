@@ -19,6 +19,7 @@ from xorcast.wire import messages
 from xorcast.wire.messages import Found, Goodbye, Message, Piece
 from xorcast_io import runtime
 from xorcast_io.tcp import TcpMeter
+from xorcast_io.turns import Turns
 
 PATH = "/-/link"
 HEARTBEAT = 20.0  # seconds of silence before a ping; the peer then has half as long to answer
@@ -36,8 +37,9 @@ class Channel:
         allowed: Mapping[int, type[Message]],
         on_drain: Callable[[], None] = lambda: None,
         before_write: Callable[[], None] = lambda: None,
+        turns: Turns | None = None,
     ) -> None:
-        """`before_write` is a last chance to queue messages."""
+        """`before_write` is a last chance to queue messages. Decoding waits for its turn."""
         if (raw := socket.get_extra_info("socket")) is None:
             raise ConnectionResetError("the connection closed at once")
         self.meter = TcpMeter(raw)
@@ -47,6 +49,7 @@ class Channel:
         self.closing: Goodbye | None = None
         self._before_write = before_write
         self._socket = socket
+        self._turns = turns
         self._failure: PeerError | None = None
         self._allowed = allowed
         self._on_drain = on_drain
@@ -104,6 +107,8 @@ class Channel:
                 raise PeerError("a WebSocket message that is not binary")
             self.bytes_received += len(item.data)
             self.meter.note(len(item.data), received=True)
+            if self._turns:
+                await self._turns.take()
             for message in messages.decode_each(item.data, self._allowed):
                 if self.closing:
                     break

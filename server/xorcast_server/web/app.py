@@ -115,7 +115,7 @@ class OriginApp:
         )
         with contextlib.suppress(OSError):  # the client has already gone
             await socket.prepare(request)
-            channel = Channel(socket, FROM_CLIENT, self._driver.wake)
+            channel = Channel(socket, FROM_CLIENT, self._driver.wake, turns=self._turns)
             self._channels.add(channel)
             try:
                 await self._converse(channel, socket, request.remote)
