@@ -19,6 +19,7 @@ from xorcast.wire import messages
 from xorcast.wire.messages import Body, Found, Goodbye, Message, Piece
 from xorcast_io import runtime
 from xorcast_io.tcp import TcpMeter
+from xorcast_io.turns import Turns
 
 PATH = "/-/link"
 HEARTBEAT = 20.0  # seconds of silence before a ping; the peer then has half as long to answer
@@ -36,8 +37,9 @@ class Channel:
         allowed: Mapping[int, type[Message]],
         on_drain: Callable[[], None] = lambda: None,
         before_write: Callable[[], None] = lambda: None,
+        turns: Turns | None = None,
     ) -> None:
-        """`before_write` is a last chance to queue messages."""
+        """`before_write` is a last chance to queue messages. Decoding waits for its turn."""
         if (raw := socket.get_extra_info("socket")) is None:
             raise ConnectionResetError("the connection closed at once")
         self.meter = TcpMeter(raw)
@@ -47,12 +49,13 @@ class Channel:
         self.closing: Goodbye | None = None
         self._before_write = before_write
         self._socket = socket
+        self._turns = turns
         self._failure: PeerError | None = None
         self._allowed = allowed
         self._on_drain = on_drain
         self._control: deque[bytes] = deque()
         self._queued = 0
-        self._frames: deque[memoryview] = deque()
+        self._frames: deque[Bytes] = deque()
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._wrote_at = runtime.now()
@@ -79,7 +82,7 @@ class Channel:
 
     def send_frame(self, frame: Bytes) -> None:
         if not self.closing:
-            self._frames.append(memoryview(frame))
+            self._frames.append(frame)
             self.backlog += len(frame)
             self._bound()
             self._due.set()
@@ -109,6 +112,8 @@ class Channel:
                 raise PeerError("a WebSocket message that is not binary")
             self.bytes_received += len(item.data)
             self.meter.note(len(item.data), received=True)
+            if self._turns:
+                await self._turns.take()
             for message in messages.decode_each(item.data, self._allowed):
                 if self.closing:
                     break
@@ -176,7 +181,7 @@ class Channel:
             size += len(parts[-1])
         self._queued -= size
         if self._frames and not self._control:
-            rest = self._frames.popleft()
+            rest = memoryview(self._frames.popleft())
             piece, rest = rest[:_PIECE_SIZE], rest[_PIECE_SIZE:]
             if rest:
                 self._frames.appendleft(rest)
