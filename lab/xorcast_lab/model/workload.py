@@ -34,6 +34,8 @@ class TraceSummary:
     first_time: int  # seconds since 1970
     last_time: int
     shuffled: bool  # within each day
+    resolution: float  # of the times, in seconds; 0 where they are absent
+    warnings: list[str]
 
 
 @dataclass(frozen=True)

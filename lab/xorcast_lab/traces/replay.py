@@ -16,10 +16,40 @@ Assigned = tuple[NDArray[np.int32], Integers]  # each request's client and slot
 QUEUE_DEPTH = 16
 
 
+def seats(trace: Trace, clients: int, assign: str, seed: int) -> NDArray[np.int32]:
+    """Each request's client. No two users share one while there are enough for all."""
+    if assign == "deal":
+        return (np.arange(len(trace.files)) % clients).astype(np.int32)
+    names = trace.user_names
+    chosen = [client_of(name, clients, seed) for name in names]
+    if len(names) <= clients:
+        free, taken = sorted(set(range(clients)) - set(chosen)), set()
+        for user in sorted(range(len(names)), key=names.__getitem__):
+            if chosen[user] in taken:
+                chosen[user] = free.pop()
+            taken.add(chosen[user])
+    return np.array(chosen, np.int32)[trace.users]
+
+
+def unit_of(trace: Trace, file_size: int | None) -> int:
+    """The unit of memory and of rates, and the size of a file that has none."""
+    if file_size == 0:
+        raise UserError("--file-size must be at least 1 with --trace")
+    logged = trace.sizes[trace.sizes != NO_SIZE]
+    mean = max(1, -(-int(logged.sum()) // len(logged))) if len(logged) else DEFAULT_FILE_SIZE
+    return file_size or mean
+
+
+def extents(trace: Trace, file_size: int | None) -> tuple[Integers, Integers]:
+    """Each file's size and each request's length, with the unit where the trace gives none."""
+    unit = unit_of(trace, file_size)
+    sizes, lengths = trace.sizes, trace.lengths
+    return np.where(sizes == NO_SIZE, unit, sizes), np.where(lengths == NO_SIZE, unit, lengths)
+
+
 def pin_users(trace: Trace, clients: int, seed: int) -> Assigned:
     """Requests join their client's queue. When one overflows, a slot takes the head of each."""
-    seats = np.array([client_of(name, clients, seed) for name in trace.user_names], np.int32)
-    askers = seats[trace.users]
+    askers = seats(trace, clients, "user", seed)
     slots, free, oldest = array("q"), [0] * clients, 0
     for asker in askers.data:
         slot = free[asker] if free[asker] > oldest else oldest
@@ -55,11 +85,7 @@ def replay(
     files = trace.files[order]
     used = np.bincount(files, minlength=len(trace.sizes)) > 0
     numbers = np.cumsum(used, dtype=np.int32) - 1
-    logged = trace.sizes[trace.sizes != NO_SIZE]
-    if file_size == 0:
-        raise UserError("--file-size must be at least 1 with --trace")
-    mean = max(1, -(-int(logged.sum()) // len(logged))) if len(logged) else DEFAULT_FILE_SIZE
-    unit, sizes = file_size or mean, trace.sizes[used]
+    unit, sizes = unit_of(trace, file_size), trace.sizes[used]
     summary = TraceSummary(
         format=trace.format,
         rows=len(trace.files) + sum(trace.skipped.values()),
@@ -70,6 +96,8 @@ def replay(
         first_time=int(trace.times[0]),
         last_time=int(trace.times[order.max()]),
         shuffled=trace.shuffled,
+        resolution=trace.resolution,
+        warnings=trace.warnings,
     )
     return Workload(
         clients,

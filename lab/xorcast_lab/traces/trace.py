@@ -1,5 +1,7 @@
 """Rows gathered into arrays, in order of time."""
 
+from functools import cached_property
+from xorcast_lab.traces.clock import resolution_of
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,7 +24,7 @@ class Trace:
     """Requests in order of time. Users and files are numbered from 0."""
 
     format: str
-    times: Integers  # seconds since 1970
+    seconds: NDArray[np.float64]  # since 1970; only an order unless `timed`
     users: NDArray[np.int32]
     files: NDArray[np.int32]
     user_names: list[str]
@@ -31,6 +33,19 @@ class Trace:
     skipped: dict[str, int]  # rows, by cause
     first_unreadable: str | None
     shuffled: bool  # within each day
+    offsets: Integers  # the first byte that each request asks for
+    lengths: Integers  # and how many; NO_SIZE for the whole of a file of unknown size
+    resolution: float  # of the times, in seconds; 0 where they are absent
+    warnings: list[str]  # a sentence for each guess that may decide a result
+
+    @property
+    def timed(self) -> bool:
+        return self.resolution > 0
+
+    @cached_property
+    def times(self) -> Integers:
+        """Whole seconds."""
+        return self.seconds.astype(np.int64)
 
 
 class Collector:
@@ -103,20 +118,26 @@ class Collector:
             order = np.lexsort((np.random.PCG64(seed).random_raw(len(times)), times))
         else:
             order = np.argsort(times, kind="stable")
+        files = np.frombuffer(self._files, np.int32)[order]
+        sizes = np.array(self._sizes, np.int64)
         return Trace(
             kind.name,
-            times[order].astype(np.int64),
+            times[order],
             np.frombuffer(self._users, np.int32)[order],
-            np.frombuffer(self._files, np.int32)[order],
+            files,
             [legible(name) for name in self._user_numbers],
             [
                 title.name if titles and (title := titles.find(name)) else legible(name)
                 for name in self._file_numbers
             ],
-            np.array(self._sizes, np.int64),
+            sizes,
             dict(self._reading.skipped.most_common()),
             self._reading.first_unreadable,
             shuffled,
+            np.zeros(len(files), np.int64),
+            sizes[files],
+            resolution_of(times[order]),
+            [],
         )
 
 

@@ -111,3 +111,11 @@ def test_the_benchmarks_trace_follows_zipfs_law(tmp_path):
     trace = read_trace(tmp_path / "zipf.csv")
     top = (trace.files == trace.names.index("/files/0")).sum()
     assert top == pytest.approx(20_000 / 12.09, 0.1)  # the 100,000th harmonic number
+
+
+@pytest.mark.parametrize("clients", [16, 20])
+def test_machines_get_a_cache_each_while_there_are_enough(table, clients):
+    path = table(*(f"10.0.0.{n % 16},{n % 16}," for n in range(32)))
+    workload = Settings(clients=clients, trace=path).workload()
+    pairs = set(zip(workload.askers.tolist(), workload.files.tolist(), strict=True))
+    assert len(pairs) == len({client for client, _ in pairs}) == 16
