@@ -1,17 +1,17 @@
 """Rows gathered into arrays, in order of time."""
 
-from functools import cached_property
-from xorcast_lab.traces.clock import resolution_of
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xorcast_lab.model.workload import MAX_FILE_SIZE, MAX_REQUESTS, Integers
 from xorcast_lab.traces.base import NO_SIZE, Format, Reading, Row
+from xorcast_lab.traces.clock import resolution_of
 from xorcast_lab.traces.text import Text, legible, quote
 from xorcast_lab.traces.titles import Titles
 
