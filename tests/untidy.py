@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import random
 import re
+import socket
+import struct
 import time
 from dataclasses import dataclass, field
 from email.utils import formatdate
@@ -19,7 +21,7 @@ from xorcast_io.listen import Address
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 
-SLICE = (1 << 20) // CHUNK * CHUNK
+SLICE = 3 * CHUNK  # in place of the real one, so that small files have several
 
 
 def noise(size, seed=0):
@@ -32,12 +34,13 @@ def date(seconds_from_now=0):
 
 @dataclass
 class Page:
-    body: bytes = noise(3 * CHUNK + 5)
+    body: bytes = noise(2 * CHUNK + 5)
     headers: dict = field(default_factory=dict)  # a value may be a function, or None for none
     status: int = 200
     ranges: bool = True
     framing: str = "length"  # or chunked, or close
     cut: int | None = None  # hang up after so many bytes of a body
+    reset: bool = False  # and do that abruptly
     pause: tuple | None = None  # after so many bytes, wait for an event
     shortest: int | None = None  # send at most so much of any range
     raw: bytes | None = None  # in place of any answer
@@ -68,6 +71,7 @@ class Untidy:
 
     async def _serve(self, reader, writer):
         self._tasks.add(asyncio.current_task())
+        self.writer = writer  # the latest
         with contextlib.suppress(OSError, EOFError, asyncio.CancelledError):
             while True:
                 first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode().strip().split("\r\n")
@@ -119,6 +123,9 @@ class Untidy:
                 self.sent += len(piece)
                 await writer.drain()
         if page.cut is not None and page.cut < len(body):
+            if page.reset:
+                linger = socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
+                writer.get_extra_info("socket").setsockopt(*linger)
             return False
         writer.write(b"0\r\n\r\n" * chunked)
         return page.framing != "close"
@@ -182,6 +189,11 @@ class Proxy:
     @property
     def status(self):
         return self.cluster.service.app.status()["upstream_server"]
+
+    @property
+    def connections(self):
+        """Those to the server that the origin has not given back."""
+        return len(self.cluster.driver.catalog._requester._session.connector._acquired)
 
     def open(self, target, gateway=0, method="GET", **headers):
         url = URL(self.gateways[gateway].url + target, encoded=True)

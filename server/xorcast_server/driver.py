@@ -45,6 +45,7 @@ class Driver:
         self.catalog = catalog
         self.fanout = fanout
         self.peers: dict[int, Peer] = {}
+        self.relays = 0  # that are open: no client can ask again for the rest of one
         self.latency = request_seconds("xorcast_origin_", _LATENCY)
         self.wake = news.set
         self._news = news

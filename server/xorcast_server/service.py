@@ -182,5 +182,5 @@ async def _drain(driver: Driver) -> None:
     deadline, calm = runtime.now() + DRAIN_TIME, 0
     while calm < 3 and runtime.now() < deadline:  # a slot may be between queue and link
         unsent = driver.fanout.backlog or any(p.channel.backlog for p in driver.peers.values())
-        calm = 0 if unsent or driver.origin.scheduler.askers else calm + 1
+        calm = 0 if unsent or driver.relays or driver.origin.scheduler.askers else calm + 1
         await asyncio.sleep(0.03)

@@ -8,6 +8,7 @@ import pytest
 from cluster import CHUNK, eventually
 from commands import until
 from promises.programs import write_files
+from untidy import Proxy, noise
 from xorcast.coding.slot import is_packed
 from xorcast.repair import keys
 from xorcast.wire import frames
@@ -113,6 +114,28 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, mo
 
 
 @pytest.mark.smoke
+async def test_an_old_client_gets_a_web_servers_shared_files_and_nothing_else(release, tmp_path):
+    async with (proxy := Proxy(tmp_path)).stack:
+        await proxy.start()
+        pages = {
+            "a%20b": proxy.put("/a%20b"),
+            "tiny": proxy.put("/tiny", b"x"),
+            "stream": proxy.put("/stream", noise(3 * CHUNK, 1), ranges=False, framing="chunked"),
+        }
+        proxy.put("/own", headers={"Cache-Control": "private"})
+        proxy.put("/moved", b"", {"Location": "tiny"}, 302)
+        gateway = release.gateway(proxy.cluster.service.url, tmp_path / "old")
+        old = await asyncio.to_thread(gateway.__enter__)
+        proxy.stack.push_async_callback(asyncio.to_thread, gateway.__exit__, None, None, None)
+        for name, page in pages.items():
+            both = await asyncio.gather(asyncio.to_thread(old.get, name), proxy.get(f"/{name}"))
+            assert both[0] == both[1].body == page.body
+        for path, status in {"/own": 503, "/moved": 503, "/missing": 404, "/": 404}.items():
+            assert (await asyncio.to_thread(old.request, "GET", path))[0].status == status
+        status = await asyncio.to_thread(old.status)
+        assert (status["retries"], status["problem"], proxy.connections) == (0, None, 0)
+
+
 async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, monkeypatch):
     monkeypatch.setattr(keys, "MOST_DATAGRAMS", 300)
     monkeypatch.setattr(keys, "NOTICE", 0)

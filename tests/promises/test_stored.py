@@ -1,29 +1,38 @@
 """What each released format stored still opens, with nothing lost.
 
-A folder in `stored/` is what an origin and two clients left behind once they had fetched the
-files "0" to "2". From state 2 on, they did so under another layout than the first.
+A `state-` folder in `stored/` is what an origin and two clients left behind once they had fetched
+the files "0" to "2". From state 2 on, they did so under another layout than the first.
+A `spool-` folder holds one response, from a server at `URL` that is never asked again.
 Those folders never change; a new format gets a new one.
 """
 
+import random
 import shutil
 from fractions import Fraction
 from pathlib import Path
 
 import pytest
 
+from xorcast.wire.http import header
 from xorcast_client.cache import disk
+from xorcast_server.files.upstream import index
+from xorcast_server.files.upstream.library import opened
+from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.site import Prefix
 from xorcast_server.upkeep import database
 
 STORED = Path(__file__).parent / "stored"
 SIZE = 6000  # cut, for these seats, into layers of both array families and a tail
+URL = "http://127.0.0.1:9/pub/"
 SETTINGS = {"clients": 12, "share": Fraction(1, 3), "chunk_size": SIZE}
 
 
 def test_the_current_formats_have_a_sample():
     assert (STORED / f"state-{database.FORMAT}-cache-{disk.FORMAT}").is_dir()
+    assert (STORED / f"spool-{index.VERSION}").is_dir()
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.iterdir()))
+@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("state-*")))
 async def test_caches_are_as_warm_as_they_were_left(cluster, sample):
     shutil.copytree(STORED / sample, cluster.root, dirs_exist_ok=True)
     contents = [cluster.write(name, SIZE) for name in "012"]
@@ -37,3 +46,16 @@ async def test_caches_are_as_warm_as_they_were_left(cluster, sample):
         assert [await member.fetch(name) for name in "012"] == contents
     counts = cluster.origin.counts
     assert (counts.payload, counts.misses, counts.catch_up) == (6 * SIZE * 2 // 3, 0, 0)
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("spool-*")))
+async def test_a_spool_gives_its_response_without_asking_the_server(sample, tmp_path):
+    shutil.copytree(STORED / sample, tmp_path / "spool")
+    options = UpstreamOptions(Prefix.parse(URL), fresh_for=1e10, force_fresh=True)
+    async with opened(options, tmp_path / "spool", 1000, 0, 0) as upstream:
+        asked = (("Accept", "a/b"),)
+        found = [await upstream.locate("/g%2B%2B?v=1", part, b"", asked) for part in range(3)]
+        body = b"".join([await upstream.read_one(source) for _, source in found])
+        assert body == random.Random("spool").randbytes(2500)
+        assert [header(found[0][0].headers, name) for name in ("etag", "vary")] == ['"1"', "Accept"]
+        assert upstream.status()["requests"] == 0

@@ -48,7 +48,8 @@ def of_relay(request: web.Request, target: str, relay: Relay) -> web.StreamRespo
     headers = CIMultiDict(relay.headers)
     location = headers.get("Location", "")
     # Relative, so that it holds below a proxy's prefix. But apt refuses those.
-    if is_target(location) and "APT" not in request.headers.get("User-Agent", ""):
+    for_apt = "APT" in request.headers.get("User-Agent", "") and not location.startswith("//")
+    if is_target(location) and not for_apt:
         headers["Location"] = ("../" * (path_of(target).count("/") - 1) or "./") + location[1:]
     return web.StreamResponse(status=relay.status, headers=headers)
 

@@ -5,6 +5,7 @@ import asyncio
 from xorcast.limits import MAX_AHEAD, MAX_DUE
 from xorcast.wire.messages import Found, Get
 from xorcast_client.link.connection import Connection
+from xorcast_client.link.relays import RelayedError
 from xorcast_client.link.requests import Ticket
 from xorcast_io import runtime
 
@@ -101,6 +102,11 @@ class Fetch:
         return self.ticket.announced.result() if self.ticket.announced.done() else self.found
 
     async def _ask(self, connection: Connection, get: Get) -> Found:
-        found = await connection.ask(get, self.ticket)
+        try:
+            found = await connection.ask(get, self.ticket)
+        except RelayedError as error:
+            if self.ahead:  # it was hurried, and asked again: nobody reads a guess's failure
+                error.relay.close()
+            raise
         assert isinstance(found, Found)
         return found

@@ -159,12 +159,12 @@ class Files:
         if source.ahead:
             with contextlib.suppress(XorcastError):
                 await source.task
-            if not (source.found and info_of(source.found) == info):  # it was asked for long ago
+            if not (source.found and _is_of(source.found, info)):  # it was asked for long ago
                 self._fetcher.end(source)
                 source = self._ask(name, info, part, wanted, None)
                 window[0] = _Part(part, wanted, source)
         found = await source.task
-        if info_of(found) != info:
+        if not _is_of(found, info):
             raise ChangedError(f"{name!r} has changed")
         window.popleft()
         if source.ahead:
@@ -182,6 +182,11 @@ class Files:
 
 def info_of(found: Found) -> FileInfo:
     return FileInfo(found.size, found.modified, found.version.hex())
+
+
+def _is_of(found: Found, info: FileInfo) -> bool:
+    """A web server may give the same version a new date."""
+    return (found.size, found.version.hex()) == (info.size, info.version)
 
 
 def _checked(name: str) -> str:

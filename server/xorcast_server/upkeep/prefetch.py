@@ -46,10 +46,12 @@ async def prefetch(driver: Driver, files: Files) -> None:
         return len(origin.errands.offers) < MAX_OFFERS and has_room(catalog.inline_size)
 
     async def offer(name: str, size: int) -> None:
+        version = b""  # or else a web server could be asked for the whole file at each chunk
         for part in range(count_chunks(size, catalog.chunk_size)):
             await driver.until(may_offer)
             if has_room(min(catalog.chunk_size, size - part * catalog.chunk_size)):
-                _, source = await catalog.locate(name, part)
+                info, source = await catalog.locate(name, part, version)
+                version = info.version
                 if source and origin.directory.would_list(source.chunk):
                     origin.offered(source)
                     driver.wake()

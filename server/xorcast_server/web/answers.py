@@ -90,7 +90,11 @@ class Answers:
             raise XorcastError(f"this client already has {MAX_RELAYS} responses of its own open")
         relay = Relay(self._driver, self._peer.channel, message.request)
         self._pending[message.request].relay = relay
-        await relay.run(answer)
+        self._driver.relays += 1
+        try:
+            await relay.run(answer)
+        finally:
+            self._driver.relays -= 1
 
     async def _reply(self, message: Request, asked_at: float) -> Found | Listing:
         if isinstance(message, Stat):

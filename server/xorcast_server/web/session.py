@@ -115,10 +115,10 @@ class Session:
                 return
             if isinstance(message, More):
                 answers.allow(*message)
-            elif origin.draining:
-                continue  # the client asks again when the origin is back
             elif isinstance(message, Cancel):
                 answers.cancel(message.request)
+            elif origin.draining:
+                continue  # the client asks again when the origin is back
             elif isinstance(message, Hurry):
                 answers.hurry(message.request, asked_at)
             elif isinstance(message, Finished):

@@ -8,6 +8,8 @@ from cluster import CHUNK, eventually
 from untidy import date, noise
 from xorcast.errors import NotFoundError, UnavailableError
 from xorcast_client import Client
+from xorcast_client.guesses.guesser import Guesser, parse_manifest
+from xorcast_client.guesses.span import Span
 
 FRESH = {"Cache-Control": "max-age=600"}
 
@@ -28,6 +30,9 @@ async def test_ignored_parameters_are_sent_but_name_nothing(unstarted):
         assert (await proxy.get(f"/f?{query}")).body == page.body
     asked = [request.target for request in proxy.server.requests]
     assert asked == ["/pub/f?v=1&sig=a&exp=1", "/pub/f?v=2&sig=a"]
+    await proxy.configure()  # without the flag, what was signed is no longer for all
+    proxy.put("/f", b"", status=403)
+    assert (await proxy.get("/f?v=1")).status == 403
 
 
 async def test_headers_pass_and_an_archive_stays_packed(proxy):
@@ -80,7 +85,8 @@ async def test_redirects_lead_back_through_the_gateway(proxy):
     for given, expected, for_apt in [
         (f"{base}/pub/x/y%2fz?a=b", "../x/y%2fz?a=b", "/x/y%2fz?a=b"),
         ("/pub/a/b/", "../a/b/", "/a/b/"),
-        ("c", "../a/c", "/a/c"),
+        ("c#d", "../a/c#d", "/a/c#d"),
+        (f"{base}/pub//host/c", "..//host/c", "..//host/c"),
         ("../../other", f"{base}/other", f"{base}/other"),
     ]:
         proxy.put("/a/b", b"", {"Location": given}, 302)
@@ -99,6 +105,23 @@ async def test_a_playlists_segments_are_fetched_ahead_with_their_queries(proxy):
     assert (await proxy.get("/v/k%2B.ts?t=1")).body == pages[1].body
     targets = [request.target for request in proxy.server.requests]
     assert len(targets) == len(set(targets))
+
+
+@pytest.mark.parametrize(
+    ("template", "target"),
+    [
+        ("s$Number$.m4s?t=a/b&amp;u=%2f", "/v/s{}.m4s?t=a/b&u=%2f"),
+        ("get?r=$RepresentationID$&amp;n=$Number%03d$", "/v/get?r=hd&n={:03}"),
+    ],
+)
+def test_a_dash_template_keeps_its_query(template, target):
+    name, guesser = "/v/m.mpd?key=x/y", Guesser()
+    text = f"""<MPD mediaPresentationDuration="PT3S"><Period><AdaptationSet><Representation id="hd">
+        <SegmentTemplate media="{template}" duration="1"/>
+        </Representation></AdaptationSet></Period></MPD>"""
+    guesser.learn(name, parse_manifest(name, text.encode()))
+    following = guesser.guess(Span(target.format(1)), 9).following
+    assert [guess.span.name for guess in following] == [target.format(2), target.format(3)]
 
 
 async def test_the_python_client_takes_plain_names_and_targets(proxy):

@@ -10,6 +10,7 @@ from untidy import SLICE, Page, date, noise
 
 FRESH = {"Cache-Control": "max-age=600"}
 LONG = noise(2 * SLICE + 1000)
+REST = f"bytes {SLICE}-{len(LONG) - 1}/{len(LONG)}"
 SERVERS = {
     "tidy": {},
     "only a date": {"headers": {"ETag": None, "Last-Modified": date(-100)}},
@@ -63,7 +64,7 @@ async def test_a_seek_fetches_only_its_slice(proxy):
 
 @pytest.mark.parametrize("kind", ["tidy", "no ranges", "no length"])
 async def test_the_first_chunk_goes_out_before_the_last_has_arrived(proxy, kind):
-    page = put(proxy, kind, body=LONG[: 4 * CHUNK], pause=(CHUNK + 10, rest := asyncio.Event()))
+    page = put(proxy, kind, body=LONG[:SLICE], pause=(CHUNK + 10, rest := asyncio.Event()))
     async with proxy.open("/f") as first, proxy.open("/f") as second:
         assert await first.content.readexactly(CHUNK) == page.body[:CHUNK]
         rest.set()
@@ -81,6 +82,8 @@ async def test_the_first_chunk_goes_out_before_the_last_has_arrived(proxy, kind)
         {"headers": {"ETag": '"1"', "Content-Range": f"bytes 0-{SLICE - 1}/{len(LONG)}"}},
         {"headers": {"ETag": '"1"', "Set-Cookie": "a=b"}},
         {"status": 404},
+        {"headers": {"ETag": '"1"', "Content-Range": REST}, "status": 206},
+        {"headers": {"ETag": '"1"', "Content-Range": REST}, "ranges": False, "framing": "chunked"},
     ],
 )
 async def test_a_later_slice_that_does_not_fit_cuts_the_response(proxy, later):
@@ -90,6 +93,31 @@ async def test_a_later_slice_that_does_not_fit_cuts_the_response(proxy, later):
     )
     proxy.put("/f", choose=lambda r: second if "if-range" in r.headers else first)
     assert (await proxy.get("/f")).body is None
+    assert proxy.status["spool_bytes"] == SLICE
+
+
+async def test_a_part_that_comes_with_status_200_is_not_taken_for_the_file(proxy):
+    part = Page(LONG[:SLICE], {"Content-Range": f"bytes 0-{SLICE - 1}/{len(LONG)}"}, ranges=False)
+    proxy.put("/f", choose=lambda request: part if "range" in request.headers else Page(LONG))
+    assert (await proxy.get("/f")).body == LONG
+
+
+async def test_a_new_date_on_the_same_version_cuts_no_download(proxy):
+    held = Page(LONG, {"ETag": '"1"'}, pause=(0, rest := asyncio.Event()))
+    page = Page(LONG, {"ETag": '"1"', "Last-Modified": date(-9), "Cache-Control": "no-cache"})
+    proxy.put("/f", choose=lambda request: held if "if-range" in request.headers else page)
+    async with proxy.open("/f") as response:
+        page.headers["Last-Modified"] = date(-5)
+        assert (await proxy.get("/f", method="HEAD")).status == 200
+        rest.set()
+        assert await response.read() == LONG
+
+
+async def test_too_many_requests_is_no_change_of_the_file(proxy):
+    page, busy = Page(LONG, FRESH), [Page(b"", status=429)]
+    proxy.put("/f", choose=lambda r: busy.pop() if busy and "if-range" in r.headers else page)
+    assert (await proxy.get("/f")).body == LONG
+    assert not busy
 
 
 async def test_a_tag_made_of_this_very_second_joins_no_ranges(proxy):
@@ -113,6 +141,20 @@ async def test_a_body_that_is_cut_short_is_neither_stored_nor_passed_as_whole(pr
     assert proxy.status["errors"] and proxy.status["last_error"].endswith("cut a body short")
 
 
+@pytest.mark.parametrize("control", ["max-age=600", "private"])
+async def test_a_cut_shows_wherever_anything_tells_of_it(proxy, control):
+    headers = {"Cache-Control": control}
+    proxy.put("/reset", LONG, headers, ranges=False, framing="close", cut=5000, reset=True)
+    proxy.put("/range", LONG, headers, framing="close", cut=5000)
+    head = f"HTTP/1.1 200 OK\r\nCache-Control: {control}\r\nTransfer-Encoding: ".encode()
+    proxy.put("/packed", raw=head + b"gzip, chunked\r\n\r\n1\r\na\r\n0\r\n\r\n")
+    garbled = head + b"chunked\r\n\r\n" + b"ffff\r\n%s\r\n" % bytes(0xFFFF) * 5 + b"zz\r\n"
+    proxy.put("/garbled", raw=garbled)
+    for path in ("/reset", "/range", "/packed", "/garbled"):
+        got = await proxy.get(path, Range="bytes=1-")
+        assert got.body is None or got.status == 502, path
+
+
 async def test_a_range_that_is_cut_short_is_resumed(proxy):
     put(proxy, "tidy", cut=SLICE // 2)
     assert (await proxy.get("/f")).body == LONG
@@ -120,12 +162,12 @@ async def test_a_range_that_is_cut_short_is_resumed(proxy):
 
 @pytest.mark.parametrize("kind", ["tidy", "no ranges", "no validator"])
 async def test_a_file_passes_through_a_spool_that_is_smaller(unstarted, kind):
-    proxy = await unstarted.start(spool_size=32 * CHUNK)
-    put(proxy, kind, body=(body := noise(100 * CHUNK)))
+    proxy = await unstarted.start(spool_size=24 * CHUNK)
+    put(proxy, kind, body=(body := noise(40 * CHUNK)))
     for _ in range(2):
         assert (await proxy.get("/f")).body == body
         spooled = (proxy.cluster.root / "state/spool").glob("??/*")
-        assert 0 < sum(path.stat().st_size for path in spooled) <= 32 * CHUNK
+        assert 0 < sum(path.stat().st_size for path in spooled) <= 24 * CHUNK
 
 
 async def test_the_spool_outlasts_a_restart(proxy):

@@ -1,9 +1,15 @@
 """The expected values are RFC 9111's."""
 
+import asyncio
+import time
+from fractions import Fraction
+
 import pytest
 
+from cluster import eventually
 from untidy import Page, date, noise
 from xorcast_server.files.upstream.rules import Policy, Stored, birth
+from xorcast_server.files.upstream.site import Prefix
 
 NOW = 1_767_225_600  # the Date below
 DATE, LATER = "Thu, 01 Jan 2026 00:00:00 GMT", "Thu, 01 Jan 2026 00:01:00 GMT"
@@ -138,3 +144,60 @@ async def test_each_variant_is_kept_apart(proxy):
         got = await proxy.get("/f", Accept=kind, User_Agent=str(len(proxy.server.requests)))
         assert got.body == kind.encode() * 999
     assert [r.headers["accept-encoding"] for r in proxy.server.requests] == ["identity"] * 2
+
+
+async def test_an_older_file_in_its_place_is_a_change(proxy):
+    proxy.put("/f", b"new", control("no-cache") | {"ETag": None, "Last-Modified": date(-9)})
+    await proxy.get("/f")
+    older = {"ETag": None, "Last-Modified": date(-999)}
+    pages = Page(b"old", older), Page(b"", older, 304)
+    proxy.put("/f", choose=lambda request: pages["if-modified-since" in request.headers])
+    assert (await proxy.get("/f")).body == b"old"
+
+
+async def test_a_redirect_to_another_query_is_another_file(unstarted):
+    mirror = await unstarted.another_server()
+    proxy = await unstarted.start(allow_redirect=(Prefix.parse(mirror.url),))
+    for name in "ab":
+        mirror.pages[f"/get?{name}"] = Page(name.encode(), OLD | {"ETag": None})
+        proxy.put("/latest", b"", {"Location": f"{mirror.url}/get?{name}", "Vary": "Accept"}, 302)
+        got = await proxy.get("/latest")
+        assert (got.body, got.headers["Vary"]) == (name.encode(), "Accept")
+
+
+async def test_of_responses_that_were_fetched_side_by_side_none_comes_back(proxy):
+    busy = [Page(b"", status=503)]
+    page = Page(b"a", control("max-age=600"))
+    proxy.put("/f", choose=lambda _: busy.pop() if busy else page)
+    upstream = proxy.cluster.driver.catalog
+    failed, *_ = await asyncio.gather(*map(upstream.info, ["/f"] * 3), return_exceptions=True)
+    failed.body.close()
+    page.status = 404
+    assert (await proxy.get("/f", Cache_Control="no-cache")).status == 404
+    assert (await proxy.get("/f")).status == 404
+
+
+async def test_a_gateway_keeps_to_the_same_rules_while_the_origin_is_down(unstarted, monkeypatch):
+    monkeypatch.setattr("xorcast_client.link.connection.STALE_AFTER", 0)
+    monkeypatch.setattr("xorcast_client.link.connection.OUTAGE_TIME", 0)
+    proxy = await unstarted.start(settings={"share": Fraction(1)})
+    fresh = control("max-age=600") | {"Content-Type": "a/b", "Age": "7"}
+    refused = {
+        "/checked": control("max-age=0, must-revalidate"),
+        "/varied": fresh | {"Vary": "Accept"},
+        "/own": control("private"),
+        "/live.m3u8": fresh,
+        "/turned": control("max-age=0"),
+    }
+    for path, headers in (refused | {"/f?v=1": fresh}).items():
+        page = proxy.put(path, noise(60_000, path), headers)
+        await proxy.get(path)
+    refused["/turned"] |= control("private")
+    await proxy.get("/turned")
+    await proxy.cluster.stop()
+    await eventually(lambda: proxy.gateways[0].gateway.connection.shelf.age("/f?v=1", time.time()))
+    got = await proxy.get("/f?v=1")
+    assert (got.body, got.headers["Content-Type"]) == (page.body, "a/b")
+    assert int(got.headers["Age"]) >= 7 and "stale" in got.headers["Cache-Status"]
+    others = [*map(proxy.get, [*refused, "/f?v=2"]), proxy.get("/f?v=1", Cookie="a=b")]
+    assert [got.status for got in await asyncio.gather(*others)] == [503] * 7

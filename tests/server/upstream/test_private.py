@@ -82,7 +82,7 @@ async def test_a_response_that_turns_private_is_shared_no_more(proxy):
 
 async def test_a_private_body_that_is_cut_short_or_left_shows_it(proxy):
     private = {"Cache-Control": "private"}
-    proxy.put("/cut", headers=private, framing="chunked", ranges=False, cut=100_000)
+    proxy.put("/cut", headers=private, framing="chunked", ranges=False, cut=90_000)
     assert (await proxy.get("/cut")).body is None
     proxy.put("/long", noise(8 << 20), private, ranges=False)
     async with proxy.open("/long") as response:

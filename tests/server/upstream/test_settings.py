@@ -52,3 +52,12 @@ async def test_a_list_gives_the_share_and_fills_the_caches(unstarted, tmp_path, 
     assert proxy.cluster.service.app.status()["share"] == 1 / 2
     assert proxy.server.sent == 8 * CHUNK + len("nothing here")
     assert "cannot prefetch 1 of 5 files" in caplog.text
+
+
+async def test_a_file_without_validators_is_not_fetched_again_for_each_chunk(proxy, tmp_path):
+    page = proxy.put("/f", noise(6 * CHUNK), {"ETag": None, "Cache-Control": "no-cache"})
+    page.ranges = False
+    (tmp_path / "list").write_text("f")
+    await proxy.configure({"prefetch": True, "prefetch_list": tmp_path / "list"})
+    await eventually(lambda: len(proxy.gateways[0].gateway.connection.store.shares) == 6)
+    assert len(proxy.server.requests) == 2  # for its size, and for its chunks

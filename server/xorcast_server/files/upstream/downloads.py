@@ -7,21 +7,20 @@ its first chunks; a second body continues the first only after it has matched th
 
 import asyncio
 import contextlib
-from collections.abc import Callable
 
 from xorcast.chunks import Chunk, count_chunks, digest_of
 from xorcast.errors import (
     ChangedError,
     UnavailableError,
-    UpstreamError,
     UpstreamTimeoutError,
     XorcastError,
 )
 from xorcast.wire.http import Headers
 from xorcast_io import runtime
-from xorcast_server.files.upstream import rules
+from xorcast_server.files.upstream import asking, rules
+from xorcast_server.files.upstream.download import Download
 from xorcast_server.files.upstream.index import Index
-from xorcast_server.files.upstream.requester import Reply, Requester, same_place
+from xorcast_server.files.upstream.requester import Reply, Requester
 from xorcast_server.files.upstream.rules import UNKNOWN, Stored
 from xorcast_server.files.upstream.spool import Spool
 
@@ -31,33 +30,6 @@ IDLE_TIME = 60.0  # then its connection is closed
 _LEAD = 4 << 20  # bytes that a longer one stays ahead of them
 _FAILURES = 2  # in a row, for one chunk
 _ENDLESS = 1 << 62
-
-
-class Download:
-    """The parts from `next` up to `stop` are on their way."""
-
-    def __init__(self, first: int, stop: int) -> None:
-        self.first = self.next = self.wanted = first
-        self.stop = stop
-        self.tail = bytearray()  # what has come of the next part
-        self.size = UNKNOWN  # of a body without a length, once that has ended
-        self.ended = False
-        self.error: XorcastError | None = None
-        self._news = asyncio.Event()
-
-    def announce(self) -> None:
-        self._news.set()
-        self._news = asyncio.Event()
-
-    def want(self, part: int) -> None:
-        if part > self.wanted:
-            self.wanted = part
-            self.announce()
-
-    async def until(self, condition: Callable[[], bool]) -> None:
-        """Or until it has ended."""
-        while not (self.ended or condition()):
-            await self._news.wait()
 
 
 class Downloads:
@@ -81,7 +53,7 @@ class Downloads:
 
     def adopt(self, stored: Stored, reply: Reply) -> Download:
         """Take in the body of the response that `stored` was made from."""
-        start, stop, _ = (reply.status == 206 and rules.content_range(reply.headers)) or (0, 0, 0)
+        start, stop, _ = reply.span or (0, 0, 0)
         size = self.chunk_size
         download = Download(count_chunks(start, size), count_chunks(stop, size) or _ENDLESS)
         return self._start(stored, download, reply)
@@ -143,7 +115,8 @@ class Downloads:
                 await self._take_in(stored, download, reply)
             # A server may send less of a range than it was asked for.
             while not reply or (reply.status == 206 and download.next < download.stop):
-                with contextlib.closing(reply := await self._ask(stored, download)):
+                span = self._range(download.next, download.stop, len(download.tail))
+                with contextlib.closing(reply := await asking.later(self._requester, stored, span)):
                     await self._take_in(stored, download, reply)
         except XorcastError as error:
             download.error = error
@@ -151,33 +124,8 @@ class Downloads:
                 with contextlib.suppress(UnavailableError):
                     self._index.retire(stored)
 
-    async def _ask(self, stored: Stored, download: Download) -> Reply:
-        requester, headers = self._requester, stored.asked
-        if stored.ranges:
-            headers += self._range(download.next, download.stop, len(download.tail))
-            headers += (("If-Range", rules.strong_validator(stored.headers)),)
-        first = requester.url_of(stored.target)
-        # A mirror that we were sent to is asked again, until its signature has expired.
-        again = requester.may_fetch(stored.url) and not same_place(first, stored.url)
-        reply = await requester.get(stored.url if again else first, headers)
-        if again and 400 <= reply.status < 500:
-            reply.close()
-            reply = await requester.get(first, headers)
-        span = rules.content_range(reply.headers) if reply.status == 206 else None
-        size = span[2] if span else stored.size if reply.length is None else reply.length
-        fits = reply.status == 200 or (span and stored.ranges)
-        same = same_place(reply.url, stored.url) and size == stored.size
-        same = same and rules.same_validators(reply.headers, stored.headers)
-        if fits and same and not reply.private:
-            return reply
-        reply.close()
-        if reply.status >= 500:
-            raise UpstreamError(f"the upstream server answered with status {reply.status}")
-        raise ChangedError("the file has changed at the upstream server")
-
     async def _take_in(self, stored: Stored, download: Download, reply: Reply) -> None:
-        size, tail = self.chunk_size, download.tail
-        span = rules.content_range(reply.headers) if reply.status == 206 else None
+        size, tail, span = self.chunk_size, download.tail, reply.span
         place, stop = span[:2] if span else (0, stored.size)
         if not span:
             download.stop = _ENDLESS
@@ -209,6 +157,8 @@ class Downloads:
         """Waits for the readers of a long body, which the spool could not hold."""
         if 0 <= stored.size <= self._unpaced * self.chunk_size:
             return True
+        if stored.size == UNKNOWN and download.unread_for > IDLE_TIME:
+            return False  # a live stream would take hours to get far enough ahead
         lead = self._lead if stored.size != UNKNOWN else max(self._lead, self._unpaced)
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(IDLE_TIME):

@@ -2,7 +2,7 @@
 
 from xorcast.chunks import Chunk
 from xorcast.errors import UnavailableError
-from xorcast_server.files.upstream.downloads import Download
+from xorcast_server.files.upstream.download import Download
 from xorcast_server.files.upstream.index import Index
 from xorcast_server.files.upstream.rules import Stored
 from xorcast_server.files.upstream.spool import Spool
@@ -16,6 +16,7 @@ class Growing:
         self._index, self._spool, self._chunk_size = index, spool, chunk_size
         self._place = 0
         self._chunk = (-1, b"")  # the last that was read from the spool, by its part
+        download.join()
 
     async def read(self, most: int) -> bytes:
         download, (part, skip) = self._download, divmod(self._place, self._chunk_size)
@@ -37,7 +38,7 @@ class Growing:
         return data
 
     def close(self) -> None:
-        """Its download ends by itself, when nobody reads on."""
+        self._download.leave()
 
     async def _spooled(self, part: int) -> bytes:
         if self._chunk[0] != part:

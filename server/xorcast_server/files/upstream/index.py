@@ -36,7 +36,7 @@ _SCHEMA = f"""
 
 
 class Index:
-    """`scope` names the server and the chunk size. Rows that were made for another do not count."""
+    """`scope` names all that gives a key its meaning. Rows made for another do not count."""
 
     def __init__(self, path: Path, scope: str) -> None:
         self._path = path
@@ -92,6 +92,8 @@ class Index:
         row = self._sealed(version + part.to_bytes(8), digest)
         self._run("REPLACE INTO hashes VALUES (?, ?, ?)", version, part, row)
         self._hashes += 1
+        self._clock += 1  # a long download must not be the next to go
+        self._run("UPDATE responses SET used = ? WHERE version = ?", self._clock, version)
         self._trim()
 
     def _trim(self) -> None:
@@ -108,7 +110,8 @@ class Index:
         try:
             return self._db.execute(statement, values).fetchall()
         except sqlite3.Error as error:
-            if error.sqlite_errorcode & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            code = getattr(error, "sqlite_errorcode", 0)  # none if it could not be opened again
+            if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 with contextlib.suppress(sqlite3.Error, OSError):
                     self._replace(error)
             raise UnavailableError(f"cannot use the spool's index: {error}") from None

@@ -47,7 +47,8 @@ async def opened(
     options.check_spool(chunk_size)
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(os.close, claim(folder, "spool"))
-        index = Index(folder / "index.sqlite", f"{options.url} {chunk_size}")
+        scope = " ".join([str(options.url), str(chunk_size), *sorted(set(options.ignore_param))])
+        index = Index(folder / "index.sqlite", scope)
         stack.callback(index.close)
         spool = Spool(folder, options.spool_size)
         stack.push_async_callback((requester := Requester(options)).close)
@@ -127,7 +128,7 @@ class Upstream:
                 _, again = await self.locate(source.name, part, source.version if known else b"")
             except UnsharedError as error:
                 error.body.close()
-                if error.status >= 500:
+                if rules.is_passing(error.status):
                     raise UnavailableError(str(error)) from None
                 again = None
             if not again or again.chunk != chunk:
@@ -149,15 +150,18 @@ class Upstream:
         target = checked_target(name)
         stored = await self._responses.open(self._key(target), target, as_text(headers), part)
         if stored.size == UNKNOWN and (download := self._downloads.running(stored)):
-            # Only a gateway, which asks for targets, can take a body before its size is known.
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_ENDING_TIME if is_target(name) else None):
-                    if not is_target(name):
-                        download.want(self._spool.budget // self.chunk_size)
-                    await download.until(lambda: False)
-            if not download.ended:
+            with contextlib.ExitStack() as unless_passed_on:
                 body = Growing(stored, download, self._index, self._spool, self.chunk_size)
-                raise UnsharedError(200, stored.headers, body)
+                unless_passed_on.callback(body.close)
+                # Only a gateway, which asks for targets, can take a body before its size is known.
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_ENDING_TIME if is_target(name) else None):
+                        if not is_target(name):
+                            download.want(self._spool.budget // self.chunk_size)
+                        await download.until(lambda: False)
+                if not download.ended:
+                    unless_passed_on.pop_all()
+                    raise UnsharedError(200, stored.headers, body)
             if download.error:
                 raise download.error
         if stored.size == UNKNOWN:

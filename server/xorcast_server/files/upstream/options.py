@@ -45,7 +45,10 @@ class UpstreamOptions:
             return "Basic " + base64.b64encode(given.encode()).decode()
         return given
 
-    def tls(self) -> ssl.SSLContext:
+    def tls(self) -> ssl.SSLContext | bool:
+        """True stands for the system's certificates, which aiohttp has already loaded."""
+        if not self.upstream_ca_file:
+            return True
         try:
             return ssl.create_default_context(cafile=self.upstream_ca_file)
         except OSError as error:

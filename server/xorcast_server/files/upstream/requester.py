@@ -24,8 +24,10 @@ from xorcast.wire.http import (
     header,
     only,
     size_of,
+    without,
 )
 from xorcast_server.files.upstream import rules
+from xorcast_server.files.upstream.endings import WatchedResponse
 from xorcast_server.files.upstream.options import UpstreamOptions
 
 log = logging.getLogger("xorcast.origin")
@@ -55,7 +57,7 @@ class Reply:
 
     def __init__(
         self,
-        response: aiohttp.ClientResponse,
+        response: WatchedResponse,
         url: str,
         asked_at: float,
         hops: "list[Reply]",
@@ -69,10 +71,16 @@ class Reply:
         dropped |= {key.lower() for key, _ in given if key.lower().startswith("access-control-")}
         if chunked := bool(only(given, ("transfer-encoding",))):
             dropped.add("content-length")
-        self.headers = apart_from(given, dropped)
+        self.headers: Headers = apart_from(given, dropped)
         if not only(given, ("date",)):
             self.headers += (("Date", formatdate(usegmt=True)),)
+        for hop in hops:
+            self.headers += only(hop.headers, ("vary",))
         self.length = None if chunked else response.content_length
+        span = rules.content_range(given) if self.status == 206 else None
+        # The start, the stop and the file's size, unless the length speaks against them.
+        self.span = span if span and self.length in (None, span[1] - span[0]) else None
+        self._missing = self.span[1] - self.span[0] if self.span else 0
         self.born = rules.birth(self.headers, asked_at, time.time())
         self.private: bool = rules.is_private(given) or any(hop.private for hop in hops)
         self.detour = any(hop.status in _TEMPORARY for hop in hops)
@@ -80,7 +88,10 @@ class Reply:
 
     async def read(self, most: int) -> bytes:
         with self._guard():
-            data = await self._response.content.read(most)
+            data = await self._response.read_some(most)
+            if not data and self._missing > 0:
+                raise aiohttp.ClientPayloadError
+        self._missing -= len(data)
         self._traffic.bytes += len(data)
         return data
 
@@ -99,6 +110,7 @@ class Requester:
             timeout=aiohttp.ClientTimeout(total=None, connect=patience, sock_read=patience),
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
+            response_class=WatchedResponse,
             headers={"User-Agent": f"xorcast/{xorcast.__version__}", "Accept-Encoding": "identity"},
         )
 
@@ -119,7 +131,7 @@ class Requester:
             elif (own := self._options.authorization) and not header(sent, "authorization"):
                 sent += (("Authorization", own),)
             if known and same_place(url, known.url):  # two files may have the same ETag
-                sent += rules.conditions(known)
+                sent += self._conditions(url, known)
             reply = await self._request(url, sent, hops)
             if not (location := header(reply.headers, "location")):
                 return reply
@@ -129,7 +141,8 @@ class Requester:
             onward = None if target else self._allowed(location)
             if not (onward and reply.status in _PERMANENT + _TEMPORARY):
                 others = apart_from(reply.headers, ("location",))
-                reply.headers = (*others, ("Location", target or location))
+                fragment = "".join(location.partition("#")[1:])
+                reply.headers = (*others, ("Location", target + fragment if target else location))
                 return reply
             reply.close()
             url, hops = onward, [*hops, reply]
@@ -151,6 +164,11 @@ class Requester:
     def may_fetch(self, url: str) -> bool:
         return bool(self._options.url.target_of(url) or self._allowed(url))
 
+    def _conditions(self, url: str, known: rules.Stored) -> Headers:
+        """Another query may name another file, and a date would not tell that."""
+        one, other = (without(place, self._options.ignore_param) for place in (url, known.url))
+        return apart_from(rules.conditions(known), () if one == other else ("if-modified-since",))
+
     def _allowed(self, url: str) -> str | None:
         for prefix in self._options.allow_redirect:
             if target := prefix.target_of(url):
@@ -166,10 +184,14 @@ class Requester:
                 response = await self._session.get(
                     URL(url, encoded=True), headers=headers, allow_redirects=False
                 )
+        assert isinstance(response, WatchedResponse)
         reply = Reply(response, url, asked_at, hops, self.traffic, self._guard)
         if size_of(reply.headers) > MAX_HEADERS_SIZE or not 200 <= reply.status < 600:
             reply.close()
             raise self.failure(f"sent a bad status, or headers over {MAX_HEADERS_SIZE} bytes")
+        if response.headers.get("Transfer-Encoding", "chunked").lower() != "chunked":
+            reply.close()
+            raise self.failure("sent a transfer coding that it was not asked for")
         if reply.status >= 500:
             self.failure(f"answered with status {reply.status}")
         return reply

@@ -6,7 +6,6 @@ an UnsharedError, and never comes near the index or the spool.
 
 import asyncio
 import contextlib
-import os
 import time
 from collections import OrderedDict
 
@@ -23,10 +22,10 @@ from xorcast.wire.http import (
     only,
 )
 from xorcast_server.files.supply import UnsharedError
-from xorcast_server.files.upstream import rules
+from xorcast_server.files.upstream import asking, rules
 from xorcast_server.files.upstream.downloads import Downloads
 from xorcast_server.files.upstream.index import Index
-from xorcast_server.files.upstream.requester import Reply, Requester, same_place
+from xorcast_server.files.upstream.requester import Reply, Requester
 from xorcast_server.files.upstream.rules import UNKNOWN, Policy, Stored
 
 MAX_PRIVATE = 4096  # targets that are remembered as private, so as not to ask twice for each
@@ -35,7 +34,6 @@ _COMPARING_TIME = 1.0
 _ARRIVING_TIME = 10.0  # for which a response that is still arriving counts as fresh
 _ROUNDS = 3  # of waiting for another's request
 _OUTAGE = (500, 502, 503, 504)
-_OF_ONE_MESSAGE = ("content-length", "content-range", "accept-ranges", "age")
 
 _Outcome = Stored | XorcastError | None  # None if whoever asked has left
 
@@ -102,8 +100,9 @@ class Responses:
         self, key: str, target: str, asked: Headers, known: Stored | None, part: int
     ) -> Stored:
         sent = only(asked, VARYING)
+        spans = [self._downloads.slice_from(one) for one in dict.fromkeys((part, 0))]
         try:
-            reply = await self._probe(target, sent, known, part)
+            reply = await asking.first(self._requester, target, sent, known, spans)
         except UpstreamError:
             if known and self._serves_stale(known):
                 return known
@@ -114,41 +113,20 @@ class Responses:
         if known and reply.status == 304 and not reply.private:
             reply.close()
             return self._renewed(known, target, reply)
-        if known and reply.status < 500:
-            self._index.retire(known)
-        if reply.status in (200, 206) and not reply.private:
-            with contextlib.ExitStack() as unless_adopted:
-                unless_adopted.callback(reply.close)
-                self._index.add(stored := _stored(key, target, sent, reply))
+        stored = None
+        with contextlib.ExitStack() as unless_taken:
+            unless_taken.callback(reply.close)
+            # Not only `known`: others may have stored one meanwhile, which must not come back.
+            for other in () if rules.is_passing(reply.status) else self._index.current(key):
+                if rules.suits(other, asked):
+                    self._index.retire(other)
+            if reply.status in (200, 206) and not reply.private:
+                self._index.add(stored := asking.stored_from(key, target, sent, reply))
                 self._downloads.adopt(stored, reply)
-                unless_adopted.pop_all()
-            return await self._unless_as_before(stored, known) if known else stored
-        raise await self._unshared(key, target, asked, reply)
-
-    async def _probe(self, target: str, sent: Headers, known: Stored | None, part: int) -> Reply:
-        """A 206 that is not private can be used, and a 304 confirms `known`."""
-        requester, url = self._requester, self._requester.url_of(target)
-        reply = await requester.get(url, sent + self._downloads.slice_from(part), known)
-        if reply.status == 416 and part:
-            reply.close()
-            return await self._probe(target, sent, known, 0)
-        if reply.status == 304:
-            tag, ours = (
-                header(reply.headers, "etag"),
-                header(known.headers if known else (), "etag"),
-            )
-            asked = known and rules.conditions(known) and same_place(reply.url, known.url)
-            usable = bool(asked) and tag.removeprefix("W/") in ("", ours.removeprefix("W/"))
-        else:
-            usable = reply.status not in (206, 416) or _is_all(reply) or _has_ranges(reply)
-        if usable or (reply.private and reply.status == 206):
-            return reply
-        reply.close()
-        reply = await requester.get(url, sent)
-        if reply.status in (206, 304):
-            reply.close()
-            raise requester.failure(f"answered a plain request with status {reply.status}")
-        return reply
+            unless_taken.pop_all()
+        if not stored:
+            raise await self._unshared(key, target, asked, reply)
+        return await self._unless_as_before(stored, known) if known else stored
 
     def _serves_stale(self, known: Stored) -> bool:
         allowed = known.size != UNKNOWN and self._policy.usable_for(known, time.time()) > 0
@@ -156,7 +134,7 @@ class Responses:
         return allowed
 
     def _renewed(self, known: Stored, target: str, reply: Reply) -> Stored:
-        news = apart_from(reply.headers, (*_OF_ONE_MESSAGE, "content-encoding", "etag"))
+        news = apart_from(reply.headers, (*asking.OF_ONE_MESSAGE, "content-encoding", "etag"))
         if not header(known.headers, "etag"):  # or else it would be another validator
             news = apart_from(news, ("last-modified",))
         headers = apart_from(known.headers, {name.lower() for name, _ in news}) + news
@@ -194,7 +172,7 @@ class Responses:
                 self._private.popitem(last=False)
         if reply.status not in (206, 304):
             return UnsharedError(reply.status, reply.headers, reply)
-        if _is_all(reply) and not only(asked, PARTIAL):
+        if asking.is_all(reply) and not only(asked, PARTIAL):
             return UnsharedError(200, apart_from(reply.headers, ("content-range",)), reply)
         reply.close()
         return await self._alone(key, target, asked)
@@ -206,32 +184,3 @@ class Responses:
         if not (reply.private or rules.asks_privately(asked)):
             self._private.pop(key, None)
         return UnsharedError(reply.status, reply.headers, reply)
-
-
-def _is_all(reply: Reply) -> bool:
-    span = rules.content_range(reply.headers) if reply.status == 206 else None
-    return bool(span and span[:2] == (0, span[2]))
-
-
-def _has_ranges(reply: Reply) -> bool:
-    headers = reply.headers
-    ranged = reply.status == 206 and rules.content_range(headers)
-    return bool(ranged and rules.strong_validator(headers) and not rules.is_hasty(headers))
-
-
-def _stored(key: str, target: str, sent: Headers, reply: Reply) -> Stored:
-    span = rules.content_range(reply.headers) if reply.status == 206 else None
-    return Stored(
-        version=os.urandom(12),
-        key=key,
-        target=target,
-        asked=sent,
-        url=reply.url,
-        detour=reply.detour,
-        size=span[2] if span else UNKNOWN if reply.length is None else reply.length,
-        headers=apart_from(reply.headers, _OF_ONE_MESSAGE),
-        born=reply.born,
-        ranges=_has_ranges(reply),
-        hasty=rules.is_hasty(reply.headers),
-        live=rules.is_playlist(target, reply.headers),
-    )

@@ -90,6 +90,11 @@ def is_private(headers: Headers) -> bool:
     return "private" in control or "no-store" in control or bool(cookies) or "*" in _vary(headers)
 
 
+def is_passing(status: int) -> bool:
+    """Whether it tells of the server's trouble, and nothing of the file."""
+    return status >= 500 or status in (408, 429)
+
+
 def varies_with(headers: Headers) -> list[str]:
     """The server sees no other header that differs between readers."""
     return [name for name in VARYING if name in _vary(headers)]

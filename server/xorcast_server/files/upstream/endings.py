@@ -1,0 +1,44 @@
+"""Two ends of a body that aiohttp does not report.
+
+Where the connection's end is the body's, it takes a reset for that too. And after a malformed chunk
+it closes the connection and stops its timer, but tells no reader, who would wait for ever.
+"""
+
+import asyncio
+
+import aiohttp
+
+
+class WatchedResponse(aiohttp.ClientResponse):
+    async def start(self, connection: aiohttp.connector.Connection) -> aiohttp.ClientResponse:
+        lost = self._lost = None if connection.protocol is None else connection.protocol.closed
+        if lost:
+            lost.remove_done_callback(_error_of)  # of the connection's last response
+            lost.add_done_callback(_error_of)  # or else asyncio would log it
+        await super().start(connection)
+        if lost:
+            lost.add_done_callback(self._cut)
+            self.content.on_eof(lambda: self._forget(lost))
+        return self
+
+    async def read_some(self, most: int) -> bytes:
+        """Empty only at a true end."""
+        lost = self._lost
+        if lost and lost.done():
+            self._cut(lost)
+        data = await self.content.read(most)
+        framed = self.content_length is not None or "Transfer-Encoding" in self.headers
+        if not (data or framed) and lost and lost.done() and _error_of(lost):
+            raise aiohttp.ClientPayloadError
+        return data
+
+    def _cut(self, _: asyncio.Future[None]) -> None:
+        if not (self.content.is_eof() or self.content.exception()):
+            self.content.set_exception(aiohttp.ClientPayloadError())
+
+    def _forget(self, lost: asyncio.Future[None]) -> None:
+        lost.remove_done_callback(self._cut)
+
+
+def _error_of(future: asyncio.Future[None]) -> BaseException | None:
+    return None if future.cancelled() else future.exception()
