@@ -14,15 +14,17 @@ from xorcast_io import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.harness.deployment import deploy
-from xorcast_lab.harness.nginx import deploy_nginx, find_nginx
+from xorcast_lab.harness.nginx import deploy_nginx, find_nginx, serve_files
 from xorcast_lab.harness.places import Endpoint, enter
 from xorcast_lab.harness.reader import faults, get_page, read_all
-from xorcast_lab.harness.scratch import scratch_folder, write_library
+from xorcast_lab.harness.scratch import folder_size, scratch_folder, write_library
 from xorcast_lab.harness.testbed import Link, open_testbed
 from xorcast_server.settings import INLINE_SIZE
 
 MEMORY_LIMIT = 300  # MB
 OVERHEAD_LIMIT = 1.1
+ABOUT_ONCE = 1.05
+SPOOL_PARTS = 8  # the huge file is so many times as large as the spool
 SMALLEST, LARGEST = 128, 32 << 10
 IDLE_GATEWAYS = 7
 _LINK = Link(100e6)
@@ -33,23 +35,28 @@ Costs = dict[str, Cost]  # for each class of sizes
 async def measure(setup: Setup) -> Report:
     find_nginx()
     report = Report()
-    with setup.progress("sizes", 2, "cases") as step:
-        await huge_file(report, 32 << 20 if setup.quick else 4 << 30)
-        step(1)
+    with setup.progress("sizes", 3, "cases") as step:
+        for by_url in (False, True):
+            await huge_file(report, 32 << 20 if setup.quick else 4 << 30, by_url)
+            step(1)
         await small_files(report, *((1000, 200) if setup.quick else (100_000, 10_000)))
         step(1)
     return report
 
 
-async def huge_file(report: Report, size: int) -> None:
+async def huge_file(report: Report, size: int, by_url: bool = False) -> None:
+    """With `by_url` it comes from nginx, through a spool that is smaller."""
     rows: list[list[object]] = [["", "seconds", "MB/s", "link ÷ file", "CPU", "load"]]
-    passes = {}
+    passes, spool, prefix = {}, max(size // SPOOL_PARTS, 16 << 20), "by URL, " if by_url else ""
+    title = f"One file of {format_size(size)}, on a link with no limit"
     async with scratch_folder(2 * size) as library:
         await asyncio.to_thread(write_library, library, {"huge.bin": size})
-        async with (
-            open_testbed(2, Link()) as testbed,
-            deploy(library, 2, (), testbed) as deployment,
-        ):
+        async with contextlib.AsyncExitStack() as stack:
+            testbed, server = await stack.enter_async_context(open_testbed(2, Link())), None
+            if by_url:
+                server = await stack.enter_async_context(serve_files(library, testbed.origin))
+            served, flags = (server.url, [f"--spool-size={spool}"]) if server else (library, [])
+            deployment = await stack.enter_async_context(deploy(served, 2, flags, testbed))
             for label in ("cold", "again"):
                 with metered(testbed) as cost:
                     fetches = await read_all(deployment.endpoints[:1], library, [["huge.bin"]])
@@ -60,10 +67,17 @@ async def huge_file(report: Report, size: int) -> None:
             report.failures += deployment.crashes()
             roles = ("origin", "reading gateway", "idle gateway")
             peaks = dict(zip(roles, (d.peak_memory() for d in deployment.daemons), strict=True))
-    report.figures["huge"] = {"size": size, "passes": passes, "peak_memory_bytes": peaks}
-    report.tables.append(Table(f"One file of {format_size(size)}, on a link with no limit", rows))
+            figures = {"size": size, "passes": passes, "peak_memory_bytes": peaks}
+            if server:
+                held = folder_size(deployment.origin.folder / "spool")
+                figures |= {"spool_size": spool, "spool_bytes": held, "upstream": server.sent()}
+                title += f", from nginx through a spool of {format_size(spool)}"
+                times = server.sent() / size / len(passes)
+                report.targets.append(Target("nginx's bytes ÷ those read", times, ABOUT_ONCE))
+    report.figures["huge_by_url" if by_url else "huge"] = figures
+    report.tables.append(Table(title, rows))
     report.targets += [
-        Target(f"{role}: peak MB", peak / 1e6, MEMORY_LIMIT) for role, peak in peaks.items()
+        Target(f"{prefix}{role}: peak MB", peak / 1e6, MEMORY_LIMIT) for role, peak in peaks.items()
     ]
 
 

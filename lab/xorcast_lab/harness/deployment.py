@@ -82,13 +82,13 @@ class Deployment:
 
 @contextlib.asynccontextmanager
 async def deploy(
-    library: Path,
+    library: Path | str,
     gateways: int,
     flags: Sequence[str] = (),
     testbed: Testbed | None = None,
     client_flags: Sequence[str] = (),
 ) -> AsyncIterator[Deployment]:
-    """Yields once all are ready. `flags` go to `serve`. No process or file outlives us."""
+    """Yields once all are ready. A str is a URL; `flags` go to `serve`. Nothing outlives us."""
     async with contextlib.AsyncExitStack() as stack:
         folder = await stack.enter_async_context(scratch_folder())
         children = await stack.enter_async_context(Children())
@@ -106,7 +106,8 @@ async def deploy(
             own = ["--listen", str(endpoint.address), folder_flag, str(home)]
             return Daemon(name, [*_XORCAST, *arguments, *own], endpoint, home, children)
 
-        origin = await make(0, address, "--state-dir", "serve", str(library.absolute()), *flags)
+        served = library if isinstance(library, str) else str(library.absolute())
+        origin = await make(0, address, "--state-dir", "serve", served, *flags)
         began = runtime.now()
         await start_all([origin])
         start_seconds, url = runtime.now() - began, f"http://{origin.endpoint.address}"

@@ -10,7 +10,7 @@ from pathlib import Path
 from xorcast.errors import XorcastError
 from xorcast_io import runtime
 from xorcast_lab.harness.daemons import Daemon, start_all
-from xorcast_lab.harness.places import LOOPBACK, Endpoint, enter, reserve
+from xorcast_lab.harness.places import LOOPBACK, Endpoint, Place, enter, reserve
 from xorcast_lab.harness.processes import Children, find_program
 from xorcast_lab.harness.reader import Reader, get_page
 from xorcast_lab.harness.scratch import folder_size, scratch_folder
@@ -41,6 +41,10 @@ http {{
 }}
 """
 _FILES = 'location / {{ root "{library}"; }}'
+_LOG_FORMAT = "log_format sent '$status $body_bytes_sent $request_uri';"
+_LOGGED_FILES = """location / {{
+    root "{library}"; access_log sent.log sent; types {{ text/html html; }}
+}}"""
 # A cache manager with nothing to do sleeps for 10 s, while its cache grows past max_size. It
 # serves all caches at each waking, so a second one that always has an entry to evict keeps it up.
 _CACHES = """
@@ -75,6 +79,45 @@ _PROXY = f"""
 
 def find_nginx() -> str:
     return find_program("nginx", "nginx-light")
+
+
+def _daemon(
+    name: str, endpoint: Endpoint, home: Path, children: Children, locations: str, extra: str = ""
+) -> Daemon:
+    home.mkdir()
+    (home / "conf").write_text(
+        _COMMON.format(address=endpoint.address, extra=extra, locations=locations)
+    )
+    command = [find_nginx(), "-p", str(home), "-c", "conf", "-e", "stderr"]
+    return Daemon(name, command, endpoint, home, children)
+
+
+@dataclass(frozen=True)
+class WebServer:
+    """nginx as the upstream of a xorcast origin."""
+
+    url: str
+    log: Path
+
+    def responses(self) -> list[tuple[int, int, str]]:
+        """The status, the body's size and the target of each, by nginx's own log."""
+        lines = map(str.split, self.log.read_text().splitlines())
+        return [(int(status), int(size), target) for status, size, target in lines]
+
+    def sent(self) -> int:
+        return sum(size for _, size, _ in self.responses())
+
+
+@contextlib.asynccontextmanager
+async def serve_files(library: Path, host: Host | None = None) -> AsyncIterator[WebServer]:
+    """On the loopback of that host, or of this machine. It says nothing about freshness."""
+    async with contextlib.AsyncExitStack() as stack:
+        home = await stack.enter_async_context(scratch_folder()) / "nginx"
+        children = await stack.enter_async_context(Children())
+        endpoint = await reserve(await enter(host, stack) if host else Place(), LOOPBACK, stack)
+        locations = _LOGGED_FILES.format(library=library.resolve())
+        await start_all([_daemon("nginx", endpoint, home, children, locations, _LOG_FORMAT)])
+        yield WebServer(f"http://{endpoint.address}/", home / "sent.log")
 
 
 @dataclass(frozen=True)
@@ -125,12 +168,7 @@ async def deploy_nginx(
                     files=files,
                 )
             locations = _PROXY if origin else files
-            home.mkdir()
-            (home / "conf").write_text(
-                _COMMON.format(address=endpoint.address, extra=extra, locations=locations)
-            )
-            command = [find_nginx(), "-p", str(home), "-c", "conf", "-e", "stderr"]
-            return Daemon(f"nginx in {host.name}", command, endpoint, home, children)
+            return _daemon(f"nginx in {host.name}", endpoint, home, children, locations, extra)
 
         origin = await make(testbed.origin, None)
         caching = [await make(host, origin) for host in testbed.clients[:proxies]]

@@ -14,6 +14,7 @@ from xorcast_lab.bench.viewers.paced import Paced
 from xorcast_lab.bench.viewers.picture import PICTURED, chart_of
 from xorcast_lab.bench.viewers.players import Players
 from xorcast_lab.bench.viewers.sides import NO_LOOK_AHEAD
+from xorcast_lab.bench.viewers.upstream import ByUrl
 from xorcast_lab.harness.testbed import Link
 from xorcast_lab.harness.viewing.scripts import Demand
 from xorcast_lab.reports.charts import draw, format_of, require_plotting
@@ -39,6 +40,7 @@ CASES: dict[str, Case] = {
     "steady-4": Paced(steady=True, viewers=4),
     "steady-zipf": Paced(steady=True, demand=_ZIPF, least_gain=1.8),
     "steady-long": Paced(steady=True, segments=300, least_gain=3.8),
+    "steady-url": ByUrl(Paced(steady=True)),
     "satellite": Paced(link=_SATELLITE),
     "rough-satellite": Paced(link=Link(20e6, 0.02, 0.6, loss_burst=8), least_gain=2),
     "zapping": Paced(zapping=True),

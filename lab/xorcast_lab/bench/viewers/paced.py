@@ -45,7 +45,7 @@ class Paced:
             sides = await at_once(nginx_side(show), xorcast_side(show))
             if self.zapping:  # afterwards, since two crowds of gateways would slow each other
                 sides += await at_once(xorcast_side(show, client_flags=[NO_LOOK_AHEAD]))
-        report = report_of(self._title(), sides)
+        report = report_of(self.title, sides)
         report.figures |= {"viewers": self.viewers, "seats": self.seats, "skew": self.demand.skew}
         report.targets = self._targets(*sides)
         return report
@@ -80,7 +80,8 @@ class Paced:
             pasts=pasts if self.demand.skew else (),
         )
 
-    def _title(self) -> str:
+    @property
+    def title(self) -> str:
         kind = "zapping " if self.zapping else "steady " if self.steady else ""
         demand = f"Zipf {self.demand.skew:g}" if self.demand.skew else "uniform"
         rate = f"{self.link.rate / 1e6:g} Mbit/s" if self.link.rate else "no rate limit"

@@ -14,12 +14,13 @@ from xorcast.errors import XorcastError
 from xorcast_io import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.harness.deployment import Deployment, deploy
-from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx
+from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx, serve_files
 from xorcast_lab.harness.places import Endpoint
 from xorcast_lab.harness.reader import faults, get_page, read_all
-from xorcast_lab.harness.scratch import folder_size
+from xorcast_lab.harness.scratch import folder_size, scratch_folder
 from xorcast_lab.harness.testbed import Link, open_testbed
 from xorcast_lab.harness.viewing.viewers import Viewing
+from xorcast_server.files.library import Folder
 
 NO_LOOK_AHEAD = "--no-look-ahead"
 FULL = 0.95
@@ -51,7 +52,7 @@ class Side:
     fullness: float  # the mean cache ÷ its size, at the start
     unused: int = 0  # bytes fetched ahead and never used
     crashes: list[str] = field(default_factory=list)
-    details: dict[str, object] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
 
     @property
     def failures(self) -> list[str]:
@@ -115,15 +116,22 @@ async def nginx_side(show: Show) -> AsyncIterator[Run]:
 
 @contextlib.asynccontextmanager
 async def xorcast_side(
-    show: Show, flags: Sequence[str] = (), client_flags: Sequence[str] = ()
+    show: Show, flags: Sequence[str] = (), client_flags: Sequence[str] = (), by_url: bool = False
 ) -> AsyncIterator[Run]:
-    program = " ".join(["xorcast", *flags, *client_flags])
+    """With `by_url`, the origin has its files from an nginx beside it."""
+    program = " ".join(["xorcast URL" if by_url else "xorcast", *flags, *client_flags])
     flags = [f"--clients={show.seats}", f"--cache-size={show.cache_size}", "--prefetch", *flags]
     link = replace(show.link, rate=None) if show.lead_in else show.link
-    async with (
-        open_testbed(show.seats, link) as testbed,
-        deploy(show.library, show.seats, flags, testbed, client_flags) as deployment,
-    ):
+    async with contextlib.AsyncExitStack() as stack:
+        testbed, server = await stack.enter_async_context(open_testbed(show.seats, link)), None
+        if by_url:
+            server = await stack.enter_async_context(serve_files(show.library, testbed.origin))
+            listed = await stack.enter_async_context(scratch_folder()) / "list"
+            listed.write_text("".join(f"{name}\n" for name, _ in Folder(show.library).walk()))
+            flags = [*flags, f"--prefetch-list={listed}"]
+        library = server.url if server else show.library
+        deploying = deploy(library, show.seats, flags, testbed, client_flags)
+        deployment = await stack.enter_async_context(deploying)
         await _fill(deployment, show)
         failures = []
         if show.pasts:
@@ -150,6 +158,8 @@ async def xorcast_side(
                 "fallbacks": status["fallbacks"],
                 "totals": {count: status["totals"][count] - was for count, was in before.items()},
             }
+            if server:
+                details["upstream"] = {"bytes": server.sent(), "requests": len(server.responses())}
             crashes = failures + deployment.crashes()
             return Side(program, cost, viewings, fullness, unused, crashes, details)
 
