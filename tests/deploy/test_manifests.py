@@ -30,6 +30,7 @@ SAMPLES = {
     "PART": "1/2",
     "TIME": "2s",
     "RATE": "5mbit",
+    "URL": "http://127.0.0.1:9/",
     "ORIGIN": "https://tv.example",
 }
 
@@ -67,13 +68,15 @@ def test_every_setting_can_come_from_the_environment(command, monkeypatch):
 
 
 def shipped_settings():
-    compose = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
-    for name, service in compose["services"].items():
-        defaults = {
-            key: re.sub(r"\$\{\w+:[-?](.*)\}", r"\1", value)
-            for key, value in service["environment"].items()
-        }
-        yield pytest.param(service["command"][0], defaults, id=f"compose {name}")
+    for path in sorted(DEPLOY.glob("compose*.yaml")):
+        services = yaml.safe_load(path.read_text())["services"]
+        for name, service in services.items():
+            if service["image"] == "xorcast":
+                defaults = {
+                    key: re.sub(r"\$\{\w+:[-?](.*)\}", r"\1", value)
+                    for key, value in service["environment"].items()
+                }
+                yield pytest.param(service["command"][0], defaults, id=f"{path.stem} {name}")
     for name, command in (("origin", "serve"), ("client", "client")):
         [container] = PODS[f"xorcast-{name}"]["template"]["spec"]["containers"]
         given = {entry["name"]: entry.get("value", "secret") for entry in container["env"]}
