@@ -58,6 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except XorcastError as error:
         print(f"xorcast: {error}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1
+    except MemoryError:
+        print("xorcast: out of memory: use a shorter trace, or a smaller setting", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("xorcast: interrupted", file=sys.stderr)
         return 128 + signal.SIGINT

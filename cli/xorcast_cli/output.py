@@ -83,7 +83,8 @@ def _describe_learned(learned: dict[str, Any]) -> str:
 
 def print_trace(report: dict[str, Any]) -> None:
     trace, settings, requests = report["trace"], report["settings"], report["requests"]
-    assigned = "pinned to clients" if settings["assign"] == "user" else "dealt out in order"
+    pinned = settings["assign"] == "user" and trace["users"]
+    assigned = "pinned to clients" if pinned else "dealt out in order"
     print(
         f"{trace['format']}: {trace['users']:,} users, {assigned}; "
         f"{requests / settings['slots']:.1f} requests a slot; "

@@ -3,12 +3,14 @@
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from xorcast.placement.choose import PLACEMENTS
 from xorcast.policy.schemes import SCHEMES
 from xorcast.units import parse_size
 from xorcast_cli import output
 from xorcast_cli.arguments import fill, typed
+from xorcast_cli.trace_notes import understood
 from xorcast_lab.model.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings, parse_years
 from xorcast_lab.model.workload import Workload
 from xorcast_lab.traces import Trace, stored_size
@@ -70,13 +72,7 @@ def add_workload(
         help="use the files of DIR, not synthetic ones; all are popular unless --files is given",
     )
     add = parser.add_argument_group("trace").add_argument
-    add(
-        "--trace",
-        type=Path,
-        metavar="FILE",
-        help="replay a web or Squid log, film ratings, or a table of time, client, file and size",
-    )
-    add_trace_filters(add)
+    add_trace(add, "replay a server's log, film ratings, or a table of time, client, file and size")
     add(
         "--assign",
         choices=ASSIGNMENTS,
@@ -84,7 +80,37 @@ def add_workload(
     )
 
 
-def add_trace_filters(add: Callable[..., object]) -> None:
+class _Traces(argparse.Action):
+    """The first path is `trace`, and any others are `more_traces`."""
+
+    def __call__(
+        self, parser: object, options: argparse.Namespace, paths: Any, flag: object = None
+    ) -> None:
+        before = [options.trace, *options.more_traces] if options.trace else []
+        every = (*before, *paths)
+        options.trace, options.more_traces = every[0], every[1:]
+
+
+def add_trace(add: Callable[..., object], purpose: str) -> None:
+    add(
+        "--trace",
+        type=Path,
+        nargs="+",
+        action=_Traces,
+        metavar="FILE",
+        help=f"{purpose}; several are merged by time, and - is standard input",
+    )
+    add(
+        "--fields",
+        metavar="ROLE=NAME,...",
+        help="which field is the time, client, file, size or status, where the guess is wrong: "
+        "client=machine,size=sent; or a table's columns in order: time,file,size",
+    )
+    add(
+        "--log-format",
+        metavar="FORMAT",
+        help="nginx's log_format, for a log that is not recognised",
+    )
     add("--titles", type=Path, metavar="FILE", help="the films' titles and years")
     add(
         "--released",
@@ -125,13 +151,12 @@ def settings_from(options: argparse.Namespace) -> Settings:
 
 
 def load_trace(settings: Settings) -> Trace:
-    """Reads behind a progress bar, and says at once which rows were skipped."""
+    """Reads behind a progress bar, and says at once what was understood."""
     assert settings.trace
-    with output.progress("reading", stored_size(settings.trace), "bytes") as step:
+    size = stored_size(settings.trace, *settings.more_traces)
+    with output.progress("reading", size, "bytes") as step:
         trace = settings.read_trace(step)
-    if skipped := sum(trace.skipped.values()):
-        causes = "; ".join(f"{cause}: {rows:,}" for cause, rows in trace.skipped.items())
-        output.note(f"skipped {skipped:,} of {skipped + len(trace.files):,} rows ({causes})")
+    output.note("\n".join(understood(trace)))
     return trace
 
 

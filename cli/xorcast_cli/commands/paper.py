@@ -5,7 +5,7 @@ import argparse
 from pathlib import Path
 
 from xorcast_cli import output
-from xorcast_cli.workload_flags import add_trace_filters, load_trace, settings_from
+from xorcast_cli.workload_flags import add_trace, load_trace, settings_from
 from xorcast_lab.reports import charts, paper
 from xorcast_lab.reports.files import as_csv, check_outputs, make_folder, write_files
 from xorcast_lab.reports.pages import inputs_of
@@ -23,8 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--quick", action="store_true", help="a small setting, not the paper's, in seconds")
     add = parser.add_argument_group("trace, for two more figures").add_argument
-    add("--trace", type=Path, metavar="FILE", help="film ratings, or any trace of `simulate`")
-    add_trace_filters(add)
+    add_trace(add, "film ratings, or any trace of `simulate`")
     add(
         "--assign",
         choices=ASSIGNMENTS,

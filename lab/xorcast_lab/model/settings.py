@@ -57,6 +57,9 @@ class Settings:
     released: tuple[int, int] | None = None  # the first and the last year
     year: int | None = None
     assign: str = "user"
+    more_traces: tuple[Path, ...] = ()  # merged with `trace` by time
+    fields: str | None = None
+    log_format: str | None = None
 
     def __post_init__(self) -> None:
         for name, least, most in (
@@ -99,10 +102,12 @@ class Settings:
         return dataclasses.replace(self, scheme=scheme, **unset)
 
     def _check_trace(self) -> None:
-        model, trace = ("library", "files", "arrival"), ("titles", "released", "year", "assign")
+        model = ("library", "files", "arrival")
+        trace = ("titles", "released", "year", "assign", "more_traces", "fields", "log_format")
         for name in model if self.trace else trace:
             if getattr(self, name) != getattr(Settings, name):
-                raise UserError(f"--{name} {'does not go with' if self.trace else 'needs'} --trace")
+                flag = name.replace("_", "-")
+                raise UserError(f"--{flag} {'does not go with' if self.trace else 'needs'} --trace")
         if self.year is not None and not 1900 <= self.year <= 9998:
             raise UserError(f"--year must be from 1900 to 9998, not {self.year}")
         if self.released and self.released[0] > self.released[1]:
@@ -115,7 +120,17 @@ class Settings:
     def read_trace(self, progress: Callable[[int], object] = lambda size: None) -> Trace:
         """`progress` is told of the trace's bytes as they are read."""
         assert self.trace
-        return read_trace(self.trace, self.titles, self.released, self.year, self.seed, progress)
+        return read_trace(
+            self.trace,
+            self.titles,
+            self.released,
+            self.year,
+            self.seed,
+            progress,
+            more=self.more_traces,
+            fields=self.fields,
+            log_format=self.log_format,
+        )
 
     def workload(self, trace: Trace | None = None) -> Workload:
         """A trace that is already in memory is not read again."""
@@ -144,4 +159,4 @@ class Settings:
         return {
             name: str(value) if isinstance(value, Path) else value
             for name, value in dataclasses.asdict(self).items()
-        }
+        } | {"more_traces": [str(path) for path in self.more_traces] or None}

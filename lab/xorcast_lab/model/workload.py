@@ -29,12 +29,13 @@ class TraceSummary:
     rows: int
     skipped: dict[str, int]  # rows, by cause
     first_unreadable: str | None  # a file and a line
-    users: int
+    users: int  # 0 where the trace names none
     sized_files: int  # those whose size the trace gives
     first_time: int  # seconds since 1970
     last_time: int
     shuffled: bool  # within each day
     resolution: float  # of the times, in seconds; 0 where they are absent
+    fields: dict[str, str]  # the field that each role was read from
     warnings: list[str]
 
 

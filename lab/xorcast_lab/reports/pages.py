@@ -26,7 +26,8 @@ def check_report(path: Path | None, settings: Settings) -> None:
 
 
 def inputs_of(settings: Settings) -> list[Path]:
-    return [value for value in vars(settings).values() if isinstance(value, Path)]
+    values = (*vars(settings).values(), *settings.more_traces)
+    return [value for value in values if isinstance(value, Path)]
 
 
 def write_report(path: Path | None, result: Result) -> None:

@@ -1,27 +1,21 @@
-"""Reading request traces. A format is a module with a `Format`, and a line here."""
+"""Reading request traces."""
 
 import contextlib
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from xorcast.errors import UserError
-from xorcast_lab.traces import netflix, ratings, squid, table, weblog
-from xorcast_lab.traces.base import Format, Reading
-from xorcast_lab.traces.text import Text, quote
+from xorcast_lab.traces.base import Reading
+from xorcast_lab.traces.collector import ADVICE, Collector
+from xorcast_lab.traces.fields import parse_fields
+from xorcast_lab.traces.finding import FORMATS, Finder, Found, oldest_first, stored_size
+from xorcast_lab.traces.room import STANDARD_INPUT, copied, free_memory, is_stream
+from xorcast_lab.traces.text import Text
 from xorcast_lab.traces.titles import Titles, read_titles
-from xorcast_lab.traces.trace import Collector, Trace
+from xorcast_lab.traces.trace import Trace
 
 __all__ = ["FORMATS", "Trace", "read_trace", "stored_size"]
-
-# The first that recognises a file reads it.
-FORMATS = (
-    netflix.FORMAT,
-    weblog.FORMAT,
-    squid.FORMAT,
-    table.FORMAT,
-    ratings.FORMAT,
-    table.BARE_FORMAT,
-)
 
 
 def read_trace(
@@ -31,10 +25,14 @@ def read_trace(
     year: int | None = None,
     seed: int = 1,
     progress: Callable[[int], object] = lambda size: None,
+    *,
+    more: Sequence[Path] = (),
+    fields: str | None = None,
+    log_format: str | None = None,
 ) -> Trace:
     """Keep the requests made in `year` for films `released` in these years, both included.
 
-    `progress` is told of bytes, up to `stored_size(path)`.
+    `more` are merged with `path` by time. `progress` is told of bytes, up to their `stored_size`.
     """
     if released and not titles:
         raise UserError("--released needs --titles, the file with each film's year")
@@ -49,55 +47,40 @@ def read_trace(
             return "no year of release"
         return None if released[0] <= title.year <= released[1] else "released in another year"
 
-    kind, parts = _parts(path)
-    reading = Reading(progress, objection)
-    collector = Collector(reading, year)
-    for text in parts:
-        collector.add(text, kind.read(text, reading))
+    paths, named = [path, *more], parse_fields(fields or "")
+    if paths.count(STANDARD_INPUT) > 1:
+        raise UserError("--trace names standard input twice")
+    reading, finder = Reading(progress, objection, named), Finder(named, log_format)
+    with contextlib.suppress(MemoryError):  # and what was read is freed before the message
+        return _merge(paths, finder, reading, known, year, seed)
+    raise UserError(f"the trace does not fit in memory: {ADVICE}")
+
+
+def _merge(
+    paths: Sequence[Path],
+    finder: Finder,
+    reading: Reading,
+    titles: Titles,
+    year: int | None,
+    seed: int,
+) -> Trace:
+    collector, parts = Collector(reading, year, free_memory()), list[Found]()
+    with contextlib.ExitStack() as copies:
+        for path in paths:
+            text = Text(path)
+            if is_stream(path):
+                text = copies.enter_context(copied(path, finder.file, reading.progress))
+            if os.path.isdir(text.path):
+                parts += finder.folder(path, reading)
+            elif found := finder.file(text):
+                parts.append(found)
+        if not parts:
+            raise text.error("is empty")
+        for kind, part in oldest_first(parts, reading):
+            collector.add(part, kind.read(part, reading))
     if not collector:
         causes = "".join(f"; {cause}: {count:,}" for cause, count in reading.skipped.most_common())
         where = f" (first at {reading.first_unreadable})" if reading.first_unreadable else ""
-        raise Text(path).error(f"leaves no requests{causes}{where}")
-    return collector.finish(kind, known, seed)
-
-
-def stored_size(path: Path) -> int | None:
-    with contextlib.suppress(OSError):
-        return sum(file.stat().st_size for file in (_files(path) if path.is_dir() else [path]))
-    return None
-
-
-def _parts(path: Path) -> tuple[Format, list[Text]]:
-    text = Text(path)
-    try:
-        files = _files(path) if path.is_dir() else None
-    except OSError as error:
-        raise text.error(f"cannot be read: {error.strerror}") from None
-    if files is None:
-        if kind := _recognise(head := text.head()):
-            return kind, [text]
-        for number, line in enumerate(head, 1):
-            if line.strip():
-                raise text.error(
-                    f"{quote(line)} starts no known format: "
-                    "a table needs a header with the columns time, client and file",
-                    number,
-                )
-        raise text.error("is empty")
-    found: dict[Format, list[Text]] = {}
-    for part in map(Text, files):
-        if (kind := _recognise(part.head())) and kind.in_parts:
-            found.setdefault(kind, []).append(part)
-    if len(found) != 1:
-        what = " and ".join(kind.name for kind in found) or "no Netflix ratings and no logs"
-        raise text.error(f"holds {what}: name one file, or a folder of one format")
-    return found.popitem()
-
-
-def _files(folder: Path) -> list[Path]:
-    files = (file for file in folder.iterdir() if file.is_file() and file.name[0] != ".")
-    return sorted(files, key=lambda file: (len(file.name), file.name))
-
-
-def _recognise(head: list[str]) -> Format | None:
-    return next((kind for kind in FORMATS if kind.recognise(head)), None)
+        raise text.error(f"leaves no requests{causes}{where}")
+    name = " and ".join(dict.fromkeys(kind.name for kind, _ in parts))
+    return collector.finish(name, all(kind.by_day for kind, _ in parts), titles, seed)

@@ -6,25 +6,26 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 DELIMITERS = (",", ";", "\t", "::", "|", " ")
+_MARKS = re.compile(r"[\W_]+")
 _CELL_LINES = 32  # a quote that is still open after so many lines is a stray one
 
-Record = tuple[int, list[str]]  # a line's number, and its cells
+Cells = tuple[int, list[str]]  # with their line's number
 
 
-def records(lines: Iterable[str], delimiter: str) -> Iterator[Record]:
+def records(lines: Iterable[str], delimiter: str) -> Iterator[Cells]:
     """Cells keep their spaces. Unlike in csv.reader, a stray quote cannot swallow rows."""
     numbered = enumerate(lines, 1)
     separator = None if delimiter == " " else delimiter
     for number, line in numbered:
         if '"' in line and len(delimiter) == 1:
             yield from _quoted([(number, line)], numbered, delimiter)
-        else:
+        elif line:
             yield number, line.split(separator)
 
 
 def _quoted(
     held: list[tuple[int, str]], rest: Iterator[tuple[int, str]], delimiter: str
-) -> Iterator[Record]:
+) -> Iterator[Cells]:
     def ahead() -> Iterator[str]:
         for index in range(_CELL_LINES):
             if index == len(held):
@@ -63,7 +64,7 @@ def identifier(cell: str) -> str:
 
 def heading(cell: str) -> str:
     """'User ID' and 'user_id' are one heading."""
-    return re.sub(r"[\W_]", "", cell.lower())
+    return _MARKS.sub("", cell.lower())
 
 
 def find_columns(cells: Sequence[str], wanted: Mapping[str, Sequence[str]]) -> dict[str, int]:

@@ -20,6 +20,7 @@ def recognise(head: Sequence[str]) -> bool:
 def read(text: Text, reading: Reading) -> Iterator[Row]:
     film, objection, unwanted = "", None, 0
     days: dict[str, float] = {}
+    reading.fields |= {"time": "date", "client": "customer", "file": "film"}
     for number, line in enumerate(text.lines(reading.progress), 1):
         if ":" in line:
             if objection and unwanted:
@@ -38,7 +39,7 @@ def read(text: Text, reading: Reading) -> Iterator[Row]:
             except ValueError:
                 user = ""
             if film and (user := user.strip()):
-                yield number, time, user, film, NO_SIZE
+                yield number, time, user, film, NO_SIZE, None
             else:
                 reading.unreadable(text, number, line)
     if objection and unwanted:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from xorcast_lab.traces.base import Format, Reading, Row
 from xorcast_lab.traces.cells import DELIMITERS, is_blank, records
-from xorcast_lab.traces.table import Layout, read_rows
+from xorcast_lab.traces.table import numbered, read_table
 from xorcast_lab.traces.text import Text
 from xorcast_lab.traces.values import is_time
 
@@ -30,7 +30,7 @@ def _delimiter(head: Sequence[str]) -> str | None:
 def read(text: Text, reading: Reading) -> Iterator[Row]:
     delimiter = _delimiter(text.head())
     assert delimiter
-    return read_rows(text, reading, Layout(delimiter, {"client": 0, "file": 1, "time": 3}))
+    return read_table(text, reading, numbered(delimiter, 4, {"client": 0, "file": 1, "time": 3}))
 
 
 FORMAT = Format("ratings", lambda head: bool(_delimiter(head)), read)

@@ -2,6 +2,7 @@
 
 import hashlib
 from array import array
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from xorcast.errors import UserError
 from xorcast_lab.model.workload import DEFAULT_FILE_SIZE, Integers, TraceSummary, Workload
 from xorcast_lab.traces.base import NO_SIZE
+from xorcast_lab.traces.ranges import join
 from xorcast_lab.traces.trace import Trace
 
 Assigned = tuple[NDArray[np.int32], Integers]  # each request's client and slot
@@ -18,7 +20,7 @@ QUEUE_DEPTH = 16
 
 def seats(trace: Trace, clients: int, assign: str, seed: int) -> NDArray[np.int32]:
     """Each request's client. No two users share one while there are enough for all."""
-    if assign == "deal":
+    if assign == "deal" or not trace.has_clients:
         return (np.arange(len(trace.files)) % clients).astype(np.int32)
     names = trace.user_names
     chosen = [client_of(name, clients, seed) for name in names]
@@ -74,10 +76,29 @@ def deal(trace: Trace, clients: int, seed: int) -> Assigned:
 ASSIGNMENTS = {"user": pin_users, "deal": deal}
 
 
+def _in_whole_files(trace: Trace) -> Trace:
+    kept, files, sizes = join(trace.users, trace.files, trace.offsets, trace.lengths, trace.sizes)
+    if files is trace.files:
+        return trace
+    return replace(
+        trace,
+        seconds=trace.seconds[kept],
+        users=trace.users[kept],
+        files=files,
+        names=trace.names + ["a range"] * (len(sizes) - len(trace.sizes)),
+        sizes=sizes,
+        offsets=np.zeros(len(files), np.int64),
+        lengths=sizes[files],
+        skipped=trace.skipped | {"joined to the range before": len(trace.files) - len(files)},
+    )
+
+
 def replay(
     trace: Trace, clients: int, assign: str, slots: int | None, file_size: int | None, seed: int
 ) -> Workload:
-    askers, slot_of = ASSIGNMENTS[assign](trace, clients, seed)
+    unit, rows = unit_of(trace, file_size), len(trace.files) + sum(trace.skipped.values())
+    trace = _in_whole_files(trace)
+    askers, slot_of = ASSIGNMENTS[assign if trace.has_clients else "deal"](trace, clients, seed)
     skipped = trace.skipped | {"in the last, partial slot": len(trace.files) - len(askers)}
     starts = np.r_[0, np.cumsum(np.bincount(slot_of)[:slots])]
     order = np.argsort(slot_of * clients + askers, kind="stable")[: starts[-1]]
@@ -85,18 +106,19 @@ def replay(
     files = trace.files[order]
     used = np.bincount(files, minlength=len(trace.sizes)) > 0
     numbers = np.cumsum(used, dtype=np.int32) - 1
-    unit, sizes = unit_of(trace, file_size), trace.sizes[used]
+    sizes = trace.sizes[used]
     summary = TraceSummary(
         format=trace.format,
-        rows=len(trace.files) + sum(trace.skipped.values()),
-        skipped={cause: rows for cause, rows in skipped.items() if rows},
+        rows=rows,
+        skipped={cause: count for cause, count in skipped.items() if count},
         first_unreadable=trace.first_unreadable,
-        users=int(np.count_nonzero(np.bincount(trace.users[order]))),
+        users=int(np.count_nonzero(np.bincount(trace.users[order]))) * trace.has_clients,
         sized_files=int(np.count_nonzero(sizes != NO_SIZE)),
         first_time=int(trace.times[0]),
         last_time=int(trace.times[order.max()]),
         shuffled=trace.shuffled,
         resolution=trace.resolution,
+        fields=trace.fields,
         warnings=trace.warnings,
     )
     return Workload(

@@ -79,6 +79,8 @@ def _body(
     title = columns.get("title")
     # A line at a time: a stray quote at the start of one title must not pair with another's.
     for number, line in enumerate(text.lines(), 1):
+        if not line:
+            continue
         _, cells = next(records([line], delimiter))
         if title is not None and width and len(cells) > width:  # unquoted commas in the title
             end = title + 1 + len(cells) - width

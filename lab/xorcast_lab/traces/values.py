@@ -3,13 +3,14 @@
 import re
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from xorcast.errors import UserError
 from xorcast.units import parse_size
 
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec"
 MONTHS = {name: number for number, name in enumerate(_MONTH_NAMES.split(), 1)}
+ABSENT = frozenset(("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"))
 _EPOCH = datetime(1970, 1, 1)
 _LATEST = 1e11  # seconds; a larger number counts milli-, micro- or nanoseconds
 
@@ -27,6 +28,7 @@ _DATE = re.compile(
     r"(?:[t:, ]+(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]m)?)?"
     r" ?(?:z|utc|gmt)?(?:([+-])(\d\d):?(\d\d)?)?"
 )
+_LOG_TIME = re.compile(r"(\d\d/[A-Za-z]{3}/\d{4}:\d\d:\d\d):(\d\d(?:\.\d+)?) ?([+-]\d{4}|)")
 _COMPACT_DATE = re.compile(r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{6})?")
 
 
@@ -52,6 +54,8 @@ class Column:
                 return iso_time(text)
             except ValueError:
                 return self._date(text)
+        elif text[6:7] == "/" and (logged := _LOG_TIME.fullmatch(text)):
+            return _minute(logged[1], logged[3]) + float(logged[2])
         elif text[9:11].count(".") == 1 and text.replace(".", "", 1).isdecimal():
             seconds = float(text)
         else:
@@ -70,7 +74,7 @@ class Column:
         """Bytes, or -1 where the cell gives none."""
         if text.isdecimal():
             return int(text) * unit
-        if text.lower() in ("", "-", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"):
+        if text.lower() in ABSENT:
             return -1
         if suffixed := re.fullmatch(r"(.*\d)\s*([kmgt]i?b|b)(?:ytes)?", text, re.IGNORECASE):
             text, unit = suffixed[1], size_unit(suffixed[2])
@@ -157,6 +161,12 @@ class Column:
 def iso_time(text: str) -> float:
     moment = datetime.fromisoformat(text)
     return moment.timestamp() if moment.tzinfo else (moment - _EPOCH).total_seconds()
+
+
+@lru_cache(4096)
+def _minute(stamp: str, zone: str) -> float:
+    day, month, rest = stamp.split("/")
+    return iso_time(f"{rest[:4]}-{MONTHS.get(month.lower(), 0):02}-{day}T{rest[5:]}{zone}")
 
 
 def is_time(text: str) -> bool:

@@ -1,18 +1,29 @@
-"""Common and Combined Log Format, as Apache and nginx write them."""
+"""Common and Combined Log Format, as Apache, nginx, Traefik and lancache write them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 
-from xorcast_lab.traces.base import NO_SIZE, Format, Reading, Row, http_objection
+from xorcast_lab.traces.base import Format, Reading, Record, Row, Source
+from xorcast_lab.traces.http import ADDRESS, machine
+from xorcast_lab.traces.lines import PREFIX, QUOTED
+from xorcast_lab.traces.rows import UNNAMED, read_rows
 from xorcast_lab.traces.text import Text
-from xorcast_lab.traces.values import MONTHS, iso_time
 
 _LINE = re.compile(
-    r"\s*+(?:([\w.-]++:\d++) (?=\S++ \S++ \S++ \[))?"  # Apache's vhost_combined
-    r"(\S++)\s[^\[]*+\[(\d\d?/\w{3}/\d{4}:\d\d:\d\d):(\d\d)(?:\.\d++)? ?([+-]\d{4})?\]\s++"
-    r'"([^\s"]*+) *+(.*?)"\s++(\d{3})(?:\s++(\d{1,20})\b|\s|$)'
+    rf"(?>{PREFIX})([^\[]*+(?:\[(?!\d\d?/\w{{3}}/)[^\[]*+)*+)"
+    r"\[(\d\d?/\w{3}/\d{4}:\d\d:\d\d:\d\d(?:\.\d++)? ?(?:[+-]\d{4})?)\]\s++"
+    r'"([^"]*+(?:"(?!\s++\d{3})[^"]*+)*+)"\s++(\d{3})(?:\s++(\d{1,20})\b(?!\.\d)|\s++-|\s|$)'
+    rf'(?: "{QUOTED}" "{QUOTED}"(.++))?'
 )
+_FORWARDED = re.compile(rf'"((?:unknown, ?)?{ADDRESS}(?:, ?[^",]++)*+)"|^ ({ADDRESS})(?![^, ])')
+_RANGE = re.compile(r'"(bytes[= ][^"]*+)"')
+# Its service stands for the host: it caches a file once, whichever mirror was asked.
+_LANCACHE = re.compile(r"\[([^\]]*+)\] (\S++) / (.*) - \S++ ")
+_SITE = re.compile(r"[\w.-]+:\d+|(?:[\w-]+\.)+[a-zA-Z]{2,}")
+_NAMES = ("time", "request", "status", "size", "range", "host", "client", UNNAMED)
+_ROLES = {"time": 0, "file": 1, "status": 2, "size": 3, "range": 4, "host": 5}
+_ROLES |= {"client": 6, "forwarded": 7}
 
 
 def recognise(head: Sequence[str]) -> bool:
@@ -20,24 +31,48 @@ def recognise(head: Sequence[str]) -> bool:
 
 
 def read(text: Text, reading: Reading) -> Iterator[Row]:
-    for number, match in reading.matches(text, _LINE):
-        site, host, minute, second, zone, method, target, status, size = match.groups("")
-        url = (target.rpartition(" HTTP/")[0] or target).strip()
-        if objection := http_objection(method, status):
-            reading.skipped[objection] += 1
-        elif url and (time := _minute(minute, zone)) is not None:
-            yield number, time + int(second), host, site + url, int(size) if size else NO_SIZE
-        else:
-            reading.unreadable(text, number, match.string)
+    seen: set[str] = set()
+
+    def records(reading: Reading, wanted: Collection[int]) -> Iterator[Record]:
+        for number, (lead, time, request, status, size, tail) in reading.matches(text, _LINE):
+            site, client, behind = _parties(lead)
+            span = ""
+            if tail:
+                if found := _FORWARDED.search(tail):
+                    behind = behind or found[1] or found[2]
+                if status == "206" and (found := _RANGE.search(tail)):
+                    span = found[1]
+                    seen.add("range")
+            if site:
+                seen.add("host")
+                if ":" in site:  # Apache logs its default site beside these, under no name
+                    request, site = request.replace(" /", f" {site}/", 1), ""
+            yield number, (time, request, status, size, span, site, client, behind, "")
+
+    before = set(reading.fields)
+    yield from read_rows(text, reading, Source(_NAMES, records, _ROLES))
+    for role in {"range", "host"} - seen - before:  # most such logs have neither
+        reading.fields.pop(role, None)
 
 
-@lru_cache(4096)
-def _minute(stamp: str, zone: str) -> float | None:
-    day, month, rest = stamp.split("/")
-    try:
-        return iso_time(f"{rest[:4]}-{MONTHS[month.lower()]:02}-{day:0>2}T{rest[5:]}{zone}")
-    except (KeyError, ValueError):
-        return None
+@lru_cache(1 << 16)
+def _parties(lead: str) -> tuple[str, str, str]:
+    """The site, the client and another address, from all that stands before the time."""
+    if found := _LANCACHE.fullmatch(lead):
+        return found[1], found[2], found[3]
+    words = lead.replace(", ", ",").split()
+    if len(words) <= 3 and not (len(words) > 1 and machine(words[1])):
+        return "", words[0] if words else "", ""
+    # It ends in the client, ident and user; but a user's name may have spaces in it.
+    addresses = [at for at, word in enumerate(words) if machine(word.strip('"'))]
+    at = len(words) - 3
+    if at not in addresses and (at < 0 or words[-2] != "-" or words[at] == "-"):
+        at = addresses[0] if addresses else int(bool(re.fullmatch(r"[\w.-]+:\d+", words[0])))
+    site = words[at - 1] if at == 1 and _SITE.fullmatch(words[0]) else ""
+    others = [
+        words[other].strip('"') for other in addresses if other != at and words[other] != site
+    ]
+    return site, words[at].strip('"'), others[0] if others else ""
 
 
 FORMAT = Format("web server log", recognise, read, in_parts=True)

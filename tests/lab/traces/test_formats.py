@@ -155,10 +155,11 @@ def test_a_web_log(read):
     assert rows(trace) == [
         (T + 1, "a", "/a b", 6245),
         (T + 2, "::1", "/c", -1),
+        (T + 3, "a", "/d", 9),
         (T + 4, "a", "site:80/c", 7),
         (T + 9, "b", "/a b", 6245),
     ]
-    causes = "part of a file (206)/not modified (304)/error (4xx, 5xx)/other status/not a GET"
+    causes = "not modified (304)/error (4xx, 5xx)/other status/not a GET"
     assert trace.skipped == dict.fromkeys([*causes.split("/"), "unreadable"], 1)
 
 

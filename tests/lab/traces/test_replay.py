@@ -97,8 +97,9 @@ def test_the_output_owns_up_to_skipped_rows_and_to_tuning(table, capsys):
 )
 def test_a_mistake_gets_one_line(table, flags, message, capsys):
     assert main(["simulate", *flags.format(table("u,a,1", "u,b,1")).split()]) == 2
-    errors = capsys.readouterr().err
-    assert message in errors and errors.count("\n") == 1
+    *before, error = capsys.readouterr().err.splitlines()
+    assert error.startswith("xorcast: ") and message in error
+    assert all(line.startswith(("read table", "  ", "warning: ")) for line in before)
 
 
 def test_ranges_of_years():

@@ -1,0 +1,210 @@
+"""Which field of a log plays which role: as the user says, or else by its name and its values."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from xorcast.errors import UserError
+from xorcast_lab.traces.base import Reading, Source
+from xorcast_lab.traces.cells import heading
+from xorcast_lab.traces.text import Text, quote
+from xorcast_lab.traces.values import ABSENT, is_time
+
+UNITS = ("kb", "kib", "mb", "mib", "gb", "gib")
+PEOPLE = "client clientid user userid customer customerid"
+_ADDRESSES = (
+    "clientip ip remoteaddr cip remoteip clienthost clientaddr clientaddress ipaddress srcip "
+    "sourceip remoteaddress remotehost"
+)
+# The first name that fits wins. One with a star means this only in a server's own log.
+_NAMES = {
+    "time": "*startutc *startlocal *msec time timestamp datetime ts epoch timeutc timestamputc "
+    "times timems timeiso8601 timelocal starttime edgestarttimestamp eventtime requestdatetime "
+    "date",
+    "date": "date",
+    "client": f"{' '.join('*' + name for name in _ADDRESSES.split())} {PEOPLE} {_ADDRESSES} "
+    "username machine host",
+    "forwarded": "httpxforwardedfor xforwardedfor forwardedfor xff csxforwardedfor "
+    "requestheadersxforwardedfor requestxforwardedfor httpxrealip xrealip httpcfconnectingip",
+    "file": "*requesturi file fileid filename url uri path object objectid movieid movie itemid "
+    "item key requesturi requesturl requestpath csuristem csuri clientrequesturi urloriginal "
+    "urlpath objid request requestline",
+    "query": "csuriquery querystring uriquery *args *query",
+    "host": "httphost vhost requesthost cshost clientrequesthost *cacheidentifier *host "
+    "*servername",
+    "size": "*bodybytessent size bytes sizebytes filesize bytessent bodybytessent contentlength "
+    + " ".join(f"size{unit}" for unit in UNITS)
+    + " responsesize responsebytes responselength respbytes scbytes sentbytes bytesout bodybytes "
+    "downstreamcontentsize edgeresponsebytes httpresponsebodybytes objsize objectsize",
+    "status": "status statuscode httpstatus httpstatuscode responsestatus responsecode httpcode "
+    "scstatus downstreamstatus edgeresponsestatus elbstatuscode httpresponsestatuscode *response",
+    "method": "method requestmethod httpmethod csmethod clientrequestmethod httprequestmethod verb",
+    "range": "senthttpcontentrange contentrange respheaderscontentrange downstreamcontentrange "
+    "httprange range requestheadersrange requestrange csrange",
+    "start": "scrangestart rangestart",
+    "end": "scrangeend rangeend",
+    "length": "sccontentlen senthttpcontentlength",
+    "total": "objectsize totalsize",
+    "duration": "*requesttime *timetaken",
+}
+ROLES = tuple(_NAMES)
+_NESTED = ("time", "client", "file", "size", "status", "method")  # also found under any parent
+_REQUEST_LINE = re.compile(r"[A-Z]+ \S")
+
+
+def _meanings() -> dict[str, list[tuple[str, int, bool]]]:
+    found: dict[str, list[tuple[str, int, bool]]] = {}
+    for role, words in _NAMES.items():
+        for rank, word in enumerate(words.split()):
+            found.setdefault(word.lstrip("*"), []).append((role, rank, word[0] == "*"))
+    return found
+
+
+_MEANINGS = _meanings()
+
+
+def parse_fields(text: str) -> dict[str, str]:
+    """'client=machine,size=4', or the roles of a table's columns in order: 'time,-,file'."""
+    named: dict[str, str] = {}
+    for place, entry in enumerate(text.split(","), 1):
+        role, equals, name = (part.strip() for part in entry.partition("="))
+        if not equals and role in ("", "-", "_"):
+            continue
+        if role not in ROLES:
+            raise UserError(f"--fields: {quote(role)} is none of {', '.join(ROLES)}")
+        if role in named:
+            raise UserError(f"--fields names {role} twice")
+        named[role] = name if equals else str(place)
+    return named
+
+
+def position(name: str) -> int | None:
+    """The index of a column that is given by its number."""
+    return int(name) - 1 if re.fullmatch(r"[1-9][0-9]{0,3}", name) else None
+
+
+def candidates(names: Sequence[str], table: bool) -> dict[str, list[int]]:
+    """The fields whose names fit each role, the likeliest first."""
+    fitting = []
+    for index, name in enumerate(names):
+        for role, rank, logs_only in _MEANINGS.get(heading(name), ()):
+            if not (table and logs_only):
+                fitting.append((False, rank, index, role))
+        if not table and "." in name and not re.search("upstream|headers", name):
+            meanings = _MEANINGS.get(heading(name.rpartition(".")[2]), ())
+            fitting += [(True, rank, index, role) for role, rank, _ in meanings if role in _NESTED]
+    found: dict[str, list[int]] = {}
+    for *_, index, role in sorted(fitting):
+        if index not in found.setdefault(role, []):
+            found[role].append(index)
+    if not table and "duration" in names and "request.uri" in names:  # Caddy stamps the end
+        found["duration"] = [names.index("duration")]
+    return found
+
+
+def choose(
+    text: Text, reading: Reading, source: Source, sample: Sequence[Sequence[str]]
+) -> dict[str, int]:
+    """Each role's field. `address` is the one that stands in where a row has no client."""
+    names = source.names
+    values = [
+        [cell for row in sample if (cell := row[index].strip()).lower() not in ABSENT]
+        for index in range(len(names))
+    ]
+    roles = dict(source.roles) if source.roles is not None else _guess(source, values)
+    if "client" in reading.named:
+        roles = {role: at for role, at in roles.items() if role not in ("address", "forwarded")}
+    given = {role: _find(text, names, name) for role, name in reading.named.items() if name}
+    roles = {
+        r: at for r, at in roles.items() if r not in reading.named and at not in given.values()
+    }
+    roles |= given
+    if "client" not in roles and "forwarded" in roles:
+        roles["client"] = roles.pop("forwarded")
+    spare = [at for at, name in enumerate(names) if name.strip() and at not in roles.values()]
+    for role in ("file", "time", "client"):
+        doubt = spare and source.roles is None and role not in reading.named
+        if role not in roles and (role == "file" or doubt):
+            none = "" if role == "file" else f", or {role}= if there is none"
+            raise text.error(
+                f"has no field known as the {role}, among {_listed(names)}: "
+                f"give --fields {role}=NAME{none}"
+            )
+    for at in spare:
+        like = _resembles(names[at], values[at])
+        if like and like not in roles and like not in reading.named:
+            reading.warn(
+                f"The field {quote(names[at])} was not used. If it is the {like}, "
+                f"name it with --fields {like}=NAME."
+            )
+    return roles
+
+
+def is_request_line(values: Sequence[str]) -> bool:
+    return any(_REQUEST_LINE.match(value) and " /" in value for value in values) or any(
+        " HTTP/" in value for value in values
+    )
+
+
+def _guess(source: Source, values: Sequence[Sequence[str]]) -> dict[str, int]:
+    table = source.delimiter is not None
+    fitting = candidates(source.names, table)
+    headings = [heading(name) for name in source.names]
+    roles = {role: next((i for i in at if values[i]), at[0]) for role, at in fitting.items()}
+    if clocks := [at for at in fitting.get("time", ()) if at != roles.get("date")]:
+        # A field called `time` may be the time taken.
+        plain = [at for at in clocks if any(is_time(v) or ":" in v for v in values[at][:5])]
+        roles["time"] = (plain or clocks)[0]
+    if table and "method" in roles:
+        lines = []
+    else:
+        lines = [at for at in fitting.get("file", ()) if headings[at].startswith("request")]
+    if lines := [at for at in lines if is_request_line(values[at])]:
+        roles["file"] = lines[0]
+    if "client" in roles:
+        chosen = roles["client"]
+        others = [at for at in fitting["client"] if at != chosen and headings[at] != "host"]
+        if headings[chosen] == "host" and others:
+            roles["client"] = chosen = others.pop(0)
+        if backups := [at for at in others if headings[at] in _ADDRESSES.split()]:
+            shared = len(set(values[chosen])) == 1 < len(set(values[backups[0]]))  # one account
+            roles["client" if shared else "address"] = backups[0]
+        if (
+            headings[chosen] == "host"
+            and not table
+            and ("forwarded" in roles or _sites(values[chosen]))
+        ):
+            del roles["client"]
+    for role, other in (("date", "time"), ("host", "client"), ("total", "size")):
+        if role in roles and roles[role] == roles.get(other):
+            del roles[role]
+    if "duration" in roles and any(map(is_time, values[roles["duration"]][:5])):
+        roles.setdefault("time", roles.pop("duration"))
+    return roles
+
+
+def _sites(hosts: Sequence[str]) -> bool:
+    """In a server's log, `host` is the client only where it holds addresses."""
+    return not all(re.fullmatch(r"[\d.]+|[\da-f]*:[\da-f]*:[\da-f:.]*", host) for host in hosts)
+
+
+def _find(text: Text, names: Sequence[str], name: str) -> int:
+    for spell in (str.strip, heading):
+        if spell(name) in (spelt := [spell(known) for known in names]):
+            return spelt.index(spell(name))
+    if (index := position(name)) is not None and index < len(names):
+        return index
+    raise text.error(f"has no field {quote(name)} for --fields, only {_listed(names)}")
+
+
+def _resembles(name: str, values: Sequence[str]) -> str | None:
+    if values and all(re.fullmatch(r"(20[0-6]|30[0-8]|[45][0-4]\d|499)(\.0)?", v) for v in values):
+        return "status" if any(value.startswith("20") for value in values) else None
+    return "size" if values and re.search("size|bytes|length", name.lower()) else None
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(map(quote, names[:40])) + (" and more" if len(names) > 40 else "")
+
+
+def described(names: Sequence[str], roles: Mapping[str, int]) -> dict[str, str]:
+    return {role: names[roles[role]].strip() for role in (*ROLES, "address") if role in roles}
