@@ -13,19 +13,22 @@ LONG = ChaosSettings(
     files=32,
     file_size=640 << 10,
     chunk_size=256 << 10,
-    cycles=5,
+    cycles=4,
     gap=1.0,
     outages=(0.1, 0.5, 1.0, 2.0, 3.0, 12.0),
     passes=3,
     mishaps=True,
-    soaks=10,
+    soaks=8,
 )
+LINK = Link(100e6, loss=0.01, loss_burst=4, delay=0.02, jitter=0.002, cross_traffic=1)
 
 
 async def measure(setup: Setup) -> Report:
     settings = ChaosSettings(gap=0.3, mishaps=True, soaks=2) if setup.quick else LONG
     count = len(schedule(settings)) + settings.soaks * len(schedule(settings, soak=True))
-    async with open_testbed(settings.gateways, Link(100e6)) as testbed:
+    async with open_testbed(settings.gateways, LINK) as testbed:
+        assert testbed.rivals
+        await testbed.rivals.run(0)  # they are one of the faults
         with setup.progress("chaos", count, "faults") as step:
             result = await run_chaos(settings, testbed, step)
     seen = Counter(fetch.outcome for fetch in result.fetches)
@@ -38,6 +41,7 @@ async def measure(setup: Setup) -> Report:
         "outcomes": outcomes,
         "longest_seconds": longest,
         "rates": rates,
+        "aims": result.aims,
         "memory_bytes": result.memory,
     }
     tables = [
@@ -50,8 +54,8 @@ async def measure(setup: Setup) -> Report:
             [[*outcomes], [*outcomes.values()]],
         ),
         Table(
-            "The kernel's bytes for each byte served",
-            [[*rates], [f"{rate:.3f}" for rate in rates.values()]],
+            "The kernel's bytes for each byte served, and the share + own part by then",
+            [[*rates], [f"{rate:.3f}" for rate in rates.values()], [*result.aims]],
         ),
         Table(
             "Resident MB after each cycle in which no process ends",

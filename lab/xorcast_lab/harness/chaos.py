@@ -63,6 +63,7 @@ class ChaosResult:
     done: Counter[str] = field(default_factory=Counter)  # faults that took effect
     fetches: list[Fetch] = field(default_factory=list)  # among the faults
     failures: list[str] = field(default_factory=list)
+    aims: list[str] = field(default_factory=list)  # how chunks were kept, after each rate's pass
     memory: list[list[int]] = field(default_factory=list)  # of each process, after each soak
 
 
@@ -132,6 +133,8 @@ async def run_chaos(
                 fetches = await read_all(deployment.endpoints, library, sequences)
                 sent = await deployment.link_bytes() - sent
                 result.failures += [f"{phase}: {fault}" for fault in faults(fetches)]
+                status = await deployment.status()
+                result.aims.append(f"{status['share']:.2f} + {status['own_part']:.2f}")
                 return sent / max(1, sum(fetch.size for fetch in fetches))
 
             await deployment.settle()

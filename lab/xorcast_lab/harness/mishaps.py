@@ -15,7 +15,7 @@ from xorcast_lab.harness.testbed import INTERFACE, Testbed
 
 OF_LIBRARY = ("swap", "unmount", "chmod", "append", "replace")
 OF_PEERS = ("outsiders", "flood")
-OF_LINK = ("cut", "loss", "unplug", "narrow", "slow")
+OF_LINK = ("cut", "loss", "unplug", "narrow", "slow", "rivals")
 WORDS = {
     "swap": "swap the library's link",
     "unmount": "unmount the library",
@@ -29,6 +29,7 @@ WORDS = {
     "unplug": "unplug a client",
     "narrow": "narrow a client's MTU",
     "slow": "slow the link down",
+    "rivals": "run TCP downloads beside",
 }
 GROWING, CHANGING = "growing.bin", "changing.bin"
 _LOSSY = """
@@ -36,6 +37,7 @@ add table ip mishap
 add chain ip mishap loss { type filter hook prerouting priority -400; }
 add rule ip mishap loss meta l4proto { tcp, udp } iifname != "lo" numgen random mod 10 < 2 drop
 """
+_RIVALS = 4
 _OUTSIDERS = 200
 _FLOOD = 20  # batches of 10,000 messages
 _APPENDED = 16  # bytes at a time: the library's size sets the share, and should hardly change
@@ -137,7 +139,10 @@ async def disturb(testbed: Testbed, kind: str, client: int, seconds: float) -> N
         elif kind == "narrow":
             await host.ip(f"link set {INTERFACE} mtu 1280")
             undo.push_async_callback(host.ip, f"link set {INTERFACE} mtu 1500")
-        elif rate:
+        elif kind == "rivals" and testbed.rivals:
+            await testbed.rivals.run(_RIVALS)
+            undo.push_async_callback(testbed.rivals.run, 0)
+        elif kind == "slow" and rate:
             await testbed.shape(rate / 100)
             undo.push_async_callback(testbed.shape, rate)
         await asyncio.sleep(seconds)
