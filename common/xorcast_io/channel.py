@@ -25,6 +25,7 @@ PATH = "/-/link"
 HEARTBEAT = 20.0  # seconds of silence before a ping; the peer then has half as long to answer
 MAX_QUEUED = 16 << 20  # bytes of control messages that the peer has not taken
 MAX_ITEMS = 1 << 16  # messages and frames in the queue: each takes memory, however short it is
+UNREAD = "it does not read its messages"
 LAZY_DELAY = 0.025
 _PIECE_SIZE = 64 << 10  # a client of protocol 1 speaks up only when a whole piece has come
 _CLOSING_TIME = 1.0
@@ -139,7 +140,7 @@ class Channel:
     def _bound(self) -> None:
         if self._queued > MAX_QUEUED or len(self._control) + len(self._frames) > MAX_ITEMS:
             self._control.clear()
-            self.dismiss("it does not read its messages")
+            self.dismiss(UNREAD)
 
     def _enqueue(self, message: Message) -> None:
         self._control.append(messages.encode(message))

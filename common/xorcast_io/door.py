@@ -31,7 +31,7 @@ class Door:
         self._room = min(MAX_IDLE, descriptors // 4) if descriptors > 0 else MAX_IDLE
         self._tls = tls
         self._idle: dict[int, tuple[socket.socket, float]] = {}  # by descriptor; the oldest first
-        self._starting: set[asyncio.Task[None]] = set()
+        self._starting: dict[asyncio.Task[None], socket.socket] = {}
         app.middlewares.insert(0, self._attend)
 
     async def run(
@@ -46,7 +46,12 @@ class Door:
                 for descriptor in [d for d, (_, end) in self._idle.items() if end < now]:
                     self._end(descriptor)
         finally:
-            await runtime.cancel(*accepting, *self._starting)
+            await runtime.cancel(*accepting)
+            # If it were cancelled, uvloop would close the transport without telling its protocol.
+            for connection in self._starting.values():
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
+            await asyncio.gather(*self._starting, return_exceptions=True)
 
     async def _accept(
         self, listener: socket.socket, protocol: Callable[[], asyncio.Protocol]
@@ -75,8 +80,8 @@ class Door:
                 await loop.connect_accepted_socket(protocol, connection, ssl=self._tls)
 
         self._rest(connection, FIRST_TIME)
-        self._starting.add(task := asyncio.create_task(start()))
-        task.add_done_callback(self._starting.discard)
+        self._starting[task := asyncio.create_task(start())] = connection
+        task.add_done_callback(self._starting.pop)
 
     @web.middleware
     async def _attend(self, request: web.Request, handler: Handler) -> web.StreamResponse:

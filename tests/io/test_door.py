@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import socket
 import ssl
 
 import pytest
@@ -87,3 +88,24 @@ async def test_busy_tasks_take_turns_with_the_loop_and_each_other(monkeypatch):
         await asyncio.sleep(0)
     assert "abc" * 4 in "".join(done)
     assert set(rounds) == set(range(16))
+
+
+@pytest.mark.parametrize("rounds", range(8))
+def test_a_request_that_comes_as_we_stop_breaks_nothing(caplog, rounds):
+    async def handle(request):
+        await (response := web.WebSocketResponse()).prepare(request)
+        await response.close()
+        return response
+
+    async def scenario():
+        app = web.Application()
+        app.router.add_get("/", handle)
+        async with listening(app, Address("127.0.0.1", 0), drain=0.02) as address:
+            late.connect(tuple(address))
+            late.sendall(REQUEST)
+            for _ in range(rounds):
+                await asyncio.sleep(0)
+
+    with socket.socket() as late:
+        runtime.run(scenario())
+    assert "the handler is closed" not in caplog.text

@@ -32,7 +32,6 @@ from xorcast_server.core.totals import Totals
 
 Outcomes = Mapping[Source, Source | XorcastError]  # where each was read, or why it was not
 
-RESEATED = "a seat that codes better has come free"
 _WHOLE_BYTES_PER_FRAME = 2 << 20
 _RESEAT_INTERVAL = 2.0
 _REFILL_RATE = 1e6  # bytes a second: the dearer a cache is to refill, the later it is moved
@@ -324,5 +323,5 @@ class Origin:
         present = self.ready if directory.placement.share < 1 else 0
         patience = directory.cache_list().size / BYTE / _REFILL_RATE
         for seat in self.roster.release_misfits(present, patience, now):
-            todo += self._dismiss(seat, RESEATED)
+            todo += self._dismiss(seat, "a seat that codes better has come free")
         return todo

@@ -14,11 +14,10 @@ from xorcast.errors import XorcastError
 from xorcast.limits import MAX_CLIENTS, MAX_MESSAGE_SIZE
 from xorcast.wire.messages import FROM_CLIENT
 from xorcast_io import runtime
-from xorcast_io.channel import HEARTBEAT, PATH, Channel
+from xorcast_io.channel import HEARTBEAT, PATH, UNREAD, Channel
 from xorcast_io.metrics import CONTENT_TYPE
 from xorcast_io.turns import Turns
 from xorcast_server.core.history import SAMPLE_INTERVAL
-from xorcast_server.core.origin import RESEATED
 from xorcast_server.driver import Driver
 from xorcast_server.web.metrics import Metrics
 from xorcast_server.web.session import Session
@@ -40,7 +39,6 @@ _HEADERS = {
         "require-trusted-types-for 'script'; trusted-types 'none'"
     ),
 }
-_STOPPING = "the origin is stopping"
 _CHALLENGES = [("WWW-Authenticate", f'{scheme} realm="xorcast"') for scheme in ("Basic", "Bearer")]
 
 
@@ -127,25 +125,28 @@ class OriginApp:
     async def _converse(
         self, channel: Channel, socket: web.WebSocketResponse, address: str | None
     ) -> None:
-        incoming, session = aiter(channel), None
+        incoming, session, broke = aiter(channel), None, False
         try:
             if session := await Session.greet(self._driver, channel, incoming, self._turns):
                 log.info("client %r took seat %d", session.peer.name, session.peer.seat)
                 await session.run(incoming)
         except XorcastError as error:
+            broke = True
             channel.dismiss(str(error))
         finally:  # aiohttp cancels us as soon as the connection closes
             name, failure = session.peer.name if session else address, socket.exception()
             if isinstance(failure, WebSocketError):
                 log.warning("dropped client %r: a broken WebSocket message: %s", name, failure)
-            elif channel.closing and channel.closing.text not in (_STOPPING, RESEATED):
-                log.warning("dropped client %r: %s", name, channel.closing.text)
+            elif (bye := channel.closing) and (
+                broke or bye.twin or not bye.retry or bye.text == UNREAD
+            ):
+                log.warning("dropped client %r: %s", name, bye.text)
             elif session:
                 log.info("client %r left", name)
 
     async def _dismiss_all(self, app: web.Application) -> None:
         for channel in self._channels:
-            channel.dismiss(_STOPPING)
+            channel.dismiss("the origin is stopping")
         await asyncio.sleep(0)
 
 
