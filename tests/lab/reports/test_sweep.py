@@ -59,7 +59,7 @@ def test_each_point_is_what_simulate_gives(capsys, vary, values, rest):
 
 
 def test_a_trace_is_read_once(folder, capsys, monkeypatch):
-    def read_and_remove(*arguments):
+    def read_and_remove(*arguments, **options):
         trace = read(*arguments)
         (folder / "t.csv").unlink()
         return trace
@@ -109,7 +109,8 @@ def test_bad_input_is_refused_before_any_work(folder, capsys, monkeypatch, flags
     os.mkfifo("pipe")
     monkeypatch.setattr(sweep, "prepare", lambda *_: pytest.fail("the work began"))
     assert main(f"sweep --vary {flags}".split()) == 2
-    (line,) = capsys.readouterr().err.splitlines()
+    said = capsys.readouterr().err.splitlines()
+    (line,) = (line for line in said if not line.startswith(("read table", "  ", "warning: ")))
     assert cause in line
     assert {path.name for path in folder.iterdir()} == {"pipe", "t.csv"}
 
