@@ -1,10 +1,12 @@
 """A block at the sender: its bodies, and the repair that it still owes."""
 
 from collections import Counter
+from itertools import pairwise
 
 from xorcast.buffers import Bytes
 from xorcast.repair import parity
-from xorcast.repair.datagrams import most_bodies
+from xorcast.repair.cipher import BLOCK_OVERHEAD, Ciphers
+from xorcast.repair.datagrams import BULK, most_bodies
 from xorcast.repair.listener import Listener
 from xorcast.wire.messages import Gap
 
@@ -13,8 +15,9 @@ _SPARE_PARITY = 24  # made ahead, since making any means solving the whole block
 
 
 class Block:
-    def __init__(self, number: int, data: memoryview, size: int) -> None:
+    def __init__(self, number: int, data: memoryview, size: int, mark: int = 0) -> None:
         self.number = number
+        self.mark = mark  # for its datagrams' indices
         self.data = data
         self.count = -(-len(data) // size)
         self.sent = 0  # source datagrams
@@ -81,10 +84,13 @@ class Block:
         return index, body
 
 
-def cut_frame(frame: Bytes, first_number: int, size: int) -> list[Block]:
-    """A frame, led by its length, as blocks of about equal size."""
-    data = memoryview(len(frame).to_bytes(4) + frame)
-    bodies = -(-len(data) // size)
-    blocks = -(-bodies // most_bodies(size))
-    edges = [bodies * part // blocks * size for part in range(blocks + 1)]
-    return [Block(first_number + i, data[edges[i] : edges[i + 1]], size) for i in range(blocks)]
+def cut_frame(frame: Bytes, first_number: int, size: int, bulk: Ciphers | None) -> list[Block]:
+    """A frame, led by its length, as blocks of about equal size. With `bulk`, they are sealed."""
+    data, extra = memoryview(len(frame).to_bytes(4) + frame), BLOCK_OVERHEAD if bulk else 0
+    blocks = -(-len(data) // (most_bodies(size) * size - extra))
+    bodies = -(-(len(data) + blocks * extra) // size)
+    edges = [bodies * part // blocks * size - part * extra for part in range(blocks + 1)]
+    parts = enumerate((data[start:stop] for start, stop in pairwise(edges)), first_number)
+    if bulk:
+        return [Block(n, memoryview(bulk.seal_block(n, part)), size, BULK) for n, part in parts]
+    return [Block(number, part, size) for number, part in parts]

@@ -7,7 +7,7 @@ some time before it is used, so that no datagram overtakes it.
 
 from collections.abc import Callable
 
-from xorcast.repair.datagrams import KEY_SIZE, run_of
+from xorcast.repair.cipher import KEY_SIZE, run_of
 
 LIFETIME = 3600.0
 MOST_DATAGRAMS = 1 << 27

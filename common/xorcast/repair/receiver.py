@@ -119,7 +119,7 @@ class Receiver:
 
     def _new(self, series: Series) -> Iterator[Series]:
         """Without the datagrams that came before."""
-        serial, block, index, count, bodies = series
+        serial, block, index, count, bodies, bulk = series
         if serial > self._serial:
             self._is_new(serial)
             self._serial += len(bodies) - 1
@@ -127,7 +127,7 @@ class Receiver:
             return
         for offset, body in enumerate(bodies):
             if self._is_new(serial + offset):
-                yield Series(serial + offset, block, index + offset, count, [body])
+                yield Series(serial + offset, block, index + offset, count, [body], bulk)
             else:
                 self.dropped["replayed"] += 1
 
@@ -147,7 +147,7 @@ class Receiver:
 
     def _take(self, series: Series, now: float) -> bool:
         """File the bodies. True if they show a loss that should be reported at once."""
-        _, number, index, count, arrived = series
+        _, number, index, count, arrived, bulk = series
         if not self._started:
             self._skip_to(max(self._next_block, number - _EARLY_BLOCKS))
         if number > self._next_block + 2 * MAX_OPEN_BLOCKS or count > MAX_COUNT:
@@ -174,6 +174,10 @@ class Receiver:
         bodies.update(enumerate(arrived, index))
         if len(bodies) >= count and (block := self._solve(bodies, count)):
             del self._partial[number]
+            if bulk:
+                if not (opened := self._opener.open_block(number, b"".join(block))):
+                    return True
+                block = [opened]
             self._complete[number] = block
             return passed
         return passed or index + len(arrived) >= count

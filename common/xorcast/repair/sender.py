@@ -78,9 +78,11 @@ class Sender:
             self._gauge.forget(seat)
             self._release()
 
-    def push(self, frame: Bytes) -> None:
+    def push(self, frame: Bytes, bulk: bool = False) -> None:
+        """Listeners of protocol 1 cannot open what is sealed in `bulk`."""
         if self.listeners:
-            blocks = cut_frame(frame, self._next_block, self._size)
+            ciphers = self.sealer.ciphers if bulk else None
+            blocks = cut_frame(frame, self._next_block, self._size, ciphers)
             self._next_block += len(blocks)
             self._unsent += blocks
             self.backlog += sum(len(block.data) for block in blocks)
@@ -203,7 +205,8 @@ class Sender:
             self._open[block.number], self._limit = block, None
             self._open_bytes += len(block.data)
         data = block.sources(block.sent, most)
-        burst = self.sealer.seal_burst(block.number, block.sent, block.count, data, self._size)
+        index = block.mark | block.sent
+        burst = self.sealer.seal_burst(block.number, index, block.count, data, self._size)
         block.sent += len(burst)
         self.backlog -= len(data)
         if block.sent == block.count:
@@ -221,7 +224,7 @@ class Sender:
         while self._owing and len(burst) < most:
             block = self._open[min(self._owing)]
             index, body = block.next_repair(self.sealer.serial + 1)
-            burst.append(self.sealer.seal(block.number, index, block.count, body))
+            burst.append(self.sealer.seal(block.number, block.mark | index, block.count, body))
             self.repair += len(burst[-1]) + self.framing
             if not block.owes:
                 self._owing.remove(block.number)

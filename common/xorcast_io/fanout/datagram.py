@@ -33,6 +33,7 @@ from xorcast_io import runtime
 from xorcast_io.fanout.base import FanOut, Peer, Traffic, Wake, log
 
 _TICK = 0.05
+_LEAST_BULK = 16 << 10  # bytes of a frame: below that, sealing in bulk saves no time
 _MOST_BUFFER = 1 << 16
 # What fits the MTUs 1492 (PPPoE), 1450 (VXLAN), 1420 (WireGuard), 1400, 1280 and 576.
 SHORT_PROBES = (1464, 1416, 1392, 1368, 1248, 544)
@@ -95,7 +96,8 @@ class DatagramFanOut(FanOut):
         return listener.loss if listener else 0.0
 
     def publish(self, frame: Bytes) -> None:
-        self._sender.push(frame)
+        bulk = all(peer.protocol > 1 for peer in self._peers.values())
+        self._sender.push(frame, bulk and len(frame) >= _LEAST_BULK)
         self._news.set()
 
     def invite(self, peer: Peer) -> None:

@@ -8,7 +8,7 @@ from math import inf
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.repair import parity
-from xorcast.repair.datagrams import KEY_SIZE
+from xorcast.repair.cipher import KEY_SIZE
 from xorcast.repair.receiver import Receiver
 from xorcast.wire.messages import Glimpsed, Heard, Joined, Offer
 from xorcast_io import runtime

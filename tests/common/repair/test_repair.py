@@ -19,8 +19,8 @@ KEY = bytes(16)
 needs_parity = pytest.mark.skipif(not parity.AVAILABLE, reason="no raptorq wheel here")
 
 
-def deliver(link, frames):
-    link.run(frames)
+def deliver(link, frames, bulk=False):
+    link.run(frames, bulk=bulk)
     assert link.expelled == {}
     assert all(received == frames for received in link.frames)
     return link
@@ -31,7 +31,9 @@ def deliver(link, frames):
 @pytest.mark.parametrize("seed", range(3))
 def test_loss_reordering_and_duplicates_end_in_exact_frames(seed, loss, use_parity):
     path = Path(loss=loss, jitter=0.002, duplicates=0.05)
-    link = deliver(MemoryLink(path, 3, 100e6 if seed else None, seed, use_parity), MIXED)
+    link = deliver(
+        MemoryLink(path, 3, 100e6 if seed else None, seed, use_parity), MIXED, bulk=seed < 2
+    )
     assert all(receiver.dropped["replayed"] for receiver in link.receivers)
 
 
@@ -211,3 +213,32 @@ def test_the_old_key_holds_until_the_new_one_is_used():
     receiver.feed(before + after + thief.seal(2, 0, 1, b"\0\0\0\1c"), len(before), 0)
     assert [bytes(frame) for frame in receiver.frames(0)] == [b"a", b"b"]
     assert receiver.dropped == {"stray": 1}
+
+
+@pytest.mark.parametrize("use_parity", [True, False])
+@pytest.mark.parametrize(("place", "most"), [(9, 3), (500, 38), (-1, 3)])
+def test_a_forgery_among_bulk_datagrams_is_noticed_and_repaired(place, most, use_parity):
+    """A false header or tag costs its datagram, and a false body the block of 35."""
+    link = MemoryLink(Path(), 1, 100e6, parity=use_parity)
+    [receiver], forged = link.receivers, []
+
+    def forge(seat, datagram):
+        if hit := HEADER.unpack_from(datagram)[0] % 2**48 == 7:
+            forged.append(false := bytearray(datagram))
+            false[place] ^= 1
+            receiver.feed(false, len(false), link.now)
+        return hit
+
+    link.drops = forge
+    deliver(link, [LARGE[:50_000]], bulk=True)
+    assert (len(forged), receiver.dropped["forged"]) == (1, 1)
+    assert 0 < link.sender.repair <= most * 1514
+
+
+def test_a_block_that_was_sealed_before_a_new_key_still_opens():
+    link = MemoryLink(Path(), 1, 100e6)
+    link.sender.push(LARGE, bulk=True)
+    link.receivers[0].expect(b"n" * 16)
+    link.sender.sealer.rekey(b"n" * 16)
+    link.run([LARGE[:9], b""], bulk=True)
+    assert link.frames[0][:2] == [LARGE, LARGE[:9]]

@@ -12,6 +12,7 @@ from pathlib import Path
 import msgpack
 import pytest
 from blake3 import blake3
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from xorcast.coding.coder import Coder
@@ -382,6 +383,21 @@ def test_the_reference_opens_real_datagrams():
         assert [one[2:4] for one in block] == [(index, len(block)) for index in range(len(block))]
     assert join_blocks(b"".join(one[4] for one in block) for block in blocks) == frames
     assert open_datagram(KEY, *sender.probe(300, 1.0)) == (272, 5, 0, 0, bytes(264))
+
+
+def test_a_bulk_block_opens_as_the_page_says():
+    tags, blocks = (hashlib.sha256(use + KEY).digest()[:16] for use in (b"tag", b"block"))
+    sender, frame = Sender(KEY, 300, 0, RateControl(1e9), 1.0), random.Random(1).randbytes(3000)
+    sender.admit(0, 10_000, False, 0.0)
+    sender.push(frame, bulk=True)
+    datagrams = list(sender.transmit(0.0))
+    for index, datagram in enumerate(datagrams):  # 3,026 bytes in bodies of 264
+        assert int.from_bytes(datagram[8:16]) == 1 << 23 | index << 9 | 12
+        tag = Cipher(algorithms.AES(tags), modes.ECB()).encryptor().update(datagram[:16])
+        assert datagram[-16:] == tag
+    block = b"".join(datagram[16:-16] for datagram in datagrams)
+    assert block[:6] == hashlib.sha256(KEY).digest()[:2] + (3020).to_bytes(4)
+    assert AESGCM(blocks).decrypt(bytes(12), block[6:], None) == (3000).to_bytes(4) + frame
 
 
 def test_a_gap_without_parity_brings_the_missing_body():

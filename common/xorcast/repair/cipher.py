@@ -1,0 +1,45 @@
+"""Two ways of sealing datagrams under one key.
+
+*Singly*, each body is under AES-GCM. That costs a call for each datagram, which is half of a
+receiver's work. *In bulk*, a whole block is under AES-GCM before it is cut up, and each datagram's
+tag is only the AES of its header: a MAC for messages of one cipher block, which one call makes for
+a whole burst. So a stranger can still make no header, and reads nothing. One who sees a datagram
+can race it with another body; the block then fails its own tag, is counted, and is asked for again.
+"""
+
+import hashlib
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from xorcast.buffers import Bytes
+
+KEY_SIZE = 16
+BLOCK_OVERHEAD = 2 + 4 + 16  # the key's run, the length and the tag
+
+
+def run_of(key: bytes) -> int:
+    """Tells another run's datagrams from ours cheaply. It is public, hence the hash."""
+    return int.from_bytes(hashlib.sha256(key).digest()[:2])
+
+
+class Ciphers:
+    def __init__(self, key: bytes) -> None:
+        self.run = run_of(key)
+        self.single = AESGCM(key)
+        tags, blocks = (hashlib.sha256(use + key).digest()[:KEY_SIZE] for use in (b"tag", b"block"))
+        self.tags_of = Cipher(algorithms.AES(tags), modes.ECB()).encryptor().update
+        self._blocks = AESGCM(blocks)
+
+    def seal_block(self, number: int, data: Bytes) -> bytes:
+        sealed = self._blocks.encrypt(number.to_bytes(12), data, None)
+        return self.run.to_bytes(2) + len(sealed).to_bytes(4) + sealed
+
+    def open_block(self, number: int, block: bytes) -> bytes | None:
+        """None if it is not genuine. Parity may have filled it up with zeros."""
+        sealed = memoryview(block)[6 : 6 + int.from_bytes(block[2:6])]
+        try:
+            return self._blocks.decrypt(number.to_bytes(12), sealed, None)
+        except InvalidTag:
+            return None
