@@ -15,6 +15,7 @@ from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import FanOut, Peer
 from xorcast_io.metrics import request_seconds
+from xorcast_io.worker import Worker
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Action, Note
 from xorcast_server.core.history import Sample
@@ -51,6 +52,7 @@ class Driver:
         self._advanced = asyncio.Event()
         self._journal = journal
         self._coder = Coder()
+        self._encoding = Worker()
         self._tasks = asyncio.TaskGroup()
         self._sockets = Totals()  # of frames' headers, and of connections that have ended
         self._quiet_since: float | None = runtime.now()
@@ -196,7 +198,8 @@ class Driver:
                 for _, slot, plan, digests in frames
             ]
 
-        for send, frame, data in zip(sends, frames, await asyncio.to_thread(encode), strict=True):
+        encoded = await self._encoding.run(sum(map(len, chunks.values())), encode)
+        for send, frame, data in zip(sends, frames, encoded, strict=True):
             send(data)
             self._sockets.control += len(data) - frame.plan.size
             if frame.seat is None:

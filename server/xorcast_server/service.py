@@ -34,7 +34,7 @@ from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.library_size import FIRST_MEASURING, follow_library, measure_library
 from xorcast_server.upkeep.prefetch import files_in, prefetch
-from xorcast_server.upkeep.state import State
+from xorcast_server.upkeep.state import WRITE_INTERVAL, State
 from xorcast_server.upkeep.tenure import Tenure
 from xorcast_server.upkeep.url_list import follow_list, read_list
 from xorcast_server.web.app import OriginApp
@@ -166,7 +166,10 @@ def _note(state: State, action: actions.Note | actions.Read) -> None:
 async def _keep_saving(state: State, directory: Directory) -> None:
     while True:
         for _ in range(_SAVES_FOR_COUNTS):
-            await asyncio.sleep(_SAVE_INTERVAL)
+            for _ in range(round(_SAVE_INTERVAL / WRITE_INTERVAL)):
+                await asyncio.sleep(WRITE_INTERVAL)
+                if state.behind:
+                    state.flush()
             state.flush()
         state.save_counts(await asyncio.to_thread(directory.counts))
 

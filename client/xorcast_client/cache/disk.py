@@ -91,11 +91,12 @@ class DiskStore(Store):
         share = Share(tag, len(data), zlib.crc32(data))
         incoming = os.path.join(self._home, _INCOMING)
         try:
-            if not os.path.isdir(self._home):
+            try:
+                _write(incoming, data)
+            except (FileNotFoundError, NotADirectoryError):
                 self._prepare()
                 os.mkdir(self._home)
-            with open(incoming, "wb") as file:
-                file.write(data)
+                _write(incoming, data)
             os.replace(incoming, self._path(chunk, share))
         except OSError as error:
             self._warn(error)
@@ -171,6 +172,16 @@ class DiskStore(Store):
         if not self._warned:
             log.warning("cannot write to the cache (%s); serving on without new shares", error)
         self._warned = True
+
+
+def _write(path: str, data: bytes) -> None:
+    """open() makes twice as many calls to the system."""
+    descriptor, rest = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666), memoryview(data)
+    try:
+        while rest:
+            rest = rest[os.write(descriptor, rest) :]
+    finally:
+        os.close(descriptor)
 
 
 def _scan(folder: str | Path) -> list[os.DirEntry[str]]:

@@ -1,5 +1,6 @@
 """From a file's name to its chunks. A chunk is hashed when it is first asked for."""
 
+from xorcast_io import runtime
 import asyncio
 import contextlib
 import os
@@ -11,11 +12,15 @@ from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast.limits import MAX_LISTED
 from xorcast.wire.http import Headers
+from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
 from xorcast_server.files.supply import Outcomes
 
 MAX_DIGESTS = MAX_LISTED
+MAX_KEPT = 16 << 20  # bytes of chunks that were just hashed, so that their slot need not read them
+_MOST_KEPT = 1024
+_KEPT_TIME = 0.25  # only reading shows a change that has left a file's times alone
 
 Key = TypeVar("Key")
 
@@ -41,6 +46,9 @@ class Catalog:
         self._on_renewal = on_renewal
         self._digests: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
         self._editions = Editions()
+        self._worker = Worker()
+        self._kept: dict[bytes, tuple[bytes, float]] = {}  # and since when, by digest
+        self._kept_size = 0
         for _, version, start, chunk in known:
             self._note(version, start, chunk.digest)
 
@@ -86,7 +94,7 @@ class Catalog:
         current = self._public(latest).version
         edition = self._editions.find(version or current)
         if not edition and version in (b"", current):
-            info, mark = await asyncio.to_thread(self.library.marked, name)
+            info, mark = await self._worker.run(0, lambda: self.library.marked(name))
             edition = self._editions.begin(self._public(info).version, name, info, mark)
         if (
             edition
@@ -103,9 +111,14 @@ class Catalog:
         if digest and edition.as_of == edition.info.version:
             return {start: digest}
         library, length = self.library, min(self.chunk_size, edition.info.size - start)
+
+        def hashed() -> tuple[bytes, bytes]:
+            return digest_of(data := library.read(edition.name, edition.as_of, start, length)), data
+
         with contextlib.suppress(ChangedError):
-            place = (edition.name, edition.as_of, start, length)
-            return {start: await asyncio.to_thread(lambda: digest_of(library.read(*place)))}
+            digest, data = await self._worker.run(length, hashed)
+            self._keep(digest, data)
+            return {start: digest}
         edition.as_of, further = await asyncio.to_thread(
             extend, library, edition, start, self.chunk_size
         )
@@ -139,7 +152,12 @@ class Catalog:
             return ChangedError(f"{name!r} has changed")
 
         distinct = set(sources)
-        read = await asyncio.to_thread(lambda: {one: attempt(one, one.version) for one in distinct})
+        read: dict[Source, bytes | XorcastError] = {
+            one: data for one in distinct if not exactly and (data := self._take(one.chunk.digest))
+        }
+        if rest := distinct - read.keys():
+            size = sum(one.chunk.length for one in rest)
+            read |= await self._worker.run(size, lambda: {o: attempt(o, o.version) for o in rest})
         for _, version, start, chunk in altered:
             if self._digests.get(self._key(version, start)) == chunk.digest:  # not yet renewed
                 self.renewed[version] = os.urandom(12)
@@ -152,6 +170,18 @@ class Catalog:
         if isinstance(data, XorcastError):
             raise data
         return data
+
+    def _keep(self, digest: bytes, data: bytes) -> None:
+        self._take(digest)
+        self._kept[digest] = data, runtime.now()
+        self._kept_size += len(data)
+        while self._kept_size > MAX_KEPT or len(self._kept) > _MOST_KEPT:
+            self._take(next(iter(self._kept)))
+
+    def _take(self, digest: bytes) -> bytes:
+        data, since = self._kept.pop(digest, (b"", 0.0))
+        self._kept_size -= len(data)
+        return data if runtime.now() - since < _KEPT_TIME else b""
 
     def _key(self, version: bytes, start: int) -> tuple[bytes, int]:
         return self.renewed.get(version, version), start

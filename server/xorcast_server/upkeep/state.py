@@ -8,6 +8,7 @@ import os
 import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from xorcast.limits import MAX_CLIENTS, MAX_SEATS
 from xorcast.placement.layout import Layout, Placement
 from xorcast.policy.layouts import OWN_STEPS, Aim
 from xorcast.wire import records
+from xorcast_io import runtime
 from xorcast_io.folders import claim
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Listed
@@ -35,6 +37,9 @@ class _StoredAim(NamedTuple):
     own: int
     learned: bool
     layouts: tuple[tuple[int, Layout], ...]
+
+
+WRITE_INTERVAL = 0.1  # seconds: a commit for each chunk would take longer than sending it
 
 
 class State:
@@ -57,6 +62,9 @@ class State:
         self.layouts: dict[int, Layout] = {}
         self.counts = b""  # the gate's
         self.listed: dict[int, Listed] = {}  # by chunk id; when loaded, the stalest first
+        self.behind = False  # a change to the list waits for `flush`
+        self._gone: list[int] = []
+        self._written_at = -inf
         self.last_id = 0  # of any chunk that was ever listed
         self.seats: dict[bytes, int] = {}
         self.renewed: dict[bytes, bytes] = {}  # as in Catalog
@@ -72,6 +80,7 @@ class State:
             case actions.SaveSeats(seats) if seats != self.seats:
                 self.save_seats(seats)
             case actions.SaveAim(aim, layouts):
+                self.flush()
                 self._db.write(*self._aimed(aim, layouts))
 
     def begin(self, regime: Regime, aim: Aim, layouts: Mapping[int, Layout]) -> None:
@@ -89,14 +98,14 @@ class State:
             self._db.write(*_only("counts", [(counts,)]))
 
     def record(self, sent: Mapping[int, Listed], dropped: Iterable[int]) -> None:
-        """Changes to the list are written at once; mere use waits for the next write."""
-        gone = [chunk for chunk in dropped if self.listed.pop(chunk, None)]
-        grown = not sent.keys() <= self.listed.keys()
+        """A change to the list is written at once, unless one just was. Mere use can wait."""
+        self._gone += [chunk for chunk in dropped if self.listed.pop(chunk, None)]
+        self.behind = self.behind or bool(self._gone) or not sent.keys() <= self.listed.keys()
         self.listed.update(sent)
         for chunk in sent:
             self._clock = self._unsaved[chunk] = self._clock + 1
-        if gone or grown:
-            self.flush(gone)
+        if self.behind and runtime.now() >= self._written_at + WRITE_INTERVAL:
+            self.flush()
 
     def move(self, chunk: int, source: Source) -> None:
         """A listed chunk's bytes are now to be found there. Its place in the list stays."""
@@ -105,14 +114,16 @@ class State:
         query = "UPDATE chunks SET name = ?, version = ?, start = ? WHERE id = ?"
         self._db.write((query, [(*source[:3], chunk)]))
 
-    def flush(self, gone: Iterable[int] = ()) -> None:
+    def flush(self) -> None:
         rows = [
             (chunk, used, *listed.source.chunk, *listed.source[:3], listed.layout, listed.owner)
             for chunk, used in self._unsaved.items()
             if (listed := self.listed.get(chunk))
         ]
-        self._unsaved = {}
-        if (dropped := [(chunk,) for chunk in gone]) or rows:
+        dropped = [(chunk,) for chunk in self._gone]
+        self._unsaved, self._gone, self.behind = {}, [], False
+        if dropped or rows:
+            self._written_at = runtime.now()
             self._db.write(
                 ("DELETE FROM chunks WHERE id = ?", dropped),
                 ("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows),
