@@ -27,6 +27,7 @@ from xorcast.wire.messages import (
     Message,
     Mode,
     Offer,
+    Pace,
     Piece,
     Ready,
     Refused,
@@ -242,6 +243,8 @@ class Connection:
                 await self._tune(channel, message)
             elif isinstance(message, Start) and self._tuner:
                 self._tuner.start(message.block)
+            elif isinstance(message, Pace) and self._tuner:
+                self._tuner.pace(message.stride)
             elif isinstance(message, Rekey):
                 if self._tuner:
                     self._tuner.expect(message.key)

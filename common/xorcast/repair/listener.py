@@ -28,6 +28,7 @@ class Listener:
     least_delay: float = inf  # one way, plus the unknown offset between the two clocks
     timed_at: float = 0.0
     sampled: tuple[int, int] | None = None  # `serial` and `received` at the last sample
+    stride: int = 1  # it reports so many times less often
     hopeless: bool = False  # no amount of repair fills its gap
     held_up: float = 0.0  # seconds for which the others have lately waited for it
 

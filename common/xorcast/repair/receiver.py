@@ -17,13 +17,13 @@ from xorcast.repair.datagrams import (
     Series,
     body_size,
 )
+from xorcast.repair.strides import MAX_STRIDE, SILENCE
 from xorcast.wire.messages import Gap, Report
 
 MAX_GAPS = 128  # in one report
 _REORDERING = 4096  # serials by which a datagram may be late
 _EARLY_BLOCKS = 16  # kept while the Start message is on its way
 _AFTER_FRAME = 0.025  # a report waits so long for a request to travel with
-_LONGEST_SILENCE = 0.25
 
 
 class Receiver:
@@ -45,6 +45,7 @@ class Receiver:
         self._block_began = (serial, 0.0)  # the newest block's first sight: a serial and a time
         self._newest_index = 0
         self._pace = 0.0  # seconds a datagram
+        self._stride = 1
         self._started = False
         self._next_block = self._horizon = 0  # blocks from the first to before the second exist
         self._partial: dict[int, tuple[int, dict[int, bytes]]] = {}  # count, and bodies by index
@@ -64,6 +65,11 @@ class Receiver:
     def start(self, block: int) -> None:
         self._started = True
         self._skip_to(block)
+
+    def pace(self, stride: int, now: float) -> None:
+        if stride < self._stride:  # the sender may already be waiting
+            self.report_at = now
+        self._stride = min(max(1, stride), MAX_STRIDE)
 
     def expect(self, key: bytes) -> None:
         self._opener.expect(key)
@@ -87,7 +93,7 @@ class Receiver:
         if self._received > received:
             self._arrived = max(self._arrived, now)
             often = max(1, min(self._buffer // 4, max(16, self._received // 16)))
-            if urgent or self._serial - self._reported >= often:
+            if urgent or self._serial - self._reported >= self._stride * often:
                 self.report_at = now
 
     def frames(self, now: float) -> Iterator[memoryview]:
@@ -154,7 +160,7 @@ class Receiver:
             return False
         before, self._horizon = self._horizon, max(self._horizon, number + bool(count))
         if count or self._serial > self._reported + 1:
-            self.report_at = min(self.report_at, now + _LONGEST_SILENCE)
+            self.report_at = min(self.report_at, now + self._stride * SILENCE)
         if not count:
             return any(True for _ in self._lacking(self._horizon))
         if number >= before:

@@ -20,6 +20,7 @@ from xorcast.repair.datagrams import (
 from xorcast.repair.foresight import Foresight
 from xorcast.repair.listener import Gauge, Listener
 from xorcast.repair.rate import FLOOR, RateControl
+from xorcast.repair.strides import SILENCE, strides
 from xorcast.wire.messages import Report
 
 _BURST_TIME = 0.006  # each burst wakes every receiver, so fewer are cheaper
@@ -145,6 +146,15 @@ class Sender:
                 if block.owes:
                     self._owing.add(block.number)
 
+    def pace(self, able: int) -> dict[int, int]:
+        """New strides, which those listeners must be told. Only the seats in `able` get one."""
+        changes = strides(self.listeners, 0 if self.rate.guessing else able)
+        for seat, stride in changes.items():
+            one, self._limit = self.listeners[seat], None
+            one.heard_at += max(0, one.stride - stride) * SILENCE
+            one.stride = stride
+        return changes
+
     def stragglers(self, now: float) -> dict[int, str]:
         """Listeners to give up on, and why. Call it many times in each `patience`."""
         (then, wire), self._checked = self._checked, (now, self.wire)
@@ -165,7 +175,7 @@ class Sender:
             rtt = one.least_rtt if one.least_rtt < inf else self._patience
             # When nobody hears anything, the cause may be a queue that will drain.
             allowed = (1 if latest > one.serial else 3) * self._patience + 2 * rtt
-            silence = now - one.heard_at if self._behind(one) else 0.0
+            silence = now - one.heard_at - (one.stride - 1) * SILENCE if self._behind(one) else 0.0
             if silence > allowed or min(silence, one.held_up) > 0.9 * self._patience:
                 found[seat] = "it has stopped hearing the datagrams"
             elif one.held_up > self._patience:
@@ -186,7 +196,7 @@ class Sender:
             return 0
         rtt = listener.least_rtt if listener.least_rtt < inf else 0.0
         path = int(1.25 * (rtt + self.rate.foreign_queue) * self.rate.rate / self._full_size)
-        room = listener.buffer + path
+        room = listener.buffer + path + (listener.stride - 1) * listener.buffer // 4
         if self.rate.guessing:  # until much has arrived, do not bury a slow link in our guess
             room = min(room, _FIRST_WINDOW + (listener.received or 0))
         return room - max(0, self._data_serial - listener.serial)

@@ -236,6 +236,12 @@ class Mode(NamedTuple):
     reason: str = ""  # why it is served alone
 
 
+class Pace(NamedTuple):
+    """Reports that show no loss may come so many times less often."""
+
+    stride: int
+
+
 class Rekey(NamedTuple):
     """The datagrams will soon be sealed under this key."""
 
@@ -254,7 +260,7 @@ ClientMessage = (
 )
 Feedback = Joined | Heard | Glimpsed | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start | Rekey
-Message = ClientMessage | Feedback | OriginMessage | Relayed | Body
+Message = ClientMessage | Feedback | OriginMessage | Relayed | Body | Pace
 
 FROM_CLIENT: dict[int, type[Message]] = {
     1: Hello,
@@ -287,6 +293,7 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     41: Rekey,
     42: Relayed,
     43: Body,
+    44: Pace,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 

@@ -25,6 +25,7 @@ from xorcast.wire.messages import (
     Message,
     Mode,
     Offer,
+    Pace,
     Rekey,
     Report,
     Start,
@@ -175,6 +176,9 @@ class DatagramFanOut(FanOut):
         for seat, reason in self._sender.stragglers(now).items():
             self._probation.fail(self._peers[seat].identity, now)
             self._fall_back(seat, reason)
+        able = mask_of(seat for seat, peer in self._peers.items() if peer.protocol > 1)
+        for seat, stride in self._sender.pace(able).items():
+            self._peers[seat].channel.send(Pace(stride))
         self._charge_websockets(now)
         self._renew_key(now)
         probed, shorter = 0, False

@@ -56,6 +56,11 @@ class Tuner(ABC):
         if self.receiver:
             self.receiver.expect(key)
 
+    def pace(self, stride: int) -> None:
+        if self.receiver:
+            self.receiver.pace(stride, runtime.now())
+            self._digest()
+
     def report(self) -> None:
         """Queue a report if there is news. It costs least when a message is leaving anyway."""
         if self.receiver and (report := self.receiver.report(runtime.now())):

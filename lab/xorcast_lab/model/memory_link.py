@@ -51,6 +51,7 @@ class MemoryLink:
         self.busy = 0.0  # seconds for which the bottleneck has been sending
         self.overflow = 0  # datagrams that found its queue full
         self.frames: list[list[bytes]] = [[] for _ in range(receivers)]
+        self.reports = [0] * receivers
         self.expelled: dict[int, str] = {}
         self.drops: Callable[[int, bytes], bool] = lambda seat, datagram: False
         self._random = random.Random(seed)
@@ -92,6 +93,9 @@ class MemoryLink:
             for seat, reason in sender.stragglers(self.now).items():
                 self.expelled[seat] = reason
                 sender.remove(seat)
+            for seat, stride in sender.pace(-1).items():
+                told = self.now + self.path.round_trip / 2
+                self.at(told, partial(self.receivers[seat].pace, stride, told))
         reports = [self.receivers[seat].report_at for seat in sender.listeners]
         upcoming = self._events[0][0] if self._events else inf
         self.now = max(self.now, min(sender.deadline(), self._check_at, upcoming, *reports))
@@ -136,6 +140,7 @@ class MemoryLink:
         self.frames[seat] += map(bytes, receiver.frames(self.now))
 
     def _report(self, seat: int, report: Report) -> None:
+        self.reports[seat] += 1
         if seat in self.sender.listeners:
             self.sender.report(seat, report, self.now)
 

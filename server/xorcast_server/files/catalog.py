@@ -1,6 +1,5 @@
 """From a file's name to its chunks. A chunk is hashed when it is first asked for."""
 
-from xorcast_io import runtime
 import asyncio
 import contextlib
 import os
@@ -12,6 +11,7 @@ from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast.limits import MAX_LISTED
 from xorcast.wire.http import Headers
+from xorcast_io import runtime
 from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library

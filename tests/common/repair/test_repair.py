@@ -242,3 +242,14 @@ def test_a_block_that_was_sealed_before_a_new_key_still_opens():
     link.sender.sealer.rekey(b"n" * 16)
     link.run([LARGE[:9], b""], bulk=True)
     assert link.frames[0][:2] == [LARGE, LARGE[:9]]
+
+
+def test_most_of_many_listeners_report_less_often_unless_they_lose(monkeypatch):
+    monkeypatch.setattr("xorcast.repair.strides.GROUP", 3)  # so 12 take a stride of 4
+    link = MemoryLink(Path(), 12, 100e6, buffer=64)
+    link.drops = lambda seat, datagram: seat == 11 and datagram[7] == 0
+    deliver(link, [LARGE] * 4)
+    # 4 × 487 datagrams, with a report on every 16, or on every 64 and each frame.
+    watched, quiet, lossy = link.reports[7], link.reports[8], link.reports[11]
+    assert watched == pytest.approx(122, rel=0.15) and quiet == pytest.approx(34, rel=0.25)
+    assert lossy > 90
