@@ -103,14 +103,15 @@ async def test_a_part_that_comes_with_status_200_is_not_taken_for_the_file(proxy
 
 
 async def test_a_new_date_on_the_same_version_cuts_no_download(proxy):
-    held = Page(LONG, {"ETag": '"1"'}, pause=(0, rest := asyncio.Event()))
-    page = Page(LONG, {"ETag": '"1"', "Last-Modified": date(-9), "Cache-Control": "no-cache"})
+    body = noise(20 * CHUNK)  # more than a gateway asks for at once
+    held = Page(body, {"ETag": '"1"'}, pause=(0, rest := asyncio.Event()))
+    page = Page(body, {"ETag": '"1"', "Last-Modified": date(-9), "Cache-Control": "no-cache"})
     proxy.put("/f", choose=lambda request: held if "if-range" in request.headers else page)
     async with proxy.open("/f") as response:
         page.headers["Last-Modified"] = date(-5)
         assert (await proxy.get("/f", method="HEAD")).status == 200
         rest.set()
-        assert await response.read() == LONG
+        assert await response.read() == body
 
 
 async def test_too_many_requests_is_no_change_of_the_file(proxy):

@@ -40,6 +40,7 @@ class Index:
 
     def __init__(self, path: Path, scope: str) -> None:
         self._path = path
+        self._latest = b""  # the version that was used last
         self._seed = zlib.crc32(scope.encode())
         try:
             self._open()
@@ -72,7 +73,7 @@ class Index:
 
     def update(self, stored: Stored) -> None:
         """It also counts as used."""
-        self._clock += 1
+        self._clock, self._latest = self._clock + 1, stored.version
         values = self._clock, self._sealed(b"", msgpack.packb(stored)), stored.version
         self._run("UPDATE responses SET used = ?, row = ? WHERE version = ?", *values)
 
@@ -92,8 +93,9 @@ class Index:
         row = self._sealed(version + part.to_bytes(8), digest)
         self._run("REPLACE INTO hashes VALUES (?, ?, ?)", version, part, row)
         self._hashes += 1
-        self._clock += 1  # a long download must not be the next to go
-        self._run("UPDATE responses SET used = ? WHERE version = ?", self._clock, version)
+        if version != self._latest:  # a long download must not be the next to go
+            self._clock, self._latest = self._clock + 1, version
+            self._run("UPDATE responses SET used = ? WHERE version = ?", self._clock, version)
         self._trim()
 
     def _trim(self) -> None:
