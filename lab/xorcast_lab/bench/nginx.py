@@ -14,7 +14,7 @@ from xorcast_io import runtime
 from xorcast_lab.bench.meter import Cost, metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
 from xorcast_lab.harness.deployment import deploy
-from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx, find_nginx
+from xorcast_lab.harness.nginx import SLICE_SIZE, WARM_ROOT, deploy_nginx, find_nginx
 from xorcast_lab.harness.places import Endpoint
 from xorcast_lab.harness.reader import Reader, faults, read_all
 from xorcast_lab.harness.scratch import folder_size, scratch_folder, write_library
@@ -38,7 +38,9 @@ class Case:
 
     @property
     def files(self) -> dict[str, int]:
-        return {f"{number}.bin": size for number, size in enumerate(self.sizes)}
+        """nginx caches an MP4 file in slices. Whole, a large one would leave it half empty."""
+        kinds = ["mp4" if size > SLICE_SIZE else "bin" for size in self.sizes]
+        return {f"{number}.{kinds[number]}": size for number, size in enumerate(self.sizes)}
 
     @property
     def cache_size(self) -> int:
