@@ -20,7 +20,12 @@ from xorcast_io.tokens import check_token, read_token
 def add_origin_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("url", metavar="URL", help="the origin, like http://127.0.0.1:8470")
-    add("--ca-file", type=Path, metavar="FILE", help="trust these PEM certificates for https")
+    add(
+        "--ca-file",
+        type=Path,
+        metavar="FILE",
+        help="trust these PEM certificates for https (default: the system's)",
+    )
 
 
 def add_token_flags(parser: argparse.ArgumentParser) -> None:

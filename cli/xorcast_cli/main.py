@@ -15,8 +15,8 @@ from xorcast_cli.environment import read_variables
 
 # A command's module is imported only when it is used, so that a client stays small.
 COMMANDS = {
-    "demo": "compare LRU and coded LRS on real processes, in under a minute",
-    "serve": "serve a folder to clients",
+    "demo": "see the saving beside ordinary caches, on real processes, in about a minute",
+    "serve": "serve a folder or a web server to clients",
     "client": "cache an origin's files, and offer them over HTTP",
     "status": "show what an origin saves, its clients and its latest slots",
     "run": "run a workload on real processes and sockets",

@@ -25,7 +25,12 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="how much of what it has fetched the origin keeps on its disk (default 10GiB)",
     )
-    add("--spool-dir", type=Path, metavar="DIR", help="where (default: in the state folder)")
+    add(
+        "--spool-dir",
+        type=Path,
+        metavar="DIR",
+        help="where it keeps that (default: in the state folder)",
+    )
     add(
         "--fresh-for",
         type=typed(parse_seconds),
@@ -52,7 +57,7 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         type=typed(lambda text: [Prefix.parse(word) for word in _words(text)]),
         metavar="URL",
         help="follow redirects to URLs below this one; repeat it or use commas for several "
-        "(default: readers get all redirects)",
+        "(default: none, so readers get all redirects)",
     )
     add(
         "--prefetch-list",
@@ -70,7 +75,7 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         "--upstream-ca-file",
         type=Path,
         metavar="FILE",
-        help="trust these PEM certificates in place of the system's",
+        help="trust these PEM certificates (default: the system's)",
     )
     add(
         "--upstream-auth-file",

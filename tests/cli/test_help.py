@@ -5,7 +5,11 @@ import re
 
 import pytest
 
+from xorcast_cli.arguments import fill
+from xorcast_cli.fanout_flags import fanout_from
 from xorcast_cli.main import _parse, main
+from xorcast_cli.upstream_flags import library_from
+from xorcast_server.settings import ServeSettings
 
 
 def stated_defaults(command, capsys):
@@ -35,3 +39,20 @@ def test_plan_states_its_own_slots_and_warmup(capsys):
     slots, warmup = used_defaults("plan", capsys)
     assert slots > used_defaults("simulate", capsys)[0]
     assert warmup == slots // 5
+
+
+@pytest.mark.parametrize(
+    "flag",
+    ["--listen", "--cache-size", "--max-stale", "--spool-size", "--upstream-timeout", "--ttl"],
+)
+def test_serve_does_the_same_when_given_a_stated_default(flag, capsys):
+    def settings(*flags):
+        options = _parse(["serve", "http://127.0.0.1:1/", *flags])
+        options.folder, options.fanout = library_from(options), fanout_from(options)
+        return fill(ServeSettings, options)
+
+    with pytest.raises(SystemExit):
+        _parse(["serve", "--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    stated = re.search(rf" {flag} [A-Z:]+ [a-z][^(]*\(default ([\w.:]*\w)", text)[1]
+    assert settings(flag, stated) == settings()

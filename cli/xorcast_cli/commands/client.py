@@ -52,7 +52,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--nats-url",
         metavar="URL",
-        help="if the origin uses nats: the server on this side of the shared link",
+        help="if the origin uses nats: the server on this side of the shared link "
+        "(default: the origin's)",
     )
     add(
         "--look-ahead",

@@ -1,4 +1,5 @@
-"""Run LRU and then coded LRS on the same requests, with eight client processes on this machine."""
+"""Run LRU and then the paper's coded LRS (least recently sent) on the same requests, with eight
+client processes on this machine."""
 
 import argparse
 

@@ -67,7 +67,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=size,
         metavar="SIZE",
         help="files are cut into chunks of this size "
-        "(default: as before; at first 256KiB, and more for over 16 clients or a large cache)",
+        "(default: as before the restart; at first 256KiB, or 1MiB for over 16 clients, "
+        "and more for a large cache)",
     )
     add(
         "--max-wait",
