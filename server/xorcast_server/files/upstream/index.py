@@ -73,7 +73,8 @@ class Index:
 
     def update(self, stored: Stored) -> None:
         """It also counts as used."""
-        self._clock, self._latest = self._clock + 1, stored.version
+        self._clock += 1
+        self._latest = stored.version
         values = self._clock, self._sealed(b"", msgpack.packb(stored)), stored.version
         self._run("UPDATE responses SET used = ?, row = ? WHERE version = ?", *values)
 
@@ -94,7 +95,8 @@ class Index:
         self._run("REPLACE INTO hashes VALUES (?, ?, ?)", version, part, row)
         self._hashes += 1
         if version != self._latest:  # a long download must not be the next to go
-            self._clock, self._latest = self._clock + 1, version
+            self._clock += 1
+            self._latest = version
             self._run("UPDATE responses SET used = ? WHERE version = ?", self._clock, version)
         self._trim()
 
