@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from xorcast.errors import UserError
 from xorcast_lab.traces.base import Reading, Source
 from xorcast_lab.traces.cells import heading
+from xorcast_lab.traces.http import status_code
 from xorcast_lab.traces.text import Text, quote
 from xorcast_lab.traces.values import ABSENT, is_time
 
@@ -136,6 +137,9 @@ def choose(
                 f"The field {quote(names[at])} was not used. If it is the {like}, "
                 f"name it with --fields {like}=NAME."
             )
+    if "status" in roles:
+        for value in [v for v in values[roles["status"]] if status_code(v) is None][:1]:
+            reading.warn(f"A status such as {quote(value)} is none of HTTP's, and counts as 200.")
     return roles
 
 

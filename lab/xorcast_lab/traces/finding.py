@@ -58,6 +58,8 @@ class Finder:
         for number, line in enumerate(text.lines(), 1):
             if line.strip() and self._given:
                 raise text.error(f"{quote(line)} does not fit --log-format", number)
+            if line.strip() in ("[", "{") or line.lstrip().startswith("[{"):
+                raise text.error("is not one JSON object a line: jq -c '.[]' makes an array so")
             if line.strip():
                 raise text.error(
                     f"{quote(line)} starts no known format: give nginx's --log-format, "

@@ -5,7 +5,9 @@ from functools import lru_cache
 from http import HTTPStatus
 
 from xorcast_lab.traces.base import NO_SIZE, Part
+from xorcast_lab.traces.cells import identifier
 
+REMEMBERED = 1000  # characters of a value that a cache of answers may hold
 PARTIAL = "partial"
 ADDRESS = r"(?:\d{1,3}+(?:\.\d{1,3}+){3}|(?=[\da-fA-F]*+:[\da-fA-F]*+:)[\da-fA-F:.]++)"
 
@@ -19,19 +21,22 @@ _PHRASES |= dict.fromkeys(("error", "failed", "failure", "denied"), 500)
 _RANGE = re.compile(r"(?:bytes[= +]?)?(\d{1,18})-(\d{0,18})(?:/(\d{1,18})|/\*)?")
 
 
+def status_code(status: str) -> int | None:
+    """Of '304', '304.0', '3.04E+02', 'TCP_MISS/304' or 'Not Modified'."""
+    status = identifier(status)
+    if re.fullmatch(r"[-+]?\d{1,20}([.,]\d*)?([eE][-+]?\d\d?)?", status):
+        return round(float(status.replace(",", ".")))
+    found = _CODE.search(status)
+    return int(found[0]) if found else _PHRASES.get(status.lower())
+
+
 @lru_cache(1024)
 def outcome(method: str, status: str) -> str | None:
     """None for a whole file, PARTIAL for a range, or else why no file crossed the link."""
     if method.strip().upper() != "GET":
         return "not a GET"
-    status = status.strip()
-    if found := _CODE.search(status):
-        code = int(found[0])
-    elif re.fullmatch(r"-?\d+([.,]0*)?", status):
-        code = 0
-    else:
-        code = _PHRASES.get(status.lower(), 200)
-    if code in (200, 203):
+    code = status_code(status)
+    if code is None or code in (200, 203):
         return None
     known = {206: PARTIAL, 304: "not modified (304)"}
     return known.get(code) or ("error (4xx, 5xx)" if code >= 400 else "other status")

@@ -1,6 +1,7 @@
 """One JSON object a line, as nginx, Caddy and Traefik write. A nested field is `outer.inner`."""
 
 import json
+import re
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice, takewhile
 from typing import Any
@@ -16,6 +17,7 @@ Keys = tuple[str, ...]
 
 MAX_FIELDS = 1000
 _DEPTH = 5
+_LAST_COMMA = re.compile(r", *+}(?=[ }]{0,20}$)")
 _SAMPLE = 2000  # lines that show which fields there are
 # Headers are logged only where they were sent, so the first lines may have none of these.
 _HEADERS: dict[Keys, tuple[Keys, ...]] = {
@@ -34,8 +36,9 @@ def _parse(line: str) -> dict[str, Any] | None:
     try:
         entry: dict[str, Any] = orjson.loads(line[start:])
     except ValueError:
-        try:  # stray bytes; nginx's own escapes, without escape=json; a comma, as in an array
-            entry = json.loads(line[start:].replace("\\x", "%").rstrip(", "), strict=False)
+        try:  # stray bytes; nginx's own escapes, without escape=json; a comma too many
+            mended = _LAST_COMMA.sub("}", line[start:].replace("\\x", "%").rstrip(", "))
+            entry = json.loads(mended, strict=False)
         except (ValueError, RecursionError):
             return None
     return entry

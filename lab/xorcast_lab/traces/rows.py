@@ -7,7 +7,7 @@ from operator import itemgetter
 from xorcast_lab.traces.base import NO_SIZE, Reading, Row, Source
 from xorcast_lab.traces.cells import heading, identifier
 from xorcast_lab.traces.fields import PEOPLE, UNITS, choose, described, is_request_line
-from xorcast_lab.traces.http import PARTIAL, machine, outcome, part_of
+from xorcast_lab.traces.http import PARTIAL, REMEMBERED, machine, outcome, part_of
 from xorcast_lab.traces.text import Text, quote
 from xorcast_lab.traces.values import ABSENT, AmbiguousError, Column, is_time, size_unit
 
@@ -61,6 +61,7 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
     times = Column(lambda: map(stamp, body()), source.delimiter or ",")
     sizes = Column(lambda: (main(cells)[3].strip() for cells in body()), source.delimiter or ",")
     skipped, last_stamp, time, value = reading.skipped, None, 0.0, ""
+    fine = False  # whether the times have fractions of a second
     for number, cells in source.records(reading, set(roles.values())):
         value, user, file, sent, status = main(cells)
         try:
@@ -82,13 +83,13 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
             if address_at is not None and user in _NOBODY:
                 user = cells[address_at].strip() or user
             if has_ports and (":" in user or "," in user):
-                user = machine(user) or user
+                user = machine(user[:REMEMBERED]) or user
             if table:  # rare, and calls are dear here
                 if user[-2:] in (".0", ",0") or not user.isascii():
                     user = identifier(user)
                 if file[-2:] in (".0", ",0") or not file.isascii():
                     file = identifier(file)
-            if forwarded_at is not None and (behind := machine(cells[forwarded_at])):
+            if forwarded_at is not None and (behind := machine(cells[forwarded_at][:REMEMBERED])):
                 user = user + OR + behind if unsure else behind
             if not file or (has_client and not user):
                 raise ValueError
@@ -111,7 +112,6 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
                 elif host.lower() != reading.first_host.lower() and "://" not in file[:8]:
                     file = f"{host.lower()}/{file.removeprefix('/')}"
 
-            fine = "." in value
             size = int(sent) * unit if sent.isdecimal() else sizes.size(value := sent.strip(), unit)
             part, total, length = None, NO_SIZE, NO_SIZE
             if has_totals:
@@ -122,7 +122,10 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
                 size, part = part_of(header, size, total, length)
             elif has_totals:
                 size = total if total >= 0 else length if length >= 0 else size
-            taken = 0.0 if duration_at is None else _taken(cells[duration_at], tick, fine)
+            taken = 0.0
+            if duration_at is not None:
+                fine = fine or time % 1 > 0
+                taken = _taken(cells[duration_at], tick, fine)
         except ValueError:
             if not table or [heading(cell) for cell in cells[:-1]] != headings:  # joined files
                 reading.unreadable(text, number, " ".join(cells) if table else "?")

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import lru_cache
 
 from xorcast_lab.traces.base import Format, Reading, Record, Row, Source
-from xorcast_lab.traces.http import ADDRESS, machine
+from xorcast_lab.traces.http import ADDRESS, REMEMBERED, machine
 from xorcast_lab.traces.lines import PREFIX, QUOTED
 from xorcast_lab.traces.rows import UNNAMED, read_rows
 from xorcast_lab.traces.text import Text
@@ -16,7 +16,8 @@ _LINE = re.compile(
     r'"([^"]*+(?:"(?!\s++\d{3})[^"]*+)*+)"\s++(\d{3})(?:\s++(\d{1,20})\b(?!\.\d)|\s++-|\s|$)'
     rf'(?: "{QUOTED}" "{QUOTED}"(.++))?'
 )
-_FORWARDED = re.compile(rf'"((?:unknown, ?)?{ADDRESS}(?:, ?[^",]++)*+)"|^ ({ADDRESS})(?![^, ])')
+_FORWARDED = re.compile(rf'"((?:unknown, ?)?{ADDRESS}(?:, ?[^",]++)*+)"')
+_UNQUOTED = re.compile(rf" ({ADDRESS})(?![^, ])")
 _RANGE = re.compile(r'"(bytes[= ][^"]*+)"')
 # Its service stands for the host: it caches a file once, whichever mirror was asked.
 _LANCACHE = re.compile(r"\[([^\]]*+)\] (\S++) / (.*) - \S++ ")
@@ -35,11 +36,10 @@ def read(text: Text, reading: Reading) -> Iterator[Row]:
 
     def records(reading: Reading, wanted: Collection[int]) -> Iterator[Record]:
         for number, (lead, time, request, status, size, tail) in reading.matches(text, _LINE):
-            site, client, behind = _parties(lead)
+            site, client, behind = _parties(lead[-REMEMBERED:])
             span = ""
             if tail:
-                if found := _FORWARDED.search(tail):
-                    behind = behind or found[1] or found[2]
+                behind = behind or _forwarded(tail[:REMEMBERED])
                 if status == "206" and (found := _RANGE.search(tail)):
                     span = found[1]
                     seen.add("range")
@@ -53,6 +53,12 @@ def read(text: Text, reading: Reading) -> Iterator[Row]:
     yield from read_rows(text, reading, Source(_NAMES, records, _ROLES))
     for role in {"range", "host"} - seen - before:  # most such logs have neither
         reading.fields.pop(role, None)
+
+
+@lru_cache(4096)
+def _forwarded(tail: str) -> str:
+    found = _FORWARDED.search(tail) or _UNQUOTED.match(tail)
+    return found[1] if found else ""
 
 
 @lru_cache(1 << 16)

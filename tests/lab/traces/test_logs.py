@@ -112,6 +112,8 @@ FORMS = {
         "$day $clock;10.0.0.1;$ip;$method $url HTTP/1.1;$status,0;$size,0",
     ),
     "a data frame": (",ts,ip,url,status,bytes,method\n", "0,$t,$ip,$url,$status.0,$size.0,$method"),
+    "exponents": ("ts,ip,url,status,bytes,method\n", "$t,$ip,$url,$status0E-01,$size,$method"),
+    "a comma too many": ("", NGINX_JSON.replace("}", ",},")),
     "objects in a cell": ("time\tip\turl\tsize\tmore\n", '$t\t$ip\t$url\t$size\t{"a":1,"b":2}'),
 }
 
@@ -222,6 +224,7 @@ def test_the_user_may_say_what_the_fields_are(write, header, form, options):
     [
         ("time,box,file\n1,a,b", {}, "no field known as the client, among .*'box'.*client=NAME"),
         ('{"a":1,"b":2}', {}, "no field known as the file"),
+        ('[\n {\n  "a": 1\n }\n]', {}, "not one JSON object a line: jq"),
         (log(*CLEAN), {"fields": "client=who"}, "no field 'who' for --fields, only 'time'"),
         (log(*CLEAN), {"fields": "who=client"}, "'who' is none of time"),
         (log(*CLEAN), {"log_format": "$status $uri"}, "line 1: .* does not fit --log-format"),
@@ -356,6 +359,11 @@ def test_a_guess_that_may_decide_is_told(write, row, words):
     content = "time,client,file,size,rc\n" + "\n".join(map(row, range(120)))
     warnings = read_trace(write(content)).warnings
     assert [words in sentence for sentence in warnings] == ([True] if words else [])
+
+
+def test_a_status_that_is_not_understood_is_told(write):
+    trace = read_trace(write("time,ip,url,size,status\n5,a,/x,1,MISS\n7,b,/y,1,Not Found"))
+    assert trace.names == ["/x"] and "'MISS' is none of HTTP's" in trace.warnings[0]
 
 
 def test_endless_empty_lines_are_refused_before_the_end(write):
