@@ -20,6 +20,7 @@ from xorcast.repair.datagrams import (
 from xorcast.repair.foresight import Foresight
 from xorcast.repair.listener import Gauge, Listener
 from xorcast.repair.rate import FLOOR, RateControl
+from xorcast.repair.strides import SILENCE, strides
 from xorcast.wire.messages import Report
 
 _BURST_TIME = 0.006  # each burst wakes every receiver, so fewer are cheaper
@@ -78,9 +79,11 @@ class Sender:
             self._gauge.forget(seat)
             self._release()
 
-    def push(self, frame: Bytes) -> None:
+    def push(self, frame: Bytes, bulk: bool = False) -> None:
+        """Listeners of protocol 1 cannot open what is sealed in `bulk`."""
         if self.listeners:
-            blocks = cut_frame(frame, self._next_block, self._size)
+            ciphers = self.sealer.ciphers if bulk else None
+            blocks = cut_frame(frame, self._next_block, self._size, ciphers)
             self._next_block += len(blocks)
             self._unsent += blocks
             self.backlog += sum(len(block.data) for block in blocks)
@@ -143,6 +146,15 @@ class Sender:
                 if block.owes:
                     self._owing.add(block.number)
 
+    def pace(self, able: int) -> dict[int, int]:
+        """New strides, which those listeners must be told. Only the seats in `able` get one."""
+        changes = strides(self.listeners, 0 if self.rate.guessing else able)
+        for seat, stride in changes.items():
+            one, self._limit = self.listeners[seat], None
+            one.heard_at += max(0, one.stride - stride) * SILENCE
+            one.stride = stride
+        return changes
+
     def stragglers(self, now: float) -> dict[int, str]:
         """Listeners to give up on, and why. Call it many times in each `patience`."""
         (then, wire), self._checked = self._checked, (now, self.wire)
@@ -163,7 +175,7 @@ class Sender:
             rtt = one.least_rtt if one.least_rtt < inf else self._patience
             # When nobody hears anything, the cause may be a queue that will drain.
             allowed = (1 if latest > one.serial else 3) * self._patience + 2 * rtt
-            silence = now - one.heard_at if self._behind(one) else 0.0
+            silence = now - one.heard_at - (one.stride - 1) * SILENCE if self._behind(one) else 0.0
             if silence > allowed or min(silence, one.held_up) > 0.9 * self._patience:
                 found[seat] = "it has stopped hearing the datagrams"
             elif one.held_up > self._patience:
@@ -184,7 +196,7 @@ class Sender:
             return 0
         rtt = listener.least_rtt if listener.least_rtt < inf else 0.0
         path = int(1.25 * (rtt + self.rate.foreign_queue) * self.rate.rate / self._full_size)
-        room = listener.buffer + path
+        room = listener.buffer + path + (listener.stride - 1) * listener.buffer // 4
         if self.rate.guessing:  # until much has arrived, do not bury a slow link in our guess
             room = min(room, _FIRST_WINDOW + (listener.received or 0))
         return room - max(0, self._data_serial - listener.serial)
@@ -203,7 +215,8 @@ class Sender:
             self._open[block.number], self._limit = block, None
             self._open_bytes += len(block.data)
         data = block.sources(block.sent, most)
-        burst = self.sealer.seal_burst(block.number, block.sent, block.count, data, self._size)
+        index = block.mark | block.sent
+        burst = self.sealer.seal_burst(block.number, index, block.count, data, self._size)
         block.sent += len(burst)
         self.backlog -= len(data)
         if block.sent == block.count:
@@ -221,7 +234,7 @@ class Sender:
         while self._owing and len(burst) < most:
             block = self._open[min(self._owing)]
             index, body = block.next_repair(self.sealer.serial + 1)
-            burst.append(self.sealer.seal(block.number, index, block.count, body))
+            burst.append(self.sealer.seal(block.number, block.mark | index, block.count, body))
             self.repair += len(burst[-1]) + self.framing
             if not block.owes:
                 self._owing.remove(block.number)

@@ -8,7 +8,7 @@ from math import inf
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.repair import parity
-from xorcast.repair.datagrams import KEY_SIZE
+from xorcast.repair.cipher import KEY_SIZE
 from xorcast.repair.receiver import Receiver
 from xorcast.wire.messages import Glimpsed, Heard, Joined, Offer
 from xorcast_io import runtime
@@ -55,6 +55,11 @@ class Tuner(ABC):
             raise PeerError("an impossible key")
         if self.receiver:
             self.receiver.expect(key)
+
+    def pace(self, stride: int) -> None:
+        if self.receiver:
+            self.receiver.pace(stride, runtime.now())
+            self._digest()
 
     def report(self) -> None:
         """Queue a report if there is news. It costs least when a message is leaving anyway."""
