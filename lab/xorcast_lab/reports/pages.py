@@ -159,6 +159,7 @@ def _trace(report: Mapping[str, Any], where: str = "") -> Iterator[Html]:
         rows |= {f"skipped: {cause}": count for cause, count in trace["skipped"].items()}
         yield tag("h2", f"The trace{where}")
         yield table([trace["format"], ""], ([name, f"{n:,}"] for name, n in rows.items()))
+        yield from (tag("p", sentence) for sentence in trace["warnings"])
 
 
 def _show(value: object) -> str:

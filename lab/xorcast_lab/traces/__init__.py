@@ -77,6 +77,7 @@ def _merge(
         if not parts:
             raise text.error("is empty")
         for kind, part in oldest_first(parts, reading):
+            reading.idle = 0
             collector.add(part, kind.read(part, reading))
     if not collector:
         causes = "".join(f"; {cause}: {count:,}" for cause, count in reading.skipped.most_common())

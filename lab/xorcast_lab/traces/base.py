@@ -37,7 +37,7 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     first_host: str | None = None  # its files go by their paths alone
     unsure: bool = False  # whether a user's name may hold two addresses
-    idle: Counter[Text] = field(default_factory=Counter)  # lines that are no rows
+    idle: int = 0  # lines of the present file that are no rows
 
     def aside(self) -> "Reading":
         """For a look at a file that is not to count."""
@@ -49,8 +49,8 @@ class Reading:
 
     def unreadable(self, text: Text, number: int, line: str) -> None:
         """Count a line that is no row of its format, unless it is empty or a comment."""
-        self.idle[text] = idle = self.idle[text] + 1
-        text.check_idle(idle, number)
+        self.idle += 1
+        text.check_idle(self.idle, number)
         if line.strip(" \t\xa0,;|")[:1] not in ("", "#"):
             self.skipped[UNREADABLE] += 1
             self.first_unreadable = self.first_unreadable or f"{text.name}, line {number}"

@@ -63,23 +63,32 @@ def read(text: Text, reading: Reading) -> Iterator[Row]:
     blank = [""] * (len(paths) + 1)
 
     def body(reading: Reading, wanted: Collection[int]) -> Iterator[Record]:
-        picks = [(at, paths[at][0], paths[at][1:]) for at in wanted]
+        # Each nested object is looked up once for all of its fields.
+        parents: dict[Keys, list[tuple[int, str]]] = {}
+        for at in wanted:
+            parents.setdefault(paths[at][:-1], []).append((at, paths[at][-1]))
+        picks = list(parents.items())
         for number, line in enumerate(text.lines(reading.progress), 1):
             if (entry := _parse(line)) is None:
                 if line:
                     reading.unreadable(text, number, line.strip("[]"))
                 continue
             cells = blank.copy()
-            for at, first, rest in picks:
-                value = entry.get(first)
-                for key in rest:
-                    value = value.get(key) if type(value) is dict else None
-                if type(value) is str:
-                    cells[at] = value
-                elif type(value) is list:
-                    cells[at] = ", ".join(item for item in value if type(item) is str)
-                elif value is not None and type(value) is not dict:
-                    cells[at] = repr(value)
+            for above, leaves in picks:
+                parent: Any = entry
+                for key in above:
+                    if type(parent := parent.get(key)) is not dict:
+                        break
+                else:
+                    for at, key in leaves:
+                        if type(value := parent.get(key, "")) is str:
+                            cells[at] = value
+                        elif type(value) is float:  # several times as fast as repr
+                            cells[at] = orjson.dumps(value).decode()
+                        elif type(value) is int:
+                            cells[at] = str(value)
+                        elif type(value) is list:
+                            cells[at] = ", ".join(item for item in value if type(item) is str)
             yield number, cells
 
     return read_rows(text, reading, Source([".".join(path) for path in paths], body))

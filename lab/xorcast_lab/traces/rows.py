@@ -31,9 +31,10 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
     main = itemgetter(*(roles.get(r, -1) for r in ("time", "client", "file", "size", "status")))
     ranged = itemgetter(*(roles.get(r, -1) for r in ("range", "start", "end")))
     stated = itemgetter(roles.get("total", -1), roles.get("length", -1))
-    date_at, method_at, query_at, host_at, address_at, forwarded_at, duration_at = map(
-        roles.get, ("date", "method", "query", "host", "address", "forwarded", "duration")
+    date_at, method_at, query_at, address_at, duration_at = map(
+        roles.get, ("date", "method", "query", "address", "duration")
     )
+    host_at, forwarded_at = roles.get("host", -1), roles.get("forwarded", -1)
     timed, has_client = "time" in roles, "client" in roles
     has_totals = "total" in roles or "length" in roles
     lined = title("file") in ("request", "requestline") and not table
@@ -41,7 +42,7 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
     lined = lined or ("file" in reading.named and _lined(sample, roles["file"]))
     has_ports = not table or title("client") not in PEOPLE.split()
     has_ports = has_ports and not title("client").startswith("column")
-    unsure = forwarded_at is not None and names[forwarded_at] == UNNAMED
+    unsure = "forwarded" in roles and names[forwarded_at] == UNNAMED
     unsure = unsure and "forwarded" not in reading.named
     reading.unsure |= unsure
     drop_query, cuts_queries = reading.named.get("query") == "", source.cuts_queries
@@ -67,7 +68,9 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
         try:
             value = value.strip() if date_at is None or not timed else stamp(cells)
             if value != last_stamp and timed:
-                plain = len(value) == 10 and value.isdecimal()
+                plain = value[:10].isdecimal() and (
+                    len(value) == 10 or (value[10:11] == "." and value[11:].isdecimal())
+                )
                 time, last_stamp = float(value) if plain else times.time(value), value
             method = "GET" if method_at is None else cells[method_at]
             if lined and file[:1] != "/":
@@ -89,7 +92,7 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
                     user = identifier(user)
                 if file[-2:] in (".0", ",0") or not file.isascii():
                     file = identifier(file)
-            if forwarded_at is not None and (behind := machine(cells[forwarded_at][:REMEMBERED])):
+            if (behind := cells[forwarded_at]) and (behind := machine(behind[:REMEMBERED]) or ""):
                 user = user + OR + behind if unsure else behind
             if not file or (has_client and not user):
                 raise ValueError
@@ -102,11 +105,7 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
             elif query_at is not None and "?" not in file:
                 query = cells[query_at].strip().removeprefix("?")
                 file = file if query in ABSENT else f"{file}?{query}"
-            if host_at is not None and (host := cells[host_at]) not in (
-                reading.first_host,
-                "",
-                "-",
-            ):
+            if (host := cells[host_at]) and host != reading.first_host and host != "-":
                 if reading.first_host is None:
                     reading.first_host = host
                 elif host.lower() != reading.first_host.lower() and "://" not in file[:8]:

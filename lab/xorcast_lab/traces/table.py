@@ -36,6 +36,9 @@ def read_table(text: Text, reading: Reading, layout: Layout) -> Iterator[Row]:
         for number, cells in records(text.lines(reading.progress), delimiter):
             if number <= header:
                 continue
+            if len(cells) < 2 or not any(cells):
+                reading.unreadable(text, number, "".join(cells))
+                continue
             if len(cells) == width:
                 cells.append("")
             elif is_blank(cells[width:]):

@@ -74,6 +74,8 @@ class Column:
         """Bytes, or -1 where the cell gives none."""
         if text.isdecimal():
             return int(text) * unit
+        if text[-2:] in (".0", ",0") and text[:-2].isdecimal():  # as a data frame writes it
+            return int(text[:-2]) * unit
         if text.lower() in ABSENT:
             return -1
         if suffixed := re.fullmatch(r"(.*\d)\s*([kmgt]i?b|b)(?:ytes)?", text, re.IGNORECASE):
