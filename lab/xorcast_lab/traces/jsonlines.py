@@ -1,6 +1,7 @@
 """One JSON object a line, as nginx, Caddy and Traefik write. A nested field is `outer.inner`."""
 
 import json
+import re
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice, takewhile
 from typing import Any
@@ -16,6 +17,7 @@ Keys = tuple[str, ...]
 
 MAX_FIELDS = 1000
 _DEPTH = 5
+_LAST_COMMA = re.compile(r", *+}(?=[ }]{0,20}$)")
 _SAMPLE = 2000  # lines that show which fields there are
 # Headers are logged only where they were sent, so the first lines may have none of these.
 _HEADERS: dict[Keys, tuple[Keys, ...]] = {
@@ -34,8 +36,9 @@ def _parse(line: str) -> dict[str, Any] | None:
     try:
         entry: dict[str, Any] = orjson.loads(line[start:])
     except ValueError:
-        try:  # stray bytes; nginx's own escapes, without escape=json; a comma, as in an array
-            entry = json.loads(line[start:].replace("\\x", "%").rstrip(", "), strict=False)
+        try:  # stray bytes; nginx's own escapes, without escape=json; a comma too many
+            mended = _LAST_COMMA.sub("}", line[start:].replace("\\x", "%").rstrip(", "))
+            entry = json.loads(mended, strict=False)
         except (ValueError, RecursionError):
             return None
     return entry
@@ -60,23 +63,32 @@ def read(text: Text, reading: Reading) -> Iterator[Row]:
     blank = [""] * (len(paths) + 1)
 
     def body(reading: Reading, wanted: Collection[int]) -> Iterator[Record]:
-        picks = [(at, paths[at][0], paths[at][1:]) for at in wanted]
+        # Each nested object is looked up once for all of its fields.
+        parents: dict[Keys, list[tuple[int, str]]] = {}
+        for at in wanted:
+            parents.setdefault(paths[at][:-1], []).append((at, paths[at][-1]))
+        picks = list(parents.items())
         for number, line in enumerate(text.lines(reading.progress), 1):
             if (entry := _parse(line)) is None:
                 if line:
                     reading.unreadable(text, number, line.strip("[]"))
                 continue
             cells = blank.copy()
-            for at, first, rest in picks:
-                value = entry.get(first)
-                for key in rest:
-                    value = value.get(key) if type(value) is dict else None
-                if type(value) is str:
-                    cells[at] = value
-                elif type(value) is list:
-                    cells[at] = ", ".join(item for item in value if type(item) is str)
-                elif value is not None and type(value) is not dict:
-                    cells[at] = repr(value)
+            for above, leaves in picks:
+                parent: Any = entry
+                for key in above:
+                    if type(parent := parent.get(key)) is not dict:
+                        break
+                else:
+                    for at, key in leaves:
+                        if type(value := parent.get(key, "")) is str:
+                            cells[at] = value
+                        elif type(value) is float:  # several times as fast as repr
+                            cells[at] = orjson.dumps(value).decode()
+                        elif type(value) is int:
+                            cells[at] = str(value)
+                        elif type(value) is list:
+                            cells[at] = ", ".join(item for item in value if type(item) is str)
             yield number, cells
 
     return read_rows(text, reading, Source([".".join(path) for path in paths], body))

@@ -7,7 +7,7 @@ from operator import itemgetter
 from xorcast_lab.traces.base import NO_SIZE, Reading, Row, Source
 from xorcast_lab.traces.cells import heading, identifier
 from xorcast_lab.traces.fields import PEOPLE, UNITS, choose, described, is_request_line
-from xorcast_lab.traces.http import PARTIAL, machine, outcome, part_of
+from xorcast_lab.traces.http import PARTIAL, REMEMBERED, machine, outcome, part_of
 from xorcast_lab.traces.text import Text, quote
 from xorcast_lab.traces.values import ABSENT, AmbiguousError, Column, is_time, size_unit
 
@@ -31,9 +31,10 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
     main = itemgetter(*(roles.get(r, -1) for r in ("time", "client", "file", "size", "status")))
     ranged = itemgetter(*(roles.get(r, -1) for r in ("range", "start", "end")))
     stated = itemgetter(roles.get("total", -1), roles.get("length", -1))
-    date_at, method_at, query_at, host_at, address_at, forwarded_at, duration_at = map(
-        roles.get, ("date", "method", "query", "host", "address", "forwarded", "duration")
+    date_at, method_at, query_at, address_at, duration_at = map(
+        roles.get, ("date", "method", "query", "address", "duration")
     )
+    host_at, forwarded_at = roles.get("host", -1), roles.get("forwarded", -1)
     timed, has_client = "time" in roles, "client" in roles
     has_totals = "total" in roles or "length" in roles
     lined = title("file") in ("request", "requestline") and not table
@@ -41,7 +42,7 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
     lined = lined or ("file" in reading.named and _lined(sample, roles["file"]))
     has_ports = not table or title("client") not in PEOPLE.split()
     has_ports = has_ports and not title("client").startswith("column")
-    unsure = forwarded_at is not None and names[forwarded_at] == UNNAMED
+    unsure = "forwarded" in roles and names[forwarded_at] == UNNAMED
     unsure = unsure and "forwarded" not in reading.named
     reading.unsure |= unsure
     drop_query, cuts_queries = reading.named.get("query") == "", source.cuts_queries
@@ -61,12 +62,15 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
     times = Column(lambda: map(stamp, body()), source.delimiter or ",")
     sizes = Column(lambda: (main(cells)[3].strip() for cells in body()), source.delimiter or ",")
     skipped, last_stamp, time, value = reading.skipped, None, 0.0, ""
+    fine = False  # whether the times have fractions of a second
     for number, cells in source.records(reading, set(roles.values())):
         value, user, file, sent, status = main(cells)
         try:
             value = value.strip() if date_at is None or not timed else stamp(cells)
             if value != last_stamp and timed:
-                plain = len(value) == 10 and value.isdecimal()
+                plain = value[:10].isdecimal() and (
+                    len(value) == 10 or (value[10:11] == "." and value[11:].isdecimal())
+                )
                 time, last_stamp = float(value) if plain else times.time(value), value
             method = "GET" if method_at is None else cells[method_at]
             if lined and file[:1] != "/":
@@ -82,13 +86,13 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
             if address_at is not None and user in _NOBODY:
                 user = cells[address_at].strip() or user
             if has_ports and (":" in user or "," in user):
-                user = machine(user) or user
+                user = machine(user[:REMEMBERED]) or user
             if table:  # rare, and calls are dear here
                 if user[-2:] in (".0", ",0") or not user.isascii():
                     user = identifier(user)
                 if file[-2:] in (".0", ",0") or not file.isascii():
                     file = identifier(file)
-            if forwarded_at is not None and (behind := machine(cells[forwarded_at])):
+            if (behind := cells[forwarded_at]) and (behind := machine(behind[:REMEMBERED]) or ""):
                 user = user + OR + behind if unsure else behind
             if not file or (has_client and not user):
                 raise ValueError
@@ -101,17 +105,12 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
             elif query_at is not None and "?" not in file:
                 query = cells[query_at].strip().removeprefix("?")
                 file = file if query in ABSENT else f"{file}?{query}"
-            if host_at is not None and (host := cells[host_at]) not in (
-                reading.first_host,
-                "",
-                "-",
-            ):
+            if (host := cells[host_at]) and host != reading.first_host and host != "-":
                 if reading.first_host is None:
                     reading.first_host = host
                 elif host.lower() != reading.first_host.lower() and "://" not in file[:8]:
                     file = f"{host.lower()}/{file.removeprefix('/')}"
 
-            fine = "." in value
             size = int(sent) * unit if sent.isdecimal() else sizes.size(value := sent.strip(), unit)
             part, total, length = None, NO_SIZE, NO_SIZE
             if has_totals:
@@ -122,7 +121,10 @@ def read_rows(text: Text, reading: Reading, source: Source) -> Iterator[Row]:
                 size, part = part_of(header, size, total, length)
             elif has_totals:
                 size = total if total >= 0 else length if length >= 0 else size
-            taken = 0.0 if duration_at is None else _taken(cells[duration_at], tick, fine)
+            taken = 0.0
+            if duration_at is not None:
+                fine = fine or time % 1 > 0
+                taken = _taken(cells[duration_at], tick, fine)
         except ValueError:
             if not table or [heading(cell) for cell in cells[:-1]] != headings:  # joined files
                 reading.unreadable(text, number, " ".join(cells) if table else "?")
