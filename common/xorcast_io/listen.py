@@ -45,12 +45,10 @@ async def listening(
 ) -> AsyncIterator[Address]:
     """Yields the address with its real port. On exit, responses get `drain` seconds to end."""
     door = Door(app, tls)
-    runner = web.AppRunner(
-        app, access_log=None, handler_cancellation=True, shutdown_timeout=drain / 2
-    )
+    runner = web.AppRunner(app, access_log=None, handler_cancellation=True)
     await runner.setup()
     async with contextlib.AsyncExitStack() as stack:
-        stack.push_async_callback(runner.cleanup)
+        stack.push_async_callback(_stop, runner, drain)
         try:
             sockets = _bind(address, stack)
         except (OSError, UnicodeError) as error:
@@ -59,6 +57,22 @@ async def listening(
         accepting = asyncio.create_task(door.run(sockets, runner.server))
         stack.push_async_callback(runtime.cancel, accepting)
         yield address._replace(port=sockets[0].getsockname()[1])
+
+
+async def _stop(runner: web.AppRunner, drain: float) -> None:
+    """aiohttp's own timeout raises if a handler ends in the same turn, so we hang up before it."""
+
+    def hang_up() -> None:
+        for transport in transports:
+            transport.abort()
+
+    handlers = runner.server.connections if runner.server else []
+    transports = [handler.transport for handler in handlers if handler.transport]
+    timer = asyncio.get_running_loop().call_later(drain, hang_up)
+    try:
+        await runner.cleanup()
+    finally:
+        timer.cancel()
 
 
 def _bind(address: Address, stack: contextlib.AsyncExitStack) -> list[socket.socket]:

@@ -62,6 +62,7 @@ def test_every_scheme_delivers_what_the_simulator_predicts(scheme):
     assert bool(ran["bytes"]["placement"]) == (scheme == "offline")
 
 
+@pytest.mark.smoke
 def test_the_random_placement_over_ws_counts_every_copy():
     ran = assert_sound(f"{SMALL} --placement random --alpha 1.25", network="--transport ws")
     assert 3 * ran["bytes"]["payload"] < ran["bytes"]["wire"] < 4 * ran["bytes"]["payload"]

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import socket
 import ssl
+import time
 
 import pytest
 from aiohttp import web
@@ -109,3 +110,23 @@ def test_a_request_that_comes_as_we_stop_breaks_nothing(caplog, rounds):
     with socket.socket() as late:
         runtime.run(scenario())
     assert "the handler is closed" not in caplog.text
+
+
+async def test_a_response_that_ends_just_as_its_time_is_up_logs_nothing(caplog):
+    begun = asyncio.Event()
+
+    async def handle(request):
+        begun.set()
+        # After this pause, both the handler's timer and the drain's are due.
+        asyncio.get_running_loop().call_later(0.04, time.sleep, 0.25)
+        await asyncio.sleep(0.08)
+        return web.Response()
+
+    app = web.Application()
+    app.router.add_get("/", handle)
+    async with listening(app, Address("127.0.0.1", 0), drain=0.2) as address:
+        _, writer = await asyncio.open_connection(*address)
+        writer.write(b"GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+        await begun.wait()
+    writer.close()
+    assert not caplog.records

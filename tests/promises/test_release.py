@@ -154,7 +154,11 @@ async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, m
         await asyncio.to_thread(stack.close)
 
 
-@pytest.mark.parametrize("flags", [[SMALL_CACHE], ["--share=1/2"]], ids=["default", "share"])
+@pytest.mark.parametrize(
+    "flags",
+    [[SMALL_CACHE], pytest.param(["--share=1/2"], marks=pytest.mark.smoke)],
+    ids=["default", "share"],
+)
 def test_what_the_release_stored_opens_warm(flags, today, release, tmp_path):
     """The origin and one client are upgraded. The other client stays as it was."""
     contents = write_files(library := tmp_path / "library", LIBRARY)

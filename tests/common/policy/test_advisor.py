@@ -57,6 +57,7 @@ def test_lone_requests_leave_chunks_whole(seed):
     assert (site.changes, site.directory.aim.share) == (0, 1)
 
 
+@pytest.mark.smoke
 @seeds
 @pytest.mark.parametrize("skew", [0.6, 1.0])
 def test_a_noisy_load_does_not_make_the_aim_flap(seed, skew):

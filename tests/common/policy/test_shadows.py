@@ -84,6 +84,7 @@ def test_250_000_chunks_are_followed_by_a_bounded_sample_that_gives_their_distan
     assert found.recent == pytest.approx(250_000 * 100, rel=0.07)
 
 
+@pytest.mark.smoke
 def test_many_seats_share_one_limit_on_keys():
     shadows = Shadows(10**9)
     for number in range(700):

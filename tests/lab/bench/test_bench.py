@@ -91,6 +91,7 @@ async def test_a_peers_wrong_or_missing_copy_is_noticed():
     assert (sent.exact, sent.seconds, sent.attempts) == (1, None, 2)
 
 
+@pytest.mark.smoke
 def test_the_benchmarks_that_need_no_network(capsys):
     assert main(["bench", "coding", "scale", "satellite", "--quick", "--json"]) == 0
     results = json.loads(capsys.readouterr().out)["benchmarks"]
