@@ -147,6 +147,11 @@ async def _xorcast(case: Case, library: Path, program: str, flags: Sequence[str]
         deploy(library, case.clients, flags, testbed) as deployment,
     ):
         await deployment.settle()
+        if case.skew:  # nginx's past; under uniform demand it would teach nothing
+            past = case.sequences("warm", len(case.sizes))
+            if failures := faults(await read_all(deployment.endpoints, library, past)):
+                raise XorcastError(f"warming failed: {failures[0]}")
+            await deployment.settle()
         warming, before = testbed.counters().down, (await deployment.status())["totals"]
         spent = [daemon.cpu_seconds() for daemon in deployment.daemons]
         caches = [gateway.folder for gateway in deployment.gateways]
