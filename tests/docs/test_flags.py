@@ -17,14 +17,12 @@ from xorcast_cli.main import COMMANDS
 SUBJECTS = {
     "service.md": ["serve"],
     "upstream.md": ["serve"],
-    "fan-out.md": ["serve"],
     "gateway.md": ["client"],
     "deployment.md": ["load"],
     "monitoring.md": ["status"],
     "plan.md": ["plan"],
     "traces.md": ["simulate", "plan"],
     "lab.md": ["run", "sweep", "paper"],
-    "testbed.md": ["run"],
 }
 FOREIGN_FLAGS = {"--build-arg", "--full-duplex"}  # other programs', named without their program
 OTHER_VARIABLES = {"XORCAST_TEST_TRACES", "XORCAST_UPSTREAM_AUTH"}  # these have no flag
