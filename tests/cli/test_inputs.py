@@ -56,6 +56,7 @@ def test_so_is_one_in_the_lab(flags, share, capsys):
         ("simulate --file-size 10GB", "which is 26 files"),
         ("simulate --file-size 10GB --list-size 27", "not 27: give a smaller --list-size"),
         ("simulate --file-size 10GB --memory 30 --scheme lru", "not 30: lower --memory"),
+        ("plan --link-rate 1mbit", "--link-rate needs --trace"),
         ("plan --file-size 1 --cache-size 2GB", "--cache-size must be at most"),
         ("sweep --vary file-size --values 1KiB,1000GB", "a file has at most 250,000 chunks"),
     ],

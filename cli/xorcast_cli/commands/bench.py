@@ -8,10 +8,10 @@ from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, check_names, measure, policy, viewers
+from xorcast_lab.bench import BENCHMARKS, check_names, measure, plan, policy, viewers
 from xorcast_lab.bench.report import Report, Setup, Target, hardware
 
-_WITH_CASES = {"viewers": viewers.choose, "policy": policy.choose}
+_WITH_CASES = {"viewers": viewers.choose, "policy": policy.choose, "plan": plan.choose}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="run only this case of viewers or policy; may be repeated (default: all)",
+        help="run only this case of viewers, policy or plan; may be repeated (default: all)",
     )
     parser.add_argument(
         "--plot", type=Path, metavar="FILE.png", help="also draw the picture of viewers or policy"

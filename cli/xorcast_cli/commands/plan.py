@@ -1,24 +1,41 @@
 """Predict what a service would save on a trace or a model, beside LRU, and print the `serve`
-command with the share and chunk size that save most."""
+command that the figure is for. A trace is replayed on its own clock."""
 
 import argparse
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from xorcast.errors import UserError
-from xorcast.units import format_size, parse_size
+from xorcast.units import format_size, parse_rate, parse_size
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, typed
-from xorcast_cli.workload_flags import add_workload, load_workload, settings_from
-from xorcast_lab.model.forecast import forecast, long_enough
+from xorcast_cli.workload_flags import add_workload, load_trace, settings_from
+from xorcast_lab.model.forecast import WORTHWHILE, forecast, long_enough
+from xorcast_lab.model.timed.estimate import BUDGET, NO_BUDGET
+from xorcast_lab.model.timed.forecast import log_of, timed_forecast
+from xorcast_lab.reports import charts
+from xorcast_lab.reports.files import check_outputs, write_files
+from xorcast_lab.reports.link_load import format_rate, load_chart
+from xorcast_lab.reports.pages import inputs_of
 from xorcast_server.settings import SERVED_SCHEMES
 
-_ROWS = {
+_PLAIN_ROWS = {
     "requested": "no cache",
     "lru": "LRU at each client",
+    "pooled": "one pooled cache behind the link",
+}
+_MODEL_ROWS = _PLAIN_ROWS | {
     "uncoded_lrs": "xorcast with whole files",
     "xorcast": "xorcast as recommended",
     "xorcast_apart": "  if no two clients ask at once",
 }
+_TRACE_ROWS = _PLAIN_ROWS | {
+    "xorcast": "xorcast, on the trace's own timing",
+    "xorcast_together": "  if all asked at once, keeping {together_share:.0%}",
+    "xorcast_apart": "  if no two did, keeping {together_share:.0%}",
+}
+_LOADS = {"mean": "mean", "busiest_hour": "busiest hour", "percentile_95": "95th percentile"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +48,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scheme",
         choices=SERVED_SCHEMES,
-        help="adaptive is simulated; for coded-lrs the best share is found (default coded-lrs)",
+        help="coded-lrs gets its best share (default: adaptive for a trace, else coded-lrs)",
+    )
+    parser.add_argument(
+        "--link-rate",
+        type=typed(parse_rate),
+        metavar="RATE",
+        help="the link over which a trace is replayed, like 100mbit (default: 100mbit, or the "
+        "next power of ten that carries LRU's bytes)",
+    )
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="FILE",
+        help="draw a trace's link load over time, as .png, .svg or .pdf",
+    )
+    parser.add_argument(
+        "--exact",
+        action="store_true",
+        help="replay every chunk of a trace, however long that takes",
     )
     add_workload(parser, slots="enough for the caches to settle", warmup="a fifth of the slots")
     add_json(parser)
@@ -41,28 +76,77 @@ def execute(options: argparse.Namespace) -> int:
     if options.cache_size is not None and options.memory is not None:
         raise UserError("give --cache-size or --memory, not both")
     settings = long_enough(settings_from(options))
-    workload = load_workload(settings)
+    for flag in ("link_rate", "plot", "exact"):
+        if getattr(options, flag) and not settings.trace:
+            raise UserError(f"--{flag.replace('_', '-')} needs --trace: a model has no clock")
+    if options.plot:
+        charts.format_of(options.plot)
+        charts.require_plotting()
+        check_outputs([options.plot], inputs_of(settings))
+    trace = load_trace(settings) if settings.trace else None
+    workload = settings.workload(trace)
     if options.warmup is None:
         settings = replace(settings, warmup=workload.slots // 5)
-    report = forecast(settings, workload, options.cache_size).as_json()
+    if not trace:
+        report = forecast(settings, workload, options.cache_size).as_json()
+    else:
+        if options.plot and not trace.timed:
+            raise UserError("--plot needs a trace with times, and this one has none")
+        log, scheme = log_of(trace, settings, workload), options.scheme or "adaptive"
+        with output.progress("replaying", len(log), "requests") as step:
+            slotted = forecast(replace(settings, scheme="coded-lrs"), workload, options.cache_size)
+            budget = NO_BUDGET if options.exact else BUDGET
+            timed = timed_forecast(slotted, log, scheme, options.link_rate, budget, step)
+        report = timed.as_json()
+        if options.plot:
+            kind = charts.format_of(options.plot)
+            write_files({options.plot: charts.draw(load_chart(timed), kind)})
     if options.json:
         output.print_json(report)
-        return 0
-    chosen, sizes = report["settings"], report["bytes_after_warmup"]
-    print(output.describe(chosen), end="\n\n")
-    output.print_table(
-        [["payload after the warm-up", "files a slot", "bytes", "of LRU's"]]
-        + [
-            [
-                label,
-                report["rate"][key],
-                format_size(sizes[key]),
-                f"{sizes[key] / sizes['lru']:.0%}" if sizes["lru"] else "-",
-            ]
-            for key, label in _ROWS.items()
-        ]
-    )
-    print(f"\n{report['verdict']}")
-    print(f"Keep {chosen['share']:.1%} of each chunk of {format_size(chosen['chunk_size'])}:\n")
-    print(f"  {report['command']}")
+    else:
+        _print(report)
     return 0
+
+
+def _print(report: dict[str, Any]) -> None:
+    chosen, sizes, traced = report["settings"], report["bytes_after_warmup"], "link" in report
+    print(output.describe(chosen), end="\n\n")
+    rows: list[list[object]] = [["payload after the warm-up", "files a slot", "bytes", "of LRU's"]]
+    for key, label in (_TRACE_ROWS if traced else _MODEL_ROWS).items():
+        figures = report["rate"][key], format_size(sizes[key]), _part(sizes[key], sizes["lru"])
+        rows.append([label.format_map(report), *figures])
+    output.print_table(rows)
+    if traced:
+        _print_link(report)
+    print(f"\n{report['verdict']}")
+    if sizes["pooled"] < (1 - WORTHWHILE) * sizes["xorcast"]:
+        print("One pooled cache would do better, if the clients can reach each other cheaply.")
+    if chosen["scheme"] == "adaptive":
+        print(f"It finds its own share, which ends at {chosen['share']:.1%}:\n")
+    else:
+        print(f"Keep {chosen['share']:.1%} of each chunk of {format_size(chosen['chunk_size'])}:\n")
+    print(f"  {report['command']}")
+
+
+def _print_link(report: dict[str, Any]) -> None:
+    link, loads = report["link"], report["load"]
+    print()
+    if loads:
+        rows = [
+            [f"load on {format_rate(link['rate'])}, with headers", "LRU", "xorcast", "of LRU's"]
+        ]
+        for key, label in _LOADS.items():
+            lru, ours = loads["lru"][key], loads["xorcast"][key]
+            rows.append([label, format_rate(lru), format_rate(ours), _part(ours, lru)])
+        output.print_table(rows)
+        print()
+    if link["assumed"]:
+        print(f"A link of {format_rate(link['rate'])} was assumed: give yours with --link-rate.")
+    for note in report["notes"]:
+        print(note)
+    if not report["exact"]:
+        print("The figure is therefore approximate. --exact replays everything.")
+
+
+def _part(size: float, of: float) -> str:
+    return f"{size / of:.0%}" if of else "-"

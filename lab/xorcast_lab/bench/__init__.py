@@ -14,6 +14,7 @@ BENCHMARKS = {
     "nginx": "16 gateways beside 16 nginx caches of the same size, behind 100 Mbit/s",
     "viewers": "video viewers and real players beside nginx caches: bytes, first frame and stalls",
     "policy": "the adaptive scheme beside LRU and the best fixed share, by skew, load and cache",
+    "plan": "the forecast beside real runs and beside its own full replay, and the time it takes",
     "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",
     "small": "one reader's time for 1,500 small cold files, beside aiohttp's static server",
     "trace": "time and memory to read and simulate traces of 1 and 10 million rows",

@@ -101,8 +101,17 @@ class Reuse:
         places = before - before[self._firsts] + 1
         return int(missed), np.bincount(places, self._sizes * hit).astype(np.float64) * self._scale
 
-    def hit_bytes(self, capacity: int) -> float:
-        return float(self.outcome(capacity)[1].sum())
+
+class InTurn:
+    """The same for requests that come one at a time."""
+
+    def __init__(self, workload: Workload, warmup: int) -> None:
+        sizes, first = workload.sizes[workload.files], workload.starts[warmup]
+        self._distances = stack_distances(previous_requests(workload.files), sizes)[first:]
+        self._sizes = sizes[first:]
+
+    def hit_bytes(self, capacity: int) -> int:
+        return int(self._sizes.sum(where=self._distances <= capacity))
 
 
 def lru_misses(workload: Workload, warmup: int, cache_size: int) -> int:

@@ -1,14 +1,15 @@
-"""What a service would save on a workload, and the settings that save most."""
+"""What a service would save if clients asked together, and the settings that save most."""
 
 import shlex
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from xorcast.errors import UserError
 from xorcast.limits import MAX_CHUNK_SIZE
-from xorcast_lab.model.distances import Reuse, lru_misses
+from xorcast_lab.model.distances import InTurn, Reuse, lru_misses
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.settings import DEFAULT_FILES, MAX_MEMORY, Settings
 from xorcast_lab.model.simulator import simulate
@@ -31,6 +32,7 @@ class Forecast:
     uncoded: float  # whole files, learnt by overhearing
     together: float  # as recommended, when clients ask at the same time
     apart: float  # as recommended, when no two requests ever meet in a slot
+    pooled: int  # one LRU cache behind the link, as large as all the clients' together
     tiny: int  # in files that a service does not cache
     adaptive: bool = False  # `together` is the adaptive scheme's, and the share the one it chose
 
@@ -39,23 +41,27 @@ class Forecast:
         return self.together < (1 - WORTHWHILE) * min(self.uncoded, self.lru)
 
     @property
+    def obstacle(self) -> str:
+        """Why coding does not help, if it does not."""
+        if self.experiment.settings.clients == 1:
+            return "one client has nobody to share a transmission with"
+        if self.tiny > self.requested / 2:
+            return f"most bytes are in files of at most {INLINE_SIZE} bytes"
+        if not self.experiment.cache_size:
+            return "there is no cache"
+        if self.uncoded > (1 - WORTHWHILE) * self.requested:
+            return "files are hardly asked for twice within the caches' reach"
+        return "whole files in the caches already catch the repeats"
+
+    @property
     def verdict(self) -> str:
-        settings, most = self.experiment.settings, 1 - WORTHWHILE
+        most = 1 - WORTHWHILE
         if self.coding_helps:
             saving = f"xorcast would send {self.together / self.lru:.0%} of LRU's bytes"
             if most * self.apart > self.lru:
                 return f"{saving} while clients ask together, but more than LRU when they do not."
             return f"{saving} while clients ask together."
-        if settings.clients == 1:
-            reason = "one client has nobody to share a transmission with"
-        elif self.tiny > self.requested / 2:
-            reason = f"most bytes are in files of at most {INLINE_SIZE} bytes"
-        elif not self.experiment.cache_size:
-            reason = "there is no cache"
-        elif self.uncoded > most * self.requested:
-            reason = "files are hardly asked for twice within the caches' reach"
-        else:
-            reason = "whole files in the caches already catch the repeats"
+        reason = self.obstacle
         if self.together < most * self.lru:
             saved = 1 - self.together / self.lru
             return f"Coding would not help: {reason}. Overhearing alone saves {saved:.0%} on LRU."
@@ -64,37 +70,57 @@ class Forecast:
     @property
     def command(self) -> str:
         experiment = self.experiment
-        flags = {
-            "clients": experiment.settings.clients,
-            "cache-size": _exact_size(experiment.cache_size),
-            "share": experiment.share.limit_denominator(MAX_SHARE_DENOMINATOR),
-            "chunk-size": _exact_size(experiment.chunk_size),
-        }
-        if self.adaptive:
-            del flags["share"]
-        folder = shlex.quote(str(experiment.settings.library or "DIR"))
-        return f"xorcast serve {folder} " + " ".join(f"--{k} {v}" for k, v in flags.items())
+        share = None if self.adaptive else experiment.share
+        return serve_command(experiment, share=share, chunk_size=experiment.chunk_size)
 
     def as_json(self) -> dict[str, Any]:
-        experiment = self.experiment
-        sizes = {
-            "requested": self.requested,
-            "lru": self.lru,
-            "uncoded_lrs": round(self.uncoded),
-            "xorcast": round(self.together),
-            "xorcast_apart": round(self.apart),
-        }
-        slots = experiment.workload.slots - experiment.settings.warmup
-        unit = max(1, slots * experiment.workload.file_size)
-        return {
-            "format": 1,
-            "settings": experiment.as_json(),
-            "bytes_after_warmup": sizes,
-            "rate": {name: size / unit for name, size in sizes.items()},
+        return as_report(self.experiment, self.sizes) | {
             "coding_helps": self.coding_helps,
             "verdict": self.verdict,
             "command": self.command,
         }
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {
+            "requested": self.requested,
+            "lru": self.lru,
+            "pooled": self.pooled,
+            "uncoded_lrs": round(self.uncoded),
+            "xorcast": round(self.together),
+            "xorcast_together": round(self.together),
+            "xorcast_apart": round(self.apart),
+        }
+
+
+def as_report(experiment: Experiment, sizes: dict[str, int]) -> dict[str, Any]:
+    slots = experiment.workload.slots - experiment.settings.warmup
+    unit = max(1, slots * experiment.workload.file_size)
+    return {
+        "format": 1,
+        "settings": experiment.as_json(),
+        "bytes_after_warmup": sizes,
+        "rate": {name: size / unit for name, size in sizes.items()},
+    }
+
+
+def serve_command(
+    experiment: Experiment,
+    share: Fraction | None = None,
+    chunk_size: int | None = None,
+    link_rate: float | None = None,
+) -> str:
+    flags = {
+        "clients": experiment.settings.clients,
+        "cache-size": _exact_size(experiment.cache_size),
+        "share": None if share is None else share.limit_denominator(MAX_SHARE_DENOMINATOR),
+        "chunk-size": chunk_size and _exact_size(chunk_size),
+        "link-rate": link_rate and f"{link_rate / 1e6:.6f}".rstrip("0").rstrip(".") + "mbit",
+    }
+    words = (f"--{flag} {value}" for flag, value in flags.items() if value is not None)
+    return f"xorcast serve {shlex.quote(str(experiment.settings.library or 'DIR'))} " + " ".join(
+        words
+    )
 
 
 def long_enough(settings: Settings) -> Settings:
@@ -140,13 +166,19 @@ def forecast(settings: Settings, workload: Workload, cache_size: int | None = No
     uncoded = estimate(whole, reuse)
     if together > (1 - WORTHWHILE) * uncoded:
         together, experiment = uncoded, whole
+    # Alone, the second asker of a file finds what the first has left in the caches.
+    alone = InTurn(cached, warmup)
     return Forecast(
         experiment,
         int(measured.sum()),
         lru_misses(workload, warmup, experiment.cache_size),
         uncoded + tiny,
         together + tiny,
-        reuse.requested - float(experiment.share) * reuse.hit_bytes(experiment.capacity) + tiny,
+        reuse.requested - float(experiment.share) * alone.hit_bytes(experiment.capacity) + tiny,
+        int(measured.sum())
+        - (InTurn(workload, warmup) if tiny else alone).hit_bytes(
+            settings.clients * experiment.cache_size
+        ),
         tiny,
     )
 
@@ -159,11 +191,12 @@ def _adapted(fixed: Forecast) -> Forecast:
     )
     result = simulate(Experiment.of(settings, workload, 0))
     share = result.aims[-1][1].share if result.aims else 1
+    alone = InTurn(workload, settings.warmup)  # for lone requests it keeps whole chunks
     return replace(
         fixed,
         experiment=Experiment.of(settings, workload, int(settings.memory / share)),
         together=float(result.payload[settings.warmup :].sum()) + fixed.tiny,
-        apart=fixed.uncoded,
+        apart=fixed.requested - alone.hit_bytes(fixed.experiment.cache_size),
         adaptive=True,
     )
 

@@ -99,3 +99,11 @@ def test_the_adaptive_scheme_is_given_no_share():
     # At a quarter, (K − t) / (t + 1) = 2 files, where LRU sends 8 × 3/4.
     assert advice.as_json()["rate"]["xorcast"] == pytest.approx(2, rel=0.1)
     assert "--share" not in advice.command
+
+
+def test_when_all_fetch_the_same_file_only_the_first_misses(tmp_path):
+    rows = [f"{slot},c{client},/{slot},10000" for slot in range(10) for client in range(4)]
+    (tmp_path / "log.csv").write_text("\n".join(["time,client,file,size", *rows]))
+    advice = advice_for(trace=tmp_path / "log.csv", clients=4, memory=2, slots=None, warmup=2)
+    rate = advice.as_json()["rate"]
+    assert (rate["lru"], rate["pooled"], rate["xorcast_apart"]) == (4, 1, 1)

@@ -1,0 +1,1 @@
+"""A log on its own clock, through the service's own core. No bytes move."""

@@ -1,0 +1,161 @@
+"""What a service would send on a trace's own timing, beside ordinary caches."""
+
+from dataclasses import asdict, dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xorcast_lab.model.experiment import Experiment
+from xorcast_lab.model.forecast import WORTHWHILE, Forecast, as_report, serve_command
+from xorcast_lab.model.settings import Settings
+from xorcast_lab.model.timed.estimate import BUDGET, coarseness, estimate
+from xorcast_lab.model.timed.load import Load, assumed_rate, load_of
+from xorcast_lab.model.timed.log import APART, Log, unrounded
+from xorcast_lab.model.timed.plain import plain_caches
+from xorcast_lab.model.timed.replay import Progress
+from xorcast_lab.model.workload import Workload
+from xorcast_lab.traces import Trace
+from xorcast_lab.traces.replay import extents, seats
+from xorcast_server.settings import ServeSettings
+
+_UNSETTLED = 0.02  # of the bytes; a move also costs the coding of what it sends whole
+_LATE = 60.0  # seconds behind, at which a link does not carry its load
+
+
+@dataclass(frozen=True)
+class TimedForecast:
+    """Bytes are payload after the warm-up."""
+
+    experiment: Experiment  # with the share that is in force at the end
+    slotted: Forecast  # of the same requests, dealt into slots
+    sizes: dict[str, int]
+    command: str
+    link_rate: float  # bits a second
+    rate_assumed: bool
+    loads: dict[str, Load]  # "lru" and "xorcast"; none for a trace without times
+    notes: list[str]  # a sentence for each assumption and approximation
+    exact: bool  # every chunk of every request went through the core
+
+    @property
+    def helps(self) -> bool:
+        return self.sizes["xorcast"] < (1 - WORTHWHILE) * self.sizes["lru"]
+
+    @property
+    def coding_helps(self) -> bool:
+        return self.helps and self.experiment.share < 1
+
+    @property
+    def verdict(self) -> str:
+        sizes, lru = self.sizes, self.sizes["lru"]
+        if not lru:
+            return "xorcast would not help: ordinary caches would fetch nothing after the warm-up."
+        sends = f"would send {sizes['xorcast'] / lru:.0%} of LRU's bytes"
+        if not self.helps:
+            return f"xorcast would not help: it {sends}, because {self._obstacle}."
+        if self.coding_helps:
+            return f"xorcast {sends}."
+        return f"xorcast {sends}, with whole files: coding adds nothing, because {self._obstacle}."
+
+    @property
+    def _obstacle(self) -> str:
+        if not self.slotted.coding_helps:
+            return self.slotted.obstacle
+        if not self.loads:
+            return "the trace has no times, so no two requests were taken to meet"
+        return "too few clients ask at the same time, or the trace ends while it still learns"
+
+    def as_json(self) -> dict[str, Any]:
+        summary = self.experiment.workload.trace
+        return as_report(self.experiment, self.sizes) | {
+            "trace": summary and asdict(summary),
+            "link": {"rate": self.link_rate, "assumed": self.rate_assumed},
+            "load": {name: load.as_json() for name, load in self.loads.items()},
+            "together_share": float(self.slotted.experiment.share),
+            "exact": self.exact,
+            "notes": self.notes,
+            "helps": self.helps,
+            "coding_helps": self.coding_helps,
+            "verdict": self.verdict,
+            "command": self.command,
+        }
+
+
+def log_of(trace: Trace, settings: Settings, workload: Workload) -> Log:
+    """The requests that the workload was made from. The first comes at time 0."""
+    sizes, lengths = extents(trace, settings.file_size)
+    times = (
+        trace.seconds - trace.seconds[0]
+        if trace.timed
+        else APART * np.arange(len(lengths), dtype=np.float64)
+    )
+    askers = seats(trace, settings.clients, settings.assign, settings.seed)
+    np.maximum.at(sizes, trace.files, trace.offsets + lengths)
+    log = Log(
+        times, askers, trace.files, trace.offsets, lengths, sizes, trace.names, settings.clients
+    )
+    if not settings.slots:
+        return log
+    assert workload.trace
+    later = workload.trace.skipped.get("after --slots", 0)
+    return log.rows(slice(max(1, len(log) * len(workload.files) // (len(workload.files) + later))))
+
+
+def timed_forecast(
+    slotted: Forecast,
+    log: Log,
+    scheme: str = "adaptive",
+    link_rate: float | None = None,
+    budget: int = BUDGET,
+    progress: Progress = lambda rows: None,
+) -> TimedForecast:
+    """`slotted` has the best fixed share, which the scheme coded-lrs is then given."""
+    fixed = slotted.experiment
+    settings, workload, notes = fixed.settings, fixed.workload, []
+    assert workload.trace
+    tick = workload.trace.resolution
+    log, spread = unrounded(log, tick, settings.seed)
+    if spread:
+        notes.append(f"{spread:,} requests share a timestamp, and were spread over its {tick:g} s.")
+    if not tick:
+        notes.append("The trace has no times, so its requests were replayed one at a time.")
+    serve = ServeSettings(Path(), clients=settings.clients, cache_size=fixed.cache_size)
+    if scheme != "adaptive":
+        serve = replace(serve, share=fixed.share, chunk_size=fixed.chunk_size)
+    chunk_size = serve.chosen_chunk_size
+    lru, pooled = plain_caches(
+        log, fixed.cache_size, chunk_size * coarseness(log, chunk_size, 10**6)
+    )
+    rate = link_rate or assumed_rate(log.times, lru)
+    ours = estimate(log, serve, rate, budget, progress)
+
+    first = len(log) * int(workload.starts[settings.warmup]) // len(workload.files)
+    rows = {"lru": lru, "pooled": pooled, "xorcast": ours.payload}
+    sizes = {name: round(column[first:].sum()) for name, column in rows.items()}
+    sizes["requested"] = int(log.lengths[first:].sum())
+    # Slots know only whole files, so where ranges are asked for they tell only a proportion.
+    scale = sizes["requested"] / max(1, slotted.requested)
+    sizes = {name: round(size * scale) for name, size in slotted.sizes.items()} | sizes
+    if (moved := ours.moved[first:].sum() / max(1, sizes["xorcast"])) > _UNSETTLED:
+        notes.append(
+            f"{moved:.0%} of xorcast's bytes went on changing its share. When that happens is "
+            "partly chance, so a longer trace gives a surer figure."
+        )
+    loads = {
+        name: load_of(log.times[first:], rows[name][first:], rate)
+        for name in (("lru", "xorcast") if tick else ())
+    }
+    for name, label in (("lru", "LRU"), ("xorcast", "xorcast")):
+        if name in loads and (behind := loads[name].behind) > _LATE:
+            notes.append(f"The link is too slow for {label}, which falls {behind:,.0f} s behind.")
+    if scheme == "adaptive":
+        settings = replace(settings, scheme=scheme, chunk_size=chunk_size)
+    listed = fixed.memory / (ours.aim.share or Fraction(1))
+    experiment = Experiment(settings, workload, listed, "same-requests")
+    command = serve_command(fixed, serve.share, serve.chunk_size, link_rate)
+    notes += ours.approximations
+    exact = not ours.approximations
+    return TimedForecast(
+        experiment, slotted, sizes, command, rate, not link_rate, loads, notes, exact
+    )
