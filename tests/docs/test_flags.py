@@ -16,7 +16,6 @@ from xorcast_cli.main import COMMANDS
 # The commands that a page's tables of flags describe. The first that has a flag counts.
 SUBJECTS = {
     "service.md": ["serve"],
-    "upstream.md": ["serve"],
     "gateway.md": ["client"],
     "deployment.md": ["load"],
     "monitoring.md": ["status"],
