@@ -76,7 +76,7 @@ def add_workload(
     add(
         "--assign",
         choices=ASSIGNMENTS,
-        help="pin each user to a client (the default), or deal the requests out in order",
+        help="pin each user to a client, or deal the requests out in order (default user)",
     )
 
 
