@@ -2,7 +2,9 @@
 
 Only the recent names are kept. A number is a counter if the name with that number less one is
 among them, so any mix of patterns, and of readers at different places in one, needs no more state.
-Of several such numbers, the one that has counted for longest wins, and then the last in the name.
+Random requests among numbered files also find such a neighbour, so it must have come just before,
+or end a longer run. Of several such numbers, the one that has counted for longest wins, and then
+the last in the name.
 """
 
 import itertools
@@ -17,6 +19,8 @@ MAX_RECENT_NAMES = 1024
 MAX_NUMBERS = 8  # the last of a name are tried
 MAX_DIGITS = 18
 MAX_STREAK = 8  # steps that a counter is followed back
+JUST_BEFORE = 4  # requests
+LONG_RUN = 4  # steps
 
 _NUMBER = re.compile(r"[0-9]+")
 _EXTENSION = re.compile(r"\.(?![0-9]+\Z)[A-Za-z0-9]{1,4}\Z")  # .mp4 and .3gp, but not .001
@@ -47,6 +51,12 @@ class NumberedNames:
             yield Guess(Span(name, 0, span.stop), step * STEP_SECONDS)
 
     def _streak(self, head: str, digits: str, tail: str) -> int:
+        run, before = self._run(head, digits, tail), str(int(digits) - 1)
+        neighbours = {head + number + tail for number in (before, before.zfill(len(digits)))}
+        latest = itertools.islice(reversed(self._recent), 1 + JUST_BEFORE)
+        return run if run >= LONG_RUN or not neighbours.isdisjoint(latest) else 0
+
+    def _run(self, head: str, digits: str, tail: str) -> int:
         for streak in range(MAX_STREAK):
             before = str(int(digits) - 1)
             padded = before.zfill(len(digits))

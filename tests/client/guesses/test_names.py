@@ -3,11 +3,13 @@
 import random
 import subprocess
 import sys
+from itertools import islice
 
 import pytest
 
 from xorcast_client.guesses.guesser import Guesser
 from xorcast_client.guesses.hints import MAX_HINTS, hints_of
+from xorcast_client.guesses.numbered import NumberedNames
 from xorcast_client.guesses.span import Span
 from xorcast_client.guesses.uris import resolve_file
 
@@ -104,3 +106,12 @@ def test_hints_of_noise_stay_in_the_library():
         for hint in hints_of("t/a", headers, {}) + hints_of("t/a", {}, {"CMCD": f"nor=({noise}"}):
             assert not {"", ".", ".."} & set(hint.name.split("/"))
             assert not hint.name.startswith("-/") and hint.name.encode()
+
+
+@pytest.mark.parametrize(("run", "between", "guessed"), [(1, 3, True), (1, 4, False), (4, 9, True)])
+def test_a_neighbour_from_long_ago_is_no_counter_unless_it_ends_a_run(run, between, guessed):
+    names = NumberedNames()
+    for name in [*(f"a{9 - n}" for n in range(run, 0, -1)), *(f"b{3 * n}" for n in range(between))]:
+        names.observe(Span(name))
+    names.observe(Span("a9"))
+    assert [g.span.name for g in islice(names.following(Span("a9")), 1)] == ["a10"] * guessed
