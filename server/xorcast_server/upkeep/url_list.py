@@ -55,11 +55,8 @@ async def follow_list(driver: Driver, targets: Sequence[str], settings: ServeSet
     while not (sizes := await _measure(driver, targets)):
         await asyncio.sleep(_RETRY_TIME)
     if settings.follows_library:
-        total, aim = (
-            sum(size for size in sizes.values() if size > INLINE_SIZE),
-            driver.origin.directory.aim,
-        )
-        driver.origin.measured(settings.fixed_share(aim.seats, total))
+        total = sum(size for size in sizes.values() if size > INLINE_SIZE)
+        driver.origin.measured(settings.fixed_share(driver.origin.directory.aim.seats, total))
 
     async def files(done: Container[bytes]) -> AsyncIterator[tuple[str, int, bytes]]:
         for target, size in sizes.items():

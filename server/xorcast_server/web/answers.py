@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from xorcast.chunks import Want
 from xorcast.errors import NotFoundError, PeerError, XorcastError
 from xorcast.limits import MAX_DUE, MAX_MESSAGE_SIZE, MAX_RELAYS, MAX_REQUESTS, MAX_WANTED
-from xorcast.wire.messages import PROTOCOL, Browse, Found, Get, Listing, Request, Stat, refusal
+from xorcast.wire.messages import Browse, Found, Get, Listing, Request, Stat, refusal
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
 from xorcast_server.driver import Driver
@@ -28,7 +28,6 @@ class Answers:
     def __init__(self, driver: Driver, peer: Peer) -> None:
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._driver, self._origin, self._peer = driver, driver.origin, peer
-        self._protocol = 1 if driver.origin.directory.old >> peer.seat & 1 else PROTOCOL
         self._pending: dict[int, _Pending] = {}  # by request; they wait for the web server
         self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
 
@@ -79,11 +78,11 @@ class Answers:
         except PeerError:
             raise
         except XorcastError as error:
-            send(refusal(message.request, error, self._protocol))
+            send(refusal(message.request, error, self._peer.protocol))
 
     async def _relay(self, message: Request, answer: UnsharedError) -> None:
         """Nobody waits for a guess, and a client of protocol 1 knows only files."""
-        if self._protocol < 2 or (isinstance(message, Get) and message.due):
+        if self._peer.protocol < 2 or (isinstance(message, Get) and message.due):
             missing = answer.status in (404, 410)
             raise NotFoundError("the upstream server has no such file") if missing else answer
         if sum(bool(pending.relay) for pending in self._pending.values()) >= MAX_RELAYS:
