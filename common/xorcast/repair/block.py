@@ -19,16 +19,14 @@ class Block:
         self.number = number
         self.mark = mark  # for its datagrams' indices
         self.data = data
+        self.size = size  # of a full body
         self.count = -(-len(data) // size)
         self.sent = 0  # source datagrams
         self.last_serial = 0  # of the last of them, once it has gone
         self.repairs: list[tuple[int, int]] = []  # serial and index
         self.foreseen = False
-        self.askers: set[int] = (
-            set()
-        )  # listeners for whom the parity that went ahead was too little
+        self.askers: set[int] = set()  # for whom the parity that went ahead was too little
         self._ahead = 0
-        self._size = size
         self._parity: list[bytes] = []
         self._parity_sent = 0
         self._parity_owed = 0
@@ -40,7 +38,7 @@ class Block:
         return bool(self._parity_owed or self._resends)
 
     def sources(self, first: int, most: int) -> memoryview:
-        return self.data[first * self._size : (first + most) * self._size]
+        return self.data[first * self.size : (first + most) * self.size]
 
     def foresee(self, amount: int) -> None:
         """Owe so much parity before anyone has asked."""
@@ -76,7 +74,7 @@ class Block:
         else:
             if self._parity_sent == len(self._parity):
                 amount = self._parity_sent + self._parity_owed + _SPARE_PARITY
-                self._parity = parity.encode(self.data, self.count, self._size, amount)
+                self._parity = parity.encode(self.data, self.count, self.size, amount)
             index, body = self.count + self._parity_sent, self._parity[self._parity_sent]
             self._parity_sent += 1
             self._parity_owed -= 1

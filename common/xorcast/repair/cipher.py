@@ -1,10 +1,12 @@
 """Two ways of sealing datagrams under one key.
 
-*Singly*, each body is under AES-GCM. That costs a call for each datagram, which is half of a
-receiver's work. *In bulk*, a whole block is under AES-GCM before it is cut up, and each datagram's
-tag is only the AES of its header: a MAC for messages of one cipher block, which one call makes for
-a whole burst. So a stranger can still make no header, and reads nothing. One who sees a datagram
-can race it with another body; the block then fails its own tag, is counted, and is asked for again.
+*Singly*, each body is under AES-GCM. That costs a tag, and a call for each datagram, which is half
+of a receiver's work. *In bulk*, a whole block is under AES-GCM before it is cut up, and a datagram
+has no tag. Its header is one block of AES, which one call makes for a whole burst. Whatever a
+stranger sends in its place opens to random bits, and a receiver knows 65 of a true header's 128
+beforehand (Bellare and Rogaway, "Encode-Then-Encipher Encryption", 2000). So a stranger can still
+make no header, and reads nothing. One who sees a datagram can race it with another body; the block
+then fails its own tag, is counted, and is asked for again.
 """
 
 import hashlib
@@ -17,6 +19,7 @@ from xorcast.buffers import Bytes
 
 KEY_SIZE = 16
 BLOCK_OVERHEAD = 2 + 4 + 16  # the key's run, the length and the tag
+_USES = (b"header", b"block")
 
 
 def run_of(key: bytes) -> int:
@@ -28,8 +31,10 @@ class Ciphers:
     def __init__(self, key: bytes) -> None:
         self.run = run_of(key)
         self.single = AESGCM(key)
-        tags, blocks = (hashlib.sha256(use + key).digest()[:KEY_SIZE] for use in (b"tag", b"block"))
-        self.tags_of = Cipher(algorithms.AES(tags), modes.ECB()).encryptor().update
+        heads, blocks = (hashlib.sha256(use + key).digest()[:KEY_SIZE] for use in _USES)
+        headers = Cipher(algorithms.AES(heads), modes.ECB())
+        self.seal_headers = headers.encryptor().update
+        self.open_headers = headers.decryptor().update
         self._blocks = AESGCM(blocks)
 
     def seal_block(self, number: int, data: Bytes) -> bytes:

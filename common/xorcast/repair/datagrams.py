@@ -1,15 +1,13 @@
-"""The datagram: a 16-byte header, a body and a 16-byte tag. `cipher.py` says what the tag covers.
+"""The datagram: a 16-byte header, a body and, unless in bulk, a 16-byte tag. See `cipher.py`.
 
 At a gigabit there are 87,000 a second, so no Python runs for each one in the usual cases.
 """
 
-import hmac
 import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import count as counting
 from itertools import pairwise, repeat
 from typing import NamedTuple
 
@@ -27,13 +25,18 @@ MAX_COUNT = 256  # source datagrams in a block
 MAX_BLOCK_SIZE = 512 << 10
 MAX_OPEN_BLOCKS = 8192  # sent, and not yet confirmed by every listener
 MAX_OPEN_BYTES = 64 << 20
+_LEAP = 1 << 20  # no bulk datagram's serial or block is further beyond those that have come
 _NEXT = np.array([1, 1 << 9], np.uint64)  # how a header differs from the one before it
 _STEPS = np.arange(MAX_COUNT, dtype=np.uint64)[:, None] * _NEXT
 
 
-def body_size(datagram_size: int) -> int:
+def overhead(bulk: bool) -> int:
+    return HEADER.size if bulk else OVERHEAD
+
+
+def body_size(datagram_size: int, bulk: bool = False) -> int:
     """RaptorQ works on multiples of 8 bytes."""
-    return (datagram_size - OVERHEAD) // 8 * 8
+    return (datagram_size - overhead(bulk)) // 8 * 8
 
 
 def most_bodies(size: int) -> int:
@@ -45,7 +48,7 @@ def most_bodies(size: int) -> int:
 class Burst:
     """Datagrams that lie end to end, all `step` bytes long but the last."""
 
-    data: bytes = b""
+    data: Bytes = b""
     step: int = 1
 
     @classmethod
@@ -56,7 +59,8 @@ class Burst:
         return -(-len(self.data) // self.step)
 
     def __iter__(self) -> Iterator[bytes]:
-        return (self.data[at : at + self.step] for at in range(0, len(self.data), self.step))
+        data, step = self.data, self.step
+        return (bytes(data[at : at + step]) for at in range(0, len(data), step))
 
 
 class Sealer:
@@ -71,42 +75,42 @@ class Sealer:
         self._run = self.ciphers.run << 48
 
     def seal(self, block: int, index: int, count: int, body: Bytes) -> bytes:
-        return self._seal(block, index, count, [body])
+        self.serial += 1
+        header = HEADER.pack(self._run | self.serial, _place(block, index, count))
+        if index & BULK:
+            return self.ciphers.seal_headers(header) + body
+        return header + self.ciphers.single.encrypt(header, body, None)
 
     def seal_burst(self, block: int, index: int, count: int, data: Bytes, size: int) -> Burst:
         """Datagrams for the bodies of `size` bytes from `index` on."""
+        total = -(-len(data) // size)
+        first = np.array([self._run | self.serial + 1, _place(block, index, count)], np.uint64)
+        headers = (first + _STEPS[:total]).astype(">u8").tobytes()
+        self.serial += total
+        return (self._in_bulk if index & BULK else self._singly)(headers, data, size)
+
+    def _singly(self, headers: bytes, data: Bytes, size: int) -> Burst:
         full, rest = divmod(len(data), size)
-        if index & BULK and full > 4:
-            laid = self._lay_out(block << 24 | index << 9 | count, data, full, size)
-            tail = self.seal(block, index + full, count, data[-rest:]) if rest else b""
-            return Burst(laid + tail, size + OVERHEAD)
-        bodies = _splitter(f"{size}s", full).unpack_from(data)
-        last = [data[-rest:]] if rest else []
-        return Burst(self._seal(block, index, count, [*bodies, *last]), size + OVERHEAD)
-
-    def _seal(self, block: int, index: int, count: int, bodies: Sequence[Bytes]) -> bytes:
-        first = self._run | self.serial + 1
-        self.serial += len(bodies)
-        places = counting(block << 24 | index << 9 | count, 1 << 9)
+        bodies = [*_splitter(f"{size}s", full).unpack_from(data), *([data[-rest:]] if rest else [])]
         parts = [b""] * (2 * len(bodies))
-        parts[::2] = headers = list(map(HEADER.pack, range(first, first + len(bodies)), places))
-        if index & BULK:
-            parts[1::2] = map(
-                b"".join, zip(bodies, map(self.ciphers.tags_of, headers), strict=True)
-            )
-        else:
-            parts[1::2] = map(self.ciphers.single.encrypt, headers, bodies, repeat(None))
-        return b"".join(parts)
+        parts[::2] = nonces = _splitter("16s", len(bodies)).unpack(headers)
+        parts[1::2] = map(self.ciphers.single.encrypt, nonces, bodies, repeat(None))
+        return Burst(b"".join(parts), size + OVERHEAD)
 
-    def _lay_out(self, place: int, data: Bytes, count: int, size: int) -> bytes:
-        first = np.array([self._run | self.serial + 1, place], np.uint64)
-        self.serial += count
-        headers = (first + _STEPS[:count]).astype(">u8").tobytes()
-        rows = np.empty((count, size + OVERHEAD), np.uint8)
-        rows[:, : HEADER.size] = np.ndarray((count, 16), np.uint8, headers)
-        rows[:, HEADER.size : -16] = np.ndarray((count, size), np.uint8, data)
-        rows[:, -16:] = np.ndarray((count, 16), np.uint8, self.ciphers.tags_of(headers))
-        return rows.tobytes()
+    def _in_bulk(self, headers: bytes, data: Bytes, size: int) -> Burst:
+        (full, rest), step = divmod(len(data), size), size + HEADER.size
+        laid = np.empty(len(headers) + len(data), np.uint8).data
+        sealed = np.frombuffer(self.ciphers.seal_headers(headers), "V16")
+        np.ndarray(len(sealed), "V16", laid, 0, step)[:] = sealed
+        if full:
+            bodies = np.ndarray(full, f"V{size}", data)
+            np.ndarray(full, bodies.dtype, laid, HEADER.size, step)[:] = bodies
+        laid[len(laid) - rest :] = data[full * size :]
+        return Burst(laid, step)
+
+
+def _place(block: int, index: int, count: int) -> int:
+    return block << 24 | index << 9 | count
 
 
 class Series(NamedTuple):
@@ -116,17 +120,19 @@ class Series(NamedTuple):
     block: int
     first_index: int
     block_count: int
-    bodies: list[bytes]
+    bodies: Sequence[bytes]
     bulk: bool  # the bodies are still sealed, and unchecked
 
 
 class Opener:
-    """Opens one run's datagrams, and counts the others."""
+    """Opens one run's datagrams, and counts the others. They begin after `serial`."""
 
-    def __init__(self, key: bytes) -> None:
+    def __init__(self, key: bytes, serial: int) -> None:
         self.dropped: Counter[str] = Counter()
         self._ciphers = [Ciphers(key)]  # the one in use, and perhaps the next
         self._former: list[Ciphers] = []  # blocks that were sealed with it may still be coming
+        self._serial = serial  # the highest so far
+        self._block: int | None = None  # the same
 
     def expect(self, key: bytes) -> None:
         """The key in use holds until a datagram comes under this one."""
@@ -134,13 +140,21 @@ class Opener:
 
     def open(self, data: memoryview, step: int) -> Iterator[Series]:
         """Of datagrams that lie end to end, all `step` bytes long but the last."""
-        count = len(data) // step if step >= OVERHEAD and len(data) >= 2 * step else 0
-        for first, last in pairwise(_edges(data, count, step)) if count else ():
-            datagrams = data[first * step : last * step]
-            if series := self._series(datagrams, step):
-                yield series
-            else:
-                yield from self._one_by_one(datagrams, step)
+        count = len(data) // step if step > HEADER.size and len(data) >= 2 * step else 0
+        if count:
+            headers = np.ndarray(count, "V16", data, 0, step).tobytes()
+            if not (named := _named(data, self._ciphers)):
+                headers = (current := self._ciphers[0]).open_headers(headers)
+            for first, last in pairwise(_edges(headers)):
+                datagrams, header = data[first * step : last * step], headers[16 * first :][:16]
+                if series := (
+                    self._singly(datagrams, step)
+                    if named
+                    else self._in_bulk(current, header, datagrams, step)
+                ):
+                    yield series
+                else:
+                    yield from self._one_by_one(datagrams, step)
         if count * step < len(data) or not count:
             yield from self._one_by_one(data[count * step :], step)
 
@@ -154,34 +168,53 @@ class Opener:
     def _one_by_one(self, data: memoryview, step: int) -> Iterator[Series]:
         for start in range(0, len(data) or 1, step or 1):
             datagram = data[start : start + step]
-            if len(datagram) < OVERHEAD:
-                self.dropped["truncated"] += 1
-            elif series := self._series(datagram, len(datagram)):
+            named = _named(datagram, self._ciphers)
+            if series := (named and self._singly(datagram, len(datagram))) or self._lone(datagram):
                 yield series
+            elif len(datagram) < (OVERHEAD if named else HEADER.size + 1):
+                self.dropped["truncated"] += 1
             else:
-                self.dropped["forged" if _named(datagram, self._ciphers) else "stray"] += 1
+                self.dropped["forged" if named else "stray"] += 1
 
-    def _series(self, datagrams: memoryview, step: int) -> Series | None:
+    def _lone(self, datagram: memoryview) -> Series | None:
+        for ciphers in self._ciphers if len(datagram) > HEADER.size else ():
+            header = ciphers.open_headers(datagram[: HEADER.size])
+            if series := self._in_bulk(ciphers, header, datagram, len(datagram)):
+                return series
+        return None
+
+    def _singly(self, datagrams: memoryview, step: int) -> Series | None:
         """None unless all are genuine."""
-        if not (ciphers := _named(datagrams, self._ciphers)):
+        if step < OVERHEAD or not (ciphers := _named(datagrams, self._ciphers)):
             return None
-        (numbering, place), count = HEADER.unpack_from(datagrams), len(datagrams) // step
-        if bulk := bool(place >> 9 & BULK):
-            headers = np.ndarray(count, "V16", datagrams, 0, step).tobytes()
-            tags = np.ndarray(count, "V16", datagrams, step - 16, step).tobytes()
-            if not hmac.compare_digest(ciphers.tags_of(headers), tags):
-                return None
-            bodies = list(_splitter(f"16x{step - OVERHEAD}s16x", count).unpack(datagrams))
-        else:
-            parts = _splitter(f"16s{step - HEADER.size}s", count).unpack(datagrams)
-            try:
-                bodies = list(map(ciphers.single.decrypt, parts[::2], parts[1::2], repeat(None)))
-            except InvalidTag:
-                return None
-        if ciphers is not self._ciphers[0]:
+        fields = _splitter(f"16s{step - HEADER.size}s", len(datagrams) // step).unpack(datagrams)
+        try:
+            bodies = list(map(ciphers.single.decrypt, fields[::2], fields[1::2], repeat(None)))
+        except InvalidTag:
+            return None
+        numbering, place = HEADER.unpack(fields[0])
+        return self._accept(ciphers, numbering, place, bodies, bulk=False)
+
+    def _in_bulk(
+        self, ciphers: Ciphers, header: bytes, datagrams: memoryview, step: int
+    ) -> Series | None:
+        """`header` is what the first one's has opened to. The others' must follow from it."""
+        numbering, place = HEADER.unpack(header)
+        if not (
+            place >> 9 & BULK and 0 < numbering - (ciphers.run << 48) <= self._serial + _LEAP
+        ) or (self._block is not None and place >> 24 > self._block + _LEAP):
+            return None
+        bodies = _splitter(f"16x{step - HEADER.size}s", len(datagrams) // step).unpack(datagrams)
+        return self._accept(ciphers, numbering, place, bodies, bulk=True)
+
+    def _accept(
+        self, ciphers: Ciphers, numbering: int, place: int, bodies: Sequence[bytes], bulk: bool
+    ) -> Series:
+        if ciphers is not self._ciphers[0] and ciphers in self._ciphers:
             self._former, self._ciphers = self._ciphers[:1], [ciphers]
-        index = place >> 9 & BULK - 1
-        return Series(numbering % (1 << 48), place >> 24, index, place & 0x1FF, bodies, bulk)
+        serial, block = numbering % (1 << 48), place >> 24
+        self._serial, self._block = max(self._serial, serial), max(self._block or 0, block)
+        return Series(serial, block, place >> 9 & BULK - 1, place & 0x1FF, bodies, bulk)
 
 
 def _named(data: Bytes, among: Sequence[Ciphers]) -> Ciphers | None:
@@ -189,10 +222,11 @@ def _named(data: Bytes, among: Sequence[Ciphers]) -> Ciphers | None:
     return next((ciphers for ciphers in among if ciphers.run == run), None)
 
 
-def _edges(data: memoryview, count: int, step: int) -> list[int]:
+def _edges(headers: bytes) -> list[int]:
     """Where series begin and end: wherever the serial or the index does not go up by one."""
-    headers = np.ndarray((count, 2), ">u8", data, 0, (step, 8)).astype(np.uint64)
-    wrong = headers[1:] - headers[:-1] != _NEXT
+    count = len(headers) // HEADER.size
+    pairs = np.ndarray((count, 2), ">u8", headers).astype(np.uint64)
+    wrong = pairs[1:] - pairs[:-1] != _NEXT
     return [0, *(np.flatnonzero(wrong[:, 0] | wrong[:, 1]) + 1).tolist(), count]
 
 

@@ -16,6 +16,7 @@ from xorcast.repair.datagrams import (
     Opener,
     Series,
     body_size,
+    overhead,
 )
 from xorcast.repair.strides import MAX_STRIDE, SILENCE
 from xorcast.wire.messages import Gap, Report
@@ -34,9 +35,9 @@ class Receiver:
         self.glimpsed = 0  # the longest probe of less than that
         self.bytes_received = 0
         self.report_at = inf  # when the sender should next be told how we are doing
-        self._opener = Opener(key)
+        self._opener = Opener(key, serial)
         self.dropped = self._opener.dropped  # stray, truncated, forged, replayed
-        self._size = body_size(datagram_size)
+        self._sizes = body_size(datagram_size), body_size(datagram_size, bulk=True)
         self._buffer = buffer
         self._serial = self._reported = serial
         self._skipped: set[int] = set()
@@ -84,12 +85,13 @@ class Receiver:
         for genuine in self._opener.open(memoryview(data), step):
             for series in self._new(genuine):
                 count, length = len(series.bodies), len(series.bodies[0])
+                size = self._sizes[series.bulk]
                 self._received += count
-                self.bytes_received += count * (length + OVERHEAD)
-                self.heard = self.heard or length == self._size
+                self.bytes_received += count * (length + overhead(series.bulk))
+                self.heard = self.heard or length == size
                 if length and not (self.heard or series.block_count):
                     self.glimpsed = max(self.glimpsed, length + OVERHEAD)
-                urgent |= length <= self._size and self._take(series, now)
+                urgent |= length <= size and self._take(series, now)
         if self._received > received:
             self._arrived = max(self._arrived, now)
             often = max(1, min(self._buffer // 4, max(16, self._received // 16)))
@@ -173,12 +175,11 @@ class Receiver:
         if number not in self._partial and not self._has_room(number):
             return passed
         count, bodies = self._partial.setdefault(number, (count, {}))
-        if index + len(arrived) > count and (
-            len(bodies) > count + 16 or not parity.usable(self._size)
-        ):
+        size = self._sizes[bulk]
+        if index + len(arrived) > count and (len(bodies) > count + 16 or not parity.usable(size)):
             return passed
         bodies.update(enumerate(arrived, index))
-        if len(bodies) >= count and (block := self._solve(bodies, count)):
+        if len(bodies) >= count and (block := self._solve(bodies, count, size)):
             del self._partial[number]
             if bulk:
                 if not (opened := self._opener.open_block(number, b"".join(block))):
@@ -188,20 +189,18 @@ class Receiver:
             return passed
         return passed or index + len(arrived) >= count
 
-    def _solve(self, bodies: dict[int, bytes], count: int) -> list[bytes] | None:
+    def _solve(self, bodies: dict[int, bytes], count: int, size: int) -> list[bytes] | None:
         try:
             return list(map(bodies.__getitem__, range(count)))
         except KeyError:
-            if not parity.usable(self._size):
-                return None
-            block = parity.decode(bodies, count, self._size)
+            block = parity.decode(bodies, count, size) if parity.usable(size) else None
             return [block] if block else None
 
     def _has_room(self, number: int) -> bool:
         """An honest sender stops long before this limit."""
         if number == self._next_block or len(self._partial) + len(self._complete) < 128:
             return True
-        partial = sum(count for count, _ in self._partial.values()) * self._size
+        partial = sum(count for count, _ in self._partial.values()) * max(self._sizes)
         complete = sum(len(block) * len(block[0]) for block in self._complete.values())
         return partial + complete < 2 * MAX_OPEN_BYTES
 

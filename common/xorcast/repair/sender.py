@@ -58,9 +58,9 @@ class Sender:
 
     def resize(self, datagram_size: int, framing: int) -> None:
         """Only while there are no listeners."""
-        self._size = body_size(datagram_size)
+        self._datagram_size = datagram_size
         self.framing = framing
-        self._full_size = self._size + OVERHEAD + framing
+        self._full_size = body_size(datagram_size) + OVERHEAD + framing
 
     @property
     def has_room(self) -> bool:
@@ -69,7 +69,7 @@ class Sender:
     def admit(self, seat: int, buffer: int, has_parity: bool, now: float) -> int:
         """Returns the new listener's first block."""
         self._limit = None
-        usable = has_parity and parity.usable(self._size)
+        usable = has_parity and parity.usable(body_size(self._datagram_size, bulk=True))
         self.listeners[seat] = Listener(buffer, usable, self.sealer.serial, self._next_block, now)
         return self._next_block
 
@@ -83,7 +83,9 @@ class Sender:
         """Listeners of protocol 1 cannot open what is sealed in `bulk`."""
         if self.listeners:
             ciphers = self.sealer.ciphers if bulk else None
-            blocks = cut_frame(frame, self._next_block, self._size, ciphers)
+            blocks = cut_frame(
+                frame, self._next_block, body_size(self._datagram_size, bulk), ciphers
+            )
             self._next_block += len(blocks)
             self._unsent += blocks
             self.backlog += sum(len(block.data) for block in blocks)
@@ -98,7 +100,7 @@ class Sender:
             self._foresight.idled_at = now
         if now >= self.rate.ready_at():
             most = int(self.rate.rate * _BURST_TIME / self._full_size)
-            most = max(1, min(most_bodies(self._size), most))
+            most = max(1, min(most_bodies(body_size(self._datagram_size)), most))
             if burst := self._repairs(most) or self._sources(min(most, self._window()), now):
                 self._account(burst, now)
                 self._sent_data(now)
@@ -216,7 +218,7 @@ class Sender:
             self._open_bytes += len(block.data)
         data = block.sources(block.sent, most)
         index = block.mark | block.sent
-        burst = self.sealer.seal_burst(block.number, index, block.count, data, self._size)
+        burst = self.sealer.seal_burst(block.number, index, block.count, data, block.size)
         block.sent += len(burst)
         self.backlog -= len(data)
         if block.sent == block.count:
@@ -238,7 +240,7 @@ class Sender:
             self.repair += len(burst[-1]) + self.framing
             if not block.owes:
                 self._owing.remove(block.number)
-            if len(body) < self._size:
+            if len(body) < block.size:
                 break
         return Burst.of(burst)
 
@@ -271,7 +273,7 @@ class Sender:
         first = min((one.next_block for one in self.listeners.values()), default=self._next_block)
         while self._unsent and self._unsent[0].number < first:
             block = self._unsent.popleft()
-            self.backlog -= len(block.data) - block.sent * self._size
+            self.backlog -= len(block.data) - block.sent * block.size
         while self._open and (number := next(iter(self._open))) < first:
             block = self._open.pop(number)
             self._open_bytes -= len(block.data)

@@ -1,12 +1,13 @@
 """The repair logic on a seeded link in memory."""
 
+import itertools
 import random
 
 import pytest
 
 from xorcast.errors import PeerError
 from xorcast.repair import parity
-from xorcast.repair.datagrams import HEADER, Sealer
+from xorcast.repair.datagrams import BULK, HEADER, Sealer
 from xorcast.repair.keys import Keys
 from xorcast.repair.probation import Probation
 from xorcast.repair.receiver import Receiver
@@ -135,7 +136,7 @@ def test_missing_anothers_repair_is_no_deafness():
 
 def test_a_listener_that_always_asks_for_more_is_given_up_alone():
     link = MemoryLink(Path(), 2, 100e6)
-    link.receivers[1]._solve = lambda bodies, count: None
+    link.receivers[1]._solve = lambda *_: None
     link.run([LARGE[:50_000]] * 3)
     assert link.expelled == {1: "repair does not reach it"}
     assert link.frames[0] == [LARGE[:50_000]] * 3
@@ -216,14 +217,16 @@ def test_the_old_key_holds_until_the_new_one_is_used():
 
 
 @pytest.mark.parametrize("use_parity", [True, False])
-@pytest.mark.parametrize(("place", "most"), [(9, 3), (500, 38), (-1, 3)])
-def test_a_forgery_among_bulk_datagrams_is_noticed_and_repaired(place, most, use_parity):
-    """A false header or tag costs its datagram, and a false body the block of 35."""
+@pytest.mark.parametrize(
+    ("place", "reason", "most"), [(9, "stray", 3), (500, "forged", 38), (-1, "forged", 38)]
+)
+def test_a_forgery_among_bulk_datagrams_is_noticed_and_repaired(place, reason, most, use_parity):
+    """A false header costs its datagram, and a false body the block of 35."""
     link = MemoryLink(Path(), 1, 100e6, parity=use_parity)
-    [receiver], forged = link.receivers, []
+    [receiver], forged, numbers = link.receivers, [], itertools.count(1)
 
     def forge(seat, datagram):
-        if hit := HEADER.unpack_from(datagram)[0] % 2**48 == 7:
+        if hit := next(numbers) == 7:
             forged.append(false := bytearray(datagram))
             false[place] ^= 1
             receiver.feed(false, len(false), link.now)
@@ -231,8 +234,40 @@ def test_a_forgery_among_bulk_datagrams_is_noticed_and_repaired(place, most, use
 
     link.drops = forge
     deliver(link, [LARGE[:50_000]], bulk=True)
-    assert (len(forged), receiver.dropped["forged"]) == (1, 1)
+    assert (len(forged), receiver.dropped) == (1, {reason: 1})
     assert 0 < link.sender.repair <= most * 1514
+
+
+@pytest.mark.parametrize(
+    ("serial", "block", "taken"),
+    [(2**20 + 1, 2**20, True), (2**20 + 2, 1, False), (2, 2**20 + 1, False)],
+)
+def test_a_bulk_header_counts_only_near_those_before_it(serial, block, taken):
+    receiver, sealer = Receiver(KEY, 1472, 0, 100), Sealer(KEY)
+    receiver.feed(poll := sealer.seal(0, 0, 0, b""), len(poll), 0)
+    sealer.serial = serial - 1
+    receiver.feed(sealer.seal(block, BULK, 2, bytes(1456)), 1472, 0)
+    assert (receiver.heard, receiver.dropped) == (taken, {} if taken else {"stray": 1})
+
+
+def test_no_bulk_header_can_be_made_from_the_one_before():
+    receiver, sealer = Receiver(KEY, 1472, 0, 100), Sealer(KEY)
+    true = sealer.seal(0, BULK, 9, bytes(1456))
+    numbering, place = HEADER.unpack_from(true)
+    false = HEADER.pack(numbering + 1, place + 512) + true[16:]
+    receiver.feed(true + false + random.Random(1).randbytes(1472 * 200), 1472, 0)
+    assert (receiver.bytes_received, receiver.dropped) == (1472, {"stray": 201})
+
+
+def test_joined_datagrams_may_be_of_both_kinds_and_both_keys():
+    receiver, sealer = Receiver(KEY, 1472, 0, 100), Sealer(KEY)
+    receiver.expect(b"n" * 16)
+    kinds = [(BULK, 1456), (0, 1440)]
+    before = [sealer.seal_burst(n, i, 9, bytes(3 * b), b) for n, (i, b) in enumerate(kinds)]
+    sealer.rekey(b"n" * 16)
+    after = sealer.seal_burst(2, BULK, 9, bytes(3 * 1456), 1456)
+    receiver.feed(b"".join(burst.data for burst in (*before, after)), 1472, 0)
+    assert (receiver.bytes_received, receiver.dropped) == (9 * 1472, {})
 
 
 def test_a_block_that_was_sealed_before_a_new_key_still_opens():

@@ -386,16 +386,17 @@ def test_the_reference_opens_real_datagrams():
 
 
 def test_a_bulk_block_opens_as_the_page_says():
-    tags, blocks = (hashlib.sha256(use + KEY).digest()[:16] for use in (b"tag", b"block"))
+    heads, blocks = (hashlib.sha256(use + KEY).digest()[:16] for use in (b"header", b"block"))
     sender, frame = Sender(KEY, 300, 0, RateControl(1e9), 1.0), random.Random(1).randbytes(3000)
     sender.admit(0, 10_000, False, 0.0)
     sender.push(frame, bulk=True)
     datagrams = list(sender.transmit(0.0))
-    for index, datagram in enumerate(datagrams):  # 3,026 bytes in bodies of 264
-        assert int.from_bytes(datagram[8:16]) == 1 << 23 | index << 9 | 12
-        tag = Cipher(algorithms.AES(tags), modes.ECB()).encryptor().update(datagram[:16])
-        assert datagram[-16:] == tag
-    block = b"".join(datagram[16:-16] for datagram in datagrams)
+    assert [len(datagram) for datagram in datagrams] == [296] * 10 + [242]  # 3,026 bytes by 280
+    for index, datagram in enumerate(datagrams):
+        header = Cipher(algorithms.AES(heads), modes.ECB()).decryptor().update(datagram[:16])
+        assert header[:8] == hashlib.sha256(KEY).digest()[:2] + (index + 1).to_bytes(6)
+        assert int.from_bytes(header[8:]) == 1 << 23 | index << 9 | 11
+    block = b"".join(datagram[16:] for datagram in datagrams)
     assert block[:6] == hashlib.sha256(KEY).digest()[:2] + (3020).to_bytes(4)
     assert AESGCM(blocks).decrypt(bytes(12), block[6:], None) == (3000).to_bytes(4) + frame
 
