@@ -61,6 +61,7 @@ class Channel:
         self._timer: asyncio.TimerHandle | None = None
         self._wrote_at = runtime.now()
         self._writer = asyncio.create_task(self._write())
+        self._speaker = asyncio.create_task(self._speak_up())
 
     @property
     def queued(self) -> int:
@@ -126,12 +127,13 @@ class Channel:
         try:
             if self.closing:
                 await asyncio.wait([self._writer], timeout=_CLOSING_TIME)
-            await runtime.cancel(self._writer)
+            await runtime.cancel(self._writer, self._speaker)
             with contextlib.suppress(TimeoutError, OSError):
                 async with asyncio.timeout(_CLOSING_TIME):
                     await self._socket.close()
         finally:
             self._writer.cancel()
+            self._speaker.cancel()
             self._control.clear()  # a cycle may keep us for long
             self._frames.clear()
             self.backlog = 0
@@ -150,7 +152,7 @@ class Channel:
     async def _write(self) -> None:
         with contextlib.suppress(OSError, aiohttp.ClientError):  # the reader sees it too
             while not self.closing or self._control:
-                await self._await_turn()
+                await self._due.wait()
                 self._before_write()
                 self._due.clear()
                 if self._timer:
@@ -165,13 +167,14 @@ class Channel:
                         await asyncio.sleep(0)  # a fast peer never makes us wait
                 self._on_drain()
 
-    async def _await_turn(self) -> None:
-        while not self._due.is_set():
-            if (left := self._wrote_at + 0.75 * HEARTBEAT - runtime.now()) > 0:
-                await runtime.wait(self._due, left)
-            else:
-                await self._socket.pong()  # unasked, it needs no answer (RFC 6455, 5.5.3)
-                self._wrote_at = runtime.now()
+    async def _speak_up(self) -> None:
+        with contextlib.suppress(OSError, aiohttp.ClientError):
+            while not self.closing:
+                if (left := self._wrote_at + 0.75 * HEARTBEAT - runtime.now()) > 0:
+                    await asyncio.sleep(left + 0.001)
+                else:
+                    self._wrote_at = runtime.now()
+                    await self._socket.pong()  # unasked, it needs no answer (RFC 6455, 5.5.3)
 
     def _next_batch(self) -> bytes:
         """Control messages first, then at most one piece of a frame."""

@@ -41,11 +41,13 @@ def now() -> float:
     return time.perf_counter()
 
 
-async def wait(event: asyncio.Event, seconds: float | None) -> None:
-    """Until the event is set or the time is up, whichever is first."""
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
+async def wait(event: asyncio.Event, seconds: float) -> None:
+    """Until the event is set, by someone else or by us when the time is up."""
+    timer = asyncio.get_running_loop().call_later(seconds, event.set)
+    try:
+        await event.wait()
+    finally:
+        timer.cancel()
 
 
 def honour_cancellation() -> None:

@@ -142,7 +142,7 @@ class Driver:
         if fanout.backlog:
             self._quiet_since = None
         elif self._quiet_since is None:
-            self._quiet_since = now
+            self._quiet_since = now + fanout.queued
 
         def backed_up(limit: int) -> int:
             channels = ((seat, peer.channel) for seat, peer in self.peers.items())
@@ -151,9 +151,8 @@ class Driver:
         # Where each listener costs a copy, overhearing is dearer than a plain cache.
         plain = fanout.name == "ws" and self.origin.directory.frugal
         seats = 0 if plain else fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
-        return Link(
-            now, self._quiet_since, fanout.has_room, *seats, fanout.round_trip, fanout.joining
-        )
+        measures = fanout.round_trip, fanout.joining, fanout.rate
+        return Link(now, self._quiet_since, fanout.has_room, *seats, *measures)
 
     async def _work(self, todo: Sequence[Action], chunks: Mapping[bytes, bytes]) -> None:
         self.carry_out(todo)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
 
 from xorcast.buffers import Bytes
 from xorcast.chunks import STRIPES, digest_of
@@ -21,12 +21,17 @@ _PAGE = 8192  # shares in one Held
 _MOST_SHARES = 2 * MAX_LISTED  # of the shared list and of our own part
 
 
-class Decoded(NamedTuple):
+@dataclass
+class Decoded:
     """Not yet checked against the origin's hash."""
 
     request: int
     data: bytes | None  # None if a share or a stripe was missing
     used: list[int]  # the shares that went into it
+
+    @cached_property
+    def digest(self) -> bytes | None:
+        return None if self.data is None else digest_of(self.data)
 
 
 @dataclass
@@ -84,7 +89,8 @@ class Cache:
             begun = self._begun.pop(request)
             self.unwanted += len(begun.data) * begun.stripes // STRIPES
         mine = [demand for demand in mine if wanted(demand.request)]
-        decoded = self._decode(plan, mine, payload) if mine else []
+        decoded = self._decode(plan, mine, payload)
+        wholes = {d.chunk_id: decoded[d] for d in mine if d.route == Route.WHOLE}
         cut = {shrink: self._cut(shrink, plan) for shrink in slot.shrinks}
         self.store.drop(slot.drops)
         for chunk in slot.drops:
@@ -98,18 +104,21 @@ class Cache:
                     self._put(shrink.new_id, *share)
         for keep in slot.keeps:
             carrier, place = plan.verbatim[keep.chunk_id]
-            self._keep(keep, carrier, payload[place], plan.placements[keep.layout])
+            carried = wholes.get(keep.chunk_id) or Decoded(0, bytes(payload[place]), [])
+            self._keep(keep, carrier, carried, plan.placements[keep.layout])
         for own in slot.owns:
             if own.seat == self.seat:
-                self._own(own, decoded)
-        return decoded
+                self._own(own, decoded.values())
+        return [*decoded.values()]
 
     def distrust(self, used: Iterable[int]) -> None:
         """A chunk failed its hash. Drop the shares that are damaged, or else all that it used."""
         suspects = list(used)
         self._lose(self.store.damaged(suspects) or suspects)
 
-    def _decode(self, plan: Plan, demands: Sequence[Demand], payload: memoryview) -> list[Decoded]:
+    def _decode(
+        self, plan: Plan, demands: Sequence[Demand], payload: memoryview
+    ) -> dict[Demand, Decoded]:
         loaded: dict[int, Bytes] = {}
         missing = []
 
@@ -123,16 +132,27 @@ class Cache:
                 loaded[other.chunk_id] = data
             return loaded[other.chunk_id]
 
-        chunks = {d: self._chunk_for(d, plan.placements[d.layout].layout) for d in demands}
-        self._coder.decode(plan, {d: chunk.data for d, chunk in chunks.items()}, payload, share)
-        self._lose(missing)
-        decoded = []
-        for demand, chunk in chunks.items():
-            chunk.used += () if demand.route == Route.WHOLE else loaded
-            if chunk.stripes != demand.first or (missing and demand.route != Route.WHOLE):
-                decoded.append(Decoded(demand.request, None, chunk.used))
+        chunks = {
+            demand: self._chunk_for(demand, plan.placements[demand.layout].layout)
+            for demand in demands
+            if demand.route != Route.WHOLE
+        }
+        if chunks:
+            targets = {demand: chunk.data for demand, chunk in chunks.items()}
+            self._coder.decode(plan, targets, payload, share)
+            self._lose(missing)
+        decoded = {}
+        for demand in demands:
+            if not (chunk := chunks.get(demand)):
+                self._begun.pop(demand.request, None)
+                whole = bytes(payload[plan.verbatim[demand.chunk_id][1]])
+                decoded[demand] = Decoded(demand.request, whole, [])
+                continue
+            chunk.used += loaded
+            if chunk.stripes != demand.first or missing:
+                decoded[demand] = Decoded(demand.request, None, chunk.used)
             elif demand.last == STRIPES:
-                decoded.append(Decoded(demand.request, bytes(chunk.data), chunk.used))
+                decoded[demand] = Decoded(demand.request, bytes(chunk.data), chunk.used)
             else:
                 chunk.stripes, self._begun[demand.request] = demand.last, chunk
         return decoded
@@ -152,23 +172,23 @@ class Cache:
             return None
         return tag, plan.placements[shrink.layout].share_of(data, shrink.new_id, self.seat)
 
-    def _keep(self, keep: Keep, carrier: Demand, data: memoryview, placement: Placement) -> None:
+    def _keep(self, keep: Keep, carrier: Demand, carried: Decoded, placement: Placement) -> None:
         self._lose([keep.chunk_id])
+        share = carried.data or b""
         if carrier.route == Route.SHARE:
             if carrier.seat != self.seat:
                 raise PeerError("a share for another seat")
-            share = bytes(data)
-        elif digest_of(data) == keep.digest:
-            share = placement.share_of(data, keep.chunk_id, self.seat)
+        elif carried.digest == keep.digest:
+            share = placement.share_of(share, keep.chunk_id, self.seat)
         else:
             return
         self._put(keep.chunk_id, keep.digest[:TAG_SIZE], share)
 
-    def _own(self, own: Own, decoded: Sequence[Decoded]) -> None:
+    def _own(self, own: Own, decoded: Iterable[Decoded]) -> None:
         self._lose([own.chunk_id])
-        data = next((chunk.data for chunk in decoded if chunk.request == own.request), None)
-        if data is not None and digest_of(data) == own.digest:
-            self._put(own.chunk_id, own.digest[:TAG_SIZE], data)
+        for chunk in decoded:
+            if chunk.request == own.request and chunk.data and chunk.digest == own.digest:
+                self._put(own.chunk_id, own.digest[:TAG_SIZE], chunk.data)
 
     def _put(self, chunk_id: int, tag: bytes, share: bytes) -> None:
         store = self.store

@@ -5,9 +5,10 @@ import json
 import logging
 import os
 import re
-import zlib
 from collections.abc import Iterable
 from pathlib import Path
+
+from zlib_ng.zlib_ng import crc32
 
 from xorcast.buffers import Bytes
 from xorcast.errors import UserError
@@ -79,16 +80,14 @@ class DiskStore(Store):
         except OSError as error:
             self._note_damage(error.strerror)
             return None
-        if len(data) < share.size or (
-            chunk not in self._checked and zlib.crc32(data) != share.checksum
-        ):
+        if len(data) < share.size or (chunk not in self._checked and crc32(data) != share.checksum):
             self._note_damage("a wrong checksum")
             return None
         self._checked.add(chunk)
         return data
 
     def put(self, chunk: int, tag: bytes, data: bytes) -> bool:
-        share = Share(tag, len(data), zlib.crc32(data))
+        share = Share(tag, len(data), crc32(data))
         incoming = os.path.join(self._home, _INCOMING)
         try:
             try:

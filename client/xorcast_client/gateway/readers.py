@@ -45,7 +45,7 @@ class Readers:
             _keep_backlog_short(transport)
             await response.prepare(request)
         for start in range(0, len(data), _SLICE):
-            part = data[start : start + _SLICE]
+            part = memoryview(data)[start : start + _SLICE]
             await self._patiently(transport, response.write(part))
             self.bytes_served += len(part)
 

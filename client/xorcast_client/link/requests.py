@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from xorcast.chunks import digest_of
 from xorcast.errors import PeerError, UnavailableError
 from xorcast.limits import MAX_REQUESTS
 from xorcast.wire.messages import (
@@ -158,7 +157,7 @@ class Requests:
         if not (found and decoded and isinstance(asked, Get)):
             return
         if decoded.data is not None:
-            if digest_of(decoded.data) == found.digest:
+            if decoded.digest == found.digest:
                 self._settle(found.request, found._replace(data=decoded.data))
                 return
             self._distrust(decoded.used)

@@ -26,6 +26,7 @@ LIFETIME = 60.0  # of a trail that has halted
 _GRACE = 1.0
 _LEAST_CHANCE = 0.4
 _FIRST_TRUST = 8.0  # a source begins as if it had been right so many times
+_FIRST_TRUST_IN_NUMBERS = 2.0  # two files in a row may be chance
 _MEMORY = 100  # requests, over which a score fades
 _MOST_STEPS = 4  # that one move counts for: a pause proves little
 _SHORTEST_STEP = 0.01  # seconds
@@ -100,15 +101,19 @@ class Trails:
         return sorted(found, key=lambda one: (not one.fetch, one.due))
 
     def _expected(self, trail: _Trail, now: float) -> Iterator[Expected]:
-        moves, starts = self._scores.get(trail.guesses.source, (_FIRST_TRUST, 0.0))
+        moves, starts = self._score_of(trail.guesses.source)
         for place, (span, seconds) in enumerate(trail.guesses.following):
             chance = (moves / (moves + starts)) ** (place + 1)
             fetch = not trail.doubted and now < trail.halts and chance >= _LEAST_CHANCE
             near = seconds <= HORIZON or not place
             yield Expected(span, trail.moved_at + seconds, chance, fetch and near, trail.span)
 
+    def _score_of(self, source: str) -> tuple[float, float]:
+        first = _FIRST_TRUST_IN_NUMBERS if source == "numbers" else _FIRST_TRUST
+        return self._scores.get(source, (first, 0.0))
+
     def _score(self, source: str, moves: float = 0, starts: float = 0) -> None:
-        moved, started = self._scores.get(source, (_FIRST_TRUST, 0.0))
+        moved, started = self._score_of(source)
         fade = (1 - 1 / _MEMORY) ** (moves + starts)
         self._scores[source] = (moved * fade + moves, started * fade + starts)
 

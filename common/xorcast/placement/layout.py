@@ -148,6 +148,8 @@ class Placement:
 
     def share_of(self, data: Bytes, chunk: int, seat: int) -> bytes:
         """The bytes that a seat keeps of a chunk: each layer's kept packets, in order."""
+        if self.share == 1 and not self._rungs:
+            return bytes(data)
         pieces = []
         for shape, width, start, _ in self.cut(len(data)):
             packets = np.frombuffer(data, np.uint8, shape.packets * width, start)

@@ -26,6 +26,7 @@ class Listener:
     loss: float = 0.0
     least_rtt: float = inf
     least_delay: float = inf  # one way, plus the unknown offset between the two clocks
+    queued: float = 0.0  # by how much the latest delay was longer
     timed_at: float = 0.0
     sampled: tuple[int, int] | None = None  # `serial` and `received` at the last sample
     stride: int = 1  # it reports so many times less often
@@ -79,9 +80,10 @@ class Gauge:
         listener.least_rtt = min(listener.least_rtt, max(0.0, now - report.age / 1e6 - sent.at))
         listener.least_delay += _DRIFT * (now - listener.timed_at)
         listener.least_delay, listener.timed_at = min(listener.least_delay, arrived - sent.at), now
+        listener.queued = arrived - sent.at - listener.least_delay
         if serial <= self._from_serial:
             return None
-        self._delays[seat] = arrived - sent.at - listener.least_delay
+        self._delays[seat] = listener.queued
         start = self._marks.setdefault(seat, _Mark(sent, serial, received, arrived))
         count, took = serial - start.serial, sent.at - start.sent.at
         if not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):

@@ -83,6 +83,16 @@ class FanOut(ABC):
         return 0.0
 
     @property
+    def queued(self) -> float:
+        """Seconds that what has gone out still waits in the link's own queue."""
+        return 0.0
+
+    @property
+    def rate(self) -> float:
+        """Bytes a second; 0 where it is not measured."""
+        return 0.0
+
+    @property
     def joining(self) -> int:
         """Seats of which it is not yet known whether they will be listeners, as bits."""
         return 0

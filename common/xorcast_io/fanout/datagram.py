@@ -36,6 +36,7 @@ from xorcast_io.fanout.base import FanOut, Peer, Traffic, Wake, log
 _TICK = 0.05
 _LEAST_BULK = 16 << 10  # bytes of a frame: below that, sealing in bulk saves no time
 _MOST_BUFFER = 1 << 16
+_MOST_QUEUED = 0.5  # seconds; a client's clock may jump
 # What fits the MTUs 1492 (PPPoE), 1450 (VXLAN), 1420 (WireGuard), 1400, 1280 and 576.
 SHORT_PROBES = (1464, 1416, 1392, 1368, 1248, 544)
 
@@ -91,6 +92,15 @@ class DatagramFanOut(FanOut):
     def round_trip(self) -> float:
         times = [one.least_rtt for one in self._sender.listeners.values() if one.least_rtt < inf]
         return statistics.median_high(times) if times else 0.0
+
+    @property
+    def queued(self) -> float:
+        least = min((one.queued for one in self._sender.listeners.values()), default=0.0)
+        return min(least, _MOST_QUEUED)
+
+    @property
+    def rate(self) -> float:
+        return self._sender.rate.rate
 
     def loss(self, seat: int) -> float:
         listener = self._sender.listeners.get(seat)

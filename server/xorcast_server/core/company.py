@@ -5,6 +5,10 @@ together saves far more than that wait costs. Anyone else is not worth waiting f
 only for a client of the slot before that has shown both signs of such a reader: it was asking
 while another client was, and last time it came back promptly. Whoever sets
 `max_wait` prefers company to speed, and then a slot waits for every client of the slot before.
+
+Readers whose files end in different slots make the link idle for each in turn. If a few of them are
+left behind once, their next files end later, and so they fall into step with the rest. Where files
+differ in length that never lasts, so it is rationed.
 """
 
 from collections.abc import Mapping
@@ -14,6 +18,7 @@ from xorcast.seats import mask_of, seats_of
 from xorcast_server.core.link import Link
 
 PATIENCE = 0.1  # seconds beyond the round trip, for a reader to turn round
+_RATION = 64  # seats served, for each client that may be left behind; that empties about two
 
 
 class Company:
@@ -22,6 +27,8 @@ class Company:
     def __init__(self, max_wait: float | None) -> None:
         self._max_wait = max_wait
         self._served = 0  # by the last slot
+        self._going_on = 0  # of those, with more queued
+        self._ration = inf  # clients that may be left behind; at most one for each listener
         self._sociable = 0  # have asked beside another, and let no slot down since
         self._tardy = 0  # were slow to come back last time
         self._ended: dict[int, float] = {}  # when each one's last slot left; inf until then
@@ -60,10 +67,24 @@ class Company:
             self._returned, self._returned_at = self._returned | askers, link.now
         return max(link.quiet_since, self._returned_at) + self._window(link)
 
+    def leaves_behind(self, missing: int, slot_size: float, link: Link) -> bool:
+        """Whether the slot goes now. Not if a wait is short beside the time of a slot."""
+        count, ration = missing.bit_count(), min(self._ration, link.listeners.bit_count())
+        if (
+            self._max_wait is not None
+            or slot_size >= link.rate * self._window(link)
+            or count > min(ration, (self._going_on & self._seen).bit_count())
+        ):
+            return False
+        self._ration = ration - count
+        return True
+
     def served(self, seats: int, done: int, now: float) -> None:
         """A slot goes. The seats in `done` have nothing more queued."""
         self._end_slot(now)
         self._served, self._returned, self._seen = seats, 0, self._seen & ~done
+        self._going_on = seats & ~done
+        self._ration += seats.bit_count() / _RATION
         self._ended |= dict.fromkeys(seats_of(seats), inf)
 
     def forget(self, seat: int) -> None:

@@ -16,7 +16,7 @@ Delay-Sensitive Content" (arXiv 1407.4489).
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import accumulate, takewhile
+from itertools import accumulate, chain, takewhile, zip_longest
 from typing import NamedTuple, Protocol
 
 from xorcast.chunks import STRIPES, Want
@@ -52,6 +52,7 @@ class Offer(NamedTuple):
     ahead: Queues
     old: int  # seats that understand only one uncut chunk for each seat
     now: float
+    brief: int = 0  # bytes that the link carries in no time to speak of
 
 
 def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
@@ -61,6 +62,8 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
         return begun
     lines = {seat: [*takewhile(prices.holders, queue)] for seat, queue in offer.urgent.items()}
     lines = {seat: line for seat, line in lines.items() if line}
+    if not (lines or offer.old):
+        return _misses(offer.urgent, prices, offer.brief)
     width = min(widest, max((sum(w.size for w in line) for line in lines.values()), default=0))
     if width < _NARROWEST:
         return [*heads.values()]
@@ -76,6 +79,21 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
     for seat, line in lines.items():
         slot += _take([*line, *codable.get(seat, ())], width)
     return slot + [want for seat in riders for want in riding[seat]]
+
+
+def _misses(urgent: Queues, prices: Prices, room: int) -> list[Want]:
+    """Each seat's first, and more in turns while they fit: on a fast link, slots cost the time."""
+    slot = [queue[0] for queue in urgent.values()]
+    room -= sum(want.size for want in slot)
+    runs = (
+        takewhile(lambda want: not prices.holders(want), queue[1:MAX_DEMANDS_OF_SEAT])
+        for queue in urgent.values()
+    )
+    for want in filter(None, chain.from_iterable(zip_longest(*runs))):
+        if (room := room - want.size) < 0:
+            break
+        slot.append(want)
+    return slot
 
 
 def _codable(lines: Queues, ahead: Queues, prices: Prices) -> dict[int, list[Want]]:

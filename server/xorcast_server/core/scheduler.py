@@ -18,6 +18,7 @@ _LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
 _CROWDED_TIME = 0.5  # an urgent want that has waited so long shows that the link is full
 _LIKELY = 0.85  # a guess with a lower chance is no stand-in for the request itself
 _NEAR = 4.0  # seconds: on a full link, only wants that are due so soon may ride
+_BRIEF_TIME, _MOST_BRIEF = 0.02, 1 << 20  # seconds and bytes: what nobody minds waiting for
 
 
 class Scheduler(ABC):
@@ -127,6 +128,7 @@ class Timed(Scheduler):
         self._company = Company(max_wait)
         self._prices = prices
         self._chunk_size = chunk_size
+        self._opened = 0  # seats with a file's first chunk in the last slot: more may be coming
         self._free: dict[int, deque[Want]] = {}  # hits that need no payload, and so no slot
 
     def add(self, want: Want) -> None:
@@ -172,10 +174,10 @@ class Timed(Scheduler):
             for seat in seats_of(mask_of(self._ahead) & link.listeners & ~old)
             if (near := [want for want in self._ahead[seat] if (want.due or 0.0) < horizon])
         }
-        wants = self._remove(
-            pack(Offer(urgent, ahead, old, link.now), self._prices, self._chunk_size)
-        )
+        offer = Offer(urgent, ahead, old, link.now, int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF)))
+        wants = self._remove(pack(offer, self._prices, self._chunk_size))
         self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now)
+        self._opened = mask_of(want.seat for want in wants if not want.source.start)
         return alone + wants
 
     def _waits(self, queues: Iterable[list[Want]], link: Link) -> bool:
@@ -185,6 +187,9 @@ class Timed(Scheduler):
         missing = self._company.expected & link.listeners & ~askers & ~known
         # When most are in long downloads, idling the link costs more than an empty seat.
         if 2 * missing.bit_count() <= sum(map(_is_long, queues)):
+            return False
+        full = self._prices.rates[-1] * self._chunk_size
+        if not missing & self._opened and self._company.leaves_behind(missing, full, link):
             return False
         if link.now < (until := self._company.wait_until(askers, missing, link)) < inf:
             self.deadline = until

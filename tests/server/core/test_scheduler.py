@@ -198,3 +198,65 @@ def test_the_number_of_clients_has_a_limit():
     with pytest.raises(UnavailableError):
         roster.seat(b"new", range(1024))
     assert roster.seat(b"new", set(range(1024)) - {7}) == 7
+
+
+def downloading(chunks, max_wait=None):
+    """For each seat, so many chunks from the middle of a file. The first slot has gone."""
+    scheduler = timed(max_wait)
+    for seat, count in enumerate(chunks):
+        refill(scheduler, seat, count)
+    assert take(scheduler, listeners=0b1111) == [0, 1, 2, 3]
+    return scheduler
+
+
+def refill(scheduler, seat, count):
+    for number in range(count):
+        one = want(seat, number=number, length=256 << 10, at=100)
+        scheduler.add(one._replace(source=one.source._replace(start=1 << 20)))
+
+
+@pytest.mark.parametrize(
+    ("chunks", "rate", "max_wait", "slot"),
+    [
+        ([1, 3, 3, 3], 12.5e6, None, [1, 2, 3]),
+        ([1, 1, 1, 3], 12.5e6, None, []),  # they are the most
+        ([1, 3, 3, 3], 6e6, None, []),  # 2.4 chunks take 105 ms, and a wait at most 100
+        ([1, 3, 3, 3], 12.5e6, 1, []),
+    ],
+)
+def test_on_a_fast_link_a_few_whose_files_have_ended_are_left_behind(chunks, rate, max_wait, slot):
+    assert take(downloading(chunks, max_wait), quiet_since=None, listeners=15, rate=rate) == slot
+
+
+def test_a_client_is_not_left_behind_between_its_first_chunk_and_its_second():
+    scheduler = timed()
+    scheduler.add(want(0, length=256 << 10))
+    for seat in (1, 2):
+        refill(scheduler, seat, 3)
+    assert take(scheduler, rate=12.5e6) == [0, 1, 2]
+    assert take(scheduler, quiet_since=None, rate=12.5e6) == []
+
+
+def test_leaving_behind_is_rationed():
+    """One for each of the four listeners, and five rounds of seven seats earn no fifth."""
+    scheduler, slots = downloading([1, 3, 3, 3]), []
+    for _ in range(5):
+        slots.append(take(scheduler, quiet_since=None, listeners=15, rate=12.5e6))
+        for seat, count in enumerate([1, 2, 2, 2]):
+            refill(scheduler, seat, count)
+        assert take(scheduler, quiet_since=None, listeners=15, rate=12.5e6) == [0, 1, 2, 3]
+    assert slots == [[1, 2, 3]] * 4 + [[]]
+
+
+@pytest.mark.parametrize(
+    ("rate", "old", "slot"),
+    [(0, 0, [0, 1]), (25e6, 0, [0, 1, 0, 1, 0]), (25e6, 0b100, [0, 1])],
+)
+def test_further_misses_join_a_slot_that_takes_under_20_ms(rate, old, slot):
+    prices = Quarters()
+    prices.holders = lambda want: 0
+    scheduler = Timed(None, prices, 100_000)
+    for number, seat in enumerate([0, 0, 0, 0, 1, 1]):
+        scheduler.add(want(seat, number=number, length=100_000))
+    wants = scheduler.take(Link(100, 0, True, 0b111, rate=rate), old)
+    assert [want.seat for want in wants] == slot
