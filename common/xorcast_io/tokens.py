@@ -1,9 +1,9 @@
 """The shared secret that admits clients. No message here ever repeats it."""
 
-import codecs
 from pathlib import Path
 
 from xorcast.errors import UserError
+from xorcast.text import decode
 
 MAX_TOKEN_SIZE = 1024
 
@@ -22,8 +22,6 @@ def read_token(path: Path, kind: str = "token", most: int = MAX_TOKEN_SIZE) -> s
             data = file.read(8 * most)
     except OSError as error:
         raise UserError(f"cannot read the {kind} file {str(path)!r}: {error.strerror}") from None
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
-    if not (token := check_token(text, kind, most)):
+    if not (token := check_token(decode(data, "replace"), kind, most)):
         raise UserError(f"the {kind} file {str(path)!r} is empty")
     return token

@@ -27,7 +27,7 @@ from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
 from xorcast_server.files.catalog import Catalog
-from xorcast_server.files.library import Folder
+from xorcast_server.files.library import Folder, checked_root
 from xorcast_server.files.supply import Supply
 from xorcast_server.files.upstream.library import opened
 from xorcast_server.files.upstream.options import UpstreamOptions
@@ -96,8 +96,8 @@ def _default_state_dir(root: Path) -> Path:
     return named
 
 
-def _folder(path: Path, state_dir: Path, settings: ServeSettings) -> Folder:
-    if (root := Folder(path).root).resolve().is_relative_to(os.path.realpath(state_dir)):
+def _folder(root: Path, state_dir: Path, settings: ServeSettings) -> Folder:
+    if root.resolve().is_relative_to(os.path.realpath(state_dir)):
         raise UserError("--state-dir cannot be the folder that is served, or one above it")
     secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
     return Folder(root, [state_dir, *secrets], int(settings.max_stale))
@@ -111,8 +111,9 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
         state_dir = settings.state_dir or default_folder(*_STATE_HOME, str(library.url))
         listed = read_list(settings.prefetch_list, library.url) if settings.prefetch_list else []
     else:
-        state_dir = settings.state_dir or _default_state_dir(Folder(library).root)
-        folder = _folder(library, state_dir, settings)
+        root = checked_root(library)
+        state_dir = settings.state_dir or _default_state_dir(root)
+        folder = _folder(root, state_dir, settings)
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
     async with contextlib.AsyncExitStack() as stack:
         state = stack.enter_context(contextlib.closing(State(state_dir)))

@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
+from xorcast.text import marked_encoding
 from xorcast.wire.http import path_of
 from xorcast_client.guesses.hints import MAX_HINTS
 from xorcast_client.guesses.manifest import Manifest
@@ -35,8 +36,8 @@ def parse_manifest(name: str, body: bytes) -> Manifest | None:
             return parse_dash(name, body.removeprefix(codecs.BOM_UTF8).lstrip())
         from xorcast_client.guesses.hls import parse_hls
 
-        if body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            body = body.decode("utf-16").encode()
+        if encoding := marked_encoding(body):
+            body = body.decode(encoding).encode()
         return parse_hls(name, body.removeprefix(codecs.BOM_UTF8).lstrip())
     except Exception:  # the parsers do not say what they raise on bad input
         return None

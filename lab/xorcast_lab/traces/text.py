@@ -1,7 +1,6 @@
 """A file's lines, however it was compressed, encoded and ended."""
 
 import bz2
-import codecs
 import contextlib
 import gzip
 import io
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from xorcast.errors import UserError
+from xorcast.text import marked_encoding
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -121,10 +121,8 @@ class Text:
 
 
 def _encoding(start: bytes) -> str:
-    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
+    if encoding := marked_encoding(start):
+        return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"

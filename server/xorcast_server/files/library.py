@@ -56,17 +56,7 @@ class Folder:
     """The regular files below a folder. Links are followed only as far as they stay inside."""
 
     def __init__(self, root: Path, hidden: Sequence[Path] = (), stale: int = 0) -> None:
-        try:
-            mode = root.stat().st_mode
-        except FileNotFoundError:
-            raise UserError(f"{str(root)!r} does not exist") from None
-        except OSError as error:
-            raise UserError(f"cannot read {str(root)!r}: {error.strerror}") from None
-        if not stat.S_ISDIR(mode):
-            raise UserError(f"{str(root)!r} is not a folder")
-        if not os.access(root, os.R_OK | os.X_OK):
-            raise UserError(f"no permission to read {str(root)!r}")
-        self.root = root.absolute()
+        self.root = checked_root(root)
         self._secrets = Secrets(hidden)
         self._stale = stale
 
@@ -139,6 +129,21 @@ class Folder:
 
     def _open(self, name: str) -> contextlib.AbstractContextManager[int]:
         return opened(self.root, name, self._secrets.inodes())
+
+
+def checked_root(root: Path) -> Path:
+    """Absolute. UserError unless it is a folder that we may read."""
+    try:
+        mode = root.stat().st_mode
+    except FileNotFoundError:
+        raise UserError(f"{str(root)!r} does not exist") from None
+    except OSError as error:
+        raise UserError(f"cannot read {str(root)!r}: {error.strerror}") from None
+    if not stat.S_ISDIR(mode):
+        raise UserError(f"{str(root)!r} is not a folder")
+    if not os.access(root, os.R_OK | os.X_OK):
+        raise UserError(f"no permission to read {str(root)!r}")
+    return root.absolute()
 
 
 def _tail(descriptor: int, size: int) -> bytes:

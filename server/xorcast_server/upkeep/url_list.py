@@ -1,13 +1,13 @@
 """--prefetch-list: the files of a web server that stand in for a folder's."""
 
 import asyncio
-import codecs
 import logging
 import re
 from collections.abc import AsyncIterator, Container, Sequence
 from pathlib import Path
 
 from xorcast.errors import NotFoundError, UserError, XorcastError
+from xorcast.text import decode
 from xorcast.wire.http import escaped
 from xorcast_server.driver import Driver
 from xorcast_server.files.supply import UnsharedError
@@ -30,8 +30,7 @@ def read_list(path: Path, prefix: Prefix) -> list[str]:
             data = file.read(MAX_LIST_SIZE + 1)
         if len(data) > MAX_LIST_SIZE:
             raise UserError(f"{where} is over {MAX_LIST_SIZE >> 20} MiB")
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = data.decode("utf-16" if wide else "utf-8-sig")
+        text = decode(data)
     except OSError as error:
         raise UserError(f"cannot read {where}: {error.strerror}") from None
     except UnicodeError:

@@ -54,3 +54,10 @@ def test_a_trail_that_stands_still_fetches_no_more_and_ends_a_minute_later():
     assert fetched(trails, 2.9) and not fetched(trails, 3.1)
     assert (trails.next_change(0), trails.next_change(3)) == (3, 63)
     assert trails.expected(62.9) and not trails.expected(63.1)
+
+
+def test_a_chance_pair_of_numbers_is_trusted_for_two_files_at_most():
+    """At 2/3 a step, the third has a chance of 0.3."""
+    trails, following = Trails(), [Guess(Span(f"{n}.bin"), n - 8) for n in range(9, 20)]
+    trails.asked(Span("8.bin"), Guesses("numbers", following), 0.0)
+    assert [one.span.name for one in trails.expected(0.0) if one.fetch] == ["9.bin", "10.bin"]
