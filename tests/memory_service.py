@@ -34,6 +34,7 @@ class MemoryService:
         self.refused = 0  # shares that a cache was told to keep, and did not
         self.unreached = 0  # seats that the fan-out does not reach
         self.joining = 0  # seats that it is still probing
+        self.rate = 0.0  # of the link
         self.origin = None
         self.settings = settings
         self._regime = settings.regime(None, 0)
@@ -98,7 +99,8 @@ class MemoryService:
             self.now += 0.1
 
     def _link(self):
-        return Link(self.now, 0.0, True, self._listeners & ~self.joining, joining=self.joining)
+        listeners = self._listeners & ~self.joining
+        return Link(self.now, 0.0, True, listeners, joining=self.joining, rate=self.rate)
 
     def _carry_out(self, todo):
         for action in todo:

@@ -11,5 +11,7 @@ def seats_of(mask: int) -> Iterator[int]:
 
 
 def mask_of(seats: Iterable[int]) -> int:
-    """The seats must be distinct."""
-    return sum(1 << seat for seat in seats)
+    mask = 0
+    for seat in seats:
+        mask |= 1 << seat
+    return mask

@@ -122,7 +122,9 @@ class Origin:
         self.scheduler.hurry(seat, request, now)
 
     def asked(self, want: Want) -> None:
-        """Raises PeerError if the seat has too many requests open."""
+        """Raises PeerError if the seat has too many requests open, or one with that number."""
+        if self.scheduler.waiting(want.seat, want.request):  # no client could read their slot
+            raise PeerError("two requests with one number")
         self.scheduler.add(want)
 
     def answered_inline(self, want: Want) -> list[Action]:
@@ -134,10 +136,10 @@ class Origin:
         """It becomes urgent, since it may have been hurried meanwhile."""
         try:
             if not error:
-                self.scheduler.add(want._replace(last=STRIPES, due=None))
+                self.asked(want._replace(last=STRIPES, due=None))
                 return []
-        except PeerError as full:
-            error = full
+        except PeerError as refused:
+            error = refused
         protocol = 1 if self.directory.old >> want.seat & 1 else PROTOCOL
         return [actions.Tell(want.seat, refusal(want.request, error, protocol))]
 
@@ -221,7 +223,8 @@ class Origin:
         if not (wants := [want for want in wants if isinstance(outcomes[want.source], Source)]):
             return refusals
         directory = self.directory
-        lacked, moved = sum(map(directory.lacked, wants)), directory.moved
+        distinct = {(want.seat, want.chunk, want.first, want.last): want for want in wants}
+        lacked, moved = sum(map(directory.lacked, distinct.values())), directory.moved
         deliveries = directory.serve(wants, link.listeners, self.scheduler.crowd)
         todo, payload = self._send(deliveries, {want[:2]: want.source for want in wants})
         ideal = sum(ideal_size(directory.layouts.founding, slot) for _, slot in deliveries)
@@ -237,7 +240,7 @@ class Origin:
             self.counts.askers += record.askers
             self.counts.riders += record.riders
             self.errands.served(link.now)
-        misses = sum(demand.route == Route.WHOLE for demand in demands)
+        misses = len({(d.seat, d.chunk_id) for d in demands if d.route == Route.WHOLE})
         served = self._count(done, misses, lacked, payload, ideal)
         self.counts.payload -= directory.moved - moved
         self.counts.catch_up += directory.moved - moved

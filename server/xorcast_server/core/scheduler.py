@@ -60,8 +60,11 @@ class Scheduler(ABC):
                     queue[place] = other._replace(due=(other.due or 0.0) - early)
 
     def cancel(self, seat: int, request: int) -> None:
-        waiting = (*self._queues.get(seat, ()), *self._ahead.get(seat, ()))
-        self._remove([want for want in waiting if want.request == request])
+        self._remove(self.waiting(seat, request))
+
+    def waiting(self, seat: int, request: int) -> list[Want]:
+        wants = (*self._queues.get(seat, ()), *self._ahead.get(seat, ()))
+        return [want for want in wants if want.request == request]
 
     def forget(self, seat: int) -> None:
         self._queues.pop(seat, None)

@@ -12,6 +12,8 @@ import msgpack
 import pytest
 
 from memory_service import MemoryService
+from xorcast.chunks import Chunk, Want
+from xorcast.errors import PeerError
 from xorcast_server.settings import ServeSettings
 
 UNIT = 6 * 1024 * 4  # so that stripes, packets and columns all divide evenly
@@ -100,3 +102,23 @@ def test_any_mix_of_wants_evictions_and_withdrawals_arrives_exact(seed):
         service.origin.hurried(seat, request, service.now)
     service.run(1)
     assert all(service.received[r] == service.library[name] for r, (_, name) in open_.items())
+
+
+def test_on_a_fast_link_one_seats_misses_share_a_slot_and_everyone_learns_them():
+    service = warm({})
+    service.rate = 125e6
+    for name in "ABC":
+        service.write(name, UNIT)
+    requests, again = {name: service.ask(0, name) for name in "ABC"}, service.ask(0, "A")
+    service.run(0.1)
+    assert (arrived(service, requests), arrived(service, {"A": again})) == ("ABC", "A")
+    counts = service.origin.counts
+    assert (counts.slots, counts.misses, counts.lacked, counts.payload) == (1, 3, *[3 * UNIT] * 2)
+    assert service.fetch({1: "A", 2: "B", 3: "C"}) == UNIT * 4 // 6
+
+
+@pytest.mark.parametrize("due", [None, 5])
+def test_a_number_that_is_still_open_is_its_clients_fault_and_reaches_no_slot(service, due):
+    request = service.ask(0, "A", due)
+    with pytest.raises(PeerError, match="two requests with one number"):
+        service.origin.asked(Want(0, request, Chunk(bytes(32), 1)))

@@ -230,10 +230,11 @@ def test_on_a_fast_link_a_few_whose_files_have_ended_are_left_behind(chunks, rat
 
 def test_a_client_is_not_left_behind_between_its_first_chunk_and_its_second():
     scheduler = timed()
-    scheduler.add(want(0, length=256 << 10))
+    for number, name in enumerate("ab"):
+        scheduler.add(want(0, name, number, length=128 << 10))
     for seat in (1, 2):
         refill(scheduler, seat, 3)
-    assert take(scheduler, rate=12.5e6) == [0, 1, 2]
+    assert take(scheduler, rate=12.5e6) == [0, 0, 1, 2]
     assert take(scheduler, quiet_since=None, rate=12.5e6) == []
 
 
