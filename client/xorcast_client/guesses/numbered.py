@@ -51,7 +51,9 @@ class NumberedNames:
             yield Guess(Span(name, 0, span.stop), step * STEP_SECONDS)
 
     def _streak(self, head: str, digits: str, tail: str) -> int:
-        run, before = self._run(head, digits, tail), str(int(digits) - 1)
+        if not (run := self._run(head, digits, tail)):
+            return 0
+        before = str(int(digits) - 1)
         neighbours = {head + number + tail for number in (before, before.zfill(len(digits)))}
         latest = itertools.islice(reversed(self._recent), 1 + JUST_BEFORE)
         return run if run >= LONG_RUN or not neighbours.isdisjoint(latest) else 0

@@ -209,7 +209,7 @@ class Receiver:
 
     def _gap(self, number: int) -> Gap:
         count, bodies = self._partial.get(number, (0, {}))
-        held = sum(1 << index for index in bodies if index < count)
+        held = (1 << count) - 1 - sum(1 << index for index in set(range(count)) - bodies.keys())
         return Gap(number, len(bodies), held.to_bytes(-(-count // 8), "little"))
 
     def _skip_to(self, block: int) -> None:

@@ -3,15 +3,14 @@
 import asyncio
 import contextlib
 import socket
-import struct
 import sys
-import time
 
 from xorcast.repair.datagrams import Burst
 from xorcast.repair.rate import RateControl
 from xorcast.wire.messages import Offer
 from xorcast_io.fanout.base import Peer, Wake
 from xorcast_io.fanout.datagram import SHORT_PROBES, DatagramFanOut
+from xorcast_io.fanout.inlet import Inlet
 from xorcast_io.fanout.options import LOOPBACK_BROADCAST, FanOutOptions, Reception
 from xorcast_io.fanout.outlet import LOOPBACK, Outlet, find_interface, interface_at
 from xorcast_io.fanout.tuner import Tuner
@@ -22,19 +21,8 @@ _LINUX = sys.platform == "linux"
 _LOOPBACK_RATE = 125e6
 _BUFFER_SIZE = 4 << 20
 _LEAST_UNASKED = 1200  # shorter datagrams cost all clients too much to be chosen for one
-_READS = 256  # in one turn of the event loop
 _LONGEST_NAP = 0.02
-# Linux has these, and Python's socket module does not name them.
-_UDP_GRO = 104
-_SO_TIMESTAMP, _SO_RCVBUFFORCE = 29, 33
-_TIMEVAL = struct.Struct("ll")
-
-
-def _age(stamp: bytes) -> float:
-    """Seconds since the kernel stamped a datagram, unless the clock was set meanwhile."""
-    seconds, microseconds = _TIMEVAL.unpack(stamp) if stamp else (0, 0)
-    age: float = time.time() - seconds - microseconds / 1e6
-    return age if 0 < age < 10 else 0.0
+_SO_RCVBUFFORCE = 33  # Linux has it, and Python's socket module does not name it
 
 
 class UdpFanOut(DatagramFanOut):
@@ -112,14 +100,10 @@ class UdpTuner(Tuner):
         receiving.setblocking(False)
         receiving.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         receiving.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_SIZE)
-        for level, option, value in (
-            (socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_SIZE),
-            (socket.IPPROTO_UDP, _UDP_GRO, 1),
-            (socket.SOL_SOCKET, _SO_TIMESTAMP, 1),
-        ):
-            if _LINUX:
-                with contextlib.suppress(OSError):  # needs root; needs Linux 5.0
-                    receiving.setsockopt(level, option, value)
+        if _LINUX:
+            with contextlib.suppress(OSError):  # needs root
+                receiving.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _BUFFER_SIZE)
+        self._inlet = Inlet(receiving)
         receiving.bind((offer.address, offer.port))
         if offer.address != LOOPBACK_BROADCAST:
             membership = socket.inet_aton(offer.address) + socket.inet_aton(interface)
@@ -128,7 +112,6 @@ class UdpTuner(Tuner):
             except OSError as error:
                 cure = "give the client --interface"
                 raise OSError(f"no group on {interface} ({error.strerror}): {cure}") from None
-        self._space = memoryview(bytearray(320 << 10))
         self._listen(receiving)
         # The kernel may have granted less than we asked, and charges each datagram an overhead.
         granted = receiving.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
@@ -145,33 +128,12 @@ class UdpTuner(Tuner):
         asyncio.get_running_loop().add_reader(receiving, self._read, receiving)
 
     def _read(self, receiving: socket.socket) -> None:
-        """Datagrams of one size are laid end to end, and fed as one batch."""
-        space, stamp, drained = self._space, b"", False
-        first = end = batch_step = 0
-        for _ in range(_READS):
-            try:
-                size, extras, _, _ = receiving.recvmsg_into([space[end:]], 128)
-            except OSError:
-                drained = True
-                break
-            step, earlier = size or 1, stamp
-            for _, kind, value in extras:
-                if kind == _UDP_GRO:  # the kernel has joined datagrams of this size
-                    step = int.from_bytes(value, sys.byteorder)
-                elif kind == _SO_TIMESTAMP:
-                    stamp = value
-            if batch_step and (step != batch_step or (end - first) % step):
-                self._feed(space[first:end], batch_step, _age(earlier))
-                first = end
-            end, batch_step = end + size, step
-            if len(space) - end < 1 << 16:
-                break
-        if batch_step:
-            self._feed(space[first:end], batch_step, _age(stamp))
+        for batch in self._inlet.read():
+            self._feed(*batch)
         self._digest()
         # Waking for each datagram costs more than reading it, so let those that are due gather.
         slack = self.receiver.slack() if self.receiver else 0.0
-        if drained and slack >= 0.001:
+        if self._inlet.drained and slack >= 0.001:
             loop = asyncio.get_running_loop()
             loop.remove_reader(receiving)
             self._nap = loop.call_later(min(slack, _LONGEST_NAP), self._listen, receiving)

@@ -5,6 +5,7 @@ import contextlib
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import TypeVar
 
 from xorcast.chunks import Chunk, Source, digest_of
@@ -65,7 +66,7 @@ class Catalog:
             async with edition.lock:
                 if start not in edition.digests:
                     self._editions.add(info.version, edition, await self._hash(edition, start))
-        if self._public(edition.info).version != (version or info.version):
+        if self._version(edition.info) != (version or info.version):
             raise ChangedError(f"{name!r} has changed")
         if length <= 0:
             return info, None
@@ -91,16 +92,12 @@ class Catalog:
 
     async def _edition(self, name: str, version: bytes) -> Edition:
         latest = self.library.info(name)
-        current = self._public(latest).version
+        current = self._version(latest)
         edition = self._editions.find(version or current)
         if not edition and version in (b"", current):
             info, mark = await self._worker.run(0, lambda: self.library.marked(name))
-            edition = self._editions.begin(self._public(info).version, name, info, mark)
-        if (
-            edition
-            and edition.name == name
-            and version in (b"", self._public(edition.info).version)
-        ):
+            edition = self._editions.begin(self._version(info), name, info, mark)
+        if edition and edition.name == name and version in (b"", self._version(edition.info)):
             edition.info = edition.info._replace(stale=latest.stale)
             return edition
         raise ChangedError(f"{name!r} has changed")
@@ -193,9 +190,16 @@ class Catalog:
         _trim(self._digests)
 
     def _public(self, info: FileInfo) -> FileInfo:
-        """A chunk's number means other bytes under another chunk size, so that is part of it."""
-        version = self.renewed.get(info.version, info.version) + self.chunk_size.to_bytes(4)
-        return info._replace(version=digest_of(version)[:12])
+        return info._replace(version=self._version(info))
+
+    def _version(self, info: FileInfo) -> bytes:
+        return _public_version(self.renewed.get(info.version, info.version), self.chunk_size)
+
+
+@lru_cache(maxsize=256)
+def _public_version(version: bytes, chunk_size: int) -> bytes:
+    """A chunk's number means other bytes under another chunk size, so that is part of it."""
+    return digest_of(version + chunk_size.to_bytes(4))[:12]
 
 
 def _trim(cache: dict[Key, bytes]) -> None:

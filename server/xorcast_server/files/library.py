@@ -6,6 +6,7 @@ import os
 import stat
 import time
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -156,6 +157,10 @@ def _info(name: str, status: os.stat_result) -> FileInfo:
         raise FolderError(f"{name!r} is a folder")
     if not stat.S_ISREG(status.st_mode):
         raise missing(name)
-    identity = (name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    version = hashlib.sha256(ascii(identity).encode()).digest()[:12]
+    version = _version(name, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     return FileInfo(status.st_size, max(0, int(status.st_mtime)), version)
+
+
+@lru_cache(maxsize=256)
+def _version(*identity: object) -> bytes:
+    return hashlib.sha256(ascii(identity).encode()).digest()[:12]
