@@ -21,7 +21,11 @@ def ends(request, monkeypatch):
         receiving.setblocking(False)
         receiving.bind(("127.0.0.1", 0))
         sending.connect(receiving.getsockname())
-        yield sending, Inlet(receiving)
+        inlet = Inlet(receiving)
+        for _ in range(10):  # after a crowd, it takes many at once where it can
+            sending.send(b"x")
+        assert batches(inlet) == [[b"x"] * 10]
+        yield sending, inlet
 
 
 def batches(inlet):
@@ -51,3 +55,10 @@ def test_those_that_the_kernel_has_joined_are_told_apart(ends):
         sending.sendmsg([data], [(socket.IPPROTO_UDP, 103, struct.pack("H", step))])  # UDP_SEGMENT
     cuts = [data[at : at + step] for step in (500, 400) for at in range(0, 1200, step)]
     assert [datagram for batch in batches(inlet) for datagram in batch] == cuts
+
+
+def test_an_empty_datagram_hides_none_of_the_others(ends):
+    sending, inlet = ends
+    for datagram in (b"ab", b"", b"", b"cd"):
+        sending.send(datagram)
+    assert batches(inlet) == [[b"ab"], [], [b"cd"]]
