@@ -18,10 +18,6 @@ ALWAYS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
 _OF_A_BODY = ("Content-Type", "Content-Encoding", "Content-Disposition", "Content-Language")
 
 
-class _FileResponse(web.StreamResponse):
-    _send_headers_immediately = False  # but in one write with the first piece
-
-
 def of_file(
     name: str, found: Found, conditions: Mapping[str, str]
 ) -> tuple[web.StreamResponse, ranges.Answer]:
@@ -45,7 +41,7 @@ def of_file(
         headers["Content-Range"] = f"bytes {start}-{stop - 1}/{info.size}"
     elif status == 416:
         headers["Content-Range"] = f"bytes */{info.size}"
-    return _FileResponse(status=status, headers=headers), answer
+    return web.StreamResponse(status=status, headers=headers), answer
 
 
 def of_relay(request: web.Request, target: str, relay: Relay) -> web.StreamResponse:

@@ -44,10 +44,8 @@ class Readers:
         if not response.prepared:
             _keep_backlog_short(transport)
             await response.prepare(request)
-            if not data:
-                request.writer.send_headers()
         for start in range(0, len(data), _SLICE):
-            part = memoryview(data)[start : start + _SLICE]
+            part = data[start : start + _SLICE]
             await self._patiently(transport, response.write(part))
             self.bytes_served += len(part)
 
@@ -55,8 +53,7 @@ class Readers:
         """Until the kernel has the last byte, so that the process may exit."""
         transport = _transport(request)
         await self._patiently(transport, response.write_eof())
-        if transport.get_write_buffer_size():  # write_eof() may skip this
-            await self._patiently(transport, request.writer.drain())
+        await self._patiently(transport, request.writer.drain())  # write_eof() may skip this
 
     async def _patiently(self, transport: asyncio.Transport, writing: Awaitable[None]) -> None:
         self._writing[transport] = runtime.now()
@@ -109,7 +106,6 @@ def _transport(request: web.Request) -> asyncio.Transport:
 
 def _keep_backlog_short(transport: asyncio.Transport) -> None:
     """Otherwise the kernel queues megabytes, and a slow reader looks like a stalled one."""
-    if transport.get_write_buffer_limits() != (0, 0):
-        transport.set_write_buffer_limits(0)
-        if connection := transport.get_extra_info("socket"):
-            limit_unsent(connection, _SLICE)
+    transport.set_write_buffer_limits(0)
+    if connection := transport.get_extra_info("socket"):
+        limit_unsent(connection, _SLICE)
