@@ -103,9 +103,7 @@ class Cache:
                 if share:
                     self._put(shrink.new_id, *share)
         for keep in slot.keeps:
-            carrier, place = plan.verbatim[keep.chunk_id]
-            carried = wholes.get(keep.chunk_id) or Decoded(0, bytes(payload[place]), [])
-            self._keep(keep, carrier, carried, plan.placements[keep.layout])
+            self._keep(keep, plan, payload, wholes.get(keep.chunk_id))
         for own in slot.owns:
             if own.seat == self.seat:
                 self._own(own, decoded.values())
@@ -172,14 +170,17 @@ class Cache:
             return None
         return tag, plan.placements[shrink.layout].share_of(data, shrink.new_id, self.seat)
 
-    def _keep(self, keep: Keep, carrier: Demand, carried: Decoded, placement: Placement) -> None:
+    def _keep(self, keep: Keep, plan: Plan, payload: memoryview, asked: Decoded | None) -> None:
+        """`asked` is the chunk if it was also our own request, so that it is hashed only once."""
         self._lose([keep.chunk_id])
-        share = carried.data or b""
+        carrier, place = plan.verbatim[keep.chunk_id]
+        carried = payload[place]
         if carrier.route == Route.SHARE:
             if carrier.seat != self.seat:
                 raise PeerError("a share for another seat")
-        elif carried.digest == keep.digest:
-            share = placement.share_of(share, keep.chunk_id, self.seat)
+            share = bytes(carried)
+        elif (asked.digest if asked else digest_of(carried)) == keep.digest:
+            share = plan.placements[keep.layout].share_of(carried, keep.chunk_id, self.seat)
         else:
             return
         self._put(keep.chunk_id, keep.digest[:TAG_SIZE], share)

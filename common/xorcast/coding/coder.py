@@ -50,14 +50,11 @@ class Coder:
         payload: memoryview,
         share: Callable[[Demand], Bytes],
     ) -> None:
-        """Write the stripes of some demands of one seat into their chunks.
+        """Write the stripes of some coded or plain demands of one seat into their chunks.
 
         `share` gives what this seat keeps of any demand's chunk.
         """
         for demand, chunk in targets.items():
-            if demand.route == Route.WHOLE:
-                chunk[:] = payload[plan.verbatim[demand.chunk_id][1]]
-                continue
             for strip in strips_of(plan.placements[demand.layout], demand):
                 if strip.layer.shape.kept == strip.layer.shape.packets:
                     _columns(chunk, strip)[:] = _kept_columns(share, strip)

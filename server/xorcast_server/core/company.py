@@ -28,6 +28,7 @@ class Company:
         self._max_wait = max_wait
         self._served = 0  # by the last slot
         self._going_on = 0  # of those, with more queued
+        self._opened = 0  # had a file's first chunk in it, so more may be on its way
         self._ration = inf  # clients that may be left behind; at most one for each listener
         self._sociable = 0  # have asked beside another, and let no slot down since
         self._tardy = 0  # were slow to come back last time
@@ -72,6 +73,7 @@ class Company:
         count, ration = missing.bit_count(), min(self._ration, link.listeners.bit_count())
         if (
             self._max_wait is not None
+            or missing & self._opened
             or slot_size >= link.rate * self._window(link)
             or count > min(ration, (self._going_on & self._seen).bit_count())
         ):
@@ -79,11 +81,11 @@ class Company:
         self._ration = ration - count
         return True
 
-    def served(self, seats: int, done: int, now: float) -> None:
+    def served(self, seats: int, done: int, now: float, opened: int = 0) -> None:
         """A slot goes. The seats in `done` have nothing more queued."""
         self._end_slot(now)
         self._served, self._returned, self._seen = seats, 0, self._seen & ~done
-        self._going_on = seats & ~done
+        self._going_on, self._opened = seats & ~done, opened
         self._ration += seats.bit_count() / _RATION
         self._ended |= dict.fromkeys(seats_of(seats), inf)
 

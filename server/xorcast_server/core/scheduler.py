@@ -51,7 +51,7 @@ class Scheduler(ABC):
             insort(self._ahead.setdefault(want.seat, []), want, key=lambda one: one.due or 0.0)
 
     def hurry(self, seat: int, request: int, now: float) -> None:
-        for want in [want for want in self._ahead.get(seat, ()) if want.request == request]:
+        for want in [want for want in self.waiting(seat, request) if want.due is not None]:
             self._remove([want])
             self.add(want._replace(due=None, asked_at=now))
             # A player that fills its buffer runs ahead of the play time, and then stays ahead.
@@ -131,7 +131,6 @@ class Timed(Scheduler):
         self._company = Company(max_wait)
         self._prices = prices
         self._chunk_size = chunk_size
-        self._opened = 0  # seats with a file's first chunk in the last slot: more may be coming
         self._free: dict[int, deque[Want]] = {}  # hits that need no payload, and so no slot
 
     def add(self, want: Want) -> None:
@@ -179,8 +178,8 @@ class Timed(Scheduler):
         }
         offer = Offer(urgent, ahead, old, link.now, int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF)))
         wants = self._remove(pack(offer, self._prices, self._chunk_size))
-        self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now)
-        self._opened = mask_of(want.seat for want in wants if not want.source.start)
+        opened = mask_of(want.seat for want in wants if not want.source.start)
+        self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now, opened)
         return alone + wants
 
     def _waits(self, queues: Iterable[list[Want]], link: Link) -> bool:
@@ -192,7 +191,7 @@ class Timed(Scheduler):
         if 2 * missing.bit_count() <= sum(map(_is_long, queues)):
             return False
         full = self._prices.rates[-1] * self._chunk_size
-        if not missing & self._opened and self._company.leaves_behind(missing, full, link):
+        if self._company.leaves_behind(missing, full, link):
             return False
         if link.now < (until := self._company.wait_until(askers, missing, link)) < inf:
             self.deadline = until

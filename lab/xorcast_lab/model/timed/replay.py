@@ -128,7 +128,8 @@ class Replay:
     def _link(self) -> Link:
         now, quiet = self._now, self._quiet_at
         room = quiet - self._in_hand <= now
-        return Link(now, quiet if quiet <= now else None, room, self._everyone, 0, 0, ROUND_TRIP)
+        quiet_since, rate = quiet if quiet <= now else None, 1 / self._byte_time
+        return Link(now, quiet_since, room, self._everyone, round_trip=ROUND_TRIP, rate=rate)
 
     def _carry_out(self, todo: Sequence[actions.Action]) -> None:
         arrival = self._now
