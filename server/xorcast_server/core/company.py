@@ -6,6 +6,9 @@ only for a client of the slot before that has shown both signs of such a reader:
 while another client was, and last time it came back promptly. Whoever sets
 `max_wait` prefers company to speed, and then a slot waits for every client of the slot before.
 
+A player already pays a round trip for each segment. Over a satellite, a second one spent in waiting
+makes it fetch more slowly than it plays, so while one is asking the wait is short.
+
 Readers whose files end in different slots make the link idle for each in turn. If a few of them are
 left behind once, their next files end later, and so they fall into step with the rest. Where files
 differ in length that never lasts, so it is rationed.
@@ -57,10 +60,12 @@ class Company:
                 self._sociable |= bit | others
         self._seen = askers
 
-    def wait_until(self, askers: int, missing: int, link: Link) -> float:
+    def wait_until(self, askers: int, missing: int, link: Link, players: int = 0) -> float:
         """Each expected client that turns up starts the wait again."""
         if link.quiet_since is None:
             return inf
+        if askers & players:
+            link = link._replace(round_trip=min(link.round_trip, PATIENCE))
         if link.now >= max(link.quiet_since, self._returned_at) + self._window(link):
             self._sociable &= ~missing
             return link.now

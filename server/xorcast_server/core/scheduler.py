@@ -193,7 +193,8 @@ class Timed(Scheduler):
         full = self._prices.rates[-1] * self._chunk_size
         if self._company.leaves_behind(missing, full, link):
             return False
-        if link.now < (until := self._company.wait_until(askers, missing, link)) < inf:
+        until = self._company.wait_until(askers, missing, link, players=mask_of(self._ahead))
+        if link.now < until < inf:
             self.deadline = until
         return link.now < until
 

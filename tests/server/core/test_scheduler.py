@@ -79,6 +79,19 @@ def test_by_default_it_waits_a_round_trip_longer():
     assert scheduler.deadline == pytest.approx(150.7)
 
 
+@pytest.mark.parametrize(
+    ("seat", "max_wait", "deadline"), [(0, None, 150.2), (1, None, 150.7), (0, 1, 151)]
+)
+def test_an_asker_with_guesses_is_a_player_and_waits_for_no_long_round_trip(
+    seat, max_wait, deadline
+):
+    scheduler = after_a_slot_of_three(max_wait)
+    scheduler.add(want(seat, number=7, due=151))
+    assert take(scheduler, now=150, quiet_since=150, round_trip=0.6) == []
+    assert scheduler.deadline == pytest.approx(deadline)
+    assert take(scheduler, now=deadline + 1e-6, quiet_since=150, round_trip=0.6) == [0]
+
+
 def test_a_client_that_keeps_its_own_time_is_not_waited_for_again():
     scheduler = after_a_slot_of_three(max_wait=None)
     scheduler.add(want(1))
