@@ -25,6 +25,7 @@ class Listener:
     received: int | None = None
     loss: float = 0.0
     least_rtt: float = inf
+    assumed_rtt: float = 0.0  # the others', until its own is measured
     least_delay: float = inf  # one way, plus the unknown offset between the two clocks
     queued: float = 0.0  # by how much the latest delay was longer
     timed_at: float = 0.0
@@ -32,6 +33,10 @@ class Listener:
     stride: int = 1  # it reports so many times less often
     hopeless: bool = False  # no amount of repair fills its gap
     held_up: float = 0.0  # seconds for which the others have lately waited for it
+
+    @property
+    def rtt(self) -> float:
+        return self.least_rtt if self.least_rtt < inf else self.assumed_rtt
 
     def advance(self, serial: int, received: int, now: float) -> None:
         if serial > self.serial:
@@ -83,7 +88,8 @@ class Gauge:
         listener.queued = arrived - sent.at - listener.least_delay
         if serial <= self._from_serial:
             return None
-        self._delays[seat] = listener.queued
+        if listener.stride == 1:  # another's figure would stand long after it was true
+            self._delays[seat] = listener.queued
         start = self._marks.setdefault(seat, _Mark(sent, serial, received, arrived))
         count, took = serial - start.serial, sent.at - start.sent.at
         if not ((count >= 96 and took >= 0.02) or (count >= 16 and took >= 0.25)):
@@ -95,7 +101,7 @@ class Gauge:
         sample = Sample(
             count,
             min(1.0, max(0.0, 1 - (received - start.received) / count)),
-            min(self._delays.values()),
+            min(listener.queued, min(self._delays.values(), default=inf)),
             (sent.total - start.sent.total) / took,
             max(0.1, (arrived - start.arrived) / took),
             now,

@@ -102,12 +102,12 @@ class RateControl:
         if queued and not lossy and sample.stretch < 0.96:
             return  # the queue is draining
         if queued or lossy:
-            if not queued:
-                self._trial = (sample.loss, self.rate, self._growth)
             carried = (1 - sample.loss) / (1 - self._noise) / stretch
-            self.rate = max(
-                FLOOR, self.rate * 0.92 * min(1.0, max(0.1 if queued else 0.4, carried))
-            )
+            least = 0.1 if queued else 0.4
+            # A cut that stops short of what was carried cures nothing, and so proves nothing.
+            if not queued and carried >= least:
+                self._trial = (sample.loss, self.rate, self._growth)
+            self.rate = max(FLOOR, self.rate * 0.92 * min(1.0, max(least, carried)))
             self._growth = 1.02
             return
         # While the rate grows, a creeping loss must not pass for noise.

@@ -28,6 +28,7 @@ _LOOKAHEAD = 0.06  # seconds of sending to keep in hand, while the next slot is 
 _FIRST_WINDOW = 64
 _SLOWEST_POLL = 0.2
 _WORST_LOSS = 0.6
+_TRIPS_TO_RESEND = 4  # reports go by TCP, and one that is lost holds back those behind it
 _FAST_ENOUGH = 12.5e6  # bytes a second: a listener that keeps up with this is never "slow"
 
 
@@ -52,6 +53,7 @@ class Sender:
         self._open_bytes = 0
         self._owing: set[int] = set()
         self._data_serial = 0  # of the last datagram that was no poll
+        self._proven = 0  # the most datagrams that one listener has received
         self._limit: int | None = None  # the last serial that the listeners have room for
         self._poll_at, self._poll_pause = inf, 0.0
         self._checked = (inf, 0)  # when, and `wire` then
@@ -70,7 +72,12 @@ class Sender:
         """Returns the new listener's first block."""
         self._limit = None
         usable = has_parity and parity.usable(body_size(self._datagram_size, bulk=True))
-        self.listeners[seat] = Listener(buffer, usable, self.sealer.serial, self._next_block, now)
+        others = self.listeners.values()
+        self._proven = max((one.received or 0 for one in others), default=0)
+        rtt = max((one.rtt for one in others), default=0.0)
+        self.listeners[seat] = Listener(
+            buffer, usable, self.sealer.serial, self._next_block, now, assumed_rtt=rtt
+        )
         return self._next_block
 
     def remove(self, seat: int) -> None:
@@ -125,6 +132,7 @@ class Sender:
         self._limit = None
         if report.serial > listener.serial:
             listener.advance(report.serial, report.received, now)
+            self._proven = max(self._proven, report.received)
             if sample := self._gauge.observe(seat, self.listeners, report, now):
                 longer = self.rate.adjust(sample)
                 for one in self.listeners.values():
@@ -150,7 +158,7 @@ class Sender:
 
     def pace(self, able: int) -> dict[int, int]:
         """New strides, which those listeners must be told. Only the seats in `able` get one."""
-        changes = strides(self.listeners, 0 if self.rate.guessing else able)
+        changes = strides(self.listeners, able)
         for seat, stride in changes.items():
             one, self._limit = self.listeners[seat], None
             one.heard_at += max(0, one.stride - stride) * SILENCE
@@ -174,9 +182,9 @@ class Sender:
             one.heard_at += overslept
             waited = elapsed if few_block and seat in blocking else -elapsed / 8
             one.held_up = max(0.0, one.held_up + waited - 2 * sending)
-            rtt = one.least_rtt if one.least_rtt < inf else self._patience
+            rtt = one.least_rtt if one.least_rtt < inf else max(one.rtt, self._patience / 2)
             # When nobody hears anything, the cause may be a queue that will drain.
-            allowed = (1 if latest > one.serial else 3) * self._patience + 2 * rtt
+            allowed = (1 if latest > one.serial else 3) * self._patience + _TRIPS_TO_RESEND * rtt
             silence = now - one.heard_at - (one.stride - 1) * SILENCE if self._behind(one) else 0.0
             if silence > allowed or min(silence, one.held_up) > 0.9 * self._patience:
                 found[seat] = "it has stopped hearing the datagrams"
@@ -196,11 +204,12 @@ class Sender:
         crowded = self._open_bytes >= MAX_OPEN_BYTES or len(self._open) >= MAX_OPEN_BLOCKS
         if crowded and listener.next_block == next(iter(self._open)):
             return 0
-        rtt = listener.least_rtt if listener.least_rtt < inf else 0.0
-        path = int(1.25 * (rtt + self.rate.foreign_queue) * self.rate.rate / self._full_size)
+        seconds = listener.rtt + self.rate.foreign_queue
+        path = int(1.25 * seconds * self.rate.rate / self._full_size)
         room = listener.buffer + path + (listener.stride - 1) * listener.buffer // 4
-        if self.rate.guessing:  # until much has arrived, do not bury a slow link in our guess
-            room = min(room, _FIRST_WINDOW + (listener.received or 0))
+        # Until much has arrived, do not bury a slow link in our guess.
+        if self.rate.guessing and listener.stride == 1:
+            room = min(room, _FIRST_WINDOW + self._proven)
         return room - max(0, self._data_serial - listener.serial)
 
     def _window(self) -> int:

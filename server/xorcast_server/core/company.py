@@ -62,10 +62,10 @@ class Company:
 
     def wait_until(self, askers: int, missing: int, link: Link, players: int = 0) -> float:
         """Each expected client that turns up starts the wait again."""
-        if link.quiet_since is None:
-            return inf
         if askers & players:
             link = link._replace(round_trip=min(link.round_trip, PATIENCE))
+        if link.quiet_since is None:
+            return inf
         if link.now >= max(link.quiet_since, self._returned_at) + self._window(link):
             self._sociable &= ~missing
             return link.now

@@ -7,6 +7,8 @@ import pytest
 from rival import Rival
 from xorcast.repair import parity
 from xorcast.repair.cubic import Cubic
+from xorcast.repair.rate import RateControl
+from xorcast.repair.sample import Sample
 from xorcast_lab.model.memory_link import MemoryLink, Path
 
 RATE = 3e6
@@ -103,3 +105,24 @@ def test_on_a_long_link_parity_goes_ahead_of_the_asking(round_trip, least, most)
             link._step()
     assert least <= sum(late[20:]) / 40 <= most
     assert link.sender.repair < 0.08 * link.sender.wire
+
+
+@pytest.mark.parametrize("carries", [0.21, 0.22, 0.25, 0.5])
+def test_loss_that_outlasts_too_small_a_cut_is_no_noise(carries):
+    """The queue was full before the first look, so only loss shows that the guess is too high."""
+    control, capacity = RateControl(None, 1e6), carries * 1e6
+    for second in range(3):
+        loss = max(0.0, 1 - capacity / control.rate)
+        control.adjust(Sample(100, loss, 0.0, control.rate, 1.0, second, 0.0, 100, int(100 * loss)))
+    assert 0.9 * capacity < control.rate <= capacity
+
+
+@pytest.mark.smoke
+def test_the_rate_is_found_as_soon_when_most_listeners_seldom_report(monkeypatch):
+    def overflow(group):
+        monkeypatch.setattr("xorcast.repair.strides.GROUP", group)
+        link = MemoryLink(Path(20e6, round_trip=0.05, loss=0.002), 70, None)
+        link.run([bytes(700_000)] * 2, limit=0.6, bulk=True)
+        return link.overflow
+
+    assert overflow(32) <= 2 * overflow(70) + 50

@@ -125,6 +125,33 @@ def test_a_receiver_that_is_far_slower_is_given_up():
     assert link.expelled == {2: "it is far slower than the other clients"}
 
 
+@pytest.mark.parametrize(("told_rate", "buffer"), [(None, 3000), (10e6, 150)])
+def test_a_newcomer_behind_a_long_round_trip_does_not_slow_the_others(told_rate, buffer):
+    link = MemoryLink(Path(rate=10e6, round_trip=0.6), 2, told_rate, buffer=buffer)
+    sender = link.sender
+    sender.remove(1)
+    link.run([LARGE] * 10)
+    link.receivers[1].start(sender.admit(1, buffer, True, link.now))
+    began, link.frames = link.now, [[], []]
+    deliver(link, [LARGE] * 4)
+    assert link.now - began < 1.1 * (4 * 487 * 1514 * 8 / 10e6 + 0.3)
+
+
+def test_reports_that_tcp_must_send_again_are_no_deafness():
+    """A loss probe comes after two round trips (RFC 8985), and the rest follows one later."""
+    link = MemoryLink(Path(rate=5e6, round_trip=0.6), 2, 5e6)
+    report, resumes = link._report, 2 + 3 * 0.6 + 0.5
+
+    def held_back(seat, message):
+        if seat and 2 < link.now < resumes:
+            link.at(resumes, lambda: report(seat, message))
+        else:
+            report(seat, message)
+
+    link._report = held_back
+    deliver(link, [LARGE] * 5)
+
+
 def test_missing_anothers_repair_is_no_deafness():
     link = MemoryLink(Path(), 2, 100e6)
     link.drops = lambda seat, data: HEADER.unpack_from(data)[0] % 2**48 == (3, 36)[seat]
@@ -279,9 +306,10 @@ def test_a_block_that_was_sealed_before_a_new_key_still_opens():
     assert link.frames[0][:2] == [LARGE, LARGE[:9]]
 
 
-def test_most_of_many_listeners_report_less_often_unless_they_lose(monkeypatch):
+@pytest.mark.parametrize("told_rate", [100e6, None])
+def test_most_of_many_listeners_report_less_often_unless_they_lose(monkeypatch, told_rate):
     monkeypatch.setattr("xorcast.repair.strides.GROUP", 3)  # so 12 take a stride of 4
-    link = MemoryLink(Path(), 12, 100e6, buffer=64)
+    link = MemoryLink(Path(), 12, told_rate, buffer=64)
     link.drops = lambda seat, datagram: seat == 11 and datagram[7] == 0
     deliver(link, [LARGE] * 4)
     # 4 × 487 datagrams, with a report on every 16, or on every 64 and each frame.
