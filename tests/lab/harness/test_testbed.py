@@ -160,6 +160,7 @@ async def test_jitter_varies_the_round_trip():
     knock = """
 import socket, sys, time
 for _ in range(16):
+    time.sleep(0.035)  # into a new stretch, or one low draw would serve many knocks
     began = time.monotonic()
     socket.socket().connect_ex((sys.argv[1], 80))
     print(time.monotonic() - began)
