@@ -10,7 +10,7 @@ from xorcast.coding.slot import Slot
 from xorcast.errors import XorcastError
 from xorcast.seats import mask_of
 from xorcast.wire.frames import header_frame, write_frame
-from xorcast.wire.messages import PROTOCOL, Hello, Welcome
+from xorcast.wire.messages import Hello, Welcome
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import FanOut, Peer
@@ -83,7 +83,7 @@ class Driver:
     def connect(self, hello: Hello, channel: Channel) -> Peer:
         seat, (*earlier, welcome) = self.origin.arrived(hello)
         self.carry_out(earlier)
-        protocol = 1 if self.origin.directory.old >> seat & 1 else PROTOCOL
+        protocol = self.origin.members[seat].protocol
         peer = Peer(seat, hello.identity, hello.name, channel, protocol, hello.reached)
         self.peers[seat] = peer
         self.carry_out([welcome])
@@ -99,7 +99,8 @@ class Driver:
         for action in todo:
             match action:
                 case actions.Tell(seat, Welcome() as welcome):
-                    self.peers[seat].channel.send(welcome._replace(targets=self.catalog.remote))
+                    url = self.catalog.url
+                    self.peers[seat].channel.send(welcome._replace(targets=bool(url), url=url))
                 case actions.Tell(seat, message):
                     self.peers[seat].channel.send(message)
                 case actions.TellToDrop(seat, chunk_ids):

@@ -20,7 +20,7 @@ def target_of(request: web.Request) -> str:
 
 
 def forwarded(request: web.Request) -> Headers:
-    headers = http.as_text(http.only(request.headers.items(), _FORWARDED))
+    headers = http.received(http.only(request.headers.items(), _FORWARDED))
     if http.size_of(headers) > http.MAX_HEADERS_SIZE:
         raise UserError(f"the headers are over {http.MAX_HEADERS_SIZE} bytes")
     return headers

@@ -69,6 +69,7 @@ class Connection:
         self.cache: Cache | None = None
         self.chunk_size = 1  # the origin's, as of the last connection
         self.protocol = OLDEST_PROTOCOL  # the same
+        self.upstream_url = ""  # the same; empty for a folder, or if the origin does not say
         self._targets: bool | None = None  # the same; None before the first
         self.transport = ""  # empty until the origin has settled it
         self.problem: XorcastError | None = None  # why the last connection failed or ended
@@ -209,7 +210,7 @@ class Connection:
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.chunk_size, self.protocol = welcome.layout.chunk_size, welcome.protocol
-        self._targets = welcome.targets
+        self._targets, self.upstream_url = welcome.targets, welcome.url
         self._end_fallback(self.chunk_size)
         self.ledger.resize(welcome.cache_size, self.store.size)
         self.send(Ready())

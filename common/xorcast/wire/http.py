@@ -10,7 +10,6 @@ from urllib.parse import quote, unquote
 
 Headers = tuple[tuple[str, str], ...]
 
-# These are all of a reader's headers that leave its gateway.
 VARYING = ("accept", "accept-language", "user-agent")
 CREDENTIALS = ("authorization", "cookie")
 CACHING = ("cache-control", "pragma")
@@ -22,12 +21,21 @@ PARTIAL = (
     "if-modified-since",
     "if-unmodified-since",
 )
+_OF_ONE_HOP = (
+    *("connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"),
+    *("proxy-authenticate", "proxy-authentication-info", "proxy-authorization", "proxy-connection"),
+)
+# A target that begins so is below a place that the server redirects to, and not below its own URL.
+DETOUR = "/.xorcast-to/"
 MAX_HEADERS_SIZE = 32 << 10  # characters of one request's, or one response's
 MAX_BODY_PIECE = 64 << 10  # of a relayed response; also what is sent before any More
 
 _UNSAFE = re.compile(
     r'[^!-~\ufdd0\ufdd1]|["#<>]'
 )  # the two that no text has mark a template's gaps
+_RAW = 0x10FF00  # plus a byte that is no UTF-8: a character for private use stands for it
+_NOT_TEXT = re.compile("[\udc80-\udcff\U0010ff80-\U0010ffff]")
+_MARKED = re.compile("[\U0010ff80-\U0010ffff]")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 
@@ -63,17 +71,40 @@ def apart_from(headers: Iterable[tuple[str, str]], names: Collection[str]) -> He
     return tuple((key, value) for key, value in headers if key.lower() not in names)
 
 
+def end_to_end(headers: Headers) -> Headers:
+    """Without those that are about one connection (RFC 9110, 7.6.1)."""
+    named = header(headers, "connection").lower().replace(",", " ").split()
+    return apart_from(headers, {*_OF_ONE_HOP, *named})
+
+
+def received(headers: Iterable[tuple[str, str]]) -> Headers:
+    """From aiohttp's spelling to ours, which msgpack can carry. `octets` gives the bytes back."""
+
+    def marked(found: re.Match[str]) -> str:
+        return "".join(chr(_RAW + byte) for byte in found[0].encode(errors="surrogateescape"))
+
+    return as_text((key, _NOT_TEXT.sub(marked, value)) for key, value in headers)
+
+
+def octets(text: str) -> bytes:
+    unmarked = _MARKED.sub(lambda found: chr(0xDC00 + ord(found[0]) - _RAW), text)
+    return unmarked.encode(errors="surrogateescape")
+
+
 def as_text(headers: Iterable[tuple[str, str]]) -> Headers:
-    """Fit to be sent on: bytes that are no UTF-8 are read as Latin-1, and no line can be broken."""
+    """Fit to be sent on: no line can be broken."""
+    return tuple(
+        (_CONTROL.sub(" ", key).strip(" \t"), _CONTROL.sub(" ", value).strip(" \t"))
+        for key, value in headers
+    )
 
-    def text(value: str) -> str:
-        try:
-            value.encode()
-        except UnicodeEncodeError:
-            value = value.encode(errors="surrogateescape").decode("latin-1")
-        return _CONTROL.sub(" ", value).strip()
 
-    return tuple((text(key), text(value)) for key, value in headers)
+def unmarked(headers: Headers) -> Headers:
+    """For a peer before protocol 3, which reads a value that is no UTF-8 as Latin-1."""
+    return tuple(
+        (key, octets(value).decode("latin-1") if _MARKED.search(value) else value)
+        for key, value in headers
+    )
 
 
 def size_of(headers: Headers) -> int:

@@ -21,7 +21,7 @@ from xorcast.wire import records
 from xorcast.wire.http import Headers
 
 OLDEST_PROTOCOL = 1
-PROTOCOL = 2
+PROTOCOL = 3
 TAG_SIZE = 8  # bytes of a digest that tell a share of this chunk from one of an older chunk
 
 
@@ -63,6 +63,7 @@ class Stat(NamedTuple):
     request: int
     name: str
     headers: Headers = ()
+    head: bool = False  # the reader's method is HEAD, so no chunk will be asked for
 
 
 class Browse(NamedTuple):
@@ -147,6 +148,7 @@ class Welcome(NamedTuple):
     layout: Layout
     cache_size: int
     targets: bool = False  # the library is a web server
+    url: str = ""  # which, as the prefix that targets are appended to
 
 
 class Found(NamedTuple):
@@ -166,6 +168,7 @@ class Relayed(NamedTuple):
     request: int
     status: int
     headers: Headers
+    pieces: bytes = b""  # no Body follows: the body is shared, as the parts of this version
 
 
 class Body(NamedTuple):

@@ -44,6 +44,7 @@ class Member:
 
     identity: bytes
     name: str
+    protocol: int
     usage: Usage = _NO_USAGE
 
 
@@ -85,8 +86,8 @@ class Origin:
         seat, todo = self.roster.seat(hello.identity, self.members), []
         if seat in self.members:
             todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
-        self.members[seat] = Member(hello.identity, hello.name)
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
+        self.members[seat] = Member(hello.identity, hello.name, protocol)
         self.directory.seated(mask_of(self.members), self.directory.old | (protocol == 1) << seat)
         return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
 
@@ -140,7 +141,7 @@ class Origin:
                 return []
         except PeerError as refused:
             error = refused
-        protocol = 1 if self.directory.old >> want.seat & 1 else PROTOCOL
+        protocol = self.members[want.seat].protocol
         return [actions.Tell(want.seat, refusal(want.request, error, protocol))]
 
     def relayed(self, size: int) -> None:

@@ -41,7 +41,7 @@ class Catalog:
         self.library = library
         self.chunk_size = chunk_size
         self.inline_size = inline_size
-        self.remote = False
+        self.url = ""
         # New versions for files whose bytes changed while their times did not (through mmap, say).
         self.renewed = dict(renewed or {})
         self._on_renewal = on_renewal

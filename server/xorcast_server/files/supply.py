@@ -33,7 +33,7 @@ class Supply(Protocol):
 
     chunk_size: int
     inline_size: int  # files up to this size go in the answer, uncached
-    remote: bool  # names are targets, and finding one may take long
+    url: str  # a web server's, if it is one: names are then targets, and finding one may take long
 
     async def info(self, name: str, headers: Headers = ()) -> FileInfo: ...
 

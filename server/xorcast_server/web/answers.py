@@ -37,7 +37,7 @@ class Answers:
         return [pending.task for pending in self._pending.values()]
 
     async def take(self, message: Request, asked_at: float) -> None:
-        if not self._driver.catalog.remote:
+        if not self._driver.catalog.url:
             await self._answer(message, asked_at)
             return
         if len(self._pending) >= 2 * MAX_REQUESTS + MAX_RELAYS or message.request in self._pending:

@@ -20,9 +20,9 @@ from xorcast.wire.http import (
     MAX_HEADERS_SIZE,
     Headers,
     apart_from,
-    as_text,
     header,
     only,
+    received,
     size_of,
     without,
 )
@@ -66,7 +66,7 @@ class Reply:
     ) -> None:
         self.status = response.status
         self.url = url
-        given = as_text(response.headers.items())
+        given = received(response.headers.items())
         dropped = _NOT_PASSED | set(header(given, "connection").lower().replace(",", " ").split())
         dropped |= {key.lower() for key, _ in given if key.lower().startswith("access-control-")}
         if chunked := bool(only(given, ("transfer-encoding",))):
