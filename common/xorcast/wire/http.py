@@ -21,6 +21,22 @@ PARTIAL = (
     "if-modified-since",
     "if-unmodified-since",
 )
+# Headers of a request that say nothing of who asks. Any other may be a credential.
+_KNOWN = {
+    *(*VARYING, *CACHING, *PARTIAL, "accept-charset", "accept-encoding", "content-type", "date"),
+    *("dnt", "icy-metadata", "link", "max-forwards", "origin", "priority", "purpose", "referer"),
+    *("save-data", "upgrade-insecure-requests", "via", "want-content-digest", "want-repr-digest"),
+    *("traceparent", "tracestate", "x-request-id", "x-playback-session-id"),
+    *("npm-auth-type", "npm-command", "npm-in-ci", "npm-scope", "npm-session"),
+    *("pacote-integrity", "pacote-pkg-id", "pacote-req-type", "pacote-version"),
+}
+_KNOWN_FAMILIES = ("sec-ch-", "sec-fetch-", "sec-gpc", "sec-purpose")
+# With these a reader could have the server take another host, path or method than the one that is
+# checked and stored. A reverse proxy before the gateway adds some of them, too.
+_STEERING = (
+    *("host", "forwarded", "x-forwarded-", "x-real-ip", "x-host", "x-original-", "x-rewrite-url"),
+    *("x-http-method", "x-method-override", "x-http-host-override", "proxy", "cmcd-"),
+)
 _OF_ONE_HOP = (
     *("connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"),
     *("proxy-authenticate", "proxy-authentication-info", "proxy-authorization", "proxy-connection"),
@@ -36,6 +52,7 @@ _UNSAFE = re.compile(
 _RAW = 0x10FF00  # plus a byte that is no UTF-8: a character for private use stands for it
 _NOT_TEXT = re.compile("[\udc80-\udcff\U0010ff80-\U0010ffff]")
 _MARKED = re.compile("[\U0010ff80-\U0010ffff]")
+_TOKEN = re.compile(r"[-!#$%&'*+.^_`|~0-9A-Za-z]+")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 
@@ -75,6 +92,22 @@ def end_to_end(headers: Headers) -> Headers:
     """Without those that are about one connection (RFC 9110, 7.6.1)."""
     named = header(headers, "connection").lower().replace(",", " ").split()
     return apart_from(headers, {*_OF_ONE_HOP, *named})
+
+
+def passed_on(headers: Headers) -> Headers:
+    """Those of a reader's headers that reach the server."""
+    ours = ("content-length", "expect", "accept-encoding")
+    return tuple(
+        (key, value)
+        for key, value in apart_from(end_to_end(headers), ours)
+        if _TOKEN.fullmatch(key) and not key.lower().replace("_", "-").startswith(_STEERING)
+    )
+
+
+def strange(headers: Headers) -> Headers:
+    """Those that reach the server and may tell it who asks, the usual credentials included."""
+    unlisted = apart_from(passed_on(headers), _KNOWN)
+    return tuple(pair for pair in unlisted if not pair[0].lower().startswith(_KNOWN_FAMILIES))
 
 
 def received(headers: Iterable[tuple[str, str]]) -> Headers:
