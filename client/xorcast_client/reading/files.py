@@ -47,8 +47,8 @@ class Files:
     async def stat(self, name: str) -> FileInfo:
         return info_of(await self.find(name))
 
-    async def find(self, name: str, headers: Headers = ()) -> Found:
-        found = await self._connection.ask(Stat(0, _checked(name), headers))
+    async def find(self, name: str, headers: Headers = (), head: bool = False) -> Found:
+        found = await self._connection.ask(Stat(0, _checked(name), headers, head))
         assert isinstance(found, Found)
         return found
 
