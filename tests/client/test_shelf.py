@@ -5,7 +5,7 @@ import pytest
 
 from cluster import CHUNK, eventually
 from xorcast.chunks import digest_of
-from xorcast.wire.messages import Found, Get, Reason, Refused, Stat
+from xorcast.wire.messages import Found, Get, Reason, Refused, Relayed, Stat
 from xorcast_client.cache import shelf as shelves
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
@@ -78,6 +78,36 @@ ENDS = {
 def test_what_is_not_served(shelf, store, end):
     ENDS[end](shelf, store)
     assert read(shelf, 102) is None
+
+
+def test_a_header_that_may_be_a_credential_gets_only_what_it_got_before(shelf):
+    ann, bob, cookie = (
+        Stat(1, "f", (pair,)) for pair in [("X-Key", "ann"), ("X-Key", "bob"), ("Cookie", "a=b")]
+    )
+    browser = Stat(1, "f", (("Referer", "http://tv.example/"), ("Sec-Fetch-Mode", "cors")))
+
+    def served():
+        shelf.open()
+        return [asked for asked in (browser, ann, bob, cookie) if shelf.answer(asked, 102)]
+
+    assert served() == [browser]
+    for asked in (ann, cookie):
+        shelf.overhear(asked, Found(1, 10, 0, b"old", stale=60), 101)
+    assert served() == [browser, ann]
+    shelf.overhear(ann, Relayed(1, 403, ()), 101)
+    shelf.overhear(STAT, Relayed(1, 412, ()), 101)
+    assert served() == [browser]
+    shelf.overhear(bob, Found(1, 1, 0, b"new", stale=60), 101)
+    shelf.overhear(Get(1, "f", 0, b"new"), Found(1, 1, 0, b"new", digest_of(b"x"), b"x", 60), 101)
+    assert served() == [bob]
+
+
+def test_a_stale_answer_adds_to_the_servers_age_and_cache_status(shelf):
+    given = (("age", "7"), ("Cache-Status", "cdn; hit"))
+    shelf.overhear(STAT, Found(1, 10, 0, b"old", stale=60, headers=given), 100)
+    shelf.open()
+    ours = ("Cache-Status", "xorcast; hit; detail=stale")
+    assert shelf.answer(STAT, 130).headers == (given[1], ("Age", "37"), ours)
 
 
 def test_a_damaged_chunk_is_not_handed_on(shelf, store):

@@ -3,6 +3,9 @@
 The shelf overhears the origin's answers, and so knows each file's latest version and the hashes of
 its chunks. It offers a file only if it can give all of it, and checks each chunk against its hash
 as ever. So what it gives may be old, but is exactly one version. No sockets and no clock.
+
+A header that we do not know may be a credential. So a file goes only to a request whose unknown
+headers are those of one that the origin has given it to.
 """
 
 from collections import OrderedDict
@@ -10,7 +13,7 @@ from dataclasses import dataclass, field
 
 from xorcast.buffers import Bytes
 from xorcast.chunks import count_chunks, digest_of
-from xorcast.wire.http import CREDENTIALS, only, size_of
+from xorcast.wire.http import CREDENTIALS, Headers, apart_from, header, only, size_of, strange
 from xorcast.wire.messages import (
     TAG_SIZE,
     Browse,
@@ -25,7 +28,14 @@ from xorcast.wire.messages import (
 from xorcast_client.cache.store import Store
 
 MAX_BYTES = 64 << 20  # of memory, by the estimate below
+MAX_ASKERS = 8  # of one file; the one that has not asked for longest is forgotten
 _FILE_COST, _CHUNK_COST = 700, 150
+
+
+class Stale(Found):
+    """The shelf's answer, which no server has seen. Its headers say so."""
+
+    __slots__ = ()
 
 
 @dataclass(slots=True)
@@ -33,10 +43,11 @@ class _File:
     found: Found  # with `data` if that is all of the file
     confirmed: float
     digests: dict[int, bytes] = field(default_factory=dict)  # by part
+    askers: tuple[bytes, ...] = ()  # the latest last
 
     @property
     def cost(self) -> int:
-        lines = _CHUNK_COST * (len(self.digests) + len(self.found.headers))
+        lines = _CHUNK_COST * (len(self.digests) + len(self.found.headers) + len(self.askers[1:]))
         return _FILE_COST + len(self.found.data) + size_of(self.found.headers) + lines
 
 
@@ -72,8 +83,8 @@ class Shelf:
         if version and not (file and file.found.version == version):
             return
         if isinstance(answer, Relayed):
-            if answer.status < 500 and not only(asked.headers, CREDENTIALS):
-                self._remove(name)
+            if answer.status < 500 and answer.status != 412:
+                self._withdraw(name, _asker(asked.headers))
             return
         if isinstance(answer, Refused):
             if answer.reason < Reason.UNAVAILABLE:
@@ -86,6 +97,8 @@ class Shelf:
             file = _File(answer._replace(digest=b"", data=b""), now)
         if not version:
             file.found, file.confirmed = answer._replace(digest=b"", data=file.found.data), now
+            asker = _asker(asked.headers)
+            file.askers = (*(other for other in file.askers if other != asker), asker)[-MAX_ASKERS:]
         if isinstance(asked, Get) and answer.digest:
             file.digests[asked.part] = answer.digest
             if len(answer.data) == answer.size:
@@ -100,9 +113,9 @@ class Shelf:
         file = None if self._held is None else self._files.get(name)
         return age if file and 0 <= (age := now - file.confirmed) <= file.found.stale else None
 
-    def answer(self, asked: Request, now: float) -> Found | None:
+    def answer(self, asked: Request, now: float) -> Stale | None:
         """A Get's answer holds the verified chunk as its `data`."""
-        if isinstance(asked, Browse) or self.age(asked.name, now) is None:
+        if isinstance(asked, Browse) or (age := self.age(asked.name, now)) is None:
             return None
         if only(asked.headers, CREDENTIALS):
             return None
@@ -111,16 +124,18 @@ class Shelf:
         if isinstance(asked, Get) and asked.version:
             if asked.version != found.version:
                 return None
-        elif not (found.data or all(self._id_of(file, part) for part in parts)):
+        elif _asker(asked.headers) not in file.askers or not (
+            found.data or all(self._id_of(file, part) for part in parts)
+        ):
             return None
-        found = found._replace(request=asked.request, data=b"")
+        found = found._replace(request=asked.request, data=b"", headers=_aged(found.headers, age))
         if isinstance(asked, Get) and asked.part in parts:
             data = self._chunk(file, asked.part)
             if data is None or digest_of(data) != file.digests.get(asked.part):
                 self._remove(asked.name)  # or else each reader would be cut short at this place
                 return None
             found = found._replace(digest=file.digests[asked.part], data=bytes(data))
-        return found
+        return Stale(*found)
 
     def _chunk(self, file: _File, part: int) -> Bytes | None:
         return file.found.data or self._store.get(self._id_of(file, part))
@@ -130,6 +145,28 @@ class Shelf:
         length = min(self._chunk_size, file.found.size - part * self._chunk_size)
         return (self._held or {}).get((file.digests.get(part, b"")[:TAG_SIZE], length), 0)
 
+    def _withdraw(self, name: str, asker: bytes) -> None:
+        """What the server tells one who may be known to it says nothing of the others."""
+        if not asker:
+            self._remove(name)
+        elif file := self._files.get(name):
+            self._size -= file.cost
+            file.askers = tuple(other for other in file.askers if other != asker)
+            self._size += file.cost
+
     def _remove(self, name: str) -> None:
         if file := self._files.pop(name, None):
             self._size -= file.cost + len(name)
+
+
+def _asker(headers: Headers) -> bytes:
+    """Stands for all in a request that may tell who asks. Empty if nothing does."""
+    telling = sorted((key.lower(), value) for key, value in strange(headers))
+    return digest_of(repr(telling).encode()) if telling else b""
+
+
+def _aged(headers: Headers, seconds: float) -> Headers:
+    before = header(headers, "age")
+    age = int(seconds) + (int(before) if before.isdecimal() and len(before) < 19 else 0)
+    marks = ("Age", str(age)), ("Cache-Status", "xorcast; hit; detail=stale")
+    return apart_from(headers, ("age",)) + marks

@@ -2,11 +2,10 @@
 
 import contextlib
 import logging
-import time
-from collections.abc import AsyncGenerator, Mapping
 from urllib.parse import quote
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 
 import xorcast
 from xorcast.errors import (
@@ -19,42 +18,36 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast.limits import MAX_NAME_SIZE
-from xorcast.wire.http import CREDENTIALS, Headers, is_target, only
 from xorcast_client.assembly import Parts
-from xorcast_client.gateway import heads, names, ranges, targets
+from xorcast_client.gateway import heads, names, places, targets
 from xorcast_client.gateway.metrics import Metrics
+from xorcast_client.gateway.places import ElsewhereError, Place
 from xorcast_client.gateway.readers import Readers, cut_short
-from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
-from xorcast_client.guesses.hints import hints_of
-from xorcast_client.guesses.span import Span
-from xorcast_client.link.relays import RelayedError
-from xorcast_client.reading.fetches import Fetch
-from xorcast_client.reading.files import FileInfo, info_of
+from xorcast_client.gateway.replies import Replies, Reply
 from xorcast_io import runtime
 from xorcast_io.door import IDLE_TIME
 from xorcast_io.metrics import CONTENT_TYPE
+from xorcast_io.octets import write_marked_bytes
 
 log = logging.getLogger("xorcast.gateway")
 
 MAX_LINE_SIZE = 4 * MAX_NAME_SIZE  # percent-encoding triples a name
 _ATTEMPTS = 4  # to get the first piece of a file that is changing
+_ALLOW = {"Allow": "GET, HEAD"}
 _RETRY = {"Retry-After": "2"}
-
-# A response, then its body. Until the first piece is out, a failure can still be answered.
-Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
 
 
 class Gateway:
     def __init__(self, parts: Parts) -> None:
         self.connection = parts.connection
         self.readers = Readers()
-        self._files, self._fetcher, self._ahead = parts.files, parts.fetcher, parts.ahead
-        self._stale_responses = 0
-        self._private = targets.PrivateFolders()
+        self._fetcher, self._replies = parts.fetcher, Replies(parts)
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
-        self.app = web.Application(handler_args=limits)
+        self.app = web.Application(handler_args=limits, middlewares=[self._unrouted])
         self.app.router.add_route("*", r"/{path:[\s\S]*}", self._handle)
+        self.app.on_response_prepare.append(heads.amend)
+        write_marked_bytes()
 
     def status(self) -> dict[str, object]:
         connection = self.connection
@@ -73,7 +66,7 @@ class Gateway:
             "retries": connection.requests.retries,
             "open_requests": len(connection.requests),
             "open_responses": self.readers.open,
-            "stale_responses": self._stale_responses,
+            "stale_responses": self._replies.stale,
             "bytes_served": self.readers.bytes_served,
             "ahead_used_bytes": connection.ledger.ahead_used,
             "ahead_wasted_bytes": connection.ledger.ahead_wasted,
@@ -81,19 +74,32 @@ class Gateway:
             "problem": str(connection.problem) if connection.problem else None,
         }
 
+    @web.middleware
+    async def _unrouted(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """No route matches a request without a path, such as CONNECT."""
+        return await (self._handle if request.match_info.http_exception else handler)(request)
+
     async def _handle(self, request: web.Request) -> web.StreamResponse:
+        if request.method == "CONNECT":
+            response = heads.text(405, "this gateway opens no tunnels: use an http:// URL", _ALLOW)
+            response.force_close()
+            return response
         if request.method not in ("GET", "HEAD"):
-            return heads.text(405, "only GET and HEAD are allowed", {"Allow": "GET, HEAD"})
-        if page := names.own_page(request.rel_url.raw_path):
-            return self._own_page(page.removeprefix(names.RESERVED))
+            return heads.text(405, "only GET and HEAD are allowed", _ALLOW)
+        if (page := places.own_page(request)) is not None:
+            return self._own_page(page)
         asked_at = runtime.now()
         try:
-            if await self.connection.takes_targets():
-                name = targets.target_of(request)
+            of_a_server = await self.connection.takes_targets()
+            place = places.place_of(request, self.connection.upstream_url)
+            if of_a_server:
+                name = targets.target_of(place.path, request.rel_url.raw_query_string)
             else:
-                name = names.name_of(request.rel_url.raw_path)
+                name = names.name_of(place.path)
             async with self.readers.place():
-                return await self._serve(request, name, asked_at)
+                return await self._serve(request, place, name, asked_at)
+        except ElsewhereError as error:
+            response = heads.text(403, error)
         except UserError as error:
             response = heads.text(400, error)
         except UpstreamError as error:
@@ -121,12 +127,13 @@ class Gateway:
             return heads.text(200, "ok")
         return heads.text(503, self.connection.problem or "connecting to the origin", _RETRY)
 
-    async def _serve(self, request: web.Request, name: str, asked_at: float) -> web.StreamResponse:
-        reply = self._file if is_target(name) or name[-1:] not in "/" else self._index
+    async def _serve(
+        self, request: web.Request, place: Place, name: str, asked_at: float
+    ) -> web.StreamResponse:
         for _ in range(_ATTEMPTS - 1):
             with contextlib.suppress(ChangedError):
-                return await self._send(request, reply(request, name), asked_at)
-        return await self._send(request, reply(request, name), asked_at)
+                return await self._send(request, self._replies.to(request, place, name), asked_at)
+        return await self._send(request, self._replies.to(request, place, name), asked_at)
 
     async def _send(
         self, request: web.Request, reply: Reply, asked_at: float
@@ -151,90 +158,3 @@ class Gateway:
                     self._metrics.cut_short.inc()
                     cut_short(request, response)
         return response
-
-    async def _file(self, request: web.Request, name: str) -> Reply:
-        """Tells the look-ahead what is asked, and shows it the manifests that pass."""
-        headers, guessed, manifest = _conditions(request), {}, bytearray()
-        sent = targets.forwarded(request) if is_target(name) else ()
-        private = is_target(name) and (name in self._private or only(sent, CREDENTIALS))
-        if request.method == "GET" and not private and (asked := ranges.asked_bytes(headers)):
-            hints = hints_of(name, request.headers, request.query)
-            guessed = self._ahead.asked(Span(name, *asked), hints)
-        try:
-            pieces = self._pieces(request, name, headers, sent, guessed)
-            async with contextlib.aclosing(pieces):
-                async for response, info, piece in pieces:
-                    if not response.prepared:
-                        self._mark_if_stale(name, response)
-                    if info.size <= MAX_MANIFEST_SIZE and piece and is_manifest(name):
-                        manifest += piece
-                        # Before the reader has it all, so that its first segment is expected.
-                        if len(manifest) == info.size:
-                            await self._ahead.learn(name, info.version, bytes(manifest))
-                    yield response, piece
-        except RelayedError as error:
-            with contextlib.closing(relay := error.relay):
-                if relay.status < 300 and not (is_manifest(name) or only(sent, CREDENTIALS)):
-                    self._private.note(name, True)
-                response = heads.of_relay(request, name, relay)
-                yield response, b""
-                while request.method == "GET" and (piece := await relay.read()):
-                    yield response, piece
-        finally:
-            for fetch in guessed.values():
-                self._fetcher.end(fetch)
-
-    def _mark_if_stale(self, name: str, response: web.StreamResponse) -> None:
-        if (age := self.connection.shelf.age(name, time.time())) is not None:
-            self._stale_responses += 1
-            before = response.headers.get("Age", "")
-            response.headers["Age"] = str(int(age) + (int(before) if before.isdecimal() else 0))
-            response.headers["Cache-Status"] = "xorcast; hit; detail=stale"
-
-    async def _pieces(
-        self,
-        request: web.Request,
-        name: str,
-        conditions: Mapping[str, str],
-        sent: Headers,
-        guessed: dict[int, Fetch],
-    ) -> AsyncGenerator[tuple[web.StreamResponse, FileInfo, bytes]]:
-        whole = request.method == "GET" and ranges.wants_everything(conditions)
-        if whole and not guessed:
-            found = await self._files.begin(name, guessed, sent)
-        else:
-            found = await self._files.find(name, sent)
-        if name in self._private and not is_manifest(name):
-            self._private.note(name, False)
-        (response, answer), info = heads.of_file(name, found, conditions), info_of(found)
-        if request.method == "HEAD" or answer.start == answer.stop:
-            yield response, info, b""
-            return
-        pieces = self._files.read(name, info, answer.start, None if whole else answer.stop, guessed)
-        async with contextlib.aclosing(pieces):
-            async for _, piece in pieces:
-                yield response, info, piece
-
-    async def _index(self, request: web.Request, folder: str) -> Reply:
-        async with contextlib.aclosing(self._files.pages(folder.removesuffix("/"))) as pages:
-            page = await anext(pages)
-            response = web.StreamResponse(headers=heads.ALWAYS)
-            if status := ranges.failed_condition(_conditions(request)):
-                response.set_status(status)
-                yield response, b""
-                return
-            response.headers["Content-Type"] = "text/html; charset=utf-8"
-            if request.method == "HEAD":
-                yield response, b""
-                return
-            yield response, names.index_start(folder) + names.index_rows(folder, page)
-            async for page in pages:
-                yield response, names.index_rows(folder, page)
-            yield response, names.INDEX_END
-
-
-def _conditions(request: web.Request) -> dict[str, str]:
-    """A header that is repeated counts as one list. Only GET has ranges."""
-    wanted = ranges.CONDITIONS + (("Range",) if request.method == "GET" else ())
-    given = request.headers
-    return {name: ", ".join(given.getall(name)).strip(" \t") for name in wanted if name in given}

@@ -11,7 +11,7 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from xorcast.errors import UserError
-from xorcast_client.gateway import names, ranges
+from xorcast_client.gateway import places, ranges
 
 ANY = "*"
 
@@ -105,4 +105,4 @@ def _is_preflight(request: web.Request) -> bool:
 
 def _is_reserved(request: web.Request) -> bool:
     """No player needs health, status or metrics, and they tell of the network behind."""
-    return bool(names.own_page(request.rel_url.raw_path))
+    return places.own_page(request) is not None

@@ -1,58 +1,123 @@
 """The status and headers of the gateway's responses."""
 
-import time
+import re
 from collections.abc import Mapping
 from email.utils import formatdate
 
 from aiohttp import web
 from multidict import CIMultiDict
 
-from xorcast.wire.http import as_text, is_target, path_of
+from xorcast.errors import UpstreamError
+from xorcast.wire.http import Headers, as_text, end_to_end, is_target
 from xorcast.wire.messages import Found
 from xorcast_client.gateway import names, ranges
+from xorcast_client.gateway.multipart import Frame
+from xorcast_client.gateway.places import Place
 from xorcast_client.link.relays import Relay
 from xorcast_client.reading.files import info_of
 
 # Without no-cache a browser guesses how long a file stays fresh, and misses changes.
 ALWAYS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}
-_OF_A_BODY = ("Content-Type", "Content-Encoding", "Content-Disposition", "Content-Language")
+WITHOUT_BODY = (204, 304)
+
+_OF_THE_WHOLE = ("Content-Digest", "Content-MD5", "Content-Range")
+_OF_A_BODY = (
+    *("Content-Type", "Content-Encoding", "Content-Disposition", "Content-Language"),
+    *("Content-Length", "Last-Modified", "Repr-Digest", "Digest"),
+)
+_LIFETIMES = ("Cache-Control", "CDN-Cache-Control", "Expires")
+_LENGTH = re.compile(r"[0-9]{1,18}")
+_UNTYPED = web.ResponseKey("untyped", bool)
 
 
-def of_file(
-    name: str, found: Found, conditions: Mapping[str, str]
-) -> tuple[web.StreamResponse, ranges.Answer]:
-    now, info = int(time.time()), info_of(found)
+def of_file(request: web.Request, place: Place, name: str, found: Found, now: int) -> Headers:
+    """Those of the whole file."""
+    info = info_of(found)
     if is_target(name):
-        headers = CIMultiDict(as_text(found.headers))
+        headers = _passed(request, place, as_text(found.headers))
+        headers.setdefault("ETag", ranges.made_up_etag(info))
     else:
         headers = CIMultiDict(ALWAYS)
         headers["Content-Type"] = names.content_type(name)
         headers["Last-Modified"] = formatdate(min(info.modified, now), usegmt=True)
-    tag = headers.setdefault("ETag", ranges.etag(info))
-    dated = bool(info.modified) or not is_target(name)
-    status, start, stop = answer = ranges.decide(conditions, info, now, tag, dated)
+        headers["ETag"] = ranges.etag(info)
+        headers.extend(as_text(found.headers))
     headers["Accept-Ranges"] = "bytes"
-    if status != 304:
-        headers["Content-Length"] = str(stop - start)
-    if status not in (200, 206):
-        for key in (*_OF_A_BODY, "Last-Modified"):
-            headers.popall(key, None)
-    if status == 206:
-        headers["Content-Range"] = f"bytes {start}-{stop - 1}/{info.size}"
-    elif status == 416:
-        headers["Content-Range"] = f"bytes */{info.size}"
-    return web.StreamResponse(status=status, headers=headers), answer
+    headers["Content-Length"] = str(info.size)
+    return tuple(headers.items())
 
 
-def of_relay(request: web.Request, target: str, relay: Relay) -> web.StreamResponse:
-    headers = CIMultiDict(relay.headers)
-    location = headers.get("Location", "")
-    # Relative, so that it holds below a proxy's prefix. But apt refuses those.
-    for_apt = "APT" in request.headers.get("User-Agent", "") and not location.startswith("//")
-    if is_target(location) and not for_apt:
-        headers["Location"] = ("../" * (path_of(target).count("/") - 1) or "./") + location[1:]
-    return web.StreamResponse(status=relay.status, headers=headers)
+def of_answer(
+    whole: Headers, size: int, answer: ranges.Answer
+) -> tuple[web.StreamResponse, Frame | None]:
+    """With a frame if the body has several parts."""
+    (status, spans), headers, frame = answer, CIMultiDict(whole), None
+    if status != 200:
+        _drop(headers, _OF_THE_WHOLE if status == 206 else _OF_THE_WHOLE + _OF_A_BODY)
+    if len(spans) > 1:
+        frame = Frame(spans, size, headers.get("Content-Type"))
+        headers["Content-Type"], headers["Content-Length"] = frame.content_type, str(frame.length)
+    elif status == 206:
+        headers["Content-Length"] = str(spans[0][1] - spans[0][0])
+        headers["Content-Range"] = ranges.content_range(spans[0], size)
+    elif status >= 400:
+        _drop(headers, _LIFETIMES)  # or a cache could keep the refusal in the file's place
+        headers.update(ALWAYS | {"Content-Length": "0"})
+        if status == 416:
+            headers["Content-Range"] = f"bytes */{size}"
+    return _response(status, headers), frame
+
+
+def of_relay(request: web.Request, place: Place, relay: Relay) -> web.StreamResponse:
+    headers = _passed(request, place, relay.headers)
+    if relay.status in WITHOUT_BODY:
+        _drop(headers, ("Content-Length",))
+    elif lengths := set(headers.getall("Content-Length", ())):
+        length = lengths.pop()
+        if lengths or not _LENGTH.fullmatch(length):
+            raise UpstreamError("the upstream server sent an impossible Content-Length")
+        headers["Content-Length"] = length
+    return _response(relay.status, headers)
 
 
 def text(status: int, line: object, headers: Mapping[str, str] | None = None) -> web.Response:
     return web.Response(status=status, text=f"{line}\n", headers={**ALWAYS, **(headers or {})})
+
+
+async def amend(request: web.Request, response: web.StreamResponse) -> None:
+    """Once aiohttp has added its own: it makes up a type, and keeps a connection that must end."""
+    if response.get(_UNTYPED):
+        response.headers.popall("Content-Type", None)
+    bodiless = request.method == "HEAD" or response.status in WITHOUT_BODY
+    if request.version < (1, 1) and response.content_length is None and not bodiless:
+        response.force_close()
+        response.headers["Connection"] = "close"
+
+
+def _response(status: int, headers: CIMultiDict[str]) -> web.StreamResponse:
+    response = web.StreamResponse(status=status, headers=headers)
+    response[_UNTYPED] = "Content-Type" not in headers
+    return response
+
+
+def _passed(request: web.Request, place: Place, given: Headers) -> CIMultiDict[str]:
+    """A web server's headers. The origin has made a target of each location below its URL."""
+    headers = CIMultiDict[str]()
+    for key, value in end_to_end(given):
+        ours = key.lower() in ("location", "content-location") and is_target(value)
+        headers.add(key, _reference(request, place, value) if ours else value)
+    headers.add("Via", "1.1 xorcast")
+    return headers
+
+
+def _reference(request: web.Request, place: Place, target: str) -> str:
+    """Relative, so that it holds below a proxy's prefix. But apt refuses those."""
+    path = place.root + target
+    if "APT" in request.headers.get("User-Agent", "") and not path.startswith("//"):
+        return path
+    return ("../" * place.depth or "./") + target[1:]
+
+
+def _drop(headers: CIMultiDict[str], keys: tuple[str, ...]) -> None:
+    for key in keys:
+        headers.popall(key, None)

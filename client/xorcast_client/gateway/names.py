@@ -4,7 +4,7 @@ import html
 import mimetypes
 import posixpath
 from collections.abc import Iterable
-from urllib.parse import quote, unquote, unquote_to_bytes
+from urllib.parse import quote, unquote_to_bytes
 
 from xorcast.errors import NotFoundError, UserError
 
@@ -76,12 +76,6 @@ def name_of(path: str) -> str:
     if "" in steps[:-1] or any(s in (".", "..") or "/" in s or "\0" in s for s in steps):
         raise NotFoundError("no file can have that name")
     return "/".join(steps)
-
-
-def own_page(path: str) -> str | None:
-    """The name that a still encoded path asks for, if it is one of the gateway's own."""
-    name = unquote(path[1:])
-    return name if name.startswith(RESERVED) else None
 
 
 def content_type(name: str) -> str:

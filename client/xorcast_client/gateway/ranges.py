@@ -1,6 +1,7 @@
 """Which status and which bytes a request's conditions and Range call for (RFC 9110, 13 and 14)."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -8,7 +9,11 @@ from typing import NamedTuple
 
 from xorcast_client.reading.files import FileInfo
 
-CONDITIONS = ("If-Match", "If-Unmodified-Since", "If-None-Match", "If-Modified-Since", "If-Range")
+NOT_FOR_CACHES = ("If-Match", "If-Unmodified-Since")  # RFC 9111, 4.3.2
+CONDITIONS = (*NOT_FOR_CACHES, "If-None-Match", "If-Modified-Since", "If-Range")
+MAX_RANGES = 1024  # in one response; a request for more gets the whole file
+MAX_UNSORTED = 8  # ranges that may come in any order: each may cost a chunk that has come before
+MADE_UP = '"xorcast-'  # so begins the ETag of a web server's file that came without one
 
 _DATES = ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %d %H:%M:%S %Y")
 _ENDLESS = 1 << 62
@@ -16,14 +21,24 @@ _TAG = re.compile(r'(?:W/)?"[^"]*"')
 _RANGE = re.compile(r"([0-9]*)-([0-9]*)")
 
 
+Spans = tuple[tuple[int, int], ...]  # the start and stop of each
+
+
 class Answer(NamedTuple):
     status: int
-    start: int = 0
-    stop: int = 0
+    spans: Spans = ()  # none is empty
 
 
 def etag(info: FileInfo) -> str:
     return f'"{info.version}"'
+
+
+def made_up_etag(info: FileInfo) -> str:
+    return f'{MADE_UP}{info.version}"'
+
+
+def content_range(span: tuple[int, int], size: int) -> str:
+    return f"bytes {span[0]}-{span[1] - 1}/{size}"
 
 
 def wants_everything(headers: Mapping[str, str]) -> bool:
@@ -48,17 +63,19 @@ def decide(
     tag = tag or etag(info)
     if status := failed_condition(headers, tag, min(info.modified, now) if dated else None):
         return Answer(status)
-    whole = Answer(200, 0, info.size)
-    if "Range" not in headers or not info.size:  # no Content-Range can describe zero bytes
+    if not info.size:  # no Content-Range can describe zero bytes
+        return Answer(200)
+    whole = Answer(200, ((0, info.size),))
+    if "Range" not in headers:
         return whole
     if "If-Range" in headers and not _unchanged(
         headers["If-Range"], tag, info.modified if dated else now, now
     ):
         return whole
     spans = _spans(headers["Range"], info.size)
-    if spans is None or len(spans) > 1:
+    if spans is None or len(parts := _tidied(spans)) > MAX_RANGES:
         return whole
-    return Answer(206, *spans[0]) if spans else Answer(416)
+    return Answer(206, parts) if parts else Answer(416)
 
 
 def failed_condition(
@@ -110,6 +127,21 @@ def _spans(header: str, size: int) -> list[tuple[int, int]] | None:
         else:
             return None
     return [(start, stop) for start, stop in spans if start < stop]
+
+
+def _tidied(spans: list[tuple[int, int]]) -> Spans:
+    """No byte goes twice. A few that do not overlap keep their order, as RFC 9110 advises."""
+    ordered = sorted(spans)
+    overlap = any(stop > start for (_, stop), (start, _) in itertools.pairwise(ordered))
+    if len(spans) <= MAX_UNSORTED and not overlap:
+        return tuple(spans)
+    joined = ordered[:1]
+    for start, stop in ordered[1:]:
+        if start < joined[-1][1]:
+            joined[-1] = joined[-1][0], max(stop, joined[-1][1])
+        else:
+            joined.append((start, stop))
+    return tuple(joined)
 
 
 def _number(digits: str) -> int:

@@ -1,47 +1,40 @@
 """What a reader's request becomes when the library is a web server."""
 
-from collections import OrderedDict
+import re
 
 from aiohttp import web
 
 from xorcast.errors import UserError
 from xorcast.wire import http
 from xorcast.wire.http import Headers
+from xorcast_client.gateway import ranges
 
-_FORWARDED = http.VARYING + http.CREDENTIALS + http.CACHING + http.PARTIAL
-_MOST_FOLDERS = 1024
+_NO_STORE = re.compile(r"(?:^|,)\s*no-store\s*(?:,|$)", re.IGNORECASE)
 
 
-def target_of(request: web.Request) -> str:
+def target_of(path: str, query: str) -> str:
     """CMCD differs with each request, and is meant for us."""
-    path, query = request.rel_url.raw_path, request.rel_url.raw_query_string
     target = http.escaped(f"{path}?{query}" if query else path)
     return http.without(target, ("CMCD",)) if "CMCD=" in query else target
 
 
-def forwarded(request: web.Request) -> Headers:
-    headers = http.received(http.only(request.headers.items(), _FORWARDED))
+def forwarded(request: web.Request, protocol: int) -> Headers:
+    """The headers for an origin that speaks this protocol."""
+    written = (  # `request.headers` has its own spelling of some names
+        (key.decode("latin-1"), value.decode(errors="surrogateescape"))
+        for key, value in request.raw_headers
+    )
+    headers = http.passed_on(http.received(written))
+    if ranges.MADE_UP in http.header(headers, "if-match"):  # the server would refuse any such tag
+        headers = http.apart_from(headers, ("if-match", "if-unmodified-since"))
     if http.size_of(headers) > http.MAX_HEADERS_SIZE:
         raise UserError(f"the headers are over {http.MAX_HEADERS_SIZE} bytes")
-    return headers
+    return headers if protocol >= 3 else http.unmarked(headers)
 
 
-class PrivateFolders:
-    """Where the last file could not be shared, guesses would only trouble the server."""
-
-    def __init__(self) -> None:
-        self._folders: OrderedDict[str, None] = OrderedDict()
-
-    def __contains__(self, target: str) -> bool:
-        return _folder(target) in self._folders
-
-    def note(self, target: str, private: bool) -> None:
-        self._folders.pop(_folder(target), None)
-        if private:
-            self._folders[_folder(target)] = None
-            if len(self._folders) > _MOST_FOLDERS:
-                self._folders.popitem(last=False)
+def has_credentials(headers: Headers) -> bool:
+    return bool(http.only(headers, http.CREDENTIALS))
 
 
-def _folder(target: str) -> str:
-    return http.path_of(target).rpartition("/")[0]
+def may_be_stored(headers: Headers) -> bool:
+    return not (has_credentials(headers) or _NO_STORE.search(http.header(headers, "cache-control")))

@@ -127,7 +127,6 @@ async def test_ranges_cross_chunks(cluster, site):
         assert got.headers["Content-Range"] == f"bytes {first}-{last}/{size}"
     beyond = await site.get("/a", {"Range": f"bytes={size}-"})
     assert (beyond.status, beyond.headers["Content-Range"]) == (416, f"bytes */{size}")
-    assert (await site.get("/a", {"Range": "bytes=0-1,5-6"}))[::2] == (200, data)
 
 
 async def test_validators_follow_the_file(cluster, site):
@@ -220,7 +219,8 @@ async def test_bad_paths_are_refused(cluster, site):
     cluster.write("d/a", 5)
     cluster.write("-/a", 5)
     (cluster.root / "secret").write_text("secret")
-    missing = b"/x /x/ /d/a/ //d /d//a /d/./a /../secret /%2e%2e/secret /d/%2E%2E/d/a /d%2Fa"
+    missing = b"/x /x/ /d/a/ //d /d//a /./../secret /../secret /%2e%2e/secret /d/%2E%2E/d/a /d%2Fa"
+    missing += b" /d/../../secret /d/%2e/a /d/../-/a /./-/a"
     missing += b" /..%2Fsecret /d/a%00 /% /%zz /-/ /-/a /%2D/a /" + b"x" * 5000
     for status, targets in {b"404": missing, b"400": b"/%ff /%c0%ae /%ed%a0%80"}.items():
         for target in targets.split():

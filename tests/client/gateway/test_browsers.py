@@ -165,7 +165,7 @@ async def test_a_preflight_allows_what_players_send(gateway):
 
 async def test_the_gateways_own_pages_stay_closed(gateway):
     ask = await gateway("*")
-    for path in ("/-/status", "/-/health", "/-/metrics", "/%2D/status"):
+    for path in ("/-/status", "/-/health", "/-/metrics", "/%2D/status", "/a/../-/status"):
         got, preflight = await ask(path, FROM_TV), await ask(path, PREFLIGHT, "OPTIONS")
         assert (got.status, preflight.status) == (200, 405)
         assert not cors_headers(got) | cors_headers(preflight)

@@ -8,32 +8,54 @@ from xorcast_client.reading.files import FileInfo
 INFO = FileInfo(10_000, 784111777, "v1")
 NOW = INFO.modified + 100
 BEFORE, SAME, AFTER = (f"Sun, 06 Nov 1994 08:49:{second} GMT" for second in (36, 37, 38))
-WHOLE = (200, 0, 10_000)
+WHOLE = (200, ((0, 10_000),))
 
 
 @pytest.mark.parametrize(
     ("header", "answer"),
     [
-        ("bytes=0-499", (206, 0, 500)),
-        ("bytes=500-999", (206, 500, 1000)),
-        ("bytes=-500", (206, 9500, 10_000)),
-        ("bytes=9500-", (206, 9500, 10_000)),
-        ("bytes=0-0", (206, 0, 1)),
-        ("bytes=0-", (206, 0, 10_000)),
-        ("bytes=9999-20000", (206, 9999, 10_000)),
-        ("bytes=-20000", (206, 0, 10_000)),
-        ("BYTES= 1-2 ,", (206, 1, 3)),
-        ("bytes=20000-, 5-6", (206, 5, 7)),
-        pytest.param("bytes=1-" + "9" * 5000, (206, 1, 10_000), id="long end"),
-        pytest.param("bytes=" + "0" * 5000 + "7-8", (206, 7, 9), id="leading zeros"),
-        ("bytes=0-0,-1", WHOLE),
-        ("bytes=10000-", (416, 0, 0)),
-        ("bytes=-0", (416, 0, 0)),
-        ("bytes=10000-10001,20000-", (416, 0, 0)),
+        ("bytes=0-499", (206, ((0, 500),))),
+        ("bytes=500-999", (206, ((500, 1000),))),
+        ("bytes=-500", (206, ((9500, 10_000),))),
+        ("bytes=9500-", (206, ((9500, 10_000),))),
+        ("bytes=0-0", (206, ((0, 1),))),
+        ("bytes=0-", (206, ((0, 10_000),))),
+        ("bytes=9999-20000", (206, ((9999, 10_000),))),
+        ("bytes=-20000", (206, ((0, 10_000),))),
+        ("BYTES= 1-2 ,", (206, ((1, 3),))),
+        ("bytes=20000-, 5-6", (206, ((5, 7),))),
+        pytest.param("bytes=1-" + "9" * 5000, (206, ((1, 10_000),)), id="long end"),
+        pytest.param("bytes=" + "0" * 5000 + "7-8", (206, ((7, 9),)), id="leading zeros"),
+        ("bytes=10000-", (416, ())),
+        ("bytes=-0", (416, ())),
+        ("bytes=10000-10001,20000-", (416, ())),
     ],
 )
 def test_a_range_selects_its_bytes(header, answer):
     assert decide({"Range": header}, INFO, NOW) == answer
+
+
+@pytest.mark.parametrize(
+    ("listed", "spans"),
+    [
+        ("0-0,-1", [(0, 1), (9999, 10_000)]),
+        (" 0-999, 4500-5499, -1000", [(0, 1000), (4500, 5500), (9000, 10_000)]),
+        ("500-600,601-999", [(500, 601), (601, 1000)]),
+        ("500-700,601-999", [(500, 1000)]),
+        ("7000-7999,20000-,500-999", [(7000, 8000), (500, 1000)]),
+        ("90-99,0-50,10-19", [(0, 51), (90, 100)]),
+        ("8-8,7-7,6-6,5-5,4-4,3-3,2-2,1-1,0-0", [(n, n + 1) for n in range(9)]),
+        pytest.param("0-," * 2000, [(0, 10_000)], id="the whole again and again"),
+    ],
+)
+def test_several_ranges_hold_no_byte_twice(listed, spans):
+    assert decide({"Range": f"bytes={listed}"}, INFO, NOW) == (206, tuple(spans))
+
+
+def test_too_many_ranges_are_ignored():
+    most = "bytes=" + ",".join(f"{2 * n}-{2 * n}" for n in range(1024))
+    assert len(decide({"Range": most}, INFO, NOW).spans) == 1024
+    assert decide({"Range": f"{most},-1"}, INFO, NOW) == WHOLE
 
 
 @pytest.mark.parametrize(
@@ -45,7 +67,7 @@ def test_a_malformed_range_is_ignored(spec):
 
 def test_other_units_and_empty_files_have_no_ranges():
     assert decide({"Range": "lines=1-2"}, INFO, NOW) == WHOLE
-    assert decide({"Range": "bytes=-5"}, INFO._replace(size=0), NOW) == (200, 0, 0)
+    assert decide({"Range": "bytes=-5"}, INFO._replace(size=0), NOW) == (200, ())
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,8 @@ async def test_headers_pass_and_an_archive_stays_packed(proxy):
     for method, body in (("HEAD", b""), ("GET", page.body)):
         got = await proxy.get("/a.tar.gz", method=method)
         assert (got.body, got.headers["Content-Length"]) == (body, str(len(page.body)))
-        assert {name: got.headers[name] for name in passed} == passed
+        given = {name: got.headers[name].encode(errors="surrogateescape") for name in passed}
+        assert given == {name: value.encode("latin-1") for name, value in passed.items()}
         assert not {"X-Hop", "Access-Control-Allow-Origin"} & got.headers.keys()
 
 
@@ -58,12 +59,10 @@ async def test_conditions_go_by_the_servers_validators(proxy):
     for path, headers, status in [
         ("/strong", {"If_None_Match": '"a"'}, 304),
         ("/strong", {"If_Modified_Since": then}, 304),
-        ("/strong", {"If_Match": '"b"'}, 412),
         ("/strong", {"Range": "bytes=1-", "If_Range": '"a"'}, 206),
         ("/strong", {"Range": "bytes=1-", "If_Range": then}, 206),
         ("/strong", {"Range": "bytes=1-", "If_Range": '"b"'}, 200),
         ("/weak", {"If_None_Match": 'W/"a"'}, 304),
-        ("/weak", {"If_Match": 'W/"a"'}, 412),
         ("/weak", {"If_Modified_Since": then}, 200),
         ("/weak", {"Range": "bytes=1-", "If_Range": 'W/"a"'}, 200),
     ]:

@@ -1,0 +1,189 @@
+"""What a reader gets for a name: a file or ranges of it, a relayed response, or an index."""
+
+import contextlib
+import time
+from collections.abc import AsyncGenerator, Mapping
+from typing import NamedTuple
+
+from aiohttp import web
+
+from xorcast.errors import ChangedError, UpstreamError
+from xorcast.wire.http import Headers, header, is_target, only, received
+from xorcast.wire.messages import Found
+from xorcast_client.assembly import Parts
+from xorcast_client.cache.shelf import Stale
+from xorcast_client.gateway import heads, multipart, names, ranges, targets
+from xorcast_client.gateway.places import Place
+from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
+from xorcast_client.guesses.hints import hints_of
+from xorcast_client.guesses.span import Span
+from xorcast_client.link.relays import Relay, RelayedError
+from xorcast_client.reading.fetches import Fetch
+from xorcast_client.reading.files import info_of
+
+# A response, then its body. Until the first piece is out, a failure can still be answered.
+Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
+_Body = AsyncGenerator[bytes]
+
+
+class _Asked(NamedTuple):
+    request: web.Request
+    place: Place
+    name: str
+    conditions: Mapping[str, str]
+    sent: Headers  # to the origin
+
+
+class Replies:
+    def __init__(self, parts: Parts) -> None:
+        self.stale = 0  # how many the shelf has given
+        self._connection, self._files = parts.connection, parts.files
+        self._fetcher, self._ahead = parts.fetcher, parts.ahead
+        self._multipart = multipart.Bodies(parts.files)
+
+    def to(self, request: web.Request, place: Place, name: str) -> Reply:
+        sent = targets.forwarded(request, self._connection.protocol) if is_target(name) else ()
+        asked = _Asked(request, place, name, _conditions(request), sent)
+        return self._file(asked) if is_target(name) or name[-1:] not in "/" else self._index(asked)
+
+    async def _file(self, asked: _Asked) -> Reply:
+        """Tells the look-ahead what is asked."""
+        request, _, name, conditions, sent = asked
+        guessed: dict[int, Fetch] = {}
+        span = ranges.asked_bytes(conditions)
+        if span and request.method == "GET" and targets.may_be_stored(sent):
+            hints = hints_of(name, request.headers, request.query)
+            guessed = self._ahead.asked(Span(name, *span), hints)
+        begun = False
+        try:
+            async with contextlib.aclosing(self._shared(asked, guessed)) as reply:
+                async for step in reply:
+                    begun = True
+                    yield step
+        except RelayedError as error:
+            with contextlib.closing(error.relay):
+                if begun:
+                    raise ChangedError(f"{name!r} can no longer be shared") from None
+                async with contextlib.aclosing(self._relayed(asked, error.relay)) as reply:
+                    async for step in reply:
+                        yield step
+        finally:
+            for fetch in guessed.values():
+                self._fetcher.end(fetch)
+
+    async def _shared(self, asked: _Asked, guessed: dict[int, Fetch]) -> Reply:
+        request, place, name, conditions, sent = asked
+        head = request.method == "HEAD"
+        everything = not head and ranges.wants_everything(conditions)
+        if everything and not guessed:
+            found = await self._files.begin(name, guessed, sent)
+        else:
+            found = await self._files.find(name, sent, head)
+        self.stale += isinstance(found, Stale)
+        now, info = int(time.time()), info_of(found)
+        whole = heads.of_file(request, place, name, found, now)
+        tag, dated = only(whole, ("etag",))[0][1], bool(info.modified) or not is_target(name)
+        answer = ranges.decide(self._left_to_us(asked, found), info, now, tag, dated)
+        response, frame = heads.of_answer(whole, info.size, answer)
+        if head or not answer.spans:
+            yield response, b""
+            return
+        if frame:
+            body = self._multipart.read(name, info, frame, self._connection.chunk_size)
+        else:
+            start, stop = answer.spans[0]
+            body = _bytes(
+                self._files.read(name, info, start, None if everything else stop, guessed)
+            )
+            if stop - start == info.size and is_manifest(name):
+                body = self._shown(name, info.version, response, body)
+        async with contextlib.aclosing(body):
+            async for piece in body:
+                yield response, piece
+
+    def _left_to_us(self, asked: _Asked, found: Found) -> Mapping[str, str]:
+        """From protocol 3 on, the origin has the server judge what is not for caches."""
+        if self._connection.protocol < 3 or isinstance(found, Stale):
+            return asked.conditions
+        judged = [key for key in ranges.NOT_FOR_CACHES if only(asked.sent, (key.lower(),))]
+        return {key: value for key, value in asked.conditions.items() if key not in judged}
+
+    async def _relayed(self, asked: _Asked, relay: Relay) -> Reply:
+        request, place, name, conditions, sent = asked
+        if "If-Match" in conditions and not only(sent, ("if-match",)) and relay.status < 300:
+            demand = {"If-Match": conditions["If-Match"]}  # which the server has not seen
+            if status := ranges.failed_condition(demand, header(relay.headers, "etag")):
+                yield web.StreamResponse(status=status, headers=heads.ALWAYS), b""
+                return
+        response = heads.of_relay(request, place, relay)
+        yield response, b""
+        if request.method == "HEAD" or relay.status in heads.WITHOUT_BODY:
+            return
+        body = _measured(relay, response.content_length)
+        if relay.status == 200 and is_manifest(name) and not targets.has_credentials(sent):
+            body = self._shown(name, "", response, body)
+        async with contextlib.aclosing(body):
+            async for piece in body:
+                yield response, piece
+
+    async def _shown(
+        self, name: str, version: str, response: web.StreamResponse, body: _Body
+    ) -> _Body:
+        """The look-ahead sees a manifest before the reader has it all, and asks for a segment."""
+        manifest, size = bytearray(), 0
+        async with contextlib.aclosing(body):
+            last = b""
+            async for piece in body:
+                size += len(piece)
+                if size <= MAX_MANIFEST_SIZE:
+                    manifest += piece
+                if size == response.content_length:
+                    last = piece
+                else:
+                    yield piece
+        if 0 < size <= MAX_MANIFEST_SIZE:
+            await self._ahead.learn(name, version, bytes(manifest))
+        yield last
+
+    async def _index(self, asked: _Asked) -> Reply:
+        folder = asked.name
+        async with contextlib.aclosing(self._files.pages(folder.removesuffix("/"))) as pages:
+            page = await anext(pages)
+            response = web.StreamResponse(headers=heads.ALWAYS)
+            if status := ranges.failed_condition(asked.conditions):
+                response.set_status(status)
+                yield response, b""
+                return
+            response.headers["Content-Type"] = "text/html; charset=utf-8"
+            if asked.request.method == "HEAD":
+                yield response, b""
+                return
+            yield response, names.index_start(folder) + names.index_rows(folder, page)
+            async for page in pages:
+                yield response, names.index_rows(folder, page)
+            yield response, names.INDEX_END
+
+
+async def _bytes(pieces: AsyncGenerator[tuple[object, bytes]]) -> _Body:
+    async with contextlib.aclosing(pieces):
+        async for _, piece in pieces:
+            yield piece
+
+
+async def _measured(relay: Relay, length: int | None) -> _Body:
+    """After a body that is short, a reader would take the next response for its rest."""
+    size = 0
+    while piece := await relay.read():
+        size += len(piece)
+        if length is not None and size > length:
+            break
+        yield piece
+    if length not in (None, size):
+        raise UpstreamError("the upstream server's body does not have its Content-Length")
+
+
+def _conditions(request: web.Request) -> dict[str, str]:
+    """A header that is repeated counts as one list. Only GET has ranges."""
+    wanted = ranges.CONDITIONS + (("Range",) if request.method == "GET" else ())
+    given = received((key, value) for key in wanted for value in request.headers.getall(key, ()))
+    return {key: header(given, key.lower()) for key, _ in given}
