@@ -132,6 +132,7 @@ class Timed(Scheduler):
         self._prices = prices
         self._chunk_size = chunk_size
         self._free: dict[int, deque[Want]] = {}  # hits that need no payload, and so no slot
+        self._passed: dict[int, dict[int, int]] = {}  # bytes let in before, by seat and request
 
     def add(self, want: Want) -> None:
         if not self._prices.is_free(want):
@@ -152,6 +153,7 @@ class Timed(Scheduler):
     def forget(self, seat: int) -> None:
         super().forget(seat)
         self._free.pop(seat, None)
+        self._passed.pop(seat, None)
         self._company.forget(seat)
 
     def take(self, link: Link, old: int = 0) -> list[Want]:
@@ -199,15 +201,33 @@ class Timed(Scheduler):
         return link.now < until
 
     def _insert(self, queue: list[Want], want: Want) -> None:
-        """Files take turns, so that a long download does not starve a short one."""
-        earlier = sum(other.source.name == want.source.name for other in queue)
-        seen: Counter[str] = Counter()
-        for place, other in enumerate(queue):
-            if seen[other.source.name] > earlier and seen[want.source.name] == earlier:
-                queue.insert(place, want)
-                return
-            seen[other.source.name] += 1
-        queue.append(want)
+        """Files take turns, and a short chunk need not wait for its own.
+
+        Each want lets as many bytes in before it as it has itself, and those let in nobody. So a
+        small file waits for about one chunk, and the others keep at least half of their pace.
+        """
+        turn = _turn_of(want, queue)
+        if all(other.source.name != want.source.name for other in queue):
+            passed, size = self._passed.get(want.seat, {}), want.chunk.length
+            for place, other in enumerate(queue[:turn]):
+                before = passed.get(other.request, 0)
+                if before + size < other.chunk.length and not other.first:
+                    passed = {w.request: passed[w.request] for w in queue if w.request in passed}
+                    passed |= {other.request: before + size, want.request: size}
+                    self._passed[want.seat], turn = passed, place
+                    break
+        queue.insert(turn, want)
+
+
+def _turn_of(want: Want, queue: list[Want]) -> int:
+    """Its place, if each file has one chunk in each round."""
+    earlier = sum(other.source.name == want.source.name for other in queue)
+    seen: Counter[str] = Counter()
+    for place, other in enumerate(queue):
+        if seen[other.source.name] > earlier and seen[want.source.name] == earlier:
+            return place
+        seen[other.source.name] += 1
+    return len(queue)
 
 
 def _is_long(queue: list[Want]) -> bool:
