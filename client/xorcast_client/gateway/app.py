@@ -96,7 +96,7 @@ class Gateway:
                 name = targets.target_of(place.path, request.rel_url.raw_query_string)
             else:
                 name = names.name_of(place.path)
-            async with self.readers.place():
+            async with self.readers.place(name, request.remote):
                 return await self._serve(request, place, name, asked_at)
         except ElsewhereError as error:
             response = heads.text(403, error)

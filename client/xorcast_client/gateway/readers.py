@@ -1,10 +1,17 @@
-"""The gateway's open responses: how many there may be, and how long a reader may stall."""
+"""The gateway's open responses: how many there may be, and how long a reader may stall.
+
+One file may take all the common places, as at a premiere, and so may one address, as a proxy does.
+Spare places keep them from shutting others out: some for a request whose file or address has few
+responses open, and as many again for one of which both is true.
+"""
 
 import asyncio
 import contextlib
 import socket
 import struct
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable
+from dataclasses import dataclass, field
 
 from aiohttp import web
 
@@ -13,6 +20,8 @@ from xorcast_io import runtime
 from xorcast_io.tcp import limit_unsent
 
 MAX_RESPONSES = 128
+SPARE_RESPONSES = 16  # of each of the two kinds
+FEW = 4  # open responses of a file, or of an address
 MAX_WAITING = 1024  # requests in line for one of those places
 WAITING_TIME = 10.0
 STALL_TIME = 60.0  # for a reader to take one slice
@@ -20,23 +29,40 @@ CROWDED_STALL_TIME = 2.0  # the same, while someone is in line
 _SLICE = 128 << 10
 
 
+@dataclass(eq=False)
+class _Claim:
+    name: str
+    address: str
+    kind: int | None = None  # of the place that it has: 0 is common, and 1 and 2 are spare
+    decided: asyncio.Event = field(default_factory=asyncio.Event)
+
+
 class Readers:
     def __init__(self) -> None:
-        self.open = 0
         self.bytes_served = 0
-        self._waiting = 0
-        self._places = asyncio.Semaphore(MAX_RESPONSES)
+        self._taken = [0, 0, 0]  # places, by kind
+        self._of_name: Counter[str] = Counter()
+        self._of_address: Counter[str] = Counter()
+        self._line: dict[_Claim, None] = {}  # the oldest is first
         self._writing: dict[asyncio.Transport, float] = {}  # since when; the oldest is first
 
+    @property
+    def open(self) -> int:
+        return sum(self._taken)
+
     @contextlib.asynccontextmanager
-    async def place(self) -> AsyncIterator[None]:
-        await (self._wait_in_line() if self._places.locked() else self._places.acquire())
-        self.open += 1
+    async def place(self, name: str, address: str | None) -> AsyncIterator[None]:
+        claim = _Claim(name, address or "")
         try:
+            if not self._seat(claim):
+                await self._wait_in_line(claim)
             yield
         finally:
-            self.open -= 1
-            self._places.release()
+            if claim.kind is not None:
+                self._count(claim, claim.kind, -1)
+                for waiting in sorted(self._line, key=self._load):
+                    if self._seat(waiting):
+                        self._call(waiting)
 
     async def write(self, request: web.Request, response: web.StreamResponse, data: bytes) -> None:
         """Sends the headers first, if they are still due. OSError if the reader stalls or left."""
@@ -63,19 +89,43 @@ class Readers:
         finally:
             self._writing.pop(transport, None)
 
-    async def _wait_in_line(self) -> None:
-        if self._waiting < MAX_WAITING:
-            self._waiting += 1
+    def _load(self, claim: _Claim) -> int:
+        return self._of_name[claim.name] + self._of_address[claim.address]
+
+    def _seat(self, claim: _Claim) -> bool:
+        modest = (self._of_name[claim.name] < FEW) + (self._of_address[claim.address] < FEW)
+        for kind in range(1 + modest):
+            if self._taken[kind] < (SPARE_RESPONSES if kind else MAX_RESPONSES):
+                claim.kind = kind
+                self._count(claim, kind, 1)
+                return True
+        return False
+
+    def _count(self, claim: _Claim, kind: int, step: int) -> None:
+        self._taken[kind] += step
+        for counts, key in ((self._of_name, claim.name), (self._of_address, claim.address)):
+            counts[key] += step
+            if not counts[key]:
+                del counts[key]
+
+    def _call(self, claim: _Claim) -> None:
+        del self._line[claim]
+        claim.decided.set()
+
+    async def _wait_in_line(self, claim: _Claim) -> None:
+        """Whoever's file and address have the fewest places goes first, and is refused last."""
+        self._line[claim] = None
+        if len(self._line) > MAX_WAITING:
+            self._call(max(reversed(self._line), key=self._load))
+        if claim in self._line:
             making_room = asyncio.create_task(self._drop_one_stalled())
             try:
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(WAITING_TIME):
-                        await self._places.acquire()
-                    return
+                await runtime.wait(claim.decided, WAITING_TIME)
             finally:
-                self._waiting -= 1
+                self._line.pop(claim, None)
                 making_room.cancel()
-        raise UnavailableError(f"this client already has {MAX_RESPONSES} responses open")
+        if claim.kind is None:
+            raise UnavailableError(f"this client already has {MAX_RESPONSES} responses open")
 
     async def _drop_one_stalled(self) -> None:
         while True:

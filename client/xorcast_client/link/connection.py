@@ -214,7 +214,7 @@ class Connection:
         self._end_fallback(self.chunk_size)
         self.ledger.resize(welcome.cache_size, self.store.size)
         self.send(Ready())
-        self.requests.ask_again()
+        self.requests.ask_again(welcome.protocol)
         if self._finished:
             self.send(Finished())
         self.news.set()

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from xorcast.errors import PeerError, UnavailableError
-from xorcast.limits import MAX_REQUESTS
+from xorcast.limits import MAX_REQUESTS, OLD_MAX_REQUESTS
 from xorcast.wire.messages import (
     REFUSALS,
     Browse,
@@ -23,6 +23,7 @@ from xorcast.wire.messages import (
 )
 from xorcast_client.cache.cache import Decoded
 from xorcast_client.cache.shelf import Shelf
+from xorcast_client.link.places import Places
 from xorcast_client.link.relays import RelayedError, Relays
 
 _ATTEMPTS = 4
@@ -36,10 +37,10 @@ class Ticket:
         # Gets the file's size and version while the chunk is still on its way.
         self.announced: asyncio.Future[Found] = asyncio.get_running_loop().create_future()
         self.hurried = False
-        self.number = 0  # as it was last sent
+        self.awaited = False  # its reader can do nothing until it is answered
 
 
-@dataclass
+@dataclass(eq=False)
 class _Open:
     asked: Request
     result: asyncio.Future[Found | Listing]
@@ -61,9 +62,10 @@ class Requests:
         self._send = send
         self._distrust = distrust
         self._shelf = shelf
-        self._open: dict[int, _Open] = {}
+        self._open: dict[int, _Open] = {}  # those that have a place
+        self._tickets: dict[Ticket, _Open] = {}
         self._numbers = itertools.count(1)
-        self._places = asyncio.Semaphore(MAX_REQUESTS)
+        self._places = Places[_Open](OLD_MAX_REQUESTS)
 
     def __contains__(self, number: int) -> bool:
         return number in self._open
@@ -76,47 +78,68 @@ class Requests:
         if found := self._shelf.answer(asked, time.time()):  # a steady clock stops in a suspend
             await asyncio.sleep(0)
             return found
-        async with self._places:
-            if self._closed:
-                raise UnavailableError(_CLOSED)
-            request = _Open(asked, asyncio.get_running_loop().create_future(), ticket)
-            self._issue(request)
-            try:
-                return await request.result
-            except asyncio.CancelledError:
-                result = request.result
-                late = result.done() and not result.cancelled() and result.exception()
-                if isinstance(late, RelayedError):
-                    late.relay.close()
-                raise
-            finally:
-                if self._open.pop(request.asked.request, None):
-                    self._send(Cancel(request.asked.request))
+        if self._closed:
+            raise UnavailableError(_CLOSED)
+        result = asyncio.get_running_loop().create_future()
+        request = _Open(asked._replace(request=0), result, ticket)
+        if ticket:
+            self._tickets[ticket] = request
+        try:
+            self._line_up(request)
+            self._admit()
+            return await request.result
+        except asyncio.CancelledError:
+            late = result.done() and not result.cancelled() and result.exception()
+            if isinstance(late, RelayedError):
+                late.relay.close()
+            raise
+        finally:
+            if ticket:
+                del self._tickets[ticket]
+            if self._open.pop(request.asked.request, None):
+                self._send(Cancel(request.asked.request))
+            self._places.leave(request)
+            self._admit()
 
     def hurry(self, ticket: Ticket) -> None:
-        """A reader now waits for a Get that had a `due`."""
+        """A reader now wants a Get that had a `due`."""
         ticket.hurried = True
-        if ticket.number in self._open:
-            self._send(Hurry(ticket.number))
+        if request := self._tickets.get(ticket):
+            if request.asked.request in self._open:
+                self._send(Hurry(request.asked.request))
+            self._line_up(request)
+            self._admit()
 
-    def ask_again(self) -> None:
-        waiting, self._open = self._open, {}
-        for request in waiting.values():
+    def insist(self, ticket: Ticket) -> None:
+        """Its reader can do nothing more without it, so it is no read-ahead."""
+        ticket.awaited = True
+        if (request := self._tickets.get(ticket)) and self._places.is_held_back(request):
+            self._line_up(request)
+            self._admit()
+
+    def ask_again(self, protocol: int) -> None:
+        """A connection begins. Its origin may allow fewer requests than the last."""
+        requests, self._open = list(self._places), {}
+        self._places = Places(MAX_REQUESTS if protocol >= 3 else OLD_MAX_REQUESTS)
+        for request in requests:
             if request.found and isinstance(request.asked, Get):
                 request.asked = request.asked._replace(again=True)
-            self._issue(request)
+            self._line_up(request)
+        self._admit()
 
     def answer_stale(self) -> None:
         self._shelf.open()
-        for number, request in list(self._open.items()):
+        for request in self._places:
             if found := self._shelf.answer(request.asked, time.time()):
-                result = self._open.pop(number).result
-                if not result.done():
-                    result.set_result(found)
+                self._open.pop(request.asked.request, None)
+                if not request.result.done():
+                    request.result.set_result(found)
 
     def fail_all(self, error: Exception) -> None:
-        for number in list(self._open):
-            self._settle(number, error)
+        self._open.clear()
+        for request in self._places:
+            if not request.result.done():
+                request.result.set_exception(error)
 
     def close(self) -> None:
         self._closed = True
@@ -141,6 +164,9 @@ class Requests:
             self._settle(message.request, message._replace(data=b""))
         else:
             request.found = message
+            if isinstance(asked := request.asked, Get) and asked.due:
+                # A reader may count on it now. Without a version, a repeat might go unanswered.
+                request.asked = asked._replace(version=message.version)
             if request.ticket and not request.ticket.announced.done():
                 request.ticket.announced.set_result(message._replace(data=b""))
             if message.data:
@@ -173,16 +199,28 @@ class Requests:
         request.asked = asked._replace(whole=True, again=True)
         self._issue(request)
 
+    def _line_up(self, request: _Open) -> None:
+        asked, ticket = request.asked, request.ticket
+        if ticket and ticket.hurried and isinstance(asked, Get):
+            asked = asked._replace(due=0)
+        self._places.enter(request, asked, bool(ticket and ticket.awaited))
+
+    def _admit(self) -> None:
+        for request in self._places.admit():
+            if not request.result.done():
+                self._issue(request)
+
     def _issue(self, request: _Open) -> None:
-        number = next(self._numbers)
-        request.asked = request.asked._replace(request=number)
-        if request.ticket:
-            request.ticket.number = number
-            if request.ticket.hurried and isinstance(request.asked, Get) and request.asked.due:
-                request.asked = request.asked._replace(due=0, again=True)  # a Tally counts it
-        request.found = request.decoded = None
-        self._open[number] = request
-        self._send(request.asked)
+        asked = request.asked._replace(request=next(self._numbers))
+        hurried = request.ticket and request.ticket.hurried
+        # A guess has no reader's headers, so it must not become a request for the web server.
+        if hurried and isinstance(asked, Get) and asked.due and asked.version:
+            asked = asked._replace(due=0, again=True)  # a Tally counts it
+        request.asked, request.found, request.decoded = asked, None, None
+        self._open[asked.request] = request
+        self._send(asked)
+        if hurried and isinstance(asked, Get) and asked.due:
+            self._send(Hurry(asked.request))
 
     def _settle(self, number: int, outcome: Found | Listing | Exception) -> None:
         result = self._open.pop(number).result

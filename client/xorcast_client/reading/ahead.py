@@ -40,9 +40,13 @@ class LookAhead:
             and part >= span.start // size
             and (span.stop is None or part * size < span.stop)
         }
-        if claimed:  # the reader's own pace decides about the rest of a long response
-            for part in sorted(claimed)[: max(1, (2 << 20) // size)]:
-                self._fetcher.hurry(claimed[part])
+        for part in [part for part, fetch in claimed.items() if not fetch.version]:
+            self._fetcher.end(
+                claimed.pop(part)
+            )  # refused, or waiting for someone to ask in earnest
+        # The reader's own pace decides about the rest of a long response.
+        for part in sorted(claimed)[: max(1, (2 << 20) // size)]:
+            self._fetcher.hurry(claimed[part])
         self._guesser.observe(span)
         self._trails.asked(span, self._guesser.guess(span, MAX_GUESSES, hints), runtime.now())
         self._soon()

@@ -57,6 +57,10 @@ class Fetcher:
             fetch.urgent_since = runtime.now()
             self.connection.requests.hurry(fetch.ticket)
 
+    async def wait_for(self, fetch: "Fetch") -> Found:
+        self.connection.requests.insist(fetch.ticket)
+        return await fetch.task
+
     def end(self, fetch: "Fetch", taken: int = 0) -> None:
         """A reader has taken so many bytes of it. With none, it is withdrawn."""
         ledger = self.connection.ledger
@@ -87,6 +91,7 @@ class Fetch:
         self.ahead = bool(get.due)  # as it began
         self.urgent_since = None if self.ahead else runtime.now()
         self.ended = False
+        self._version = get.version
         self.ticket = Ticket()
         self.task = asyncio.create_task(self._ask(connection, get))
 
@@ -101,11 +106,18 @@ class Fetch:
         """The file's size and version, which may come long before the chunk."""
         return self.ticket.announced.result() if self.ticket.announced.done() else self.found
 
+    @property
+    def version(self) -> bytes:
+        """Of the chunk that it brings. Empty if it has failed, or if the origin has yet to say."""
+        if self.task.done():
+            return found.version if (found := self.found) else b""
+        return announced.version if (announced := self.announced) else self._version
+
     async def _ask(self, connection: Connection, get: Get) -> Found:
         try:
             found = await connection.ask(get, self.ticket)
         except RelayedError as error:
-            if self.ahead:  # it was hurried, and asked again: nobody reads a guess's failure
+            if self.ahead:  # nobody reads a guess's failure
                 error.relay.close()
             raise
         assert isinstance(found, Found)

@@ -117,7 +117,7 @@ class Files:
                     wanted = min(stop, part * size + size) - max(start, part * size)
                     due = None if len(window) < urgent else len(window) * pace
                     source = self._recent.get((name, info.version, part)) if ranged else None
-                    fetch = source or (guessed.pop(part, None) if guessed else None)
+                    fetch = source or self._claim(guessed or {}, part, info)
                     window.append(
                         _Part(part, wanted, fetch or self._ask(name, info, part, wanted, due))
                     )
@@ -143,6 +143,16 @@ class Files:
                 if isinstance(coming, Fetch):
                     fetcher.end(coming)
 
+    def _claim(
+        self, guessed: MutableMapping[int, Fetch], part: int, info: FileInfo
+    ) -> Fetch | None:
+        """No reader waits for a guess that may bring another version, or never be answered."""
+        fetch = guessed.pop(part, None)
+        if fetch and fetch.ahead and fetch.version.hex() != info.version:
+            self._fetcher.end(fetch)
+            return None
+        return fetch
+
     def _ask(self, name: str, info: FileInfo, part: int, wanted: int, due: float | None) -> Fetch:
         if due is None:
             wanted, self._reread = min(wanted + self._reread, MAX_WANTED), 0
@@ -158,12 +168,12 @@ class Files:
             return source
         if source.ahead:
             with contextlib.suppress(XorcastError):
-                await source.task
+                await self._fetcher.wait_for(source)
             if not (source.found and _is_of(source.found, info)):  # it was asked for long ago
                 self._fetcher.end(source)
                 source = self._ask(name, info, part, wanted, None)
                 window[0] = _Part(part, wanted, source)
-        found = await source.task
+        found = await self._fetcher.wait_for(source)
         if not _is_of(found, info):
             raise ChangedError(f"{name!r} has changed")
         window.popleft()

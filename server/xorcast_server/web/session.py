@@ -46,7 +46,7 @@ class Session:
         self._driver = driver
         self._origin = driver.origin
         # Requests wait for the disk in order. Feedback must not wait behind them.
-        self._requests: asyncio.Queue[tuple[_InOrder, float]] = asyncio.Queue(4 * MAX_REQUESTS)
+        self._requests: asyncio.Queue[tuple[_InOrder, float]] = asyncio.Queue(2 * MAX_REQUESTS)
         self._answers = Answers(driver, peer)
 
     @classmethod

@@ -326,6 +326,7 @@ async def test_a_reader_that_stalls_too_long_is_dropped(cluster, site, monkeypat
 
 async def test_a_full_gateway_refuses_or_drops_its_most_stalled_reader(cluster, start, monkeypatch):
     monkeypatch.setattr(readers, "MAX_RESPONSES", 2)
+    monkeypatch.setattr(readers, "SPARE_RESPONSES", 0)
     monkeypatch.setattr(readers, "CROWDED_STALL_TIME", 60)
     monkeypatch.setattr(readers, "WAITING_TIME", 0.1)
     site, data, small = await start(), cluster.write("a", LONG), cluster.write("b")

@@ -9,14 +9,17 @@ from itertools import count
 from xorcast.chunks import Chunk, Source, Want, count_chunks
 from xorcast.limits import MAX_AHEAD, MAX_REQUESTS
 from xorcast_client.guesses.span import Span
+from xorcast_client.link.places import shared_places
 from xorcast_client.reading.ahead import BUFFER_SIZE
-from xorcast_client.reading.files import READ_AHEAD
+from xorcast_client.reading.files import READ_AHEAD, SHARED_READ_AHEAD
 from xorcast_client.reading.trails import MAX_GUESSES, Trails
 from xorcast_lab.model.timed.log import Log
 from xorcast_lab.model.timed.streams import Guesser, Streams
 from xorcast_server.core.origin import Origin
 
 _RECENT_SIZE = 8 << 20
+_RESPONSES = 128  # that a gateway has open
+_SHARED = shared_places(MAX_REQUESTS)
 _FEW_GUESSES = 3  # keep the score of a source that is off, in a tenth of the time
 
 
@@ -62,7 +65,10 @@ class Gateway:
         self._seat, self._origin, self._library = seat, origin, library
         self._requests = count(1)
         self._depth = max(2, READ_AHEAD // library.chunk_size)
-        self._waiting: deque[_Response] = deque()  # could ask for more, if the client might
+        self._room = min(_SHARED, SHARED_READ_AHEAD // library.chunk_size)  # for read-ahead
+        self._line: deque[_Response] = deque()  # not yet open
+        self._responses = 0  # that are
+        self._waiting: OrderedDict[_Response, None] = OrderedDict()  # could read further ahead
         self._recent: OrderedDict[tuple[int, int], None] = OrderedDict()
         self._guesser, self._trails = Guesser(library.streams, seat), Trails()
         self._guessed: dict[tuple[int, int], Fetch] = {}  # by file and part
@@ -87,7 +93,11 @@ class Gateway:
                 self._origin.hurried(self._seat, fetch.request, now)
         if have:
             response.parts = (part for part in parts if part not in have)
-        self._waiting.append(response)
+        if response.open:
+            self._responses += 1
+            self._waiting[response] = None
+        else:
+            self._line.append(response)
         self._read(now)
         guesses = self._guesser.asked(span, now, self._guesses)
         self._trails.asked(span, guesses, now)
@@ -102,8 +112,11 @@ class Gateway:
                 continue
             if response := fetch.response:
                 response.open -= 1
-                if response.open == self._depth - 1:
-                    self._waiting.append(response)
+                if not (response.open or self._ask_next(response, now)):
+                    self._responses -= 1
+                    self._waiting.pop(response, None)
+                elif response.open < self._depth:
+                    self._waiting[response] = None
             else:
                 self._standing -= 1
         self._read(now)
@@ -133,7 +146,7 @@ class Gateway:
                     self._withdraw(fetch)
                     fetch = None
                 if not fetch and may_fetch:
-                    if self._standing < MAX_AHEAD and len(self.open) < MAX_REQUESTS:
+                    if self._standing < MAX_AHEAD and len(self.open) < _SHARED:
                         fetch = self._start(file, part, None, now, max(due, now + 0.001), chance)
                         self._standing += 1
                     else:
@@ -146,14 +159,21 @@ class Gateway:
         return bool(expected and expected[0].fetch)
 
     def _read(self, now: float) -> None:
-        """Responses take turns for the places that are free."""
-        while self._waiting and len(self.open) < MAX_REQUESTS:
-            response = self._waiting.popleft()
-            if response.open < self._depth and (part := next(response.parts, None)) is not None:
-                self._start(response.file, part, response, now)
-                response.open += 1
-                if response.open < self._depth:
-                    self._waiting.append(response)
+        """Each open response has a request open, and they take turns for the read-ahead."""
+        while self._line and self._responses < _RESPONSES:
+            if self._ask_next(response := self._line.popleft(), now):
+                self._responses += 1
+                self._waiting[response] = None
+        while self._waiting and len(self.open) - self._standing < self._room:
+            response, _ = self._waiting.popitem(last=False)
+            if response.open < self._depth and self._ask_next(response, now):
+                self._waiting[response] = None
+
+    def _ask_next(self, response: _Response, now: float) -> bool:
+        if (part := next(response.parts, None)) is not None:
+            self._start(response.file, part, response, now)
+            response.open += 1
+        return part is not None
 
     def _reread(self, file: int, parts: range) -> set[int]:
         """The chunks of a range that are still at hand from earlier ones."""
