@@ -96,7 +96,7 @@ class Replies:
                 self._files.read(name, info, start, None if everything else stop, guessed)
             )
             if stop - start == info.size and is_manifest(name):
-                body = self._shown(name, info.version, response, body)
+                body = self._shown(name, info.version, found.headers, response, body)
         async with contextlib.aclosing(body):
             async for piece in body:
                 yield response, piece
@@ -121,13 +121,13 @@ class Replies:
             return
         body = _measured(relay, response.content_length)
         if relay.status == 200 and is_manifest(name) and not targets.has_credentials(sent):
-            body = self._shown(name, "", response, body)
+            body = self._shown(name, "", relay.headers, response, body)
         async with contextlib.aclosing(body):
             async for piece in body:
                 yield response, piece
 
     async def _shown(
-        self, name: str, version: str, response: web.StreamResponse, body: _Body
+        self, name: str, version: str, given: Headers, response: web.StreamResponse, body: _Body
     ) -> _Body:
         """The look-ahead sees a manifest before the reader has it all, and asks for a segment."""
         manifest, size = bytearray(), 0
@@ -142,7 +142,7 @@ class Replies:
                 else:
                     yield piece
         if 0 < size <= MAX_MANIFEST_SIZE:
-            await self._ahead.learn(name, version, bytes(manifest))
+            await self._ahead.learn(name, version, bytes(manifest), given)
         yield last
 
     async def _index(self, asked: _Asked) -> Reply:

@@ -1,14 +1,15 @@
 """Reads a DASH manifest (ISO/IEC 23009-1): its periods, and which track carries on which."""
 
 from collections.abc import Iterator
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
+from math import inf
 from typing import NamedTuple
 
 from xorcast_client.guesses.elements import Element, parse_xml
-from xorcast_client.guesses.manifest import Budget, Manifest, Track, UnusableError
+from xorcast_client.guesses.manifest import Budget, Live, Manifest, Track, UnusableError
 from xorcast_client.guesses.representation import Period, TrackMaker
 from xorcast_client.guesses.timeline import integer
-from xorcast_client.guesses.uris import resolve
+from xorcast_client.guesses.uris import folder_of, resolve
 
 MAX_TRACKS = 1024  # representations, over all periods
 MAX_PERIODS = 1024
@@ -28,7 +29,7 @@ def parse_dash(name: str, body: bytes) -> Manifest:
     if mpd is None:
         raise UnusableError("no MPD")
     budget = Budget()
-    base = _base(name[: name.rfind("/") + 1], mpd)  # the folder: no segment is the MPD itself
+    base = _base(folder_of(name), mpd)  # no segment is the MPD itself
     tracks: list[Track] = []
     sequels: dict[Track, Track] = {}
     earlier: list[_Rendition] = []
@@ -41,7 +42,10 @@ def parse_dash(name: str, body: bytes) -> Manifest:
                 raise UnusableError("too many representations")
         sequels |= {old.track: new for old in earlier if (new := _sequel(old, renditions))}
         earlier = renditions
-    live = mpd.attributes.get("type") == "dynamic"
+    live = None
+    if mpd.attributes.get("type", "").strip() == "dynamic":
+        began = _moment(mpd, "availabilityStartTime")
+        live = Live(folder_of(name), inf if began is None else began, _moment(mpd, "publishTime"))
     return Manifest("dash", tracks, sequels, live=live, memory=budget.spent)
 
 
@@ -51,13 +55,14 @@ def _periods(mpd: Element) -> Iterator[tuple[Element, Period]]:
         raise UnusableError("too many periods")
     starts = [_seconds(element, "start") for element in elements]
     ends = [*starts[1:], _seconds(mpd, "mediaPresentationDuration")]
-    time = 0.0
+    time = delay = 0.0
     for element, start, end in zip(elements, starts, ends, strict=False):
-        time = time if start is None else start
+        time, delay = (time, delay) if start is None else (start, 0.0)
         duration = _seconds(element, "duration")
         if duration is None and end is not None:
             duration = max(end - time, 0.0)
-        yield element, Period(time, duration)
+        yield element, Period(time, duration, delay)
+        delay = inf if duration is None else delay
         time += duration or 0.0
 
 
@@ -106,6 +111,15 @@ def _base(base: str | None, element: Element) -> str | None:
         return base
     names = (resolve(base, alternative.text) for alternative in alternatives)
     return next((name for name in names if name is not None), None)
+
+
+def _moment(element: Element, attribute: str) -> float | None:
+    """Seconds since 1970. A time without a zone is in UTC."""
+    try:
+        moment = datetime.fromisoformat(element.attributes.get(attribute, "").strip())
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def _seconds(element: Element, attribute: str) -> float | None:

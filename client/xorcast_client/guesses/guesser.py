@@ -1,14 +1,20 @@
-"""Guesses what a reader asks for next: from its hints, else a manifest, else numbered names."""
+"""Guesses what a reader asks for next: from its hints, else a manifest, else numbered names.
+
+Nothing is guessed that a live manifest has yet to make available: it may be half written, or a
+cache upstream may learn that it is missing. A `now` is in seconds on any steady clock.
+"""
 
 import codecs
+import sys
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 from xorcast.text import marked_encoding
 from xorcast.wire.http import path_of
 from xorcast_client.guesses.hints import MAX_HINTS
-from xorcast_client.guesses.manifest import Manifest
+from xorcast_client.guesses.manifest import Manifest, shape_of
 from xorcast_client.guesses.numbered import NumberedNames
 from xorcast_client.guesses.span import STEP_SECONDS, Guess, Guesses, Span, is_probe
 
@@ -43,55 +49,84 @@ def parse_manifest(name: str, body: bytes) -> Manifest | None:
         return None
 
 
+@dataclass
+class _Known:
+    manifest: Manifest
+    version: str
+    skew: float  # the server's clock is at least so far ahead of `now`
+
+
 class Guesser:
     """For one thread. Call observe() for each request, and then guess() as often as needed."""
 
     def __init__(self) -> None:
-        self._manifests: OrderedDict[str, Manifest] = OrderedDict()  # least recently used first
+        self._manifests: OrderedDict[str, _Known] = OrderedDict()  # least recently used first
         self._memory = 0
         self._numbered = NumberedNames()
 
-    def learn(self, name: str, manifest: Manifest | None) -> None:
-        """Replaces what that name said before. None only forgets it."""
+    def __contains__(self, name: str) -> bool:
+        return name in self._manifests
+
+    def learn(
+        self, name: str, manifest: Manifest | None, version: str = "", skew: float = 0.0
+    ) -> None:
+        """Replaces what that name said before. With None, it says nothing."""
         if old := self._manifests.pop(name, None):
-            self._memory -= old.memory
-        if manifest is None:
-            return
-        self._manifests[name] = manifest
+            self._memory -= old.manifest.memory
+        manifest = manifest or Manifest("", [], {}, live=None, memory=sys.getsizeof(name))
+        self._manifests[name] = _Known(manifest, version, skew)
         self._memory += manifest.memory
         while self._memory > MAX_MEMORY or len(self._manifests) > MAX_MANIFESTS:
-            self._memory -= self._manifests.popitem(last=False)[1].memory
+            self._memory -= self._manifests.popitem(last=False)[1].manifest.memory
+
+    def confirm(self, name: str, version: str, skew: float) -> bool:
+        """A manifest has passed again. Returns whether that version is known."""
+        if not (known := self._manifests.get(name)) or known.version != version:
+            return False
+        known.skew = max(known.skew, skew)
+        self._manifests.move_to_end(name)
+        return True
+
+    def is_premature(self, span: Span, now: float) -> bool:
+        """Whether it looks like a live stream's segment, and no manifest has made it available."""
+        shape, known = shape_of(span.name), self._manifests.values()
+        return any(one.manifest.may_add(shape) for one in known) and not any(
+            one.manifest.offers(span, now + one.skew) for one in known
+        )
 
     def observe(self, span: Span) -> None:
         if is_probe(span):
             return
         if not is_manifest(span.name):  # numbered playlists are renditions, not a sequence
             self._numbered.observe(span)
-        if known := next(self._knowing(span), None):
+        if known := next(self._knowing(span, 0.0), None):
             self._manifests.move_to_end(known[0])
 
-    def guess(self, span: Span, limit: int, hints: Sequence[Span] = ()) -> Guesses:
+    def guess(
+        self, span: Span, limit: int, hints: Sequence[Span] = (), now: float = 0.0
+    ) -> Guesses:
         """At most `limit` spans, soonest first. They need not exist. Changes nothing."""
         limit = max(min(limit, MAX_GUESSES), 0)
-        hinted = [hint for hint in dict.fromkeys(hints[:MAX_HINTS]) if hint != span][:limit]
+        hinted = [hint for hint in dict.fromkeys(hints[:MAX_HINTS]) if hint != span]
+        hinted = [hint for hint in hinted if not self.is_premature(hint, now)][:limit]
         known = False
-        for name, following in self._knowing(span):
+        for name, following in self._knowing(span, now):
             known = True
             guesses = _first(following, span, limit + 1)
             if guesses and _agree(hinted, guesses):
-                return _guesses(self._manifests[name].source, guesses[:limit])
+                return _guesses(self._manifests[name].manifest.source, guesses[:limit])
         if hinted:
             return _guesses("hint", [Guess(h, i * STEP_SECONDS) for i, h in enumerate(hinted, 1)])
         # Where a manifest ends, the next number is no file, or not yet one.
-        if known or is_probe(span):
+        if known or is_probe(span) or self.is_premature(span, now):
             return _guesses("", [])
         return _guesses("numbers", _first(self._numbered.following(span), span, limit))
 
-    def _knowing(self, span: Span) -> Iterator[tuple[str, Iterator[Guess]]]:
+    def _knowing(self, span: Span, now: float) -> Iterator[tuple[str, Iterator[Guess]]]:
         if is_probe(span):
             return
-        for name, manifest in reversed(self._manifests.items()):
-            if (following := manifest.following(span)) is not None:
+        for name, known in reversed(self._manifests.items()):
+            if (following := known.manifest.following(span, now + known.skew)) is not None:
                 yield name, following
 
 

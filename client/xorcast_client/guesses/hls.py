@@ -9,12 +9,13 @@ from xorcast_client.guesses.manifest import (
     SEGMENT_MEMORY,
     TRACK_MEMORY,
     Budget,
+    Live,
     Manifest,
     Segment,
     UnusableError,
 )
 from xorcast_client.guesses.span import STEP_SECONDS, Span
-from xorcast_client.guesses.uris import MAX_URI_LENGTH, resolve_file
+from xorcast_client.guesses.uris import MAX_URI_LENGTH, folder_of, resolve_file
 
 MAX_LINES = 200_000
 MAX_SEGMENT_SECONDS = 86_400  # a longer duration counts as unknown
@@ -42,7 +43,9 @@ def parse_hls(name: str, body: bytes) -> Manifest:
     budget.spend(TRACK_MEMORY)
     init, segments = _segments(name, playlist["segments"], budget)
     tracks = [ListedTrack(segments, init)] if segments else []
-    live = not playlist["is_endlist"] and playlist["playlist_type"] != "vod"
+    ended = playlist["is_endlist"] or playlist["playlist_type"] == "vod"
+    master = b"#EXT-X-STREAM-INF" in body
+    live = None if ended or master else Live(folder_of(name))
     return Manifest("hls", tracks, {}, live=live, memory=budget.spent)
 
 

@@ -1,11 +1,12 @@
 """A track in one file, whose segments only the file's own index knows: a DASH SegmentBase.
 
 We do not read the index. The next ranges start where the last one stopped, and are taken to be as
-large. They may pass the end of the file.
+large. They may pass the end of the file, so in a live presentation they are never ready.
 """
 
 import itertools
 from collections.abc import Iterator, Sequence
+from math import inf
 
 from xorcast_client.guesses.manifest import Place, Segment, Track
 from xorcast_client.guesses.span import STEP_SECONDS, Span
@@ -21,7 +22,7 @@ class IndexedTrack(Track):
     def __init__(
         self, name: str, headers: Sequence[Span], bandwidth: int, init: Segment | None
     ) -> None:
-        self.prefix = name
+        self.prefix, self.samples = name, [name]
         self.init = init
         self._headers = headers
         self._bandwidth = bandwidth
@@ -47,4 +48,4 @@ class IndexedTrack(Track):
             stop = start + size if end is None else min(start + size, end)
             if stop <= start:
                 return
-            yield Segment(Span(span.name, start, stop), step * seconds)
+            yield Segment(Span(span.name, start, stop), step * seconds, inf)

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from xorcast_client.guesses.manifest import Place, Segment, Track, common_prefix
 from xorcast_client.guesses.span import Span
 
+_SAMPLES = 16
+
 
 class ListedTrack(Track):
     def __init__(self, segments: Sequence[Segment], init: Segment | None) -> None:
@@ -20,6 +22,7 @@ class ListedTrack(Track):
                 seen.add(span)
                 self._places.setdefault(span.name, []).append(index)
         self.prefix = common_prefix(self._places)
+        self.samples = [segment.span.name for segment in segments[-_SAMPLES:]]
 
     def find(self, span: Span) -> Place | None:
         places = self._places.get(span.name)
@@ -34,7 +37,8 @@ class ListedTrack(Track):
         stop = self._segments[last].span.stop
         if stop is not None and stop <= span.start:
             return None
-        return Place(self._segments[places[first]].time, self._from(last + 1))
+        time, ready = self._segments[places[first]].time, self._segments[last].ready
+        return Place(time, self._from(last + 1), ready)
 
     def segments(self) -> Iterator[Segment]:
         return self._from(0)

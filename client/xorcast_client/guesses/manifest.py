@@ -1,15 +1,21 @@
 """What is kept of a manifest, whatever its format: tracks, each a sequence of segments."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import takewhile
+from math import inf
 from typing import NamedTuple
 
+from xorcast.wire.http import path_of
 from xorcast_client.guesses.span import Guess, Span
 
 MAX_MANIFEST_MEMORY = 32 << 20  # bytes that one parsed manifest may take, as estimated below
 # Upper estimates in bytes, without the names. A track's also stands for the time to search it.
 SEGMENT_MEMORY = 512
 TRACK_MEMORY = 16384
+
+_NUMBER = re.compile("[0-9]+")
 
 
 class UnusableError(ValueError):
@@ -31,17 +37,28 @@ class Budget:
 class Segment(NamedTuple):
     span: Span
     time: float  # seconds from the start of the presentation
+    ready: float = -inf  # the same, until it is complete if it is made live
 
 
 class Place(NamedTuple):
     time: float  # of what was asked for
     following: Iterator[Segment]
+    ready: float = -inf
+
+
+class Live(NamedTuple):
+    """Of a presentation that is still being made. Times are the server's, in seconds since 1970."""
+
+    folder: str  # of its manifest
+    began: float | None = None  # None if what is listed is there; inf if it fails to say
+    published: float | None = None
 
 
 class Track(ABC):
     """A media playlist, or a representation in one period. It never changes once built."""
 
     prefix: str  # all of its segments' names start with this
+    samples: Sequence[str]  # some of those names, which later ones will be like
     init: Segment | None = None
     has_end = True  # whether its last segment is known, so that a sequel may follow
 
@@ -55,7 +72,10 @@ class Track(ABC):
 
 
 class Manifest:
-    """`sequels` says which track of the next period carries a track on."""
+    """`sequels` says which track of the next period carries a track on.
+
+    A `clock` is the server's time, in seconds since 1970.
+    """
 
     def __init__(
         self,
@@ -63,33 +83,51 @@ class Manifest:
         tracks: Sequence[Track],
         sequels: Mapping[Track, Track],
         *,
-        live: bool,
+        live: Live | None,
         memory: int,
     ) -> None:
         self.source = source
         self.memory = memory
         self._tracks = tracks
         self._sequels = sequels
-        self._live = live
+        self.live = live
+        self._shapes = {shape_of(name) for track in tracks if live for name in track.samples}
         inits = [track.init.span.name for track in tracks if track.init]
         self._prefix = common_prefix([track.prefix for track in tracks] + inits)
 
-    def following(self, span: Span) -> Iterator[Guess] | None:
+    def following(self, span: Span, clock: float) -> Iterator[Guess] | None:
         """None if the span is unknown here, which is not the same as having nothing after it."""
+        found = self._find(span)
+        return found and self._from(*found, self._edge(clock))
+
+    def offers(self, span: Span, clock: float) -> bool:
+        found = self._find(span)
+        return found is not None and found[1].ready <= self._edge(clock)
+
+    def may_add(self, shape: str) -> bool:
+        """Whether a segment that is yet to be made could have a name of that shape."""
+        if self.live and not self._shapes:
+            return shape.startswith(shape_of(self.live.folder))
+        return shape in self._shapes
+
+    def _edge(self, clock: float) -> float:
+        return inf if not self.live or self.live.began is None else clock - self.live.began
+
+    def _find(self, span: Span) -> tuple[Track, Place] | None:
         if not span.name.startswith(self._prefix):
             return None
         for track in self._tracks:
             if track.init and _is_init(span, track.init.span):
                 # Where a player joins a live stream is up to the player.
-                start = Place(track.init.time, track.segments())
-                return iter(()) if self._live else self._from(track, start)
+                rest = iter(()) if self.live else track.segments()
+                return track, Place(track.init.time, rest, track.init.ready)
             if span.name.startswith(track.prefix) and (place := track.find(span)):
-                return self._from(track, place)
+                return track, place
         return None
 
-    def _from(self, track: Track, place: Place) -> Iterator[Guess]:
-        seconds = 0.0
-        for segment in self._across_periods(track, place.following):
+    def _from(self, track: Track, place: Place, edge: float) -> Iterator[Guess]:
+        seconds, segments = 0.0, self._across_periods(track, place.following)
+        for segment in takewhile(lambda one: one.ready <= edge, segments):
             seconds = max(seconds, segment.time - place.time)  # periods may overlap
             yield Guess(segment.span, seconds)
 
@@ -100,6 +138,11 @@ class Manifest:
                 yield sequel.init
             yield from sequel.segments()
             track = sequel
+
+
+def shape_of(name: str) -> str:
+    """What the names of one sequence have in common."""
+    return _NUMBER.sub("0", path_of(name))
 
 
 def common_prefix(names: Collection[str]) -> str:

@@ -2,7 +2,7 @@
 
 import sys
 from collections import ChainMap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import count
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ _KINDS = ("SegmentTemplate", "SegmentList", "SegmentBase")
 class Period(NamedTuple):
     start: float  # seconds
     duration: float | None
+    delay: float  # inf if its start is only our estimate, and otherwise 0
 
 
 class _Addressing:
@@ -68,21 +69,22 @@ class TrackMaker:
             header = self._span(base, found[0], "sourceURL", "range")
         else:
             header = None
-        init = Segment(header, self._period.start) if header else None
+        start, _, delay = self._period
+        init = Segment(header, start, start + delay) if header else None
         if addressing.kind == "SegmentBase":
             return _indexed(base, addressing, integer(own.get("bandwidth"), 0), init)
 
         offset = addressing.integer("presentationTimeOffset", 0)
-        scale = Scale(self._period.start, offset, addressing.integer("timescale", 1) or 1)
+        scale = Scale(start, offset, addressing.integer("timescale", 1) or 1, delay)
         timeline = self._timeline(addressing, scale)
         if addressing.kind == "SegmentList":
-            times: Iterator[float] = count(scale.period_start, STEP_SECONDS)
+            times = ((time, start + delay) for time in count(start, STEP_SECONDS))
             if timeline:
-                times = (scale.seconds(mark.time) for mark in timeline.marks())
+                times = ((scale.seconds(mark.time), scale.ready(mark)) for mark in timeline.marks())
             spans = (
                 self._span(base, u, "media", "mediaRange") for u in addressing.all("SegmentURL")
             )
-            segments = [Segment(s, time) for s, time in zip(spans, times, strict=False) if s]
+            segments = [Segment(s, *t) for s, t in zip(spans, times, strict=False) if s]
             return ListedTrack(segments, init) if segments else None
         pattern = self._fill(base, addressing.attributes.get("media", ""), own)
         if not pattern or not has_counter(pattern) or not timeline:

@@ -24,9 +24,13 @@ class Scale(NamedTuple):
     period_start: float
     offset: int
     timescale: int
+    delay: float = 0.0  # inf in a period that has no time yet
 
     def seconds(self, ticks: int) -> float:
         return self.period_start + (ticks - self.offset) / self.timescale
+
+    def ready(self, mark: Mark) -> float:
+        return self.seconds(mark.end) + self.delay
 
 
 def fill(base: str | None, template: str, representation: Mapping[str, str]) -> str | None:
@@ -67,6 +71,7 @@ class TemplatedTrack(Track):
         self._timeline = timeline
         self._scale = scale
         self._last = last
+        self.samples = [self._name(Mark(0, 0, 0))]
 
     def find(self, span: Span) -> Place | None:
         kind, width, text = self._counters[0]
@@ -80,7 +85,8 @@ class TemplatedTrack(Track):
         for length in range(len(match[0]), max(shortest, 1) - 1, -1):
             mark = at(int(match[0][:length]))
             if mark and mark.number <= self._last and self._name(mark) == span.name:
-                return Place(self._scale.seconds(mark.time), self._from(mark.number + 1))
+                rest = self._from(mark.number + 1)
+                return Place(self._scale.seconds(mark.time), rest, self._scale.ready(mark))
         return None
 
     def segments(self) -> Iterator[Segment]:
@@ -90,7 +96,8 @@ class TemplatedTrack(Track):
         for mark in self._timeline.marks(number):
             if mark.number > self._last:
                 return
-            yield Segment(Span(self._name(mark)), self._scale.seconds(mark.time))
+            span = Span(self._name(mark))
+            yield Segment(span, self._scale.seconds(mark.time), self._scale.ready(mark))
 
     def _name(self, mark: Mark) -> str:
         return self.prefix + "".join(

@@ -23,6 +23,7 @@ class Stretch(NamedTuple):
 class Mark(NamedTuple):
     number: int
     time: int
+    end: int
 
 
 class Timeline:
@@ -97,4 +98,5 @@ def _length(time: int, duration: int, end: int | None) -> int:
 def _mark(stretch: Stretch, step: int) -> Mark | None:
     if step >= stretch.length:
         return None
-    return Mark(stretch.number + step, stretch.time + step * stretch.duration)
+    time = stretch.time + step * stretch.duration
+    return Mark(stretch.number + step, time, time + stretch.duration)

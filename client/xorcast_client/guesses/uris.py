@@ -52,6 +52,11 @@ def resolve(base: str | None, uri: str) -> str | None:
     return name
 
 
+def folder_of(name: str) -> str:
+    path = path_of(name) if is_target(name) else name
+    return path[: path.rfind("/") + 1]
+
+
 def resolve_file(base: str | None, uri: str) -> str | None:
     name = resolve(base, uri)
     return name if name and not name.endswith("/") else None

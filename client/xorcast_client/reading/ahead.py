@@ -1,14 +1,17 @@
 """Keeps requests standing for what readers will probably ask next, and holds what arrives."""
 
 import asyncio
+from collections import deque
 from collections.abc import Iterator, Sequence
 
 from xorcast.chunks import count_chunks
+from xorcast.wire.http import Headers
 from xorcast.wire.messages import Found, Get
-from xorcast_client.guesses.guesser import Guesser, parse_manifest
+from xorcast_client.guesses.guesser import Guesser
 from xorcast_client.guesses.span import Span
 from xorcast_client.reading.fetches import Fetch, Fetcher
-from xorcast_client.reading.trails import MAX_GUESSES, Trails
+from xorcast_client.reading.learning import Learner
+from xorcast_client.reading.trails import MAX_GUESSES, MAX_TRAILS, Trails
 from xorcast_io import runtime
 
 BUFFER_SIZE = 32 << 20  # bytes of guessed chunks, here or asked for; but at least one chunk
@@ -21,8 +24,9 @@ class LookAhead:
         self._guesser = Guesser()
         self._trails = Trails()
         self._fetches: dict[tuple[str, int], Fetch] = {}  # by name and part
-        self._versions: dict[str, str] = {}  # of the last manifests that were read
-        self._parsing = asyncio.Lock()
+        self._learner = Learner(self._guesser, self._learned)
+        # Requests, and when they came, that a manifest which is being parsed may explain.
+        self._unexplained: deque[tuple[Span, float]] = deque(maxlen=MAX_TRAILS)
         self._timer: asyncio.Handle | None = None
 
     def asked(self, span: Span, hints: Sequence[Span] = ()) -> dict[int, Fetch]:
@@ -48,23 +52,36 @@ class LookAhead:
         for part in sorted(claimed)[: max(1, (2 << 20) // size)]:
             self._fetcher.hurry(claimed[part])
         self._guesser.observe(span)
-        self._trails.asked(span, self._guesser.guess(span, MAX_GUESSES, hints), runtime.now())
+        self._follow(span, hints, runtime.now())
         self._soon()
         return claimed
 
-    async def learn(self, name: str, version: str, body: bytes) -> None:
-        """A manifest is passing through."""
-        if self._fetcher.looks_ahead and self._versions.get(name) != version:
-            async with self._parsing:
-                self._guesser.learn(name, await asyncio.to_thread(parse_manifest, name, body))
-            self._versions = {name: version}
-            for span in self._trails.spans:
-                self._trails.revise(span, self._guesser.guess(span, MAX_GUESSES))
-            self._soon()
+    async def learn(self, name: str, version: str, body: bytes, headers: Headers = ()) -> None:
+        """A manifest is passing through, with a server's headers. An empty version is unknown."""
+        if self._fetcher.looks_ahead:
+            await self._learner.learn(name, version, body, headers)
 
     def close(self) -> None:
+        self._learner.close()
         self._trails = Trails()
         self._reconcile()
+
+    def _follow(self, span: Span, hints: Sequence[Span], when: float) -> None:
+        guesses = self._guesser.guess(span, MAX_GUESSES, hints, when)
+        if guesses.source in ("", "numbers") and self._learner.expects_news:
+            self._unexplained.append((span, when))
+        else:
+            self._trails.asked(span, guesses, when)
+
+    def _learned(self) -> None:
+        guesser, now = self._guesser, runtime.now()
+        for span in self._trails.spans:
+            self._trails.revise(span, guesser.guess(span, MAX_GUESSES, now=now))
+        self._trails.strike(lambda span: guesser.is_premature(span, now))
+        for _ in range(len(self._unexplained)):
+            span, when = self._unexplained.popleft()
+            self._follow(span, (), when)
+        self._soon()
 
     def _soon(self, *_: object) -> None:
         if self._timer:

@@ -13,8 +13,9 @@ A move counts by the time that it took, in pieces of play. Rides come with time,
 fills a player's buffer is over before one comes, so it says little of what a ride would be worth.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import NamedTuple
 
 from xorcast_client.guesses.span import Guesses, Span
@@ -93,6 +94,13 @@ class Trails:
         for trail in self._trails:
             if trail.span == span and guesses.following:
                 trail.guesses = guesses
+
+    def strike(self, is_premature: Callable[[Span], bool]) -> None:
+        """Hints and numbers may have run past the edge of a stream that was not yet known."""
+        for trail in self._trails:
+            if trail.guesses.source in ("hint", "numbers"):
+                left = takewhile(lambda one: not is_premature(one.span), trail.guesses.following)
+                trail.guesses = trail.guesses._replace(following=list(left))
 
     def expected(self, now: float) -> list[Expected]:
         """The most deserving first."""

@@ -4,6 +4,8 @@ from xorcast_client.guesses.guesser import Guesser, parse_manifest
 from xorcast_client.guesses.span import Span
 
 ONE = '<Representation id="v" bandwidth="8000"/>'
+LIVE = 'type="dynamic" availabilityStartTime="2001-09-09T03:46:40+02:00"'
+BEGAN = 10**9
 
 
 def mpd(inside, attributes='mediaPresentationDuration="PT7S"'):
@@ -20,12 +22,12 @@ def timeline(entries, media="$Time$"):
     return f'<SegmentTemplate initialization="i" media="{media}">{inside}</SegmentTemplate>'
 
 
-def after(text, *span, limit=5):
+def after(text, *span, limit=5, clock=0):
     manifest = parse_manifest("t/m.mpd", text.encode())
     assert manifest
     guesser = Guesser()
     guesser.learn("t/m.mpd", manifest)
-    following = guesser.guess(Span(*span), limit).following
+    following = guesser.guess(Span(*span), limit, now=clock).following
     return [(s.name if s == Span(s.name) else tuple(s), seconds) for s, seconds in following]
 
 
@@ -56,9 +58,31 @@ def test_times_with_open_repeats_and_a_gap():
 
 @pytest.mark.parametrize("repeats", [-1, 10**18])
 def test_a_live_stream_with_huge_repeats(repeats):
-    text = mpd(period(timeline(f'<S d="2" r="{repeats}"/>', "$Number$_$Time$")), 'type="dynamic"')
-    assert after(text, "t/1000000001_2000000000", limit=1) == [("t/1000000002_2000000002", 2)]
-    assert after(text, "t/i") == []
+    text = mpd(period(timeline(f'<S d="2" r="{repeats}"/>', "$Number$_$Time$")), LIVE)
+    following = after(text, "t/1000000001_2000000000", clock=BEGAN + 2000000005)
+    assert following == [("t/1000000002_2000000002", 2)]
+    assert after(text, "t/i", clock=BEGAN + 100) == []
+
+
+@pytest.mark.parametrize(("seconds", "last"), [(-50, 1), (13.9, 1), (14, 2), (17.9, 3), (18, 4)])
+def test_a_live_segment_is_guessed_once_it_is_complete(seconds, last):
+    """By ISO/IEC 23009-1, number n is complete 10 + 2n seconds after the start."""
+    template = """<SegmentTemplate timescale="10" duration="20" presentationTimeOffset="70"
+        availabilityTimeOffset="1.9" media="$Number$"/>"""
+    text = mpd(period(template, 'start="PT10S"'), LIVE)
+    names = [name for name, _ in after(text, "t/1", clock=BEGAN + seconds)]
+    assert names == [f"t/{number}" for number in range(2, last + 1)]
+
+
+def test_a_live_manifest_gives_nothing_that_is_unlisted_or_has_no_time():
+    listed = period(timeline('<S d="2" r="1"/>'))
+    later = period('<SegmentTemplate duration="2" initialization="j" media="b$Number$"/>', "{}")
+    for start, rest in [("", []), ('start="PT101S"', []), ('start="PT99S"', [("t/j", 99)])]:
+        text = mpd(listed + later.format(start), LIVE)
+        assert after(text, "t/0", clock=BEGAN + 100) == [("t/2", 2), *rest]
+    assert after(mpd(listed, 'type="dynamic"'), "t/0", clock=BEGAN) == []
+    growing = mpd(period('<BaseURL>f</BaseURL><SegmentBase indexRange="0-99"/>'), LIVE)
+    assert after(growing, "t/f", 1000, 3000, clock=BEGAN + 100) == []
 
 
 def test_periods_carry_on_video_with_video():

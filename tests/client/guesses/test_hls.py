@@ -58,6 +58,30 @@ def test_byte_ranges():
     assert not guesser.guess(Span("t/f", 4000, 5000), 9).following
 
 
+@pytest.mark.parametrize(
+    ("text", "folder", "source"),
+    [
+        (playlist("s7.ts", "s8.ts"), "t", ""),
+        (playlist("s7.ts", "s8.ts"), "other", "numbers"),
+        (playlist("s7.ts", "s8.ts") + "#EXT-X-ENDLIST", "t", "numbers"),
+        (playlist("http://gateway/t/s8.ts"), "t", ""),
+        (playlist(), "t", ""),
+        ("#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nlow.m3u8", "t", "numbers"),
+    ],
+)
+def test_no_numbers_are_counted_past_a_live_edge(text, folder, source):
+    guesser = knowing(text)
+    for number in (9, 10):
+        guesser.observe(span := Span(f"{folder}/s{number}.ts"))
+    assert guesser.guess(span, 9).source == source
+
+
+def test_no_hint_is_followed_past_a_live_edge():
+    hints = [Span("t/s3.ts"), Span("t/s4.ts"), Span("t/poster")]
+    guesses = knowing(playlist("s1.ts", "s2.ts", "s3.ts")).guess(Span("t/s1.ts"), 9, hints)
+    assert [guess.span.name for guess in guesses.following] == ["t/s3.ts", "t/poster"]
+
+
 def test_a_live_list_slides_and_is_forgotten():
     guesser = knowing(playlist("1", "2").replace("\n", '\n#EXT-X-MAP:URI="i"\n', 1))
     guesser.observe(Span("t/1"))

@@ -1,0 +1,159 @@
+"""The look-ahead and its readers, in memory. The test stands in for the origin."""
+
+import asyncio
+import gc
+import threading
+
+import pytest
+
+from cluster import eventually
+from xorcast.chunks import digest_of
+from xorcast.wire.messages import Cancel, Found, Get, Reason, Refused
+from xorcast_client.assembly import Parts
+from xorcast_client.cache.store import Store
+from xorcast_client.guesses.span import Span
+from xorcast_client.link.connection import Connection
+from xorcast_client.link.contact import make_contact
+from xorcast_client.reading import learning, trails
+from xorcast_client.reading.files import FileInfo
+
+LIVE_MPD = """<MPD type="dynamic" availabilityStartTime="2001-01-01T00:00:00Z" {}><Period>
+  <AdaptationSet><SegmentTemplate media="s$Number$" duration="3600"/><Representation id="v"/>
+  </AdaptationSet></Period></MPD>"""
+
+
+def playlist(stem, count, end="#EXT-X-ENDLIST", seconds=10):
+    lines = "".join(f"#EXTINF:{seconds},\n{stem}{number}\n" for number in range(count))
+    return f"#EXTM3U\n{lines}{end}".encode()
+
+
+class Site:
+    def __init__(self):
+        self.open, self.parsed, self.go = {}, [], threading.Event()
+
+    def hear(self, message):
+        if isinstance(message, Get):
+            self.open[message.request] = message
+        elif isinstance(message, Cancel):
+            self.open.pop(message.request)
+
+    async def settle(self):
+        for _ in range(8):
+            await asyncio.sleep(0)
+
+    async def guesses(self, *names):
+        """What stands at the origin once a reader has asked for these."""
+        for name in names:
+            assert not self.parts.ahead.asked(Span(name))
+        await self.settle()
+        return [get.name for get in self.open.values()]
+
+    def number(self, name):
+        [number] = [number for number, get in self.open.items() if get.name == name]
+        return number
+
+    def answer(self, name, version, data, arrives=True):
+        found = Found(self.number(name), len(data), 0, version, digest_of(data), data * arrives)
+        self.parts.connection.requests.answer(found)
+        if arrives:
+            del self.open[found.request]
+
+    def refuse(self, name):
+        refused = Refused(self.open.pop(self.number(name)).request, Reason.NOT_FOUND, "not yet")
+        self.parts.connection.requests.answer(refused)
+
+
+@pytest.fixture
+async def site(monkeypatch, caplog):
+    site, parse = Site(), learning.parse_manifest
+
+    def watched(name, body):
+        site.parsed.append(name)
+        assert len(body) <= learning.SHORT or site.go.wait(30)
+        return parse(name, body)
+
+    monkeypatch.setattr(trails, "_GRACE", 60.0)
+    monkeypatch.setattr(learning, "parse_manifest", watched)
+    monkeypatch.setattr(Connection, "send", lambda _, message: site.hear(message))
+    site.parts = parts = Parts(make_contact("http://127.0.0.1:1"), Store(None), True)
+    parts.connection.protocol, parts.connection.chunk_size = 3, 1024
+    parts.connection.requests.ask_again(3)
+    site.learn = parts.ahead.learn
+    yield site
+    site.go.set()
+    await parts.close()
+    await site.settle()
+    gc.collect(1)
+    assert not site.open and not caplog.get_records("call") + caplog.records
+
+
+@pytest.mark.parametrize("version", ["1", ""])
+async def test_an_unchanged_manifest_is_parsed_once(site, version):
+    bodies = {f"{n}.m3u8": playlist(f"{n}-", 3) for n in range(20)} | {"broken.mpd": b"<"}
+    for _ in range(2):
+        for name, body in bodies.items():
+            await asyncio.gather(site.learn(name, version, body), site.learn(name, version, body))
+    assert site.parsed == list(bodies)
+    await site.learn("0.m3u8", version and "2", playlist("new", 2))
+    assert await site.guesses("new0") == ["new1"]
+
+
+async def test_nobody_waits_for_a_long_manifest_and_its_reader_is_followed_later(site):
+    for name in ("long.m3u8", "long.m3u8", "other.m3u8"):
+        await site.learn(name, "1", playlist(name[0], 3000))
+    await site.learn("short.m3u8", "1", playlist("s", 2))
+    assert await site.guesses("l2997", "l2998", "s0") == ["s1"]
+    site.go.set()
+    await eventually(lambda: "l2999" in [get.name for get in site.open.values()])
+    assert site.parsed.count("long.m3u8") == 1
+    assert "l3000" not in await site.guesses()
+
+
+@pytest.mark.parametrize(
+    ("attribute", "headers", "expected"),
+    [
+        ("", {"Date": "Mon, 01 Jan 2001 01:30:00 GMT"}, []),
+        ("", {"Date": "Mon, 01 Jan 2001 02:00:00 GMT"}, ["s2"]),
+        ("", {"Date": "Mon, 01 Jan 2001 01:30:00 GMT", "Age": "1800"}, ["s2"]),
+        ('publishTime="2001-01-01T01:30:00Z"', {}, []),
+        ('publishTime="2001-01-01T02:00:00Z"', {"Date": "soon"}, ["s2"]),
+        ("", {}, ["s2"]),
+    ],
+)
+async def test_the_live_edge_goes_by_the_servers_clock(site, attribute, headers, expected):
+    await site.learn("a.mpd", "", LIVE_MPD.format(attribute).encode(), tuple(headers.items()))
+    assert await site.guesses("s1") == expected
+
+
+async def test_numbers_are_withdrawn_when_a_playlist_shows_the_edge(site):
+    assert await site.guesses("s4", "s5") == ["s6", "s7"]
+    await site.learn("a.m3u8", "", playlist("s", 4, end=""))
+    assert await site.guesses() == await site.guesses("s6") == []
+
+
+async def test_an_unanswered_or_refused_guess_is_not_handed_to_its_reader(site):
+    await site.learn("a.m3u8", "1", playlist("s", 4))
+    assert await site.guesses("s0") == ["s1", "s2", "s3"]
+    site.refuse("s2")
+    site.refuse("s3")
+    assert await site.guesses("s1", "s2") == []
+
+
+@pytest.mark.parametrize("mishap", ["old", "old and on its way", "refused"])
+async def test_a_reader_asks_for_its_own_version_in_place_of_a_bad_guess(site, mishap):
+    await site.learn("a.m3u8", "1", playlist("s", 2))
+    await site.guesses("s0")
+    site.answer("s1", b"new" if mishap == "refused" else b"old", b"old", mishap == "old")
+    await site.settle()
+    guessed = site.parts.ahead.asked(Span("s1"))
+    assert list(guessed) == [0]
+    pieces = site.parts.files.read("s1", FileInfo(3, 0, b"new".hex()), guessed=guessed)
+    reading = asyncio.ensure_future(anext(pieces))
+    await site.settle()
+    if mishap == "refused":
+        site.refuse("s1")
+        await site.settle()
+    assert [(get.version, get.due) for get in site.open.values()] == [(b"new", 0)]
+    site.answer("s1", b"new", b"new")
+    assert (await reading)[1] == b"new"
+    await pieces.aclose()
