@@ -1,15 +1,17 @@
+import functools
+
 import pytest
 
-from promises.programs import RELEASE, Program, extract_release
+from promises.programs import Program, extract_release
 
 
 @pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    """The release's `xorcast`, on this interpreter. It starts an `origin` or a `gateway`."""
-    program = extract_release(tmp_path_factory.mktemp("release"))
-    return program or pytest.skip(f"needs git, and commit {RELEASE} in the history")
+def program(tmp_path_factory):
+    """From "today" or a release to its `xorcast`, which starts an `origin` or a `gateway`."""
 
+    @functools.cache
+    def of(age):
+        found = Program() if age == "today" else extract_release(age, tmp_path_factory.mktemp(age))
+        return found or pytest.skip(f"needs git, and commit {age} in the history")
 
-@pytest.fixture(scope="session")
-def today():
-    return Program()
+    return of

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import msgpack
 
-from promises.programs import RELEASED, write_files
+from promises.programs import FIRST, RELEASED, write_files
 from xorcast_client import FolderError, NotFoundError
 
-FILE = RELEASED / "protocol-1.msgpack"
+FILE = RELEASED / FIRST / "protocol-1.msgpack"
 HELLO, READY, GET, STAT, BROWSE = 1, 3, 4, 5, 6
 WELCOME, FOUND, REFUSED, PIECE, MODE = 32, 33, 34, 36, 37
 

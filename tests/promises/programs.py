@@ -1,6 +1,7 @@
-"""Today's xorcast and the release's, as real processes on loopback."""
+"""Today's xorcast and the releases', as real processes on loopback."""
 
 import contextlib
+import functools
 import http.client
 import io
 import json
@@ -14,13 +15,24 @@ from pathlib import Path
 
 from commands import XORCAST, until
 
-RELEASE = "6cac786"
-RELEASED = Path(__file__).parent / "released"  # what `record.py` saw the release do
+RELEASES = FIRST, SECOND = "6cac786", "9f26a30"
+RELEASED = Path(__file__).parent / "released"  # what `record.py` saw each release do
 _PACKAGES = ("common", "server", "client", "lab", "cli")
 
 
 def released(name):
-    return json.loads((RELEASED / f"{name}.json").read_text())
+    """All that any release was seen to offer."""
+    paths = [RELEASED / release / f"{name}.json" for release in RELEASES]
+    return functools.reduce(joined, (json.loads(p.read_text()) for p in paths if p.exists()))
+
+
+def joined(earlier, later):
+    """Of two plain values the later counts, since its release was tested against the earlier."""
+    if isinstance(earlier, dict) and isinstance(later, dict):
+        return earlier | {key: joined(earlier.get(key), value) for key, value in later.items()}
+    if isinstance(earlier, list) and all(isinstance(case, dict) for case in earlier + later):
+        return earlier + [case for case in later if case not in earlier]
+    return earlier if later is None else later
 
 
 def write_files(folder, sizes):
@@ -45,8 +57,8 @@ class Daemon:
             response = connection.getresponse()
             return response, response.read()
 
-    def get(self, name):
-        response, body = self.request("GET", f"/{name}")
+    def get(self, name, headers=None):
+        response, body = self.request("GET", f"/{name}", headers)
         assert response.status == 200, body
         return body
 
@@ -71,9 +83,9 @@ class Program:
         return self._daemon(state, "serve", library, "--state-dir", state, *flags)
 
     @contextlib.contextmanager
-    def gateway(self, origin_url, cache):
+    def gateway(self, origin_url, cache, *flags):
         """Yields once the origin has told it its transport."""
-        with self._daemon(cache, "client", origin_url, "--cache-dir", cache) as daemon:
+        with self._daemon(cache, "client", origin_url, "--cache-dir", cache, *flags) as daemon:
             until(lambda: daemon.status()["transport"])
             yield daemon
 
@@ -97,9 +109,9 @@ class Program:
             process.wait()
 
 
-def extract_release(folder):
+def extract_release(release, folder):
     """The release's program, out of the history. None if git or the commit is absent."""
-    command = ["git", "-C", Path(__file__).parents[2], "archive", RELEASE, *_PACKAGES, "deploy"]
+    command = ["git", "-C", Path(__file__).parents[2], "archive", release, *_PACKAGES, "deploy"]
     try:
         archive = subprocess.run(command, capture_output=True, check=True).stdout
     except (OSError, subprocess.CalledProcessError):

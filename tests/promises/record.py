@@ -1,6 +1,6 @@
-"""Makes the files in `released/`, by running the release.
+"""Makes the files in `released/`, by running a release.
 
-    PYTHONPATH=tests python -m promises.record [PART ...]
+    PYTHONPATH=tests python -m promises.record RELEASE PART...
 
 It takes the release out of the history and starts again with that code in front of the installed
 one, so today's code has no say. The files are never edited, and never recorded to make a test pass.
@@ -43,6 +43,8 @@ _SAMPLES = {
     "RATE": ["100mbit"],
     "CHANCE": ["1%"],
     "YEARS": ["2012-2013"],
+    "URL": [_URL],
+    "ORIGIN": ["https://tv.example", "*"],
     "IP": ["127.0.0.1"],
 }
 
@@ -111,6 +113,10 @@ def demo(folder):
     return surface.keys_of(surface.printed("demo"))
 
 
+def viewers(folder):
+    return surface.keys_of(surface.printed("demo --viewers"))
+
+
 def benchmarks(folder):
     return {name: surface.keys_of(surface.printed(f"bench {name} --quick")) for name in BENCHMARKS}
 
@@ -156,28 +162,27 @@ async def converse(folder):
     conversation.FILE.write_bytes(msgpack.packb(events))
 
 
-PARTS = {
-    part.__name__: part
-    for part in (flags, reports, columns, surface.service, api, converse, demo, benchmarks)
-}
+_PARTS = flags, reports, columns, surface.service, surface.web, api, demo, viewers, benchmarks
+PARTS = {part.__name__: part for part in _PARTS}
 
 
-def record(name, folder):
+def record(release, name, folder):
     if name == "converse":
         asyncio.run(converse(folder))
     else:
         text = json.dumps(PARTS[name](folder), indent=1, ensure_ascii=False)
-        (RELEASED / f"{name}.json").write_text(text + "\n")
+        (RELEASED / release / f"{name}.json").write_text(text + "\n")
 
 
 def main(arguments):
     with tempfile.TemporaryDirectory() as folder:
         if arguments[:1] == ["--inside"]:
-            return record(arguments[1], Path(folder))
-        environment = extract_release(Path(folder)).environment
+            return record(*arguments[1:], Path(folder))
+        release, *names = arguments
+        environment = extract_release(release, Path(folder)).environment
         environment["PYTHONPATH"] += os.pathsep + str(Path(__file__).parents[1])
-        for name in arguments or PARTS:
-            command = [sys.executable, "-m", "promises.record", "--inside", name]
+        for name in names:
+            command = [sys.executable, "-m", "promises.record", "--inside", release, name]
             subprocess.run(command, env=environment, check=True)
     return None
 

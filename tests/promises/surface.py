@@ -1,12 +1,15 @@
-"""Looks at what xorcast offers. `record.py` runs this on the release, and the tests on today's."""
+"""Looks at what xorcast offers. `record.py` runs this on a release, and the tests on today's."""
 
 import argparse
 import contextlib
+import functools
 import importlib
 import inspect
 import io
 import json
 import os
+import threading
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from unittest import mock
 from urllib.parse import urljoin
 
@@ -117,13 +120,13 @@ def parse(arguments, variables=None):
     return parser, {key: value for key, value in values.items() if key != "execute"}
 
 
-def service(folder):
+def service(folder, url=None):
     """The JSON keys, metrics and routes of an origin and a gateway that have done some work."""
     program, library = Program(), folder / "library"
     write_files(library, {"a": 20_000, "folder/b": 20_000})
     flags = ["--share=1/2", "--clients=2", "--transport=ws"]
     with (
-        program.origin(library, folder / "state", *flags) as origin,
+        program.origin(url or library, folder / "state", *flags) as origin,
         program.gateway(origin.url, folder / "cache") as gateway,
     ):
         load = printed(f"load {origin.url} {library} --gateways {gateway.address} --requests 4")
@@ -144,6 +147,20 @@ def service(folder):
             "metrics": {"origin": _metrics(origin), "gateway": _metrics(gateway)},
             "routes": routes,
         }
+
+
+def web(folder):
+    """The same, in front of a web server. There a file's headers are the server's business."""
+    handler = functools.partial(SimpleHTTPRequestHandler, directory=folder / "library")
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.02]).start()
+        try:
+            found = service(folder, f"http://127.0.0.1:{server.server_port}/")
+        finally:
+            server.shutdown()
+    routes = found["routes"]["gateway"]
+    routes |= {line: {"status": routes[line]["status"]} for line in ["GET /", *_FILE_REQUESTS]}
+    return found
 
 
 def _routes(daemon, requests):

@@ -1,6 +1,6 @@
-"""The public imports are called as they were in the release, and docs/api.md lists them.
+"""The public imports are called as they were in the releases, and docs/api.md lists them.
 
-`record.py` read `released/api.json` off the release's own functions and classes.
+`record.py` read each `released/*/api.json` off that release's own functions and classes.
 """
 
 import inspect

@@ -75,7 +75,7 @@ def test_the_recording_has_a_miss_a_hit_an_eviction_and_a_coded_slot():
     assert any(drops for _, drops, _ in headers)
 
 
-async def test_todays_origin_answers_the_released_client_as_the_release_did(today, tmp_path):
+async def test_todays_origin_answers_the_released_client_as_the_release_did(program, tmp_path):
     conversation.write_library(library := tmp_path / "library")
     then, now = [Heard(), Heard()], [Heard(), Heard()]
 
@@ -92,7 +92,8 @@ async def test_todays_origin_answers_the_released_client_as_the_release_did(toda
                 data = data.replace(msgpack.packb(old[4]), msgpack.packb(new[4]))
         return data
 
-    with today.origin(library, tmp_path / "state", *conversation.FLAGS.split()) as origin:
+    flags = conversation.FLAGS.split()
+    with program("today").origin(library, tmp_path / "state", *flags) as origin:
         async with (
             aiohttp.ClientSession(origin.url) as http,
             http.ws_connect("/-/link") as first,

@@ -1,4 +1,4 @@
-"""The release's real processes beside today's."""
+"""The releases' real processes beside today's."""
 
 import asyncio
 import contextlib
@@ -7,7 +7,8 @@ import pytest
 
 from cluster import CHUNK, eventually
 from commands import until
-from promises.programs import write_files
+from promises.programs import FIRST, SECOND, write_files
+from promises.website import PAGES, SHARED, in_front, read_shared, website
 from untidy import Proxy, noise
 from xorcast.coding.slot import is_packed
 from xorcast.repair import keys
@@ -22,24 +23,30 @@ LIBRARY = SIZES | {"unread": 4_000_000}
 SMALL_CACHE = f"--cache-size={sum(LIBRARY.values()) // 3}"
 
 
+@pytest.fixture(params=[FIRST, pytest.param(SECOND, marks=pytest.mark.smoke)])
+def age(request):
+    return request.param
+
+
 def read(gateway, names):
     return {name: gateway.get(PATHS.get(name, name)) for name in names}
 
 
 @pytest.mark.parametrize(
-    ("age", "transport", "flags"),
+    ("old_origin", "transport", "flags"),
     [
-        ("today", "udp", []),
-        ("today", "udp", [SMALL_CACHE]),
-        ("today", "ws", [SMALL_CACHE, "--transport=ws"]),
-        ("release", "udp", [SMALL_CACHE]),
-        ("release", "ws", [SMALL_CACHE, "--transport=ws"]),
+        (False, "udp", []),
+        (False, "udp", [SMALL_CACHE]),
+        (False, "ws", [SMALL_CACHE, "--transport=ws"]),
+        (True, "udp", [SMALL_CACHE]),
+        (True, "ws", [SMALL_CACHE, "--transport=ws"]),
     ],
 )
-async def test_old_and_new_clients_share_an_origin(age, transport, flags, today, release, tmp_path):
+async def test_old_and_new_clients_share_an_origin(
+    old_origin, transport, flags, age, program, tmp_path
+):
     contents = write_files(library := tmp_path / "library", LIBRARY)
     wanted = {name: contents[name] for name in SIZES}
-    program = {"today": today, "release": release}[age]
 
     def transports():
         return [client["transport"] for client in origin.status()["clients"]]
@@ -48,8 +55,10 @@ async def test_old_and_new_clients_share_an_origin(age, transport, flags, today,
         return {name: await client.fetch(name) for name in names}
 
     with (
-        program.origin(library, tmp_path / "state", *flags) as origin,
-        release.gateway(origin.url, tmp_path / "cache") as old,
+        program(age if old_origin else "today").origin(
+            library, tmp_path / "state", *flags
+        ) as origin,
+        program(age).gateway(origin.url, tmp_path / "cache") as old,
     ):
         async with Client(origin.url) as first, Client(origin.url) as second:
             await eventually(lambda: transports() == [transport] * 3)
@@ -67,7 +76,7 @@ async def test_old_and_new_clients_share_an_origin(age, transport, flags, today,
         assert status["cache_bytes"] > 0
 
 
-async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, monkeypatch):
+async def test_an_old_client_stays_warm_among_packed_frames(cluster, age, program, monkeypatch):
     """Each seat keeps half, and has room for the shares of eight chunks."""
     slots, header_frame = [], frames.header_frame
 
@@ -90,7 +99,7 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, mo
     contents = {name: cluster.write(name, size) for name, size in sizes.items()}
     await cluster.start(cache_size=4 * CHUNK)
     with contextlib.ExitStack() as stack:
-        gateway = release.gateway(cluster.service.url, cluster.root / "old")
+        gateway = program(age).gateway(cluster.service.url, cluster.root / "old")
         old = await asyncio.to_thread(stack.enter_context, gateway)
         first, second = await cluster.join(), await cluster.join()
         await eventually(lambda: cluster.driver.fanout.listeners == 0b111)
@@ -114,7 +123,7 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, release, mo
 
 
 @pytest.mark.smoke
-async def test_an_old_client_gets_a_web_servers_shared_files_and_nothing_else(release, tmp_path):
+async def test_a_first_client_gets_a_web_servers_shared_files_and_nothing_else(program, tmp_path):
     async with (proxy := Proxy(tmp_path)).stack:
         await proxy.start()
         pages = {
@@ -124,7 +133,7 @@ async def test_an_old_client_gets_a_web_servers_shared_files_and_nothing_else(re
         }
         proxy.put("/own", headers={"Cache-Control": "private"})
         proxy.put("/moved", b"", {"Location": "tiny"}, 302)
-        gateway = release.gateway(proxy.cluster.service.url, tmp_path / "old")
+        gateway = program(FIRST).gateway(proxy.cluster.service.url, tmp_path / "old")
         old = await asyncio.to_thread(gateway.__enter__)
         proxy.stack.push_async_callback(asyncio.to_thread, gateway.__exit__, None, None, None)
         for name, page in pages.items():
@@ -136,7 +145,34 @@ async def test_an_old_client_gets_a_web_servers_shared_files_and_nothing_else(re
         assert (status["retries"], status["problem"], proxy.connections) == (0, None, 0)
 
 
-async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, monkeypatch):
+@pytest.mark.parametrize("transport", ["udp", pytest.param("ws", marks=pytest.mark.smoke)])
+@pytest.mark.parametrize(
+    "ages", [("today", SECOND), pytest.param((SECOND, "today"), marks=pytest.mark.smoke)], ids=str
+)
+def test_an_origin_and_a_gateway_of_two_ages_give_a_web_servers_responses(
+    ages, transport, program, tmp_path
+):
+    flag = f"--transport={transport}"
+    with website() as server, in_front(server, *map(program, ages), tmp_path, flag) as daemons:
+        origin, gateway = daemons
+        until(lambda: [c["transport"] for c in origin.status()["clients"]] == [transport])
+        for _ in ("cold", "warm"):
+            sent = server.sent
+            for name in ("ranged", "private"):
+                response, body = gateway.request("GET", f"/{name}", {"Range": "bytes=5990-6009"})
+                assert (response.status, body) == (206, PAGES[name].body[5990:6010])
+            assert read_shared(gateway) == SHARED
+            assert gateway.get("private") == PAGES["private"].body
+        assert server.sent - sent == 20 + len(PAGES["private"].body)
+        response, body = gateway.request("GET", "/missing")
+        assert (response.status, body) == (404, b"nothing here")
+        response, body = gateway.request("HEAD", "/ranged")
+        assert (response.status, response.headers["Content-Length"]) == (200, "6500")
+        status = gateway.status()
+        assert (status["retries"], status["problem"], origin.status()["fallbacks"]) == (0, None, 0)
+
+
+async def test_an_old_client_keeps_listening_under_a_new_key(cluster, age, program, monkeypatch):
     monkeypatch.setattr(keys, "MOST_DATAGRAMS", 300)
     monkeypatch.setattr(keys, "NOTICE", 0)
     data = cluster.write("file", 12 * CHUNK)
@@ -144,7 +180,7 @@ async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, m
     fanout = cluster.driver.fanout
     first_key = fanout._keys.current
     with contextlib.ExitStack() as stack:
-        gateway = release.gateway(cluster.service.url, cluster.root / "old")
+        gateway = program(age).gateway(cluster.service.url, cluster.root / "old")
         old = await asyncio.to_thread(stack.enter_context, gateway)
         await eventually(lambda: fanout.listeners)
         assert await asyncio.to_thread(old.get, "file") == data
@@ -159,10 +195,11 @@ async def test_an_old_client_keeps_listening_under_a_new_key(cluster, release, m
     [[SMALL_CACHE], pytest.param(["--share=1/2"], marks=pytest.mark.smoke)],
     ids=["default", "share"],
 )
-def test_what_the_release_stored_opens_warm(flags, today, release, tmp_path):
+def test_what_the_release_stored_opens_warm(flags, age, program, tmp_path):
     """The origin and one client are upgraded. The other client stays as it was."""
     contents = write_files(library := tmp_path / "library", LIBRARY)
     wanted = {name: contents[name] for name in ("a", "b")}
+    release, today = program(age), program("today")
     state, caches = tmp_path / "state", [tmp_path / "upgraded", tmp_path / "kept"]
 
     def reread(origin, gateways):

@@ -3,6 +3,7 @@
 A `state-` folder in `stored/` is what an origin and two clients left behind once they had fetched
 the files "0" to "2". From state 2 on, they did so under another layout than the first.
 A `spool-` folder holds one response, from a server at `URL` that is never asked again.
+A `web-` folder is what that release left in front of `website.py`: a state, a spool and a cache.
 Those folders never change; a new format gets a new one.
 """
 
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from promises import website
 from xorcast.wire.http import header
 from xorcast_client.cache import disk
 from xorcast_server.files.upstream import index
@@ -59,3 +61,18 @@ async def test_a_spool_gives_its_response_without_asking_the_server(sample, tmp_
         assert body == random.Random("spool").randbytes(2500)
         assert [header(found[0][0].headers, name) for name in ("etag", "vary")] == ['"1"', "Accept"]
         assert upstream.status()["requests"] == 0
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("web-*")))
+def test_an_upgrade_before_a_web_server_fetches_no_body_again(sample, program, tmp_path):
+    shutil.copytree(STORED / sample, tmp_path, dirs_exist_ok=True)
+    today = program("today")
+    with (
+        website.website(website.PORT) as server,
+        website.in_front(server, today, today, tmp_path) as (origin, gateway),
+    ):
+        size = sum(len(gateway.get(name)) for name in ("ranged", "no-length"))
+        totals = origin.status()["totals"]
+        assert (totals["payload"], totals["misses"], totals["catch_up"]) == (size // 2, 0, 0)
+        assert website.read_shared(gateway) == website.SHARED
+        assert server.sent == 0
