@@ -21,7 +21,7 @@ from xorcast_io.listen import Address
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 
-SLICE = 3 * CHUNK  # in place of the real one, so that small files have several
+SLICE = 3 * CHUNK
 
 
 def noise(size, seed=0):
@@ -49,7 +49,7 @@ class Page:
 
 class Request(NamedTuple):
     target: str
-    headers: dict
+    headers: dict  # by their names in lower case, with the method as ":method"
 
 
 class Untidy:
@@ -74,8 +74,10 @@ class Untidy:
         self.writer = writer  # the latest
         with contextlib.suppress(OSError, EOFError, asyncio.CancelledError):
             while True:
-                first, *lines = (await reader.readuntil(b"\r\n\r\n")).decode().strip().split("\r\n")
+                head = (await reader.readuntil(b"\r\n\r\n")).decode("latin-1")
+                first, *lines = head.removesuffix("\r\n\r\n").split("\r\n")
                 headers = {k.lower(): v for k, _, v in (line.partition(": ") for line in lines)}
+                headers[":method"] = first.split()[0]
                 self.requests.append(request := Request(first.split()[1], headers))
                 page = self.pages.get(request.target) or self.pages.get(
                     request.target.split("?")[0]
@@ -95,13 +97,19 @@ class Untidy:
         headers = {k: v() if callable(v) else v for k, v in given.items() if v is not None}
         status, body = page.status, page.body
         validators = {headers.get("ETag"), headers.get("Last-Modified")} - {None}
-        span = re.fullmatch(r"bytes=(\d+)-(\d*)", asked.get("range", ""))
+        span = re.fullmatch(r"bytes=(\d*)-(\d*)", asked.get("range", ""))
         if status != 200:
             pass
+        elif "if-match" in asked and (
+            asked["if-match"] not in validators or "W/" in asked["if-match"]
+        ):
+            status, body = 412, b""
         elif asked.get("if-none-match", asked.get("if-modified-since")) in validators:
             status, body = 304, b""
         elif page.ranges and span and asked.get("if-range") in {None, *validators}:
-            start, stop = int(span[1]), min(len(body), int(span[2] or len(body)) + 1)
+            start, stop = int(span[1] or 0), min(len(body), int(span[2] or len(body)) + 1)
+            if not span[1]:
+                start, stop = max(0, len(body) - int(span[2])), len(body)
             stop = min(stop, start + (page.shortest or stop))
             status, whole = (206, f"{start}-{stop - 1}") if start < stop else (416, "*")
             headers.setdefault("Content-Range", f"bytes {whole}/{len(body)}")
@@ -193,7 +201,7 @@ class Proxy:
     @property
     def connections(self):
         """Those to the server that the origin has not given back."""
-        return len(self.cluster.driver.catalog._requester._session.connector._acquired)
+        return len(self.cluster.driver.catalog._requester.connections)
 
     def open(self, target, gateway=0, method="GET", **headers):
         url = URL(self.gateways[gateway].url + target, encoded=True)

@@ -195,7 +195,12 @@ class Driver:
 
         def encode() -> list[bytearray]:
             return [
-                write_frame(self._coder, slot, plan, {i: chunks[d] for i, d in digests.items()})
+                write_frame(
+                    self._coder,
+                    slot,
+                    plan,
+                    {i: chunks[d] for i, d in digests.items() if d in chunks},
+                )
                 for _, slot, plan, digests in frames
             ]
 

@@ -17,6 +17,7 @@ import pytest
 from promises import website
 from xorcast.wire.http import header
 from xorcast_client.cache import disk
+from xorcast_server.files.supply import Asker
 from xorcast_server.files.upstream import index
 from xorcast_server.files.upstream.library import opened
 from xorcast_server.files.upstream.options import UpstreamOptions
@@ -56,7 +57,10 @@ async def test_a_spool_gives_its_response_without_asking_the_server(sample, tmp_
     options = UpstreamOptions(Prefix.parse(URL), fresh_for=1e10, force_fresh=True)
     async with opened(options, tmp_path / "spool", 1000, 0, 0) as upstream:
         asked = (("Accept", "a/b"),)
-        found = [await upstream.locate("/g%2B%2B?v=1", part, b"", asked) for part in range(3)]
+        found = [
+            await upstream.locate("/g%2B%2B?v=1", part, b"", Asker(headers=asked))
+            for part in range(3)
+        ]
         body = b"".join([await upstream.read_one(source) for _, source in found])
         assert body == random.Random("spool").randbytes(2500)
         assert [header(found[0][0].headers, name) for name in ("etag", "vary")] == ['"1"', "Accept"]

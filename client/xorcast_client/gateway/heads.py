@@ -8,7 +8,8 @@ from aiohttp import web
 from multidict import CIMultiDict
 
 from xorcast.errors import UpstreamError
-from xorcast.wire.http import Headers, as_text, end_to_end, is_target
+from xorcast.wire import fields
+from xorcast.wire.http import VIA, Headers, as_text, end_to_end, is_target
 from xorcast.wire.messages import Found
 from xorcast_client.gateway import names, ranges
 from xorcast_client.gateway.multipart import Frame
@@ -35,7 +36,7 @@ def of_file(request: web.Request, place: Place, name: str, found: Found, now: in
     info = info_of(found)
     if is_target(name):
         headers = _passed(request, place, as_text(found.headers))
-        headers.setdefault("ETag", ranges.made_up_etag(info))
+        headers.setdefault("ETag", fields.made_up_tag(found.version))
     else:
         headers = CIMultiDict(ALWAYS)
         headers["Content-Type"] = names.content_type(name)
@@ -104,9 +105,12 @@ def _passed(request: web.Request, place: Place, given: Headers) -> CIMultiDict[s
     """A web server's headers. The origin has made a target of each location below its URL."""
     headers = CIMultiDict[str]()
     for key, value in end_to_end(given):
-        ours = key.lower() in ("location", "content-location") and is_target(value)
-        headers.add(key, _reference(request, place, value) if ours else value)
-    headers.add("Via", "1.1 xorcast")
+        if key.lower() == "location" and is_target(value):
+            value = _reference(request, place, value)
+        elif key.lower() == "content-location" and is_target(value):
+            value = place.root + value
+        headers.add(key, value)
+    headers.add("Via", VIA)
     return headers
 
 

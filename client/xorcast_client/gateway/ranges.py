@@ -1,25 +1,17 @@
 """Which status and which bytes a request's conditions and Range call for (RFC 9110, 13 and 14)."""
 
-import contextlib
 import itertools
-import re
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from typing import NamedTuple
 
+from xorcast.wire import fields
+from xorcast.wire.fields import ENDLESS
 from xorcast_client.reading.files import FileInfo
 
 NOT_FOR_CACHES = ("If-Match", "If-Unmodified-Since")  # RFC 9111, 4.3.2
 CONDITIONS = (*NOT_FOR_CACHES, "If-None-Match", "If-Modified-Since", "If-Range")
 MAX_RANGES = 1024  # in one response; a request for more gets the whole file
 MAX_UNSORTED = 8  # ranges that may come in any order: each may cost a chunk that has come before
-MADE_UP = '"xorcast-'  # so begins the ETag of a web server's file that came without one
-
-_DATES = ("%a, %d %b %Y %H:%M:%S GMT", "%A, %d-%b-%y %H:%M:%S GMT", "%a %b %d %H:%M:%S %Y")
-_ENDLESS = 1 << 62
-_TAG = re.compile(r'(?:W/)?"[^"]*"')
-_RANGE = re.compile(r"([0-9]*)-([0-9]*)")
-
 
 Spans = tuple[tuple[int, int], ...]  # the start and stop of each
 
@@ -31,10 +23,6 @@ class Answer(NamedTuple):
 
 def etag(info: FileInfo) -> str:
     return f'"{info.version}"'
-
-
-def made_up_etag(info: FileInfo) -> str:
-    return f'{MADE_UP}{info.version}"'
 
 
 def content_range(span: tuple[int, int], size: int) -> str:
@@ -49,11 +37,11 @@ def wants_everything(headers: Mapping[str, str]) -> bool:
 
 def asked_bytes(headers: Mapping[str, str]) -> tuple[int, int | None] | None:
     """The start and stop that a request names, if they can be told without the file's size."""
-    spans = _spans(headers.get("Range", "bytes=0-"), _ENDLESS)
-    if not spans or len(spans) > 1 or spans[0][0] > _ENDLESS // 2:
+    spans = fields.spans(headers.get("Range", "bytes=0-"), ENDLESS)
+    if not spans or len(spans) > 1 or spans[0][0] > ENDLESS // 2:
         return None
     start, stop = spans[0]
-    return start, None if stop == _ENDLESS else stop
+    return start, None if stop == ENDLESS else stop
 
 
 def decide(
@@ -72,7 +60,7 @@ def decide(
         headers["If-Range"], tag, info.modified if dated else now, now
     ):
         return whole
-    spans = _spans(headers["Range"], info.size)
+    spans = fields.spans(headers["Range"], info.size)
     if spans is None or len(parts := _tidied(spans)) > MAX_RANGES:
         return whole
     return Answer(206, parts) if parts else Answer(416)
@@ -84,16 +72,16 @@ def failed_condition(
     """412 or 304, if either is due for something that exists."""
 
     def newer_than(name: str) -> bool | None:
-        date = _date(headers.get(name, ""))
+        date = fields.date(headers.get(name, ""))
         return None if date is None or modified is None else modified > date
 
     if (wanted := headers.get("If-Match")) is not None:
-        if wanted != "*" and (tag not in _TAG.findall(wanted) or _is_weak(tag)):
+        if wanted != "*" and (tag not in fields.tags(wanted) or _is_weak(tag)):
             return 412
     elif newer_than("If-Unmodified-Since"):
         return 412
     if (held := headers.get("If-None-Match")) is not None:
-        tags = [found.removeprefix("W/") for found in _TAG.findall(held)]
+        tags = [found.removeprefix("W/") for found in fields.tags(held)]
         return 304 if held == "*" or (tag or "").removeprefix("W/") in tags else None
     return 304 if newer_than("If-Modified-Since") is False else None
 
@@ -104,29 +92,7 @@ def _is_weak(tag: str | None) -> bool:
 
 def _unchanged(validator: str, tag: str, modified: int, now: int) -> bool:
     """A date counts only once its second is over: until then, it may fit a later version too."""
-    return (validator == tag and not _is_weak(tag)) or _date(validator) == modified < now
-
-
-def _spans(header: str, size: int) -> list[tuple[int, int]] | None:
-    """The start and stop of each range that can be satisfied. None if the header is malformed."""
-    unit, _, listed = header.partition("=")
-    parts = [part for part in (part.strip(" \t") for part in listed.split(",")) if part]
-    if unit.lower() != "bytes" or not parts:
-        return None
-    spans = []
-    for part in parts:
-        if part == "-" or not (match := _RANGE.fullmatch(part)):
-            return None
-        first, last = (_number(digits) if digits else None for digits in match.groups())
-        if first is None:
-            spans.append((max(0, size - (last or 0)), size))
-        elif last is None:
-            spans.append((first, size))
-        elif first <= last:
-            spans.append((first, min(last + 1, size)))
-        else:
-            return None
-    return [(start, stop) for start, stop in spans if start < stop]
+    return (validator == tag and not _is_weak(tag)) or fields.date(validator) == modified < now
 
 
 def _tidied(spans: list[tuple[int, int]]) -> Spans:
@@ -142,15 +108,3 @@ def _tidied(spans: list[tuple[int, int]]) -> Spans:
         else:
             joined.append((start, stop))
     return tuple(joined)
-
-
-def _number(digits: str) -> int:
-    """int() refuses very long numbers, and 30 digits are beyond any file's end."""
-    return int(digits.lstrip("0")[:30] or "0")
-
-
-def _date(text: str) -> int | None:
-    for form in _DATES if text else ():
-        with contextlib.suppress(ValueError):
-            return int(datetime.strptime(text, form).replace(tzinfo=UTC).timestamp())
-    return None

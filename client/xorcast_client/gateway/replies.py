@@ -185,5 +185,5 @@ async def _measured(relay: Relay, length: int | None) -> _Body:
 def _conditions(request: web.Request) -> dict[str, str]:
     """A header that is repeated counts as one list. Only GET has ranges."""
     wanted = ranges.CONDITIONS + (("Range",) if request.method == "GET" else ())
-    given = received((key, value) for key in wanted for value in request.headers.getall(key, ()))
-    return {key: header(given, key.lower()) for key, _ in given}
+    given = received(request.raw_headers) if any(key in request.headers for key in wanted) else ()
+    return {key: header(given, key.lower()) for key in wanted if key in request.headers}

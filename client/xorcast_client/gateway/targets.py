@@ -6,8 +6,8 @@ from aiohttp import web
 
 from xorcast.errors import UserError
 from xorcast.wire import http
+from xorcast.wire.fields import MADE_UP
 from xorcast.wire.http import Headers
-from xorcast_client.gateway import ranges
 
 _NO_STORE = re.compile(r"(?:^|,)\s*no-store\s*(?:,|$)", re.IGNORECASE)
 
@@ -20,12 +20,9 @@ def target_of(path: str, query: str) -> str:
 
 def forwarded(request: web.Request, protocol: int) -> Headers:
     """The headers for an origin that speaks this protocol."""
-    written = (  # `request.headers` has its own spelling of some names
-        (key.decode("latin-1"), value.decode(errors="surrogateescape"))
-        for key, value in request.raw_headers
-    )
-    headers = http.passed_on(http.received(written))
-    if ranges.MADE_UP in http.header(headers, "if-match"):  # the server would refuse any such tag
+    headers = http.passed_on(http.received(request.raw_headers))
+    headers = headers or (("Via", http.VIA),)  # with none, it would not know of a reader
+    if MADE_UP in http.header(headers, "if-match"):  # the server would refuse any such tag
         headers = http.apart_from(headers, ("if-match", "if-unmodified-since"))
     if http.size_of(headers) > http.MAX_HEADERS_SIZE:
         raise UserError(f"the headers are over {http.MAX_HEADERS_SIZE} bytes")

@@ -64,8 +64,8 @@ class Connection:
         self.contact = contact
         self.store = store
         self.shelf = Shelf(store, serves_stale)
-        self.requests = Requests(self.send, self._distrust, self.shelf)
         self.ledger = Ledger()
+        self.requests = Requests(self.send, self._distrust, self.shelf, self.ledger)
         self.cache: Cache | None = None
         self.chunk_size = 1  # the origin's, as of the last connection
         self.protocol = OLDEST_PROTOCOL  # the same

@@ -1,4 +1,7 @@
-"""Responses of a web server that come to this client alone. They enter no cache."""
+"""Responses of a web server that come to this client alone. They enter no cache.
+
+Only the head does so if the body comes in shared pieces.
+"""
 
 import asyncio
 from collections import deque
@@ -8,18 +11,23 @@ from xorcast.errors import PeerError, UnavailableError, XorcastError
 from xorcast.limits import MAX_RELAYS
 from xorcast.wire.http import MAX_BODY_PIECE, as_text
 from xorcast.wire.messages import Cancel, Message, More, Relayed
+from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.pieces import Ask, Pieces
 
 WINDOW = 1 << 20  # bytes that the origin may be ahead of a reader
 
 
 class Relay:
-    """Close it, unless it is read to its end."""
+    """Close it."""
 
-    def __init__(self, head: Relayed, send: Callable[[Message], None]) -> None:
+    def __init__(
+        self, head: Relayed, send: Callable[[Message], None], pieces: Pieces | None
+    ) -> None:
         if not 200 <= head.status < 600:
             raise PeerError(f"a response with status {head.status}")
         self.status, self.headers = head.status, as_text(head.headers)
-        self.open = True  # more may come
+        self.open = not pieces  # another Body may come
+        self._shared = pieces
         self._request, self._send = head.request, send
         self._pieces: deque[bytes | XorcastError] = deque()
         self._news = asyncio.Event()
@@ -28,6 +36,8 @@ class Relay:
 
     async def read(self) -> bytes:
         """Empty at the end. Raises XorcastError if the body was cut short."""
+        if self._shared:
+            return await self._shared.read()
         # The window opens as the reader goes on, so one that hangs up has wasted little.
         room = min(WINDOW, 4 * self._taken) - self._credit - self._unread
         if self.open and room >= MAX_BODY_PIECE:
@@ -43,6 +53,8 @@ class Relay:
         return piece
 
     def close(self) -> None:
+        if self._shared:
+            self._shared.close()
         if self.open:
             self.open = False
             self._send(Cancel(self._request))
@@ -67,15 +79,17 @@ class RelayedError(UnavailableError):
 
 
 class Relays:
-    def __init__(self, send: Callable[[Message], None]) -> None:
-        self._send = send
+    def __init__(self, send: Callable[[Message], None], ask: Ask, ledger: Ledger) -> None:
+        self._send, self._ask, self._ledger = send, ask, ledger
         self._open: dict[int, Relay] = {}
 
-    def begin(self, head: Relayed) -> Relay:
+    def begin(self, name: str, head: Relayed) -> Relay:
+        if head.pieces:
+            return Relay(head, self._send, Pieces(name, head.pieces, self._ask, self._ledger))
         self._open = {number: relay for number, relay in self._open.items() if relay.open}
         if len(self._open) >= MAX_RELAYS:
             raise PeerError(f"more than {MAX_RELAYS} relayed responses")
-        relay = self._open[head.request] = Relay(head, self._send)
+        relay = self._open[head.request] = Relay(head, self._send, None)
         return relay
 
     def take(self, request: int, piece: bytes | XorcastError) -> None:

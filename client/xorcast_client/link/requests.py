@@ -23,6 +23,7 @@ from xorcast.wire.messages import (
 )
 from xorcast_client.cache.cache import Decoded
 from xorcast_client.cache.shelf import Shelf
+from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.places import Places
 from xorcast_client.link.relays import RelayedError, Relays
 
@@ -54,10 +55,14 @@ class Requests:
     """Requests outlive a connection: whatever is open is asked again on the next."""
 
     def __init__(
-        self, send: Callable[[Message], None], distrust: Callable[[list[int]], None], shelf: Shelf
+        self,
+        send: Callable[[Message], None],
+        distrust: Callable[[list[int]], None],
+        shelf: Shelf,
+        ledger: Ledger,
     ) -> None:
         self.retries = self.answers = 0
-        self.relays = Relays(send)
+        self.relays = Relays(send, self.ask, ledger)
         self._closed = False
         self._send = send
         self._distrust = distrust
@@ -153,7 +158,8 @@ class Requests:
         self._shelf.overhear(request.asked, message, time.time())
         if isinstance(message, Relayed):
             if not request.result.done():  # or else it is about to be cancelled
-                self._settle(message.request, RelayedError(self.relays.begin(message)))
+                relay = self.relays.begin(request.asked.name, message)
+                self._settle(message.request, RelayedError(relay))
         elif isinstance(message, Refused):
             self._settle(message.request, REFUSALS[message.reason](message.text))
         elif isinstance(message, Listing) != isinstance(request.asked, Browse):

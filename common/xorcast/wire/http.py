@@ -43,6 +43,7 @@ _OF_ONE_HOP = (
 )
 # A target that begins so is below a place that the server redirects to, and not below its own URL.
 DETOUR = "/.xorcast-to/"
+VIA = "1.1 xorcast"
 MAX_HEADERS_SIZE = 32 << 10  # characters of one request's, or one response's
 MAX_BODY_PIECE = 64 << 10  # of a relayed response; also what is sent before any More
 
@@ -110,13 +111,16 @@ def strange(headers: Headers) -> Headers:
     return tuple(pair for pair in unlisted if not pair[0].lower().startswith(_KNOWN_FAMILIES))
 
 
-def received(headers: Iterable[tuple[str, str]]) -> Headers:
-    """From aiohttp's spelling to ours, which msgpack can carry. `octets` gives the bytes back."""
+def received(lines: Iterable[tuple[bytes, bytes]]) -> Headers:
+    """As text that msgpack can carry. `octets` gives the bytes back."""
 
     def marked(found: re.Match[str]) -> str:
         return "".join(chr(_RAW + byte) for byte in found[0].encode(errors="surrogateescape"))
 
-    return as_text((key, _NOT_TEXT.sub(marked, value)) for key, value in headers)
+    return as_text(
+        (key.decode("latin-1"), _NOT_TEXT.sub(marked, value.decode(errors="surrogateescape")))
+        for key, value in lines
+    )
 
 
 def octets(text: str) -> bytes:

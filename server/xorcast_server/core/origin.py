@@ -213,17 +213,18 @@ class Origin:
         return todo
 
     def _serve(self, wants: Sequence[Want], outcomes: Outcomes, link: Link) -> list[Action]:
-        refusals: list[Action] = []
+        directory, refusals, able = self.directory, list[Action](), []
         for want in wants:
-            if isinstance(error := outcomes[want.source], XorcastError):
+            error = outcomes[want.source]
+            lost = isinstance(error, NotAtHandError)
+            if isinstance(error, Source) or (lost and directory.is_free(want)):
+                able.append(want)
+            else:
                 self.scheduler.cancel(want.seat, want.request)
-                if isinstance(error, NotAtHandError):
-                    refusals.append(actions.Restore(want))
-                else:
-                    refusals.append(actions.Tell(want.seat, refusal(want.request, error)))
-        if not (wants := [want for want in wants if isinstance(outcomes[want.source], Source)]):
+                refused = actions.Tell(want.seat, refusal(want.request, error))
+                refusals.append(actions.Restore(want) if lost else refused)
+        if not (wants := able):
             return refusals
-        directory = self.directory
         distinct = {(want.seat, want.chunk, want.first, want.last): want for want in wants}
         lacked, moved = sum(map(directory.lacked, distinct.values())), directory.moved
         deliveries = directory.serve(wants, link.listeners, self.scheduler.crowd)

@@ -24,6 +24,8 @@ _BRIEF_TIME, _MOST_BRIEF = 0.02, 1 << 20  # seconds and bytes: what nobody minds
 class Scheduler(ABC):
     """Each client has a queue of urgent wants, and one of those that are ahead of its readers."""
 
+    in_order = False  # whether a client's wants must be added as it has sent them
+
     def __init__(self) -> None:
         self.deadline: float | None = None  # when `take` may give more without any news
         self.crowd = 0.0  # seats that the last slot could have had, if all wants were worth coding
@@ -98,6 +100,8 @@ class Scheduler(ABC):
 
 class Lockstep(Scheduler):
     """The paper's slots: clients number their turns, and a turn waits for every client."""
+
+    in_order = True
 
     def __init__(self, clients: int) -> None:
         super().__init__()

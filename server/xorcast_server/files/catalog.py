@@ -11,12 +11,11 @@ from typing import TypeVar
 from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast.limits import MAX_LISTED
-from xorcast.wire.http import Headers
 from xorcast_io import runtime
 from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
-from xorcast_server.files.supply import Outcomes
+from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes
 
 MAX_DIGESTS = MAX_LISTED
 MAX_KEPT = 16 << 20  # bytes of chunks that were just hashed, so that their slot need not read them
@@ -53,12 +52,12 @@ class Catalog:
         for _, version, start, chunk in known:
             self._note(version, start, chunk.digest)
 
-    async def info(self, name: str, headers: Headers = ()) -> FileInfo:
+    async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo:
         return self._public((await self._edition(name, b"")).info)
 
     async def locate(
-        self, name: str, part: int, version: bytes = b"", headers: Headers = ()
-    ) -> tuple[FileInfo, Source | None]:
+        self, name: str, part: int, version: bytes = b"", asker: Asker = ORIGIN
+    ) -> Located:
         edition = await self._edition(name, version)
         info, start = self._public(edition.info), part * self.chunk_size
         length = min(self.chunk_size, info.size - start)

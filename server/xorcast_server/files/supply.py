@@ -1,14 +1,30 @@
 """What the origin needs of its library, be that a folder or a web server."""
 
-from collections.abc import Iterable, Mapping
-from typing import Protocol
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple, Protocol
 
-from xorcast.chunks import Source
-from xorcast.errors import XorcastError
+from xorcast.chunks import Chunk, Source
+from xorcast.coding.slot import NOBODY
+from xorcast.errors import NotFoundError, UnavailableError, XorcastError
 from xorcast.wire.http import Headers
 from xorcast_server.files.library import FileInfo
 
 Outcomes = dict[Source, tuple[Source, bytes] | XorcastError]
+Located = tuple[FileInfo, Source | None]
+
+
+class Asker(NamedTuple):
+    """Whose request it is. By default the origin's own."""
+
+    seat: int = NOBODY
+    headers: Headers = ()  # its reader's
+    head: bool = False  # no chunk will be asked for
+    guess: bool = False  # no reader has asked yet
+    pieces: bool = False  # it can fetch a body in pieces
+    holds: Callable[[Chunk], bool] = lambda chunk: False  # all of it, so that no byte is needed
+
+
+ORIGIN = Asker()
 
 
 class Body(Protocol):
@@ -18,28 +34,27 @@ class Body(Protocol):
     def close(self) -> None: ...
 
 
-class UnsharedError(XorcastError):
-    """There is an answer, but for its asker alone. Whoever catches this closes the body."""
+class Relayed(NamedTuple):
+    """An answer that is no shared file. Whoever gets it closes the body."""
 
-    def __init__(self, status: int, headers: Headers, body: Body) -> None:
-        super().__init__(f"the upstream's answer, with status {status}, cannot be shared")
-        self.status = status
-        self.headers = headers
-        self.body = body
+    status: int
+    headers: Headers
+    body: Body
+    pieces: bytes = b""  # a version whose parts are the same body, for an asker that can use it
 
 
 class Supply(Protocol):
-    """All slots wait for `read`, so that waits for a disk at most. `headers` are a reader's."""
+    """All slots wait for `read`, so that waits for a disk at most."""
 
     chunk_size: int
     inline_size: int  # files up to this size go in the answer, uncached
     url: str  # a web server's, if it is one: names are then targets, and finding one may take long
 
-    async def info(self, name: str, headers: Headers = ()) -> FileInfo: ...
+    async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo | Relayed: ...
 
     async def locate(
-        self, name: str, part: int, version: bytes = b"", headers: Headers = ()
-    ) -> tuple[FileInfo, Source | None]:
+        self, name: str, part: int, version: bytes = b"", asker: Asker = ORIGIN
+    ) -> Located | Relayed:
         """A file, and one of its chunks if it has so many. All under one version fit together."""
 
     async def entries(self, name: str) -> list[tuple[str, int]]:
@@ -56,3 +71,11 @@ class Supply(Protocol):
 
     def status(self) -> Mapping[str, object] | None:
         """Of the upstream server, if there is one."""
+
+
+def refused(answer: Relayed) -> XorcastError:
+    """For an asker that takes only shared files. It closes the body."""
+    answer.body.close()
+    if answer.status in (404, 410):
+        return NotFoundError("the upstream server has no such file")
+    return UnavailableError(f"the upstream's answer, with status {answer.status}, cannot be shared")

@@ -10,7 +10,7 @@ from xorcast.limits import MAX_LISTED
 from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
 from xorcast_server.files.library import Folder
-from xorcast_server.files.supply import UnsharedError
+from xorcast_server.files.supply import Relayed, refused
 from xorcast_server.settings import INLINE_SIZE
 
 _INTERVAL = 30.0  # seconds between walks through the library
@@ -50,7 +50,9 @@ async def prefetch(driver: Driver, files: Files) -> None:
         for part in range(count_chunks(size, catalog.chunk_size)):
             await driver.until(may_offer)
             if has_room(min(catalog.chunk_size, size - part * catalog.chunk_size)):
-                info, source = await catalog.locate(name, part, version)
+                if isinstance(located := await catalog.locate(name, part, version), Relayed):
+                    raise refused(located)
+                info, source = located
                 version = info.version
                 if source and origin.directory.would_list(source.chunk):
                     origin.offered(source)
@@ -65,8 +67,6 @@ async def prefetch(driver: Driver, files: Files) -> None:
             try:
                 await offer(name, size)
                 done.add(version)
-            except UnsharedError as error:
-                error.body.close()
             except XorcastError:
                 pass  # it is tried again in the next walk
         listed = len(origin.directory.cache_list())

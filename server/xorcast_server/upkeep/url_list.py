@@ -10,7 +10,7 @@ from xorcast.errors import NotFoundError, UserError, XorcastError
 from xorcast.text import decode
 from xorcast.wire.http import escaped
 from xorcast_server.driver import Driver
-from xorcast_server.files.supply import UnsharedError
+from xorcast_server.files.supply import Relayed, refused
 from xorcast_server.files.upstream.site import Prefix, checked_target, is_url
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.prefetch import MAX_FILES, prefetch
@@ -73,10 +73,10 @@ async def _measure(driver: Driver, targets: Sequence[str]) -> dict[str, int]:
     async def work() -> None:
         for target in waiting:
             try:
-                sizes[target] = (await driver.catalog.info(target)).size
+                if isinstance(info := await driver.catalog.info(target), Relayed):
+                    raise refused(info)
+                sizes[target] = info.size
             except XorcastError as error:
-                if isinstance(error, UnsharedError):
-                    error.body.close()
                 problems[1:] = [f"{target.partition('?')[0][:200]!r}: {error}"]
             await asyncio.sleep(0)
 

@@ -1,20 +1,32 @@
-"""Answers one client's requests: a folder's in order, and a web server's each in its own time."""
+"""Answers one client's requests, each in its own time."""
 
 import asyncio
 import contextlib
 from bisect import bisect_right
 from dataclasses import dataclass
 
-from xorcast.chunks import Want
-from xorcast.errors import NotFoundError, PeerError, XorcastError
-from xorcast.limits import MAX_DUE, MAX_MESSAGE_SIZE, MAX_RELAYS, MAX_REQUESTS, MAX_WANTED
-from xorcast.wire.messages import Browse, Found, Get, Listing, Request, Stat, refusal
+from xorcast.chunks import Chunk, Want
+from xorcast.errors import PeerError, XorcastError
+from xorcast.limits import (
+    MAX_DUE,
+    MAX_MESSAGE_SIZE,
+    MAX_RELAYS,
+    MAX_REQUESTS,
+    MAX_WANTED,
+    OLD_MAX_RELAYS,
+)
+from xorcast.wire.http import Headers, unmarked
+from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, refusal
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
 from xorcast_server.driver import Driver
+from xorcast_server.files import supply
 from xorcast_server.files.library import FileInfo
-from xorcast_server.files.supply import UnsharedError
+from xorcast_server.files.supply import Asker
 from xorcast_server.web.relay import Relay
+
+MAX_PENDING = 2 * MAX_REQUESTS + MAX_RELAYS  # with those that are being cancelled
+_DISK_TIME = 0.02
 
 
 @dataclass
@@ -28,7 +40,7 @@ class Answers:
     def __init__(self, driver: Driver, peer: Peer) -> None:
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._driver, self._origin, self._peer = driver, driver.origin, peer
-        self._pending: dict[int, _Pending] = {}  # by request; they wait for the web server
+        self._pending: dict[int, _Pending] = {}  # by request; they wait for the supply
         self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
 
     @property
@@ -37,11 +49,12 @@ class Answers:
         return [pending.task for pending in self._pending.values()]
 
     async def take(self, message: Request, asked_at: float) -> None:
-        if not self._driver.catalog.url:
+        """A disk's answers keep their order, unless one is slow. A lockstep run's always do."""
+        if self._origin.scheduler.in_order:
             await self._answer(message, asked_at)
             return
-        if len(self._pending) >= 2 * MAX_REQUESTS + MAX_RELAYS or message.request in self._pending:
-            raise PeerError(f"more than {MAX_REQUESTS} requests at once, or two with one number")
+        if len(self._pending) >= MAX_PENDING or message.request in self._pending:
+            raise PeerError("too many requests at once, or two with one number")
 
         def ended(task: asyncio.Task[None]) -> None:
             del self._pending[message.request]
@@ -52,6 +65,8 @@ class Answers:
         task = asyncio.create_task(self._answer(message, asked_at))
         task.add_done_callback(ended)
         self._pending[message.request] = _Pending(task)
+        if not self._driver.catalog.url:
+            await asyncio.wait([task], timeout=_DISK_TIME)
 
     def cancel(self, request: int) -> None:
         if pending := self._pending.get(request):
@@ -70,43 +85,59 @@ class Answers:
     async def _answer(self, message: Request, asked_at: float) -> None:
         send = self._peer.channel.send
         try:
-            try:
-                send(await self._reply(message, asked_at))
-            except UnsharedError as answer:
+            answer = await self._reply(message, asked_at)
+            if isinstance(answer, supply.Relayed):
                 with contextlib.closing(answer.body):
                     await self._relay(message, answer)
+            else:
+                send(answer)
         except PeerError:
             raise
         except XorcastError as error:
             send(refusal(message.request, error, self._peer.protocol))
 
-    async def _relay(self, message: Request, answer: UnsharedError) -> None:
-        """Nobody waits for a guess, and a client of protocol 1 knows only files."""
-        if self._peer.protocol < 2 or (isinstance(message, Get) and message.due):
-            missing = answer.status in (404, 410)
-            raise NotFoundError("the upstream server has no such file") if missing else answer
-        if sum(bool(pending.relay) for pending in self._pending.values()) >= MAX_RELAYS:
-            raise XorcastError(f"this client already has {MAX_RELAYS} responses of its own open")
-        relay = Relay(self._driver, self._peer.channel, message.request)
-        self._pending[message.request].relay = relay
+    async def _relay(self, message: Request, answer: supply.Relayed) -> None:
+        """A client of protocol 1 knows only files."""
+        channel, request = self._peer.channel, message.request
+        if self._peer.protocol < 2:
+            raise supply.refused(answer)
+        head = Relayed(request, answer.status, self._spelled(answer.headers), answer.pieces)
+        if answer.pieces:
+            channel.send(head)
+            return
+        most = MAX_RELAYS if self._peer.protocol >= 3 else OLD_MAX_RELAYS
+        if sum(bool(pending.relay) for pending in self._pending.values()) >= most:
+            raise XorcastError(f"this client already has {most} responses of its own open")
+        relay = self._pending[request].relay = Relay(self._driver, channel, request)
+        channel.send(head)
         self._driver.relays += 1
         try:
-            await relay.run(answer)
+            await relay.run(answer.body)
         finally:
             self._driver.relays -= 1
 
-    async def _reply(self, message: Request, asked_at: float) -> Found | Listing:
-        if isinstance(message, Stat):
-            return _found(message, await self._driver.catalog.info(message.name, message.headers))
+    async def _reply(self, message: Request, asked_at: float) -> Found | Listing | supply.Relayed:
         if isinstance(message, Browse):
             return await self._browse(message)
-        return await self._get(message, asked_at)
+        asker = Asker(self._peer.seat, message.headers, pieces=self._peer.protocol >= 3)
+        if isinstance(message, Get):
+            return await self._get(message, asker, asked_at)
+        info = await self._driver.catalog.info(message.name, asker._replace(head=message.head))
+        return info if isinstance(info, supply.Relayed) else self._found(message, info)
 
-    async def _get(self, get: Get, asked_at: float) -> Found:
+    async def _get(self, get: Get, asker: Asker, asked_at: float) -> Found | supply.Relayed:
         origin, catalog = self._origin, self._driver.catalog
-        info, source = await catalog.locate(get.name, get.part, get.version, get.headers)
+
+        def holds(chunk: Chunk) -> bool:
+            return origin.directory.is_free(Want(asker.seat, get.request, chunk, get.whole))
+
+        asker = asker._replace(guess=bool(get.due), holds=holds)
+        located = await catalog.locate(get.name, get.part, get.version, asker)
+        if isinstance(located, supply.Relayed):
+            return located
+        info, source = located
         if source is None or self._peer.channel.closing:
-            return _found(get, info)
+            return self._found(get, info)
         # After a failed decoding or a lost connection, unicast would still have sent it once.
         # Of a chunk that is asked for ahead, the client says later what its readers took.
         counts = not (get.again or get.due)
@@ -117,11 +148,11 @@ class Answers:
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
-            return _found(get, info, source.chunk.digest, data)
+            return self._found(get, info, source.chunk.digest, data)
         origin.asked(want)
         if (pending := self._pending.get(get.request)) and pending.hurried:
             origin.hurried(want.seat, get.request, runtime.now())
-        return _found(get, info, source.chunk.digest)
+        return self._found(get, info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):
@@ -136,6 +167,12 @@ class Answers:
             self._folder = None
         return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
 
+    def _found(
+        self, asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b""
+    ) -> Found:
+        return Found(
+            asked.request, *info[:3], digest, data, info.stale, self._spelled(info.headers)
+        )
 
-def _found(asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b"") -> Found:
-    return Found(asked.request, *info[:3], digest, data, info.stale, info.headers)
+    def _spelled(self, headers: Headers) -> Headers:
+        return headers if self._peer.protocol >= 3 else unmarked(headers)

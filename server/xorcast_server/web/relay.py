@@ -4,10 +4,10 @@ import asyncio
 
 from xorcast.errors import UnavailableError
 from xorcast.wire.http import MAX_BODY_PIECE
-from xorcast.wire.messages import Body, Relayed
+from xorcast.wire.messages import Body
 from xorcast_io.channel import Channel
 from xorcast_server.driver import Driver
-from xorcast_server.files.supply import UnsharedError
+from xorcast_server.files import supply
 
 STALL_TIME = 120.0  # twice what a gateway grants its reader
 
@@ -22,12 +22,11 @@ class Relay:
         self._credit += size
         self._allowed.set()
 
-    async def run(self, answer: UnsharedError) -> None:
+    async def run(self, body: supply.Body) -> None:
         """Raises XorcastError if the body is cut short."""
-        self._channel.send(Relayed(self._request, answer.status, answer.headers))
         while True:
             await self._room()
-            data = await answer.body.read(min(self._credit, MAX_BODY_PIECE))
+            data = await body.read(min(self._credit, MAX_BODY_PIECE))
             self._channel.send(Body(self._request, data))
             if not data:
                 return

@@ -224,7 +224,7 @@ async def test_a_location_leads_to_its_file_however_the_reader_came(web, name):
             for agent in ("curl", "Debian APT-HTTP/1.3"):
                 given = (await web.ask(root + path, f"User-Agent: {agent}")).one(name)
                 assert urljoin(root + path, given) == f"{root}/x/y?z", (path, agent)
-                assert given[0] == ("." if agent == "curl" else "/")
+                assert given[0] == ("." if (name, agent) == ("Location", "curl") else "/")
 
 
 async def test_a_readers_headers_reach_the_origin_as_they_were_written(web):
@@ -320,7 +320,7 @@ async def test_a_tag_of_our_own_is_not_left_to_the_server(web):
     assert (await web.ask("/a", f'If-Match: {tag[:-1]}0"')).status == 412
     web.relay(200, [], b"another")
     assert (await web.ask("/a", f"If-Match: {tag}")).status == 412
-    assert not [question for question in web.asked if question.headers]
+    assert not [question for question in web.asked if "If-Match" in dict(question.headers)]
 
 
 async def test_what_the_look_ahead_is_told(web, monkeypatch):

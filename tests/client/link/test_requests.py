@@ -9,6 +9,7 @@ from xorcast.errors import UnavailableError
 from xorcast.wire.messages import Cancel, Found, Get, Hurry, Stat
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
+from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Requests, Ticket
 from xorcast_io import runtime
 
@@ -16,7 +17,7 @@ from xorcast_io import runtime
 class Wire:
     def __init__(self):
         self.open, self.sent, self.tasks, self.most = {}, [], [], 0
-        self.requests = Requests(self.hear, lambda chunks: None, Shelf(Store(None)))
+        self.requests = Requests(self.hear, lambda chunks: None, Shelf(Store(None)), Ledger())
 
     def hear(self, message):
         self.sent.append(message)

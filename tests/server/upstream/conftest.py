@@ -1,11 +1,10 @@
 import pytest
 
-from untidy import SLICE, Proxy
+from untidy import Proxy
 
 
 @pytest.fixture
-async def unstarted(tmp_path, monkeypatch):
-    monkeypatch.setattr("xorcast_server.files.upstream.downloads.SLICE_SIZE", SLICE)
+async def unstarted(tmp_path):
     proxy = Proxy(tmp_path)
     async with proxy.stack:
         yield proxy

@@ -9,13 +9,12 @@ import pytest
 
 from cluster import CHUNK, eventually
 from untidy import SLICE, Page, noise
-from xorcast_server.files.upstream import downloads, library
+from xorcast_server.files.upstream import downloads
 
 PRIVATE = {"Cache-Control": "private"}
 
 
 async def test_a_stream_is_given_up_once_its_readers_have_left(proxy, monkeypatch):
-    monkeypatch.setattr(library, "_ENDING_TIME", 0)
     monkeypatch.setattr(downloads, "IDLE_TIME", 0.2)
 
     class Dripping:
@@ -33,8 +32,7 @@ async def test_a_stream_is_given_up_once_its_readers_have_left(proxy, monkeypatc
 
 
 @pytest.mark.parametrize("headers", [{}, PRIVATE])
-async def test_a_malformed_chunk_cuts_the_response_at_once(proxy, monkeypatch, headers):
-    monkeypatch.setattr(library, "_ENDING_TIME", 0)
+async def test_a_malformed_chunk_cuts_the_response_at_once(proxy, headers):
     proxy.put("/f", headers=headers, ranges=False, framing="chunked", pause=(9, asyncio.Event()))
     async with proxy.open("/f") as response:
         await response.content.readexactly(9)
@@ -68,7 +66,6 @@ async def test_private_responses_and_frames_share_one_connection(unstarted):
 async def test_whatever_the_server_does_a_reader_gets_one_version_or_sees_a_failure(
     unstarted, monkeypatch, seed
 ):
-    monkeypatch.setattr(library, "_ENDING_TIME", 0.002)
     monkeypatch.setattr(downloads, "IDLE_TIME", 0.5)
     proxy, rng = await unstarted.start(2, spool_size=16 * CHUNK), random.Random(seed)
     size, exact = SLICE + CHUNK + 77, []
@@ -99,8 +96,9 @@ async def test_whatever_the_server_does_a_reader_gets_one_version_or_sees_a_fail
             assert status in (200, 206, 502, 503)
             if status < 300 and body is not None:
                 allowed = [secret] if "Cookie" in asked else versions
-                if status == 206 and "Cookie" in asked:  # as much as the server chose to send
-                    allowed = [secret[: int(re.findall(r"\d+", headers["Content-Range"])[1]) + 1]]
+                if status == 206:  # as much as the server chose to send
+                    stop = int(re.findall(r"\d+", headers["Content-Range"])[1]) + 1
+                    allowed = [one[:stop] for one in allowed]
                 assert body in [one[start if status == 206 else 0 :] for one in allowed]
                 exact.append(path)
 

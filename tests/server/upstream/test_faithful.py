@@ -59,6 +59,8 @@ async def test_conditions_go_by_the_servers_validators(proxy):
     for path, headers, status in [
         ("/strong", {"If_None_Match": '"a"'}, 304),
         ("/strong", {"If_Modified_Since": then}, 304),
+        ("/strong", {"If_Match": '"b"'}, 412),
+        ("/weak", {"If_Match": 'W/"a"'}, 412),
         ("/strong", {"Range": "bytes=1-", "If_Range": '"a"'}, 206),
         ("/strong", {"Range": "bytes=1-", "If_Range": then}, 206),
         ("/strong", {"Range": "bytes=1-", "If_Range": '"b"'}, 200),
@@ -98,9 +100,10 @@ async def test_a_playlists_segments_are_fetched_ahead_with_their_queries(proxy):
     lines = "".join(f"#EXTINF:1,\n{name}%2B.ts?t={n}\n" for n, name in enumerate("xkcd"))
     proxy.put("/v/l.m3u8", f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n{lines}#EXT-X-ENDLIST\n".encode())
     pages = [proxy.put(f"/v/{c}%2B.ts?t={n}", noise(CHUNK, n), FRESH) for n, c in enumerate("xkcd")]
+    await proxy.get("/v/k%2B.ts?t=1")
     await proxy.get("/v/l.m3u8?t=9")
     await proxy.get("/v/x%2B.ts?t=0")
-    await eventually(lambda: "/pub/v/k%2B.ts?t=1" in {r.target for r in proxy.server.requests})
+    await eventually(lambda: proxy.cluster.origin.scheduler.ahead)
     assert (await proxy.get("/v/k%2B.ts?t=1")).body == pages[1].body
     targets = [request.target for request in proxy.server.requests]
     assert len(targets) == len(set(targets))

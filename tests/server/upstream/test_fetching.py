@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 
+import aiohttp
 import pytest
 
 from cluster import CHUNK, eventually
@@ -17,6 +18,7 @@ SERVERS = {
     "no ranges": {"ranges": False},
     "short ranges": {"shortest": CHUNK + 7},
     "a weak tag": {"headers": {"ETag": 'W/"a"'}},
+    "a weak tag and a date": {"headers": {"ETag": 'W/"a"', "Last-Modified": date(-100)}},
     "no validator": {"headers": {"ETag": None}},
     "chunked ranges": {"framing": "chunked"},
     "no length": {"ranges": False, "framing": "chunked"},
@@ -45,19 +47,18 @@ async def test_every_kind_of_server_gives_exact_files_and_ranges_and_is_asked_on
             tail = await proxy.get(path, Range="bytes=-50")
             assert (tail.status, tail.body) == (206 if size else 200, body[-50:])
             assert len(proxy.server.requests) == asked
-            # A range that nothing vouches for is dropped, and the file asked for whole.
-            wasted = SLICE if kind in ("a weak tag", "no validator") and size > SLICE else 0
-            assert size <= proxy.server.sent - before <= size + wasted, (kind, size)
+            assert proxy.server.sent - before == size, (kind, size)
 
 
-async def test_a_seek_fetches_only_its_slice(proxy):
-    put(proxy, "tidy")
+@pytest.mark.parametrize("kind", ["tidy", "only a date", "a weak tag and a date"])
+async def test_a_seek_fetches_only_its_chunks(proxy, kind):
+    put(proxy, kind)
     start = SLICE + CHUNK
     got = await proxy.get("/f", Range=f"bytes={start + 5}-{start + 14}")
     assert (got.status, got.body) == (206, LONG[start + 5 : start + 15])
-    assert [r.headers["range"] for r in proxy.server.requests] == [f"bytes={start}-{2 * SLICE - 1}"]
+    [(_, asked)] = proxy.server.requests
+    assert (asked["range"], proxy.server.sent) == (f"bytes={start}-{start + CHUNK - 1}", CHUNK)
     assert (await proxy.get("/f")).body == LONG
-    assert proxy.server.sent == len(LONG)
     put(proxy, "tidy", "/g")
     assert (await proxy.get("/g", Range="bytes=99999999-")).status == 416
 
@@ -86,27 +87,30 @@ async def test_the_first_chunk_goes_out_before_the_last_has_arrived(proxy, kind)
         {"headers": {"ETag": '"1"', "Content-Range": REST}, "ranges": False, "framing": "chunked"},
     ],
 )
-async def test_a_later_slice_that_does_not_fit_cuts_the_response(proxy, later):
+async def test_a_resumed_body_that_does_not_fit_cuts_the_response(proxy, later):
     first, second = (
-        Page(LONG, FRESH | {"ETag": '"1"'}),
+        Page(LONG, FRESH | {"ETag": '"1"'}, cut=SLICE, pause=(SLICE, rest := asyncio.Event())),
         Page(**{"body": noise(len(LONG), 2)} | later),
     )
-    proxy.put("/f", choose=lambda r: second if "if-range" in r.headers else first)
-    assert (await proxy.get("/f")).body is None
+    proxy.put("/f", choose=lambda r: second if len(proxy.server.requests) > 1 else first)
+    async with proxy.open("/f") as response:
+        rest.set()
+        with pytest.raises(aiohttp.ClientPayloadError):
+            await response.read()
     assert proxy.status["spool_bytes"] == SLICE
 
 
 async def test_a_part_that_comes_with_status_200_is_not_taken_for_the_file(proxy):
     part = Page(LONG[:SLICE], {"Content-Range": f"bytes 0-{SLICE - 1}/{len(LONG)}"}, ranges=False)
     proxy.put("/f", choose=lambda request: part if "range" in request.headers else Page(LONG))
+    assert (await proxy.get("/f", Range=f"bytes=5-{SLICE + 5}")).body in (LONG, part.body)
     assert (await proxy.get("/f")).body == LONG
 
 
 async def test_a_new_date_on_the_same_version_cuts_no_download(proxy):
     body = noise(20 * CHUNK)  # more than a gateway asks for at once
-    held = Page(body, {"ETag": '"1"'}, pause=(0, rest := asyncio.Event()))
-    page = Page(body, {"ETag": '"1"', "Last-Modified": date(-9), "Cache-Control": "no-cache"})
-    proxy.put("/f", choose=lambda request: held if "if-range" in request.headers else page)
+    headers = {"ETag": '"1"', "Last-Modified": date(-9), "Cache-Control": "no-cache"}
+    page = proxy.put("/f", body, headers, pause=(SLICE, rest := asyncio.Event()))
     async with proxy.open("/f") as response:
         page.headers["Last-Modified"] = date(-5)
         assert (await proxy.get("/f", method="HEAD")).status == 200
@@ -115,10 +119,10 @@ async def test_a_new_date_on_the_same_version_cuts_no_download(proxy):
 
 
 async def test_too_many_requests_is_no_change_of_the_file(proxy):
-    page, busy = Page(LONG, FRESH), [Page(b"", status=429)]
-    proxy.put("/f", choose=lambda r: busy.pop() if busy and "if-range" in r.headers else page)
+    pages = [Page(LONG, FRESH), Page(b"", status=429), Page(LONG, FRESH, cut=SLICE)]
+    proxy.put("/f", choose=lambda _: pages.pop())
     assert (await proxy.get("/f")).body == LONG
-    assert not busy
+    assert not pages
 
 
 async def test_a_tag_made_of_this_very_second_joins_no_ranges(proxy):
@@ -128,8 +132,8 @@ async def test_a_tag_made_of_this_very_second_joins_no_ranges(proxy):
     }
     headers, versions = now | {"ETag": '"6955b900-1"'}, [noise(len(LONG), n) for n in range(9)]
     proxy.put("/f", choose=lambda _: Page(versions[len(proxy.server.requests)], headers))
-    assert (await proxy.get("/f")).body == versions[2]
-    assert (await proxy.get("/f")).body == versions[4]
+    assert (await proxy.get("/f", Range="bytes=0-9")).body == versions[2][:10]
+    assert (await proxy.get("/f")).body == versions[3]
 
 
 @pytest.mark.parametrize("kind", ["no ranges", "no validator", "no length"])

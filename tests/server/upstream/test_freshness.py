@@ -8,7 +8,8 @@ import pytest
 
 from cluster import eventually
 from untidy import Page, date, noise
-from xorcast_server.files.upstream.rules import Policy, Stored, birth
+from xorcast_server.files.upstream.controls import birth
+from xorcast_server.files.upstream.rules import Policy, Stored
 from xorcast_server.files.upstream.site import Prefix
 
 NOW = 1_767_225_600  # the Date below
@@ -166,11 +167,11 @@ async def test_a_redirect_to_another_query_is_another_file(unstarted):
 
 
 async def test_of_responses_that_were_fetched_side_by_side_none_comes_back(proxy):
-    busy = [Page(b"", status=503)]
+    busy = [Page(b"", status=404)]
     page = Page(b"a", control("max-age=600"))
     proxy.put("/f", choose=lambda _: busy.pop() if busy else page)
     upstream = proxy.cluster.driver.catalog
-    failed, *_ = await asyncio.gather(*map(upstream.info, ["/f"] * 3), return_exceptions=True)
+    failed, *_ = await asyncio.gather(*map(upstream.info, ["/f"] * 3))
     failed.body.close()
     page.status = 404
     assert (await proxy.get("/f", Cache_Control="no-cache")).status == 404
@@ -201,3 +202,74 @@ async def test_a_gateway_keeps_to_the_same_rules_while_the_origin_is_down(unstar
     assert int(got.headers["Age"]) >= 7 and "stale" in got.headers["Cache-Status"]
     others = [*map(proxy.get, [*refused, "/f?v=2"]), proxy.get("/f?v=1", Cookie="a=b")]
     assert [got.status for got in await asyncio.gather(*others)] == [503] * 7
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("Thu, 01 Jan 2026 00:01:00 UTC", "Thu, 01 Jan 2026 00:01:00 +0000", "Thu, 01 Jan 2026"),
+        *("Thu, 01 Jan 26 00:01:00 GMT", "Thu 01 Jan 2026 00:01:00 GMT", f"{LATER}, {LATER}"),
+        *("Thu, 01-Jan-2026 00:01:00 GMT", "Thu, 01 Jan 2026 0:01:00 GMT", "2026-01-01T00:01:00Z"),
+        *("Thu, 31 Feb 2026 00:01:00 GMT", "Thu,  01 Jan 2026 00:01:00 GMT", ""),
+    ],
+)
+def test_an_invalid_expires_has_expired(text):
+    assert Policy(42, False, 0).lifetime(stored({"Expires": text} | OLD)) == 0
+
+
+@pytest.mark.parametrize(
+    ("wish", "fresh"),
+    [
+        ("", [True, True, False, False]),
+        ("min-fresh=20", [True, False, False, False]),
+        ("max-stale=20", [True, True, True, False]),
+        ("max-stale", [True, True, True, True]),
+        ("max-stale, max-age=60", [True, True, False, False]),
+    ],
+)
+def test_a_reader_may_ask_for_more_or_less_freshness(wish, fresh):
+    response, asked = stored(control("max-age=60")), (("Cache-Control", wish),)
+    ages = (30, 50, 70, 90)
+    assert [Policy(None, False, 99).is_fresh(response, asked, NOW + age) for age in ages] == fresh
+
+
+async def test_other_statuses_are_kept_only_for_an_explicit_lifetime(unstarted):
+    proxy = await unstarted.start(fresh_for=600, force_fresh=True)
+    for status, headers, kept in [
+        *((status, control("max-age=600"), True) for status in (203, 204, 301, 302, 404, 410, 500)),
+        *((status, control("max-age=600"), False) for status in (401, 403, 429)),
+        (404, OLD, False),
+        (410, control("no-cache"), False),
+    ]:
+        body, before = noise(70_000, status) * (status != 204), len(proxy.server.requests)
+        proxy.put(path := f"/{before}x", body, headers, status)
+        assert [(await proxy.get(path))[::2] for _ in range(2)] == [(status, body)] * 2
+        assert len(proxy.server.requests) - before == 2 - kept, status
+
+
+async def test_a_stale_response_is_served_while_it_is_revalidated_if_it_says_so(proxy):
+    for path, age, second in (("/inside", "50", b"old"), ("/beyond", "200", b"new")):
+        page = proxy.put(
+            path, b"old", control("max-age=9, stale-while-revalidate=99") | {"Age": age}
+        )
+        await proxy.get(path)
+        page.body, page.headers = b"new", control("max-age=600")
+        assert (await proxy.get(path)).body == second
+        await eventually(lambda: not proxy.cluster.driver.catalog._responses._renewing)
+        assert (await proxy.get(path)).body == b"new"
+    assert len(proxy.server.requests) == 4
+
+
+async def test_only_the_server_says_that_a_precondition_fails(proxy):
+    page = proxy.put("/f", b"old", control("max-age=600") | {"ETag": '"1"'})
+    await proxy.get("/f")
+    page.body, page.headers["ETag"] = b"new", '"2"'
+    got = [(await proxy.get("/f", If_Match=f'"{tag}"'))[::2] for tag in "132"]
+    assert got == [(200, b"old"), (412, b""), (200, b"new")]
+
+
+async def test_only_if_cached_asks_no_server(proxy):
+    page = proxy.put("/f", headers=control("max-age=600"))
+    got = [await proxy.get("/f", Cache_Control=wish) for wish in ("only-if-cached", "x") * 2]
+    assert [one.status for one in got] == [504, 200, 200, 200] and got[2].body == page.body
+    assert len(proxy.server.requests) == 1

@@ -134,10 +134,11 @@ async def test_no_path_header_or_playlist_sends_the_origin_elsewhere(proxy):
     uris = ["a.ts", f"{other.url}/x.ts", f"//{host}/x.ts", "../x.ts", "%2e%2e/x.ts", "b.ts"]
     lines = "".join(f"#EXTINF:1,\n{uri}\n" for uri in uris)
     proxy.put("/l.m3u8", f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n{lines}#EXT-X-ENDLIST\n".encode())
-    proxy.put("/a.ts")
+    proxy.put("/a.ts"), proxy.put("/b.ts")
+    await proxy.get("/b.ts")
     for target in ("/l.m3u8", "/a.ts", f"//{host}/x", f"/@{host}/x", "/%2e%2e/x", "/..%2fx"):
         await proxy.get(target, Host=host, X_Forwarded_Host=host, X_Original_URL="/x")
-    await eventually(lambda: "/pub/b.ts" in {r.target for r in proxy.server.requests})
+    await eventually(lambda: proxy.cluster.origin.scheduler.ahead)
     assert not other.requests
     for target, headers in proxy.server.requests:
         assert target.startswith("/pub/") and "2e" not in target and ".." not in target
@@ -156,7 +157,7 @@ async def test_redirects_are_followed_only_where_allowed_and_without_credentials
         proxy.put(f"/{name}", b"", {"Location": f"{mirror.url}/{there}"}, 302)
     assert (await proxy.get("/f")).body == (await proxy.get("/f", Cookie="a=b")).body == page.body
     assert [(await proxy.get(path)).status for path in ("/no", "/up", "/loop")] == [302, 302, 502]
-    assert [request.target for request in mirror.requests] == ["/ok/f"] * 3 + ["/ok/loop"] * 5
+    assert [request.target for request in mirror.requests] == ["/ok/f"] * 2 + ["/ok/loop"] * 5
     assert not [r for r in mirror.requests if {"authorization", "cookie"} & r.headers.keys()]
     secret = "bWU6aHVudGVyMg=="
     assert {r.headers["authorization"] for r in proxy.server.requests} == {f"Basic {secret}"}

@@ -1,7 +1,7 @@
 """How far one body has come, and who waits for it."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 
 from xorcast.errors import XorcastError
 from xorcast_io import runtime
@@ -9,38 +9,46 @@ from xorcast_server.files.upstream.rules import UNKNOWN
 
 
 class Download:
-    """The parts from `next` up to `stop` are on their way."""
+    """The parts from `next` up to `stop` are on their way, by `work`."""
 
-    def __init__(self, first: int, stop: int) -> None:
-        self.first = self.next = self.wanted = first
-        self.stop = stop
+    def __init__(
+        self, parts: range, work: Callable[["Download"], Coroutine[None, None, None]]
+    ) -> None:
+        self.first = self.next = self.wanted = parts.start
+        self.stop = parts.stop
         self.tail = bytearray()  # what has come of the next part
         self.size = UNKNOWN  # of a body without a length, once that has ended
         self.ended = False
         self.error: XorcastError | None = None
+        self.task = asyncio.create_task(work(self))
         self._news = asyncio.Event()
-        self._readers, self._left_at = 0, runtime.now()  # of a body without a length
+        self._waiters, self._wanted_at = 0, runtime.now()
 
     @property
     def unread_for(self) -> float:
-        return 0 if self._readers else runtime.now() - self._left_at
+        return 0 if self._waiters else runtime.now() - self._wanted_at
 
-    def join(self) -> None:
-        self._readers += 1
-
-    def leave(self) -> None:
-        self._readers, self._left_at = self._readers - 1, runtime.now()
+    def give_up(self) -> None:
+        self.task.cancel()
 
     def announce(self) -> None:
         self._news.set()
         self._news = asyncio.Event()
 
     def want(self, part: int) -> None:
+        self._wanted_at = runtime.now()
         if part > self.wanted:
             self.wanted = part
             self.announce()
 
+    async def news(self) -> None:
+        await self._news.wait()
+
     async def until(self, condition: Callable[[], bool]) -> None:
-        """Or until it has ended."""
-        while not (self.ended or condition()):
-            await self._news.wait()
+        """Or until it has ended. For its readers."""
+        self._waiters += 1
+        try:
+            while not (self.ended or condition()):
+                await self._news.wait()
+        finally:
+            self._waiters, self._wanted_at = self._waiters - 1, runtime.now()

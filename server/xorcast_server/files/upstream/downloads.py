@@ -1,185 +1,283 @@
 """Brings the bodies of stored responses into the spool, once however many ask.
 
-No two versions are ever joined. A range is taken only with the strong validator and the size of the
-first response. Without those, a body is only read from its start, so the known hashes are those of
-its first chunks; a second body continues the first only after it has matched them all.
+A body comes in one response, which is read at its readers' pace as a direct download would be. So
+a link that expires, works once or leads to changing mirrors is used only when its reader uses it.
+
+A further response is needed after a cut, or for chunks that the spool has lost. No two versions are
+ever joined. A chunk whose hash is known may come from anywhere. Any other needs the first
+response's URL, size and validators. If those are not strong, bodies are only read from their
+start, so a second one continues the first only after it has matched all of its chunks.
 """
 
 import asyncio
 import contextlib
+from collections.abc import Callable
+from functools import partial
+
+from cachetools import LRUCache
 
 from xorcast.chunks import Chunk, count_chunks, digest_of
 from xorcast.errors import (
     ChangedError,
     UnavailableError,
+    UpstreamError,
     UpstreamTimeoutError,
     XorcastError,
 )
-from xorcast.wire.http import Headers
+from xorcast.wire.fields import ENDLESS
+from xorcast.wire.http import Headers, apart_from, strange
 from xorcast_io import runtime
-from xorcast_server.files.upstream import asking, rules
+from xorcast_server.files.upstream import rules
+from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.download import Download
 from xorcast_server.files.upstream.index import Index
-from xorcast_server.files.upstream.requester import Reply, Requester
+from xorcast_server.files.upstream.pieces import Pieces
+from xorcast_server.files.upstream.reply import Reply
+from xorcast_server.files.upstream.requester import Requester
 from xorcast_server.files.upstream.rules import UNKNOWN, Stored
 from xorcast_server.files.upstream.spool import Spool
 
-SLICE_SIZE = 1 << 20  # of a range, or one chunk
-MAX_UNPACED = 64 << 20  # bytes of a body that are read without waiting for its readers
-IDLE_TIME = 60.0  # then its connection is closed
-_LEAD = 4 << 20  # bytes that a longer one stays ahead of them
+MAX_UNPACED = 64 << 20  # bytes of a whole body that are read without waiting for its readers
+IDLE_TIME = 60.0  # without a reader: then its connection is closed
+MAX_REMEMBERED = 1024  # bodies whose pieces, or whose readers' unknown headers, are kept in memory
+_LEAD = 4 << 20  # bytes that any other body stays ahead of its readers
 _FAILURES = 2  # in a row, for one chunk
-_ENDLESS = 1 << 62
+CHANGED = "the file has changed at the upstream server"
 
 
 class Downloads:
     def __init__(self, requester: Requester, index: Index, spool: Spool, chunk_size: int) -> None:
         self.chunk_size = chunk_size
+        self.unpaced = min(MAX_UNPACED, spool.budget // 8)  # bytes
         self._requester, self._index, self._spool = requester, index, spool
-        self._slice = max(1, SLICE_SIZE // chunk_size)  # in parts, like the next two
-        self._unpaced = min(MAX_UNPACED, spool.budget // 8) // chunk_size
-        self._lead = max(1, min(_LEAD // chunk_size, self._unpaced))
-        self._running: dict[bytes, list[Download]] = {}  # by version
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._lead = max(1, min(_LEAD, self.unpaced) // chunk_size)  # in parts
+        # All by version, but for the cuts, which are by key.
+        self._running: dict[bytes, list[Download]] = {}
+        self._arriving: dict[bytes, Pieces] = {}
+        self._arrived = LRUCache[bytes, Pieces](MAX_REMEMBERED)
+        self._cuts = LRUCache[str, list[int]](MAX_REMEMBERED)
+        self._unstored = LRUCache[bytes, Headers](MAX_REMEMBERED)
 
     async def close(self) -> None:
-        await runtime.cancel(*self._tasks)
+        await runtime.cancel(*(one.task for many in self._running.values() for one in many))
 
-    def slice_from(self, part: int) -> Headers:
-        return self._range(part, part - part % self._slice + self._slice)
+    def pieces(self, version: bytes) -> Pieces | None:
+        """Of a body without a length that is arriving, or has lately gone out in pieces."""
+        return self._arriving.get(version) or self._arrived.get(version)
 
-    def running(self, stored: Stored) -> Download | None:
-        return next(iter(self._running.get(stored.version, ())), None)
+    def gaps(self, stored: Stored, ask: Ask) -> list[range]:
+        """What the reader needs, from the first chunk of each run that is not known or coming."""
+        gaps = []
+        for run in () if ask.head or stored.size == UNKNOWN else ask.parts(stored, self.chunk_size):
+            part = run.start
+            while (part := self._index.first_unknown(stored.version, part, run.stop)) < run.stop:
+                if not (coming := self._bringing(stored, part)):
+                    gaps.append(range(part, run.stop))
+                    break
+                part = coming.stop
+        return gaps
 
-    def adopt(self, stored: Stored, reply: Reply) -> Download:
-        """Take in the body of the response that `stored` was made from."""
-        start, stop, _ = reply.span or (0, 0, 0)
+    def range_of(self, stored: Stored, parts: range, had: int = 0) -> str:
+        """The Range for these, or nothing if they are the whole file."""
+        start = parts.start * self.chunk_size + had
+        stop = min(stored.size, parts.stop * self.chunk_size)
+        return f"bytes={start}-{stop - 1}" if start or stop < stored.size else ""
+
+    def continues(self, stored: Stored, reply: Reply) -> bool:
+        """Whether its chunks may be added to those that are known."""
+        same = self._requester.same_place(reply.url, stored.url) and not reply.private
+        same = same and rules.same_validators(stored.headers, reply.headers)
+        whole_or_sure = reply.is_all or (stored.joinable and reply.span)
+        return bool(same and whole_or_sure and reply.size in (stored.size, UNKNOWN))
+
+    def adopt(self, stored: Stored, reply: Reply, ask: Ask) -> None:
+        """Take in the body of the response that `stored` was made from, or that continues it."""
         size = self.chunk_size
-        download = Download(count_chunks(start, size), count_chunks(stop, size) or _ENDLESS)
-        return self._start(stored, download, reply)
+        start, stop = reply.span[:2] if reply.span else (0, stored.size)
+        last = count_chunks(stop, size) if stop == stored.size else stop // size
+        parts = range(count_chunks(start, size), ENDLESS if stop == UNKNOWN else last)
+        download = self._start(stored, parts, ask.seat, reply)
+        self.remember(stored, ask)
+        if stored.size == UNKNOWN:
+            earlier = self._cuts.get(stored.key, [])
+            pieces = Pieces(stored.version, download, self._index, self._spool, size, earlier)
+            self._arriving[stored.version] = pieces
+            self._cuts[stored.key] = earlier if earlier[1:] else pieces.cuts
 
-    async def chunk(self, stored: Stored, part: int) -> Chunk:
-        """Waits until it has been in the spool."""
+    def remember(self, stored: Stored, ask: Ask) -> None:
+        """A further request may need the headers that are kept off the disk."""
+        if ask.guarded:
+            self._unstored[stored.version] = strange(ask.headers)
+
+    async def chunk(
+        self,
+        stored: Stored,
+        part: int,
+        seat: int,
+        stop: int = ENDLESS,
+        held: Callable[[Chunk], bool] = lambda chunk: False,
+    ) -> Chunk:
+        """Waits until it has been in the spool, unless it is `held`. None is needed from `stop`."""
         length, failures = min(self.chunk_size, stored.size - part * self.chunk_size), 0
-        while not (digest := self._at_hand(stored, part)):
-            download = self._bringing(stored, part) or self._fetch(stored, part)
+        for download in self._running.get(stored.version, ()):
+            if part < min(download.stop, download.next + self._lead):
+                download.want(part)
+        start, furthest = part, 0
+        while True:
+            digest = self._index.digest(stored.version, part)
+            if digest and (held(chunk := Chunk(digest, length)) or self._spool.expect(digest)):
+                return chunk
+            download = self._bringing(stored, part) or self._fetch(stored, start, stop, seat)
             download.want(part)
             await download.until(lambda: download.next > part)  # noqa: B023
             if download.next > part and (digest := self._index.digest(stored.version, part)):
-                break
-            failures += not (stored.ranges and download.first < download.next <= part)
+                return Chunk(digest, length)
+            start = min(part, download.next)  # others may wait for the parts between
+            advanced = stored.joinable and max(furthest, download.first) < download.next
+            failures, furthest = failures + (not advanced), max(furthest, download.next)
             final = isinstance(download.error, ChangedError | UpstreamTimeoutError)
             if download.error and (final or failures >= _FAILURES):
                 raise download.error
             if failures > _FAILURES:
                 raise UnavailableError("the origin cannot keep what it fetches")
-        return Chunk(digest, length)
-
-    def _at_hand(self, stored: Stored, part: int) -> bytes | None:
-        digest = self._index.digest(stored.version, part)
-        return digest if digest and self._spool.touch(digest) else None
 
     def _bringing(self, stored: Stored, part: int) -> Download | None:
-        coming = (d for d in self._running.get(stored.version, ()) if d.next <= part < d.stop)
+        """A body that is far from the part counts only if no range could be had."""
+        reach = 2 * self._lead + 16 if stored.joinable and not stored.rangeless else ENDLESS
+        running = self._running.get(stored.version, ())
+        coming = (d for d in running if d.next <= part < min(d.stop, d.next + reach))
         return max(coming, key=lambda download: download.next, default=None)
 
-    def _fetch(self, stored: Stored, part: int) -> Download:
-        if not stored.ranges:
-            return self._start(stored, Download(0, _ENDLESS), None)
-        stop, parts = part + 1, count_chunks(stored.size, self.chunk_size)
-        while stop < parts and stop % self._slice:
-            if self._at_hand(stored, stop) or self._bringing(stored, stop):
-                break
-            stop += 1
-        return self._start(stored, Download(part, stop), None)
+    def _fetch(self, stored: Stored, part: int, stop: int, seat: int) -> Download:
+        count = count_chunks(stored.size, self.chunk_size)
+        known = self._index.first_unknown(stored.version, 0, count) == count
+        if stored.rangeless or not (stored.joinable or known):
+            return self._start(stored, range(count), seat, None)
+        return self._start(stored, range(part, min(stop, count)), seat, None)
 
-    def _start(self, stored: Stored, download: Download, reply: Reply | None) -> Download:
-        def end(task: asyncio.Task[None]) -> None:
-            self._tasks.discard(task)
+    def _start(self, stored: Stored, parts: range, seat: int, reply: Reply | None) -> Download:
+        def end(_: asyncio.Task[None]) -> None:
             self._running[stored.version].remove(download)
             if not self._running[stored.version]:
                 del self._running[stored.version]
+            if ((pieces := self._arriving.pop(stored.version, None)) and pieces.cuts[1:]) or pieces:
+                self._arrived[stored.version] = pieces
             if reply:
                 reply.close()
             download.ended = True
             download.announce()
 
+        download = Download(parts, partial(self._run, stored, seat, reply))
         self._running.setdefault(stored.version, []).append(download)
-        self._tasks.add(task := asyncio.create_task(self._run(stored, download, reply)))
-        task.add_done_callback(end)
+        download.task.add_done_callback(end)
         return download
 
-    async def _run(self, stored: Stored, download: Download, reply: Reply | None) -> None:
+    async def _run(
+        self, stored: Stored, seat: int, reply: Reply | None, download: Download
+    ) -> None:
         try:
             if reply:
-                await self._take_in(stored, download, reply)
+                return await self._take_in(stored, download, reply, True)
             # A server may send less of a range than it was asked for.
             while not reply or (reply.status == 206 and download.next < download.stop):
-                span = self._range(download.next, download.stop, len(download.tail))
-                with contextlib.closing(reply := await asking.later(self._requester, stored, span)):
-                    await self._take_in(stored, download, reply)
+                parts = range(download.next, download.stop)
+                span = self.range_of(stored, parts, len(download.tail))
+                with contextlib.closing(reply := await self._ask(stored, seat, span)):
+                    if span and not reply.span and (latest := self._index.get(stored.version)):
+                        self._index.update(latest._replace(rangeless=True))
+                    await self._take_in(stored, download, reply, self.continues(stored, reply))
         except XorcastError as error:
             download.error = error
-            if isinstance(error, ChangedError) or not stored.ranges:
+            if isinstance(error, ChangedError) or not stored.joinable:
                 with contextlib.suppress(UnavailableError):
                     self._index.retire(stored)
 
-    async def _take_in(self, stored: Stored, download: Download, reply: Reply) -> None:
+    async def _ask(self, stored: Stored, seat: int, span: str) -> Reply:
+        """For a range of a stored response. The answer may also be all of it."""
+        requester = self._requester
+        headers = apart_from(stored.asked, {name.lower() for name, _ in strange(stored.asked)})
+        ask = Ask(stored.key, stored.target, headers + self._unstored.get(stored.version, ()), seat)
+        ranged = ask._replace(headers=(*ask.headers, ("Range", span))) if span else ask
+        # A mirror that we were sent to is asked again, until its signature has expired.
+        again = requester.may_fetch(stored.url)
+        again = again and not requester.same_place(requester.url_of(stored.target), stored.url)
+        attempts = [(ranged, stored.url)] * again + [(ranged, "")] + [(ask, "")] * bool(span)
+        for one, url in attempts:
+            reply = await requester.get(one, url=url)
+            if reply.status == stored.status != 200 or reply.span or reply.is_all:
+                if reply.size in (stored.size, UNKNOWN):
+                    return reply
+                reply.close()
+                break
+            reply.close()
+            if rules.is_passing(reply.status) and reply.status != 501:
+                raise UpstreamError(f"the upstream server answered with status {reply.status}")
+        raise ChangedError(CHANGED)
+
+    async def _take_in(self, stored: Stored, download: Download, reply: Reply, sure: bool) -> None:
+        """Unless `sure`, only chunks whose hashes are known are taken."""
         size, tail, span = self.chunk_size, download.tail, reply.span
         place, stop = span[:2] if span else (0, stored.size)
-        if not span:
-            download.stop = _ENDLESS
+        reply.lease.spare = download
+        if not span:  # all known chunks are then checked on the way
+            download.first = download.next = 0
+            tail.clear()
         resumed = download.next * size + len(tail)
-        if span and not place <= resumed < stop:
+        if span and not place <= resumed < stop and download.next < download.stop:
             raise self._requester.failure("sent another range than it was asked for")
+        sure = sure and (stored.joinable or not resumed)
         while data := await reply.read(size):
             if place + len(data) > stop != UNKNOWN:
-                raise self._requester.failure("sent more than it had announced")
+                raise ChangedError(str(self._requester.failure("sent more than it had announced")))
             tail += data[max(0, resumed - place) :]
             place += len(data)
             while len(tail) >= size and download.next < download.stop:
-                await self._keep(stored, download, size)
+                await self._keep(stored, download, size, sure)
             if download.next >= download.stop and place < stop:
                 return
             if stored.size == UNKNOWN:
                 download.announce()
-            if not (span or await self._is_wanted(stored, download)):
+            if place != stop and not await self._is_wanted(stored, download, not span):
+                download.stop = download.next
                 return
         if place < stop:
             raise self._requester.failure("cut a body short")
         if tail and stored.size in (place, UNKNOWN) and download.next < download.stop:
-            await self._keep(stored, download, len(tail))
+            await self._keep(stored, download, len(tail), sure, place)
         if stored.size == UNKNOWN and (latest := self._index.get(stored.version)):
             self._index.update(latest._replace(size=place))
         download.size = place
 
-    async def _is_wanted(self, stored: Stored, download: Download) -> bool:
-        """Waits for the readers of a long body, which the spool could not hold."""
-        if 0 <= stored.size <= self._unpaced * self.chunk_size:
+    async def _is_wanted(self, stored: Stored, download: Download, whole: bool) -> bool:
+        """Waits for the readers of a range, or of a body that the spool might not hold."""
+        if whole and 0 <= stored.size <= self.unpaced:
             return True
-        if stored.size == UNKNOWN and download.unread_for > IDLE_TIME:
-            return False  # a live stream would take hours to get far enough ahead
-        lead = self._lead if stored.size != UNKNOWN else max(self._lead, self._unpaced)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(IDLE_TIME):
-                await download.until(lambda: download.next <= download.wanted + lead)
+        lead = max(self._lead, self.unpaced // self.chunk_size * (stored.size == UNKNOWN))
+        while (left := IDLE_TIME - download.unread_for) > 0:
+            if download.next <= download.wanted + lead:
                 return True
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(left):
+                    await download.news()
         return False
 
-    async def _keep(self, stored: Stored, download: Download, length: int) -> None:
+    async def _keep(
+        self, stored: Stored, download: Download, length: int, sure: bool, size: int = UNKNOWN
+    ) -> None:
+        """`size` is the body's, if this is its last chunk."""
         index, data = self._index, bytes(memoryview(download.tail)[:length])
         digest, known = digest_of(data), index.digest(stored.version, download.next)
-        if known not in (None, digest) or not (latest := index.get(stored.version)):
-            raise ChangedError("the file has changed at the upstream server")
+        fits = known == digest or (sure and not known)
+        if not (fits and (latest := index.get(stored.version))):
+            raise ChangedError(CHANGED)
         if latest.live and rules.shows_its_end(data):
             index.update(latest._replace(live=False))
-        if not known:
-            index.note(stored.version, download.next, digest)
         await self._spool.put(digest, data)
+        # Another body may have brought this part meanwhile.
+        if (known := index.digest(stored.version, download.next)) is None:
+            index.note(stored.version, download.next, digest)
+        elif known != digest:
+            raise ChangedError(CHANGED)
         del download.tail[:length]
-        download.next += 1
+        download.next, download.size = download.next + 1, size
         download.announce()
-
-    def _range(self, first: int, stop: int, had: int = 0) -> Headers:
-        size = self.chunk_size
-        return (("Range", f"bytes={first * size + had}-{stop * size - 1}"),)

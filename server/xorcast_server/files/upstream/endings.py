@@ -1,12 +1,34 @@
-"""Two ends of a body that aiohttp does not report.
+"""Three ends of a body that aiohttp gets wrong.
 
-Where the connection's end is the body's, it takes a reset for that too. And after a malformed chunk
-it closes the connection and stops its timer, but tells no reader, who would wait for ever.
+Where the connection's end is the body's, it takes a reset for that too. After a malformed chunk it
+closes the connection and stops its timer, but tells no reader, who would wait for ever.
+And bytes beyond the end, such as a body after HEAD, make it drop a head that came along with them.
 """
 
 import asyncio
+import functools
+import ssl
 
 import aiohttp
+from aiohttp.client_proto import ResponseHandler
+
+
+def connector(tls: ssl.SSLContext | bool) -> aiohttp.TCPConnector:
+    """It uses no connection twice."""
+    made = aiohttp.TCPConnector(limit=0, force_close=True, ssl=tls)
+    handler: type[ResponseHandler] = _HeadFirst
+    made._factory = functools.partial(handler, loop=asyncio.get_running_loop())
+    return made
+
+
+class _HeadFirst(ResponseHandler):
+    _has_head = False
+
+    def data_received(self, data: bytes) -> None:
+        if not self._has_head and (end := data.find(b"\r\n\r\n") + 4) >= 4:
+            super().data_received(data[:end])
+            self._has_head, data = True, data[end:]
+        super().data_received(data)
 
 
 class WatchedResponse(aiohttp.ClientResponse):

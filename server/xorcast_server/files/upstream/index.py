@@ -6,10 +6,13 @@ flipped bit could otherwise give a file another's chunk.
 
 import contextlib
 import logging
+import os
 import sqlite3
+import time
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import msgpack
 
@@ -18,7 +21,7 @@ from xorcast_server.files.upstream.rules import Stored
 
 log = logging.getLogger("xorcast.origin")
 
-VERSION = 1
+VERSION = 2  # it adds `facts`, and fields to a response that have defaults
 MAX_RESPONSES = 250_000
 MAX_HASHES = 4_000_000
 MAX_VARIANTS = 16  # of one target
@@ -26,25 +29,39 @@ _TRIMMED = 8  # responses at most, for each row that is added
 _SCHEMA = f"""
     PRAGMA journal_mode = WAL;
     PRAGMA synchronous = OFF;
+    PRAGMA wal_autocheckpoint = 128;
     CREATE TABLE IF NOT EXISTS responses (version BLOB PRIMARY KEY, key TEXT, used INT, row BLOB);
     CREATE INDEX IF NOT EXISTS by_key ON responses (key);
     CREATE INDEX IF NOT EXISTS by_use ON responses (used);
     CREATE TABLE IF NOT EXISTS hashes (
         version BLOB, part INT, row BLOB, PRIMARY KEY (version, part)) WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value);
     PRAGMA user_version = {VERSION};
 """
 
+Result = TypeVar("Result")
+
 
 class Index:
-    """`scope` names all that gives a key its meaning. Rows made for another do not count."""
+    """`scope` names all that gives a key its meaning. Rows made for another do not count.
 
-    def __init__(self, path: Path, scope: str) -> None:
-        self._path = path
+    `make_room` is called when the disk is full.
+    """
+
+    def __init__(
+        self, path: Path, scope: str, make_room: Callable[[], None] = lambda: None
+    ) -> None:
+        self.secret = os.urandom(16)  # as old as the index
+        self.doubted = 0.0  # lifetimes that were guessed before this time have ended
+        self._path, self._make_room = path, make_room
         self._latest = b""  # the version that was used last
+        self._clock = self._responses = self._hashes = 0
         self._seed = zlib.crc32(scope.encode())
         try:
-            self._open()
+            self._with_room(self._open)
         except (sqlite3.Error, UnicodeError) as error:
+            if _is_full(error):
+                raise UserError(f"cannot use {str(path)!r}: {error}") from None
             try:
                 self._replace(error)
             except (sqlite3.Error, OSError) as error:
@@ -66,9 +83,10 @@ class Index:
     def add(self, stored: Stored) -> None:
         for other in self.current(stored.key)[MAX_VARIANTS - 1 :]:
             self.retire(other)
-        self._run("INSERT INTO responses VALUES (?, ?, 0, '')", stored.version, stored.key)
-        self._responses += 1
-        self.update(stored)
+        self._clock += 1
+        values = stored.version, stored.key, self._clock, self._sealed(b"", msgpack.packb(stored))
+        self._run("INSERT INTO responses VALUES (?, ?, ?, ?)", *values)
+        self._responses, self._latest = self._responses + 1, stored.version
         self._trim()
 
     def update(self, stored: Stored) -> None:
@@ -89,6 +107,21 @@ class Index:
     def digest(self, version: bytes, part: int) -> bytes | None:
         rows = self._run("SELECT row FROM hashes WHERE version = ? AND part = ?", version, part)
         return self._opened(version + part.to_bytes(8), rows[0][0]) if rows else None
+
+    def first_unknown(self, version: bytes, start: int, stop: int) -> int:
+        """The first of these parts that has no hash, or else `stop`."""
+        count = "SELECT count(*) FROM hashes WHERE version = ? AND part >= ? AND part < ?"
+        step = stop - start
+        while start < stop and step:  # the known ones, in ever smaller steps
+            step = min(step, stop - start)
+            [(known,)] = self._run(count, version, start, start + step)
+            start, step = (start + step, step) if known == step else (start, min(known, step // 2))
+        return min(start, stop)
+
+    def doubt(self, moment: float) -> None:
+        self.doubted = max(self.doubted, moment)
+        with contextlib.suppress(UnavailableError):
+            self._run("REPLACE INTO facts VALUES ('doubted', ?)", self.doubted)
 
     def note(self, version: bytes, part: int, digest: bytes) -> None:
         row = self._sealed(version + part.to_bytes(8), digest)
@@ -112,13 +145,24 @@ class Index:
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         try:
-            return self._db.execute(statement, values).fetchall()
+            return self._with_room(lambda: self._db.execute(statement, values).fetchall())
         except sqlite3.Error as error:
             code = getattr(error, "sqlite_errorcode", 0)  # none if it could not be opened again
             if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
                 with contextlib.suppress(sqlite3.Error, OSError):
                     self._replace(error)
             raise UnavailableError(f"cannot use the spool's index: {error}") from None
+
+    def _with_room(self, work: Callable[[], Result]) -> Result:
+        try:
+            return work()
+        except sqlite3.Error as error:
+            if not _is_full(error):
+                raise
+        self._make_room()
+        with contextlib.suppress(sqlite3.Error, AttributeError):
+            self._db.execute("PRAGMA wal_checkpoint(RESTART)")  # the log's room is used again
+        return work()
 
     def _open(self) -> None:
         db = self._db = sqlite3.connect(self._path, isolation_level=None)
@@ -130,6 +174,12 @@ class Index:
                 "delete its folder, or give another --spool-dir"
             )
         db.executescript(_SCHEMA)
+        db.execute("INSERT OR IGNORE INTO facts VALUES ('secret', ?)", (self.secret,))
+        facts = dict(db.execute("SELECT name, value FROM facts").fetchall())
+        if isinstance(secret := facts.get(b"secret"), bytes):
+            self.secret = secret
+        if isinstance(doubted := facts.get(b"doubted"), float):
+            self.doubted = min(doubted, time.time())
         sums = "SELECT count(*), cast(coalesce(max(used), 0) AS INT) FROM responses"
         self._responses, self._clock = db.execute(sums).fetchone()
         (self._hashes,) = db.execute("SELECT count(*) FROM hashes").fetchone()
@@ -151,3 +201,11 @@ class Index:
 
     def _opened(self, place: bytes, row: object) -> bytes | None:
         return row[4:] if isinstance(row, bytes) and row == self._sealed(place, row[4:]) else None
+
+
+def _is_full(error: Exception) -> bool:
+    """Some of SQLite's writes report a full disk as any other failure of it."""
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (
+        sqlite3.SQLITE_FULL,
+        sqlite3.SQLITE_IOERR,
+    )

@@ -1,13 +1,20 @@
-"""A web server as the origin's supply of chunks."""
+"""A web server as the origin's supply of chunks.
+
+A guess never makes the origin ask for a response. It could find a segment half written, teach a
+cache upstream a 404, or use up a link. So it waits until some reader's request has stored the file.
+That loses no ride: only a chunk that has been sent before can be coded.
+"""
 
 import asyncio
 import contextlib
 import dataclasses
 import os
-import re
 import time
-from collections.abc import AsyncIterator, Iterable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
 from pathlib import Path
+from weakref import WeakValueDictionary
+
+from cachetools import LRUCache
 
 from xorcast.chunks import Chunk, Source
 from xorcast.errors import (
@@ -17,16 +24,27 @@ from xorcast.errors import (
     UnavailableError,
     XorcastError,
 )
-from xorcast.wire.http import Headers, as_text, header, is_target, without
+from xorcast.limits import MAX_DUE
+from xorcast.wire.http import (
+    PARTIAL,
+    Headers,
+    as_text,
+    header,
+    is_target,
+    only,
+    passed_on,
+    without,
+)
 from xorcast_io import runtime
 from xorcast_io.folders import claim
 from xorcast_server.files.library import FileInfo
-from xorcast_server.files.supply import Outcomes, UnsharedError
-from xorcast_server.files.upstream import rules
-from xorcast_server.files.upstream.downloads import Downloads
-from xorcast_server.files.upstream.growing import Growing
+from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes, Relayed, refused
+from xorcast_server.files.upstream import controls, relaying, rules
+from xorcast_server.files.upstream.ask import Ask
+from xorcast_server.files.upstream.downloads import CHANGED, Downloads
 from xorcast_server.files.upstream.index import Index
 from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.pieces import GATHERING_TIME
 from xorcast_server.files.upstream.requester import Requester
 from xorcast_server.files.upstream.responses import Responses
 from xorcast_server.files.upstream.rules import UNKNOWN, Policy, Stored
@@ -34,9 +52,8 @@ from xorcast_server.files.upstream.site import checked_target
 from xorcast_server.files.upstream.spool import Spool
 
 MAX_RESTORING = 16  # lost chunks that are being fetched, though no reader waits for them
-_ENDING_TIME = 0.5  # a body without a length is shared if it ends so soon
 _MOST_SETTLED = 4096
-_FIRST_BYTE = re.compile(r"bytes=([0-9]{1,15})-")
+_IN_PIECES = b"pieces:"  # begins a version whose parts are pieces
 
 
 @contextlib.asynccontextmanager
@@ -48,10 +65,10 @@ async def opened(
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(os.close, claim(folder, "spool"))
         scope = " ".join([str(options.url), str(chunk_size), *sorted(set(options.ignore_param))])
-        index = Index(folder / "index.sqlite", scope)
-        stack.callback(index.close)
         spool = Spool(folder, options.spool_size)
-        stack.push_async_callback((requester := Requester(options)).close)
+        index = Index(folder / "index.sqlite", scope, spool.give_way)
+        stack.callback(index.close)
+        stack.push_async_callback((requester := Requester(options, index.secret)).close)
         downloads = Downloads(requester, index, spool, chunk_size)
         stack.push_async_callback(downloads.close)
         policy = Policy(options.fresh_for, options.force_fresh, max_stale)
@@ -80,23 +97,40 @@ class Upstream:
         self._index, self._spool, self._downloads = index, spool, downloads
         self._responses = Responses(requester, index, downloads, policy)
         self._restoring: dict[Chunk, asyncio.Task[None]] = {}
-        self._gone: dict[Source, None] = {}  # found so in the background
+        self._gone = LRUCache[Source, None](_MOST_SETTLED)  # found so in the background
+        self._guessed = WeakValueDictionary[str, asyncio.Event]()  # by key, while a guess waits
 
     async def close(self) -> None:
         await runtime.cancel(*self._restoring.values())
+        await self._responses.close()
 
-    async def info(self, name: str, headers: Headers = ()) -> FileInfo:
-        match = _FIRST_BYTE.match(header(headers, "range"))
-        part = int(match[1]) // self.chunk_size if match else 0
-        return self._info(await self._open(name, headers, part), described=True)
+    async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo | Relayed:
+        opened = await self._open(name, asker, "" if asker.headers else "bytes=0-0")
+        return opened if isinstance(opened, Relayed) else self._info(opened, described=True)
 
     async def locate(
-        self, name: str, part: int, version: bytes = b"", headers: Headers = ()
-    ) -> tuple[FileInfo, Source | None]:
-        stored = self._version(name, version) if version else await self._open(name, headers, part)
+        self, name: str, part: int, version: bytes = b"", asker: Asker = ORIGIN
+    ) -> Located | Relayed:
+        start, target = part * self.chunk_size, checked_target(name)
+        if version:
+            stored = self._index.get(version.removeprefix(_IN_PIECES))
+            if not stored or stored.key != self._key(target):
+                raise ChangedError(CHANGED)
+            if version != stored.version:
+                return await self._piece(stored, part)
+            if stored.size == UNKNOWN:
+                raise ChangedError(CHANGED)
+            stored = stored._replace(target=target) if target != stored.key else stored
+        elif asker.guess:
+            stored = await self._once_stored(self._key(target))
+        else:
+            opened = await self._open(name, asker, f"bytes={start}-" if part else "")
+            if isinstance(opened, Relayed):
+                return opened
+            stored = opened
         source = None
-        if (start := part * self.chunk_size) < stored.size:
-            chunk = await self._downloads.chunk(stored, part)
+        if start < stored.size:
+            chunk = await self._downloads.chunk(stored, part, asker.seat, held=asker.holds)
             source = Source(stored.key, stored.version, start, chunk)
         if stored.live:  # its chunk may have shown otherwise
             stored = stored._replace(live=(self._index.get(stored.version) or stored).live)
@@ -113,7 +147,7 @@ class Upstream:
                 outcomes[source] = source, found[source.chunk]
             elif source in self._gone:
                 del self._gone[source]
-                outcomes[source] = ChangedError("the file has changed at the upstream server")
+                outcomes[source] = ChangedError(CHANGED)
             else:
                 outcomes[source] = NotAtHandError("the spool has lost the chunk")
                 if follow and len(self._restoring) < MAX_RESTORING:
@@ -123,17 +157,19 @@ class Upstream:
     async def read_one(self, source: Source) -> bytes:
         chunk, part = source.chunk, source.start // self.chunk_size
         if not (found := await self._spool.get([chunk])):
-            known = self._index.get(source.version)
-            try:
-                _, again = await self.locate(source.name, part, source.version if known else b"")
-            except UnsharedError as error:
-                error.body.close()
-                if rules.is_passing(error.status):
-                    raise UnavailableError(str(error)) from None
-                again = None
-            if not again or again.chunk != chunk:
-                raise ChangedError("the file has changed at the upstream server")
-            if not (found := await self._spool.get([chunk])):
+            if source.version.startswith(_IN_PIECES):
+                raise ChangedError("the spool has lost a piece of the response")
+            if not ((stored := self._index.get(source.version)) and stored.size != UNKNOWN):
+                span = f"bytes={source.start}-{source.start}"
+                if isinstance(opened := await self._open(source.name, ORIGIN, span), Relayed):
+                    error = refused(opened)
+                    raise error if rules.is_passing(opened.status) else ChangedError(CHANGED)
+                stored = opened
+            if source.start >= stored.size:
+                raise ChangedError(CHANGED)
+            if chunk != await self._downloads.chunk(stored, part, ORIGIN.seat, part + 1):
+                raise ChangedError(CHANGED)
+            if not (found := await self._spool.get([chunk], sent=False)):
                 raise UnavailableError("the spool is too small for what is being read at once")
         return found[chunk]
 
@@ -146,50 +182,97 @@ class Upstream:
             "spool_size": self._spool.budget,
         }
 
-    async def _open(self, name: str, headers: Headers, part: int) -> Stored:
-        target = checked_target(name)
-        stored = await self._responses.open(self._key(target), target, as_text(headers), part)
-        if stored.size == UNKNOWN and (download := self._downloads.running(stored)):
-            with contextlib.ExitStack() as unless_passed_on:
-                body = Growing(stored, download, self._index, self._spool, self.chunk_size)
-                unless_passed_on.callback(body.close)
-                # Only a gateway, which asks for targets, can take a body before its size is known.
-                with contextlib.suppress(TimeoutError):
-                    async with asyncio.timeout(_ENDING_TIME if is_target(name) else None):
-                        if not is_target(name):
-                            download.want(self._spool.budget // self.chunk_size)
-                        await download.until(lambda: False)
-                if not download.ended:
-                    unless_passed_on.pop_all()
-                    raise UnsharedError(200, stored.headers, body)
-            if download.error:
-                raise download.error
+    async def _open(self, name: str, asker: Asker, span: str) -> Stored | Relayed:
+        """`span` is the Range that is needed, if no reader has named one."""
+        target, headers = checked_target(name), passed_on(as_text(asker.headers))
+        span = header(headers, "range") or span
+        ask = Ask(self._key(target), target, headers, asker.seat, asker.head, span)
+        if isinstance(stored := await self._responses.open(ask), Relayed):
+            return stored
+        if (pieces := self._downloads.pieces(stored.version)) and stored.size == UNKNOWN:
+            # Only a gateway, which asks for targets, can take a body before its size is known.
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(GATHERING_TIME if is_target(name) else None):
+                    if not is_target(name):
+                        pieces.download.want(self._spool.budget // self.chunk_size)
+                    await pieces.download.until(lambda: False)
+            if pieces.download.error:
+                raise pieces.download.error
         if stored.size == UNKNOWN:
             stored = self._index.get(stored.version) or stored
-        if stored.size == UNKNOWN:
-            raise UnavailableError("the upstream's response did not come to its end")
+            if stored.size == UNKNOWN and (not pieces or pieces.download.ended):
+                raise UnavailableError("the upstream's response did not come to its end")
+        # Those who come a little later get the pieces that they have overheard.
+        plain = asker.pieces and headers and not (asker.head or only(headers, PARTIAL))
+        if stored.size == UNKNOWN or (plain and self._is_in_pieces(stored)):
+            return self._relayed(stored, asker, _IN_PIECES + stored.version)
+        if stored.status != 200:
+            return self._relayed(stored, asker, stored.version)
+        if guessed := self._guessed.pop(stored.key, None):
+            guessed.set()
         return stored
 
-    def _version(self, name: str, version: bytes) -> Stored:
-        target, stored = checked_target(name), self._index.get(version)
-        if not stored or stored.key != self._key(target) or stored.size == UNKNOWN:
-            raise ChangedError("the file has changed at the upstream server")
-        return stored._replace(target=target) if target != stored.key else stored
+    async def _once_stored(self, key: str) -> Stored:
+        """Fresh or not, and of any variant: the reader's own request will settle the version."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(MAX_DUE / 1000):
+                while True:
+                    for stored in self._index.current(key):
+                        whole = stored.size != UNKNOWN and not self._is_in_pieces(stored)
+                        if stored.status == 200 and whole and not stored.live:
+                            return stored
+                    await self._guessed.setdefault(key, asyncio.Event()).wait()
+        raise UnavailableError("no reader has asked for it")
+
+    def _is_in_pieces(self, stored: Stored) -> bool:
+        pieces = self._downloads.pieces(stored.version)
+        return bool(pieces and pieces.cuts[1:] and pieces.may_join)
+
+    async def _piece(self, stored: Stored, number: int) -> Located:
+        """Its size is that of the body up to the piece's end."""
+        if not (pieces := self._downloads.pieces(stored.version)):
+            raise UnavailableError("the response was not read in time")
+        version = _IN_PIECES + stored.version
+        if not (found := await pieces.piece(number)):
+            return FileInfo(pieces.download.size, 0, version), None
+        start, chunk = found
+        return FileInfo(start + chunk.length, 0, version), Source(stored.key, version, start, chunk)
+
+    def _relayed(self, stored: Stored, asker: Asker, version: bytes) -> Relayed:
+        """A stored response that is no file to a client: it has another status, or no size yet."""
+
+        async def part(number: int) -> bytes:
+            if asker.head:
+                return b""
+            located = await self.locate(stored.target, number, version, Asker(asker.seat))
+            assert not isinstance(located, Relayed)
+            return await self.read_one(located[1]) if located[1] else b""
+
+        headers = self._headers(stored)
+        if stored.size != UNKNOWN and stored.status != 204:
+            headers += (("Content-Length", str(stored.size)),)
+        shared = asker.pieces and version != stored.version and not asker.head
+        return Relayed(stored.status, headers, _Parts(part), version if shared else b"")
 
     def _key(self, target: str) -> str:
         return without(target, self._options.ignore_param)
 
+    def _headers(self, stored: Stored) -> Headers:
+        age = ("Age", str(max(0, int(time.time() - stored.born))))
+        own = controls.stated_lifetime(stored.headers)
+        redirected = stored.detour or stored.cap < (controls.FOREVER if own is None else own)
+        return (*relaying.capped(stored.headers, redirected), age)
+
     def _info(self, stored: Stored, described: bool) -> FileInfo:
-        now, policy = time.time(), self._policy
+        policy = self._policy
         # A gateway keeps one response for each name.
-        stale = 0 if rules.varies_with(stored.headers) else policy.usable_for(stored, now)
-        headers = (*stored.headers, ("Age", str(max(0, int(now - stored.born)))))
+        stale = 0 if controls.vary(stored.headers) else policy.usable_for(stored, time.time())
         return FileInfo(
             stored.size,
             rules.modified(stored.headers),
             stored.version,
             int(min(max(0, stale), policy.max_stale)),
-            headers if described else (),
+            self._headers(stored) if described else (),
         )
 
     def _restore_soon(self, source: Source) -> None:
@@ -198,8 +281,6 @@ class Upstream:
                 await self.read_one(source)
             except (ChangedError, NotFoundError):
                 self._gone[source] = None
-                if len(self._gone) > _MOST_SETTLED:
-                    del self._gone[next(iter(self._gone))]
             except XorcastError:
                 pass  # it has been counted, and the chunk will be asked for again
             finally:
@@ -207,3 +288,20 @@ class Upstream:
 
         if source.chunk not in self._restoring:
             self._restoring[source.chunk] = asyncio.create_task(restore())
+
+
+class _Parts:
+    """A `Body` out of the spool."""
+
+    def __init__(self, part: Callable[[int], Awaitable[bytes]]) -> None:
+        self._part, self._next, self._rest = part, 0, b""
+
+    async def read(self, most: int) -> bytes:
+        if not self._rest:
+            self._rest = await self._part(self._next)
+            self._next += 1
+        data, self._rest = self._rest[:most], self._rest[most:]
+        return data
+
+    def close(self) -> None:
+        """It holds nothing: a download ends by itself once nobody reads it."""

@@ -1,112 +1,66 @@
-"""The origin's requests to its upstream server. Nothing else here touches the network."""
+"""The origin's requests to its upstream server. Nothing else here touches the network.
+
+Each request has a connection of its own. One that is used again could bring a response that the
+server had sent unasked, which nothing tells from the true one; and it may have been logged in.
+"""
 
 import asyncio
 import contextlib
+import hmac
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from email.utils import formatdate
+from collections.abc import Iterator
 from urllib.parse import urljoin
 
 import aiohttp
 from yarl import URL
 
 import xorcast
-from xorcast.errors import UpstreamError, UpstreamTimeoutError
+from xorcast.errors import NotFoundError, UpstreamError, UpstreamTimeoutError
 from xorcast.wire.http import (
-    CREDENTIALS,
+    DETOUR,
     MAX_HEADERS_SIZE,
+    VIA,
     Headers,
     apart_from,
     header,
     only,
-    received,
     size_of,
+    strange,
     without,
 )
+from xorcast_io.octets import write_marked_bytes
 from xorcast_server.files.upstream import rules
-from xorcast_server.files.upstream.endings import WatchedResponse
+from xorcast_server.files.upstream.ask import Ask
+from xorcast_server.files.upstream.connections import Connections
+from xorcast_server.files.upstream.endings import WatchedResponse, connector
 from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.reply import PERMANENT, TEMPORARY, Exchange, Reply, Traffic
 
 log = logging.getLogger("xorcast.origin")
 
-MAX_CONNECTIONS = 256
 MAX_REDIRECTS = 5
+MAX_FILE_SIZE = 1 << 53
 _LOG_INTERVAL = 10.0  # seconds between lines about errors
-_PERMANENT, _TEMPORARY = (301, 308), (302, 303, 307)
-# About one hop or one server, or for the gateway to decide.
-_NOT_PASSED = {
-    *("connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"),
-    *("proxy-authenticate", "proxy-authentication-info", "proxy-connection"),
-    *("server", "alt-svc", "strict-transport-security", "content-location"),
-}
-
-
-@dataclass
-class Traffic:
-    requests: int = 0
-    bytes: int = 0  # of bodies
-    errors: int = 0  # no answer, one with a status from 500 on, or a body that was cut short
-    last_error: str | None = None
-
-
-class Reply:
-    """A response whose body is still to be read. Close it."""
-
-    def __init__(
-        self,
-        response: WatchedResponse,
-        url: str,
-        asked_at: float,
-        hops: "list[Reply]",
-        traffic: Traffic,
-        guard: Callable[[], contextlib.AbstractContextManager[None]],
-    ) -> None:
-        self.status = response.status
-        self.url = url
-        given = received(response.headers.items())
-        dropped = _NOT_PASSED | set(header(given, "connection").lower().replace(",", " ").split())
-        dropped |= {key.lower() for key, _ in given if key.lower().startswith("access-control-")}
-        if chunked := bool(only(given, ("transfer-encoding",))):
-            dropped.add("content-length")
-        self.headers: Headers = apart_from(given, dropped)
-        if not only(given, ("date",)):
-            self.headers += (("Date", formatdate(usegmt=True)),)
-        for hop in hops:
-            self.headers += only(hop.headers, ("vary",))
-        self.length = None if chunked else response.content_length
-        span = rules.content_range(given) if self.status == 206 else None
-        # The start, the stop and the file's size, unless the length speaks against them.
-        self.span = span if span and self.length in (None, span[1] - span[0]) else None
-        self._missing = self.span[1] - self.span[0] if self.span else 0
-        self.born = rules.birth(self.headers, asked_at, time.time())
-        self.private: bool = rules.is_private(given) or any(hop.private for hop in hops)
-        self.detour = any(hop.status in _TEMPORARY for hop in hops)
-        self._response, self._traffic, self._guard = response, traffic, guard
-
-    async def read(self, most: int) -> bytes:
-        with self._guard():
-            data = await self._response.read_some(most)
-            if not data and self._missing > 0:
-                raise aiohttp.ClientPayloadError
-        self._missing -= len(data)
-        self._traffic.bytes += len(data)
-        return data
-
-    def close(self) -> None:
-        self._response.release()  # the connection is kept only if the body has ended
 
 
 class Requester:
-    def __init__(self, options: UpstreamOptions) -> None:
+    """With `secret`, only a reader that was sent to an allowed place can name it."""
+
+    def __init__(self, options: UpstreamOptions, secret: bytes) -> None:
+        write_marked_bytes()
         self.traffic = Traffic()
+        self.connections = Connections()
         self._options = options
+        self._places = {
+            f"{DETOUR}{hmac.digest(secret, str(prefix).encode(), 'sha256')[:12].hex()}": prefix
+            for prefix in options.allow_redirect
+        }
         self._logged_at = -_LOG_INTERVAL
         patience = options.upstream_timeout
         self._session = aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=MAX_CONNECTIONS, ssl=options.tls()),
+            connector=connector(options.tls()),
             timeout=aiohttp.ClientTimeout(total=None, connect=patience, sock_read=patience),
             cookie_jar=aiohttp.DummyCookieJar(),
             auto_decompress=False,
@@ -117,34 +71,28 @@ class Requester:
     async def close(self) -> None:
         await self._session.close()
 
-    async def get(self, url: str, headers: Headers, known: rules.Stored | None = None) -> Reply:
-        """`url` must be allowed. The answer may be 304 if `known` is current.
+    async def get(self, ask: Ask, known: rules.Stored | None = None, url: str = "") -> Reply:
+        """The answer may be 304 if `known` is current. `url` is where the target led before.
 
         Redirects are followed only to where --allow-redirect says. The Location of any other is
         made a target if it is below the prefix, and absolute if not.
         """
-        prefix, hops = self._options.url, list[Reply]()
+        url, hops = url or self.url_of(ask.target), list[Reply]()
         while len(hops) <= MAX_REDIRECTS:
-            sent = headers
-            if prefix.target_of(url) is None:
-                sent = apart_from(sent, CREDENTIALS)
-            elif (own := self._options.authorization) and not header(sent, "authorization"):
-                sent += (("Authorization", own),)
-            if known and same_place(url, known.url):  # two files may have the same ETag
-                sent += self._conditions(url, known)
-            reply = await self._request(url, sent, hops)
-            if not (location := header(reply.headers, "location")):
-                return reply
-            with contextlib.suppress(ValueError):
-                location = urljoin(url, location)
-            target = prefix.target_of(location)
-            onward = None if target else self._allowed(location)
-            if not (onward and reply.status in _PERMANENT + _TEMPORARY):
-                others = apart_from(reply.headers, ("location",))
-                fragment = "".join(location.partition("#")[1:])
-                reply.headers = (*others, ("Location", target + fragment if target else location))
+            sent = self._headers_for(url, ask.headers)
+            if known and self.same_place(url, known.url):  # two files may have the same ETag
+                sent += rules.conditions(known)
+            reply = await self._request(ask, url, sent, hops)
+            onward = self._resolve(reply, "location")
+            self._resolve(reply, "content-location")
+            if not (onward and reply.status in PERMANENT + TEMPORARY):
+                if hops and ask.headers and rules.is_playlist("", reply.headers):
+                    reply.close()
+                    return self._send_reader(hops[-1], url)
                 return reply
             reply.close()
+            if ask.headers and any(map(rules.is_playlist, (ask.target, f"/{onward}"))):
+                return self._send_reader(reply, onward)
             url, hops = onward, [*hops, reply]
         raise self.failure(f"redirects more than {MAX_REDIRECTS} times")
 
@@ -159,39 +107,93 @@ class Requester:
         return kind(traffic.last_error)
 
     def url_of(self, target: str) -> str:
-        return self._options.url.url_of(target)
+        if not target.startswith(DETOUR):
+            return self._options.url.url_of(target)
+        for place, prefix in self._places.items():
+            if target.startswith(f"{place}/"):
+                return prefix.url_of(target.removeprefix(place))
+        raise NotFoundError("no redirect leads there")
 
     def may_fetch(self, url: str) -> bool:
-        return bool(self._options.url.target_of(url) or self._allowed(url))
+        return bool(self._options.url.target_of(url) or self._detour_to(url))
 
-    def _conditions(self, url: str, known: rules.Stored) -> Headers:
-        """Another query may name another file, and a date would not tell that."""
-        one, other = (without(place, self._options.ignore_param) for place in (url, known.url))
-        return apart_from(rules.conditions(known), () if one == other else ("if-modified-since",))
+    def same_place(self, one: str, other: str) -> bool:
+        """A validator says nothing of another URL, even if only the query differs."""
+        return without(one, self._options.ignore_param) == without(
+            other, self._options.ignore_param
+        )
 
-    def _allowed(self, url: str) -> str | None:
-        for prefix in self._options.allow_redirect:
+    def _headers_for(self, url: str, headers: Headers) -> Headers:
+        if not (via := header(headers, "via")).endswith(VIA):
+            headers = (*apart_from(headers, ("via",)), ("Via", f"{via}, {VIA}" if via else VIA))
+        if self._options.url.target_of(url) is None:
+            return apart_from(headers, {name.lower() for name, _ in strange(headers)})
+        own = self._options.authorization
+        given = header(headers, "authorization")
+        return (*headers, ("Authorization", own)) if own and not given else headers
+
+    def _resolve(self, reply: Reply, name: str) -> str | None:
+        """Rewrites a header that holds a URL. Returns the URL if --allow-redirect names it."""
+        if not (given := header(reply.headers, name)):
+            return None
+        url = given
+        with contextlib.suppress(ValueError):
+            url = urljoin(reply.url, given)
+        if target := self._options.url.target_of(url):
+            if name == "location" or given.startswith(("/", "http")):
+                reply.headers = _with(reply.headers, name, target + "".join(url.partition("#")[1:]))
+            return None
+        reply.headers = _with(reply.headers, name, url)
+        return self.url_of(target) if (target := self._detour_to(url)) else None
+
+    def _detour_to(self, url: str) -> str | None:
+        for place, prefix in self._places.items():
             if target := prefix.target_of(url):
-                return prefix.url_of(target)
+                return place + target
         return None
 
-    async def _request(self, url: str, headers: Headers, hops: list[Reply]) -> Reply:
+    def _send_reader(self, hop: Reply, url: str) -> Reply:
+        """A playlist's links are relative to where it lies, so its reader must learn that."""
+        hop.status, hop.length, hop.stated, hop.vouched = 302, 0, 0, False
+        hop.headers = (
+            *only(hop.headers, ("date", "set-cookie")),
+            ("Location", self._detour_to(url) or url),
+            ("Cache-Control", "no-cache"),
+            ("Content-Length", "0"),
+        )
+        return hop
+
+    async def _request(self, ask: Ask, url: str, headers: Headers, hops: list[Reply]) -> Reply:
+        connections, patience = self.connections, self._options.upstream_timeout
+        try:
+            async with asyncio.timeout(patience):
+                lease = await connections.take(ask.seat)
+        except TimeoutError:
+            raise UpstreamTimeoutError("this site's connections to the server are in use") from None
         self.traffic.requests += 1
-        asked_at = time.time()
-        with self._guard():
-            # A server that trickles its headers restarts the timer for reading at every byte.
-            async with asyncio.timeout(2 * self._options.upstream_timeout):
-                response = await self._session.get(
-                    URL(url, encoded=True), headers=headers, allow_redirects=False
-                )
-        assert isinstance(response, WatchedResponse)
-        reply = Reply(response, url, asked_at, hops, self.traffic, self._guard)
-        if size_of(reply.headers) > MAX_HEADERS_SIZE or not 200 <= reply.status < 600:
-            reply.close()
-            raise self.failure(f"sent a bad status, or headers over {MAX_HEADERS_SIZE} bytes")
-        if response.headers.get("Transfer-Encoding", "chunked").lower() != "chunked":
-            reply.close()
-            raise self.failure("sent a transfer coding that it was not asked for")
+        ours = self.traffic, self._guard, connections.give_back
+        exchange = Exchange(url, headers, time.time(), lease, *ours)
+        with contextlib.ExitStack() as unless_good:
+            unless_good.callback(connections.give_back, lease)
+            with self._guard():
+                # A server that trickles its headers restarts the timer for reading at every byte.
+                async with asyncio.timeout(2 * patience):
+                    response = await self._session.request(
+                        "HEAD" if ask.head else "GET",
+                        URL(url, encoded=True),
+                        headers=headers,
+                        allow_redirects=False,
+                    )
+            unless_good.callback(response.close)
+            assert isinstance(response, WatchedResponse)
+            reply = Reply(response, exchange, hops)
+            if size_of(reply.headers) > MAX_HEADERS_SIZE or not 200 <= reply.status < 600:
+                raise self.failure(f"sent a bad status, or headers over {MAX_HEADERS_SIZE} bytes")
+            if response.headers.get("Transfer-Encoding", "chunked").lower() != "chunked":
+                raise self.failure("sent a transfer coding that it was not asked for")
+            if max(reply.size, reply.length or 0) > MAX_FILE_SIZE:
+                raise self.failure(f"announced more than {MAX_FILE_SIZE} bytes")
+            unless_good.pop_all()
         if reply.status >= 500:
             self.failure(f"answered with status {reply.status}")
         return reply
@@ -207,9 +209,8 @@ class Requester:
             raise self.failure(_cause(error)) from None
 
 
-def same_place(one: str, other: str) -> bool:
-    """A signature in the query may differ each time."""
-    return one.partition("?")[0] == other.partition("?")[0]
+def _with(headers: Headers, name: str, value: str) -> Headers:
+    return tuple((key, value if key.lower() == name else old) for key, old in headers)
 
 
 def _cause(error: Exception) -> str:

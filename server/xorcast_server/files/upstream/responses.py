@@ -1,41 +1,46 @@
-"""From a reader's request to a stored response: found, confirmed or fetched, once for all who ask.
+"""From a reader's request to its response: one that is stored, confirmed, fetched or relayed.
 
-The first request asks for just the slice that its reader needs. What may not be shared is raised as
-an UnsharedError, and never comes near the index or the spool.
+A reader gets a stored response only if every chunk that it needs is known or on its way. Otherwise
+the server is asked at once, for all that is missing, while the reader's link is still good. Readers
+that ask together wait for one request, and share its response only if they could have found it
+stored. What may not be shared never comes near the index or the spool.
 """
 
 import asyncio
 import contextlib
 import time
-from collections import OrderedDict
+
+from cachetools import LRUCache
 
 from xorcast.chunks import count_chunks
-from xorcast.errors import UpstreamError, XorcastError
-from xorcast.wire.http import (
-    CACHING,
-    CREDENTIALS,
-    PARTIAL,
-    VARYING,
-    Headers,
-    apart_from,
-    header,
-    only,
+from xorcast.errors import (
+    ChangedError,
+    UnavailableError,
+    UpstreamError,
+    UpstreamTimeoutError,
+    XorcastError,
 )
-from xorcast_server.files.supply import UnsharedError
-from xorcast_server.files.upstream import asking, rules
+from xorcast.wire.http import Headers, apart_from, header, only
+from xorcast_io import runtime
+from xorcast_server.files.supply import Relayed
+from xorcast_server.files.upstream import controls, relaying, rules, sharing
+from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.downloads import Downloads
 from xorcast_server.files.upstream.index import Index
-from xorcast_server.files.upstream.requester import Reply, Requester
-from xorcast_server.files.upstream.rules import UNKNOWN, Policy, Stored
+from xorcast_server.files.upstream.reply import Reply
+from xorcast_server.files.upstream.requester import Requester
+from xorcast_server.files.upstream.rules import PRECONDITIONS, UNKNOWN, Policy, Stored
 
-MAX_PRIVATE = 4096  # targets that are remembered as private, so as not to ask twice for each
+MAX_PRIVATE = 4096  # targets that are remembered as private, and so are asked for as written
 MAX_COMPARED = 16 << 20  # bytes of a file that keeps its version if it is fetched again unchanged
+MAX_RENEWING = 64  # stale responses that are being revalidated behind their readers
 _COMPARING_TIME = 1.0
-_ARRIVING_TIME = 10.0  # for which a response that is still arriving counts as fresh
-_ROUNDS = 3  # of waiting for another's request
+_RANGES_AT_ONCE = 8
 _OUTAGE = (500, 502, 503, 504)
+_OURS_TO_ASK = ("range", "if-none-match", "if-modified-since")
 
-_Outcome = Stored | XorcastError | None  # None if whoever asked has left
+Outcome = Stored | Relayed
+_Subject = tuple[str | None, ...]  # a key, and the variant
 
 
 class Responses:
@@ -45,64 +50,107 @@ class Responses:
         self.stale = 0  # responses that were served because the server failed
         self._requester, self._index, self._downloads = requester, index, downloads
         self._policy = policy
-        self._flights: dict[tuple[str, ...], asyncio.Future[_Outcome]] = {}
-        self._private: OrderedDict[str, None] = OrderedDict()  # keys
+        self._flights: dict[_Subject, asyncio.Future[UpstreamError | None]] = {}
+        self._private = LRUCache[str, None](MAX_PRIVATE)  # keys
+        self._renewing: dict[bytes, asyncio.Task[None]] = {}  # by version
 
-    async def open(self, key: str, target: str, asked: Headers, part: int) -> Stored:
-        """`part` is the chunk that will be needed first."""
-        if rules.asks_privately(asked) or key in self._private:
-            raise await self._alone(key, target, asked)
-        for _ in range(_ROUNDS):
-            variants = self._index.current(key)
-            known = next((one for one in variants if rules.suits(one, asked)), None)
-            if known and self._will_do(known, asked):
-                self._index.update(known := known._replace(target=target))
+    async def close(self) -> None:
+        await runtime.cancel(*self._renewing.values())
+
+    async def open(self, ask: Ask) -> Outcome:
+        if controls.asks_privately(ask.headers) or ask.key in self._private:
+            return await self._alone(ask)
+        if only(ask.headers, PRECONDITIONS):
+            return await self._on_condition(ask)
+        awaited = set[_Subject]()
+        while True:
+            variants = self._index.current(ask.key)
+            known = self._known(ask, variants)
+            if known and self._will_do(known, ask):
+                self._downloads.remember(known, ask)
+                with contextlib.suppress(UnavailableError):  # a full disk loses only the order
+                    self._index.update(known := known._replace(target=ask.target))
                 return known
-            names = rules.varies_with(variants[0].headers) if variants else []
-            subject = (key, *(header(asked, name) for name in names))
+            if "only-if-cached" in controls.wishes(ask.headers):
+                raise UpstreamTimeoutError("it is not stored, and the request says only-if-cached")
+            answered = variants[0].headers if variants else ()
+            subject = (ask.key, *rules.variant(ask.headers, answered))
+            in_vain = subject in awaited or (known and not self._policy.lifetime(known))
+            if in_vain or ask.head:
+                return await self._fetch(ask, known)
             if not (flight := self._flights.get(subject)):
-                return await self._lead(subject, target, asked, known, part)
-            outcome = await asyncio.shield(flight)
-            if isinstance(outcome, UnsharedError):
-                break
-            if isinstance(outcome, XorcastError):
-                raise outcome
-            if outcome and rules.suits(outcome, asked):
-                return outcome
-        return await self._fetch(key, target, asked, known, part)
+                return await self._lead(subject, ask, known)
+            awaited.add(subject)
+            if error := await asyncio.shield(flight):
+                raise error
 
-    def _will_do(self, known: Stored, asked: Headers) -> bool:
-        now, arriving = time.time(), self._downloads.running(known) is not None
-        if known.size == UNKNOWN and not arriving:
+    def _known(self, ask: Ask, variants: list[Stored]) -> Stored | None:
+        requester = self._requester
+        for stored in variants:
+            followed = not requester.same_place(stored.url, requester.url_of(ask.target))
+            signed = not followed and stored.url != requester.url_of(ask.key)
+            arriving = self._downloads.pieces(stored.version)
+            usable = stored.size != UNKNOWN or (
+                arriving and not arriving.download.ended and arriving.may_join
+            )
+            if usable and sharing.may_have(stored, ask, followed, signed):
+                return stored
+        return None
+
+    def _will_do(self, known: Stored, ask: Ask) -> bool:
+        now, policy = time.time(), self._policy
+        if ask.guarded:  # for which only the server's own word counts
+            known = known._replace(guarded=True)
+        if policy.is_fresh(known, ask.headers, now, self._index.doubted):
+            return not self._downloads.gaps(known, ask)
+        if not policy.may_wait(known, ask.headers, now) or self._downloads.gaps(known, ask):
             return False
-        if arriving and not known.ranges and rules.stated_lifetime(known.headers) is None:
-            return now - known.born < _ARRIVING_TIME or self._policy.is_fresh(known, asked, now)
-        # Asked again, a large file would have a validator that allows seeking.
-        improvable = known.hasty and known.size > MAX_COMPARED and not arriving
-        return self._policy.is_fresh(known, asked, now) and not improvable
+        if known.version not in self._renewing and len(self._renewing) < MAX_RENEWING:
+            self._renewing[known.version] = asyncio.create_task(self._renew(ask, known))
+        return known.version in self._renewing
 
-    async def _lead(
-        self, subject: tuple[str, ...], target: str, asked: Headers, known: Stored | None, part: int
-    ) -> Stored:
-        flight = self._flights[subject] = asyncio.get_running_loop().create_future()
-        outcome: _Outcome = None
+    async def _renew(self, ask: Ask, known: Stored) -> None:
         try:
-            outcome = await self._fetch(subject[0], target, asked, known, part)
+            with contextlib.suppress(XorcastError):  # it has been counted
+                _drop(await self._fetch(ask, known))
+        finally:
+            del self._renewing[known.version]
+
+    async def _on_condition(self, ask: Ask) -> Outcome:
+        """Only the server may say that a precondition fails (RFC 9111, 4.3.2)."""
+        known = self._known(ask, self._index.current(ask.key))
+        if not (known and rules.meets(known, ask.headers)):
+            return await self._fetch(ask, None)
+        outcome = await self.open(ask.without(PRECONDITIONS))
+        if isinstance(outcome, Stored) and rules.meets(outcome, ask.headers):
             return outcome
-        except XorcastError as error:
-            outcome = error
+        _drop(outcome)
+        return await self._alone(ask)
+
+    async def _lead(self, subject: _Subject, ask: Ask, known: Stored | None) -> Outcome:
+        if not self._requester.connections.has_room(ask.seat):  # others must not wait for that
+            return await self._fetch(ask, known)
+        flight = self._flights[subject] = asyncio.get_running_loop().create_future()
+        failure = None
+        try:
+            return await self._fetch(ask, known)
+        except UpstreamTimeoutError as error:  # each of the others would wait as long again
+            failure = error
             raise
         finally:
             del self._flights[subject]
-            flight.set_result(outcome)
+            flight.set_result(failure)
 
-    async def _fetch(
-        self, key: str, target: str, asked: Headers, known: Stored | None, part: int
-    ) -> Stored:
-        sent = only(asked, VARYING)
-        spans = [self._downloads.slice_from(one) for one in dict.fromkeys((part, 0))]
+    async def _fetch(self, ask: Ask, known: Stored | None) -> Outcome:
+        if ask.head and not known:
+            return await self._alone(ask)
+        downloads = self._downloads
+        gaps = downloads.gaps(known, ask) if known else []
+        span = widened = "" if ask.head else ask.widened(downloads.chunk_size)
+        if known and gaps and known.joinable and not known.rangeless:
+            span = downloads.range_of(known, gaps[0]) if gaps[0].start else widened
         try:
-            reply = await asking.first(self._requester, target, sent, known, spans)
+            reply = await self._get(ask, span, None if gaps else known)
         except UpstreamError:
             if known and self._serves_stale(known):
                 return known
@@ -110,77 +158,154 @@ class Responses:
         if known and reply.status in _OUTAGE and self._serves_stale(known):
             reply.close()
             return known
-        if known and reply.status == 304 and not reply.private:
-            reply.close()
-            return self._renewed(known, target, reply)
-        stored = None
-        with contextlib.ExitStack() as unless_taken:
-            unless_taken.callback(reply.close)
-            # Not only `known`: others may have stored one meanwhile, which must not come back.
-            for other in () if rules.is_passing(reply.status) else self._index.current(key):
-                if rules.suits(other, asked):
-                    self._index.retire(other)
-            if reply.status in (200, 206) and not reply.private:
-                self._index.add(stored := asking.stored_from(key, target, sent, reply))
-                self._downloads.adopt(stored, reply)
-            unless_taken.pop_all()
-        if not stored:
-            raise await self._unshared(key, target, asked, reply)
-        return await self._unless_as_before(stored, known) if known else stored
+        if known and (stored := self._confirmed(ask, known, reply, bool(gaps))):
+            return await self._completed(ask, stored)
+        if known and (reply.status == 304 or (span != widened and reply.status != 200)):
+            reply.close()  # it answers what we knew, and not the reader
+            return await self._fetch(ask, None)
+        return await self._taken(ask, known, reply)
+
+    async def _taken(self, ask: Ask, known: Stored | None, reply: Reply) -> Outcome:
+        """A new response is stored if it may be, and else relayed."""
+        with contextlib.ExitStack() as unless_used:
+            unless_used.callback(reply.close)
+            if stored := await self._store(ask, reply):
+                unless_used.pop_all()
+                return await self._succeeding(ask, known, stored)
+            # Without a strong validator, only the whole of a file can be shared.
+            short = reply.status == 206 and 0 <= reply.size <= self._downloads.unpaced
+            if short and sharing.allowed(reply, ask) and not rules.is_joinable(reply.headers):
+                with contextlib.suppress(UpstreamError), contextlib.ExitStack() as unless_stored:
+                    unless_stored.callback((whole := await self._get(ask, "")).close)
+                    if whole.status == 200 and (stored := await self._store(ask, whole)):
+                        unless_stored.pop_all()
+                        return await self._succeeding(ask, known, stored)
+            if answer := relaying.for_reader(reply, ask):
+                unless_used.pop_all()
+                return answer
+        wanted = header(ask.headers, "range")
+        if header(reply.sent, "range") == wanted:
+            raise self._requester.failure(f"answered a plain request with status {reply.status}")
+        return await self._taken(ask, known, await self._get(ask, wanted))
+
+    async def _get(self, ask: Ask, span: str, known: Stored | None = None) -> Reply:
+        headers: Headers = apart_from(ask.headers, _OURS_TO_ASK + ("if-range",) * (not span))
+        headers += (("Range", span),) * bool(span)
+        return await self._requester.get(ask._replace(headers=headers), known)
 
     def _serves_stale(self, known: Stored) -> bool:
         allowed = known.size != UNKNOWN and self._policy.usable_for(known, time.time()) > 0
         self.stale += allowed
         return allowed
 
-    def _renewed(self, known: Stored, target: str, reply: Reply) -> Stored:
-        news = apart_from(reply.headers, (*asking.OF_ONE_MESSAGE, "content-encoding", "etag"))
-        if not header(known.headers, "etag"):  # or else it would be another validator
-            news = apart_from(news, ("last-modified",))
-        headers = apart_from(known.headers, {name.lower() for name, _ in news}) + news
-        known = (self._index.get(known.version) or known)._replace(
-            target=target, url=reply.url, detour=reply.detour, headers=headers, born=reply.born
-        )
-        self._index.update(known)
-        return known
+    def _confirmed(self, ask: Ask, known: Stored, reply: Reply, lacking: bool) -> Stored | None:
+        """Renews it, if the reply is about the same version. The reply is then taken care of."""
+        if reply.status == 304:
+            same = self._requester.same_place(reply.url, known.url)
+            same = same and rules.confirms(reply.headers, known)
+        else:
+            same = (lacking or ask.head) and known.joinable and self._fits(reply, known)
+            same = same and self._downloads.continues(known, reply)
+        if not (same and sharing.allowed(reply, ask)):
+            return None
+        stored = sharing.renewed(self._index.get(known.version) or known, reply, ask)
+        with contextlib.suppress(UnavailableError):
+            self._index.update(stored)
+        if lacking:
+            self._downloads.adopt(stored, reply, ask)
+        else:
+            reply.close()
+        return stored
+
+    def _fits(self, reply: Reply, stored: Stored) -> bool:
+        """Whether it is the whole, or a part that others can be joined to."""
+        if reply.status not in (200, 206) or reply.is_all:
+            return True
+        return bool(reply.span and reply.size == stored.size != UNKNOWN and stored.joinable)
+
+    async def _store(self, ask: Ask, reply: Reply) -> Stored | None:
+        """Its body is then taken care of. Whatever it outdates is retired in any case."""
+        stored, index = sharing.stored_from(reply, ask), self._index
+        shared = sharing.allowed(reply, ask) and reply.status != 304 and not ask.head
+        shared = shared and self._fits(reply, stored) and not await sharing.is_signed(reply, ask)
+        anybodys = not (ask.guarded or ask.signature)
+        if reply.private and anybodys and reply.status in (200, 206):
+            self._private[ask.key] = None
+        telling = not (rules.is_passing(reply.status) or rules.is_personal(reply.status))
+        with contextlib.suppress(UnavailableError):  # with no room on the disk, it is relayed
+            # Not only the one that we knew: others may have stored one meanwhile.
+            for other in index.current(ask.key) if shared or (telling and anybodys) else ():
+                stands = reply.status == 206 and not (shared or reply.private)
+                stands = stands and rules.same_validators(other.headers, reply.headers)
+                if rules.suits(other, ask.headers) and not stands:
+                    index.retire(other)
+            if shared:
+                index.add(stored)
+                self._downloads.adopt(stored, reply, ask)
+                return stored
+        return None
+
+    async def _succeeding(self, ask: Ask, known: Stored | None, stored: Stored) -> Outcome:
+        """Where one file has changed, others may have too: the packages beside an index, say."""
+        if (
+            known
+            and (stored := await self._unless_as_before(stored, known)).version != known.version
+        ):
+            redated = rules.modified(stored.headers) != rules.modified(known.headers)
+            playlist = rules.is_playlist(stored.key, stored.headers)
+            if (redated or controls.asks_anew(ask.headers)) and not playlist:
+                self._index.doubt(stored.checked)
+        return await self._completed(ask, stored)
+
+    async def _completed(self, ask: Ask, stored: Stored) -> Outcome:
+        """The reader's further ranges are asked for before it gets a byte."""
+        turns = asyncio.Semaphore(_RANGES_AT_ONCE)
+
+        async def begin(gap: range) -> None:
+            async with turns:
+                await self._downloads.chunk(stored, gap.start, ask.seat, gap.stop)
+
+        gaps = self._downloads.gaps(stored, ask)
+        for outcome in await asyncio.gather(*map(begin, gaps), return_exceptions=True):
+            if isinstance(outcome, ChangedError):
+                return await self._alone(ask)
+            if isinstance(outcome, BaseException):
+                raise outcome
+        return stored
 
     async def _unless_as_before(self, stored: Stored, known: Stored) -> Stored:
         """What gateways have fetched ahead stays of use only if the version stays."""
-        index, download = self._index, self._downloads.running(stored)
-        parts = range(count_chunks(known.size, self._downloads.chunk_size))
+        index, downloads = self._index, self._downloads
+        count = count_chunks(known.size, downloads.chunk_size)
         comparable = stored.size in (known.size, UNKNOWN) and 0 < known.size <= MAX_COMPARED
-        if not (download and comparable and rules.same_validators(stored.headers, known.headers)):
+        comparable = comparable and rules.same_validators(stored.headers, known.headers)
+        whole = Ask(stored.key, stored.target, (), 0)
+        if not comparable or index.first_unknown(known.version, 0, count) < count:
             return stored
         with contextlib.suppress(TimeoutError, XorcastError):
             async with asyncio.timeout(_COMPARING_TIME):
-                if stored.size == UNKNOWN:
-                    await download.until(lambda: False)
+                if arriving := downloads.pieces(stored.version):
+                    await arriving.download.until(lambda: False)
                     stored = index.get(stored.version) or stored
-                for part in parts if stored.size == known.size else ():
-                    chunk = await self._downloads.chunk(stored, part)
+                if stored.size != known.size or downloads.gaps(stored, whole):
+                    return stored
+                for part in range(count):
+                    chunk = await downloads.chunk(stored, part, whole.seat)
                     if chunk.digest != index.digest(known.version, part):
-                        break
-                    if part == parts[-1] and (latest := index.get(stored.version)):
-                        index.retire(stored)
-                        index.reinstate(stored := latest._replace(version=known.version))
+                        return stored
+                if latest := index.get(stored.version):
+                    index.retire(stored)
+                    index.reinstate(stored := latest._replace(version=known.version))
         return stored
 
-    async def _unshared(self, key: str, target: str, asked: Headers, reply: Reply) -> UnsharedError:
-        if reply.private and reply.status in (200, 206, 304):
-            self._private[key] = None
-            if len(self._private) > MAX_PRIVATE:
-                self._private.popitem(last=False)
-        if reply.status not in (206, 304):
-            return UnsharedError(reply.status, reply.headers, reply)
-        if asking.is_all(reply) and not only(asked, PARTIAL):
-            return UnsharedError(200, apart_from(reply.headers, ("content-range",)), reply)
-        reply.close()
-        return await self._alone(key, target, asked)
-
-    async def _alone(self, key: str, target: str, asked: Headers) -> UnsharedError:
+    async def _alone(self, ask: Ask) -> Relayed:
         """The request goes as its reader wrote it."""
-        sent = only(asked, VARYING + CREDENTIALS + CACHING + PARTIAL)
-        reply = await self._requester.get(self._requester.url_of(target), sent)
-        if not (reply.private or rules.asks_privately(asked)):
-            self._private.pop(key, None)
-        return UnsharedError(reply.status, reply.headers, reply)
+        reply = await self._requester.get(ask)
+        if not (reply.private or ask.guarded or controls.asks_privately(ask.headers)):
+            self._private.pop(ask.key, None)
+        return relaying.as_it_is(reply)
+
+
+def _drop(outcome: Outcome) -> None:
+    if isinstance(outcome, Relayed):
+        outcome.body.close()

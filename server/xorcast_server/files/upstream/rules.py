@@ -1,41 +1,45 @@
-"""What a shared cache may store and for how long (RFC 9111), and which parts fit (RFC 9110).
+"""A stored response: whom it suits, for how long, and which parts fit it (RFC 9110 and 9111).
 
 No sockets and no clock: times are seconds since 1970.
 """
 
 import re
-from datetime import UTC
-from email.utils import parsedate_to_datetime
 from typing import NamedTuple
 
-from xorcast.wire.http import CREDENTIALS, VARYING, Headers, header, only, path_of
+from xorcast.chunks import digest_of
+from xorcast.wire import fields
+from xorcast.wire.http import CACHING, PARTIAL, Headers, apart_from, header, path_of, strange
+from xorcast_server.files.upstream import controls
+from xorcast_server.files.upstream.controls import FOREVER, seconds, time_of
 
 HEURISTIC = 0.1  # of the time since the last change
 MAX_HEURISTIC = 86_400.0
-_FOREVER = 1 << 31  # seconds
-_DIRECTIVE = re.compile(r'([^\s,;="]+)(?:\s*=\s*(?:"([^"]*)"?|([^\s,;]*)))?')
-_CONTENT_RANGE = re.compile(r"bytes[ =]([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18})")
-_NEVER_STALE = {"no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"}
+UNKNOWN = -1
+PRECONDITIONS = ("if-match", "if-unmodified-since")
+_CONTENT_RANGE = re.compile(r"bytes[ =]([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18}|\*)")
 
 
 class Stored(NamedTuple):
-    """A response that may be shared, without its body."""
+    """A response that may be shared, without its body. Spool 1 has the fields with no default."""
 
     version: bytes
     key: str  # its target, without the parameters that are ignored
     target: str  # as it was last asked for
-    asked: Headers  # the request's, as far as it may vary with them
+    asked: Headers  # the request's, as `remembered` gives them
     url: str  # where it came from in the end
     detour: bool  # a redirect led there that may lead elsewhere next time
     size: int  # UNKNOWN until a body without a length has ended
     headers: Headers
     born: float  # when its age was 0
-    ranges: bool  # the server has them, and a validator shows that they fit together
+    joinable: bool  # a validator shows that the parts of two responses fit together
     hasty: bool  # it may have changed again without a new validator
     live: bool  # a playlist that has not shown its end
-
-
-UNKNOWN = -1
+    status: int = 200
+    checked: float = 0.0  # when the server was last asked
+    cap: float = FOREVER  # the longest lifetime that the redirects to it allow
+    strict: bool = False  # one of them forbids stale use
+    guarded: bool = False  # its request may have held a credential
+    rangeless: bool = False  # the server has ignored a range
 
 
 class Policy(NamedTuple):
@@ -43,51 +47,51 @@ class Policy(NamedTuple):
     forced: bool  # and of what the server says
     max_stale: float
 
+    def stated(self, stored: Stored) -> float | None:
+        """The lifetime that is more than a guess, if there is one."""
+        if self.forced and stored.status == 200 and not stored.guarded:
+            return self.fresh_for
+        given = controls.stated_lifetime(stored.headers)
+        return given if given is not None or (stored.status == 200 and not stored.guarded) else 0
+
     def lifetime(self, stored: Stored) -> float:
         if stored.live or stored.detour:
             return 0
-        if not self.forced and (given := stated_lifetime(stored.headers)) is not None:
-            return given
-        if self.fresh_for is not None:
-            return self.fresh_for
-        modified = _time(stored.headers, "last-modified")
-        since = 0 if modified is None else (_time(stored.headers, "date") or 0) - modified
-        return min(MAX_HEURISTIC, HEURISTIC * since)
+        if (given := self.stated(stored)) is None and (given := self.fresh_for) is None:
+            modified = time_of(stored.headers, "last-modified")
+            since = 0 if modified is None else (time_of(stored.headers, "date") or 0) - modified
+            given = min(MAX_HEURISTIC, HEURISTIC * since)
+        return min(given, stored.cap)
 
-    def is_fresh(self, stored: Stored, asked: Headers, now: float) -> bool:
-        wishes = directives(asked)
-        if "no-cache" in wishes or (not wishes and "no-cache" in header(asked, "pragma").lower()):
+    def is_fresh(self, stored: Stored, asked: Headers, now: float, doubted: float = 0) -> bool:
+        """A lifetime that is a guess has ended at the time `doubted`."""
+        wishes, age = controls.wishes(asked), now - stored.born
+        if "no-cache" in wishes or (stored.checked < doubted and self.stated(stored) is None):
             return False
-        oldest = _seconds(wishes["max-age"]) if "max-age" in wishes else _FOREVER
-        return 0 <= now - stored.born < min(self.lifetime(stored), oldest)
+        limit = self.lifetime(stored) - seconds(wishes.get("min-fresh", ""))
+        if "max-stale" in wishes and self._may_be_stale(stored):
+            limit += seconds(wishes["max-stale"]) if wishes["max-stale"] else self.max_stale
+        return 0 <= age < min(limit, seconds(wishes["max-age"]) if "max-age" in wishes else FOREVER)
+
+    def may_wait(self, stored: Stored, asked: Headers, now: float) -> bool:
+        """Whether it may be served while the server is being asked (RFC 5861, 3)."""
+        grace = seconds(controls.directives(stored.headers).get("stale-while-revalidate", ""))
+        demanding = controls.wishes(asked).keys() & {"no-cache", "max-age", "min-fresh"}
+        if not (grace and self._may_be_stale(stored)) or stored.detour or demanding:
+            return False
+        return 0 <= now - stored.born < min(stored.cap, self.lifetime(stored) + grace)
 
     def usable_for(self, stored: Stored, now: float) -> float:
         """Seconds from now in which it may be served if nobody can be asked."""
-        said, grace = directives(stored.headers), self.max_stale
-        if stored.live or (said.keys() & _NEVER_STALE and not self.forced):
-            grace = 0
-        elif "stale-if-error" in said:
-            grace = min(grace, _seconds(said["stale-if-error"]))
+        said = controls.directives(stored.headers)
+        grace = self.max_stale if self._may_be_stale(stored) and stored.status == 200 else 0
+        if "stale-if-error" in said:
+            grace = min(grace, seconds(said["stale-if-error"]))
         return stored.born + self.lifetime(stored) + grace - now if grace else 0
 
-
-def directives(headers: Headers) -> dict[str, str]:
-    """Of Cache-Control. The first of a name counts."""
-    found: dict[str, str] = {}
-    for name, quoted, bare in _DIRECTIVE.findall(header(headers, "cache-control")):
-        found.setdefault(name.lower(), quoted or bare)
-    return found
-
-
-def asks_privately(asked: Headers) -> bool:
-    return bool(only(asked, CREDENTIALS)) or "no-store" in directives(asked)
-
-
-def is_private(headers: Headers) -> bool:
-    """By the mere words, so that no malformed header can hide them."""
-    control = header(headers, "cache-control").lower()
-    cookies = only(headers, ("set-cookie", "set-cookie2"))
-    return "private" in control or "no-store" in control or bool(cookies) or "*" in _vary(headers)
+    def _may_be_stale(self, stored: Stored) -> bool:
+        forbidden = stored.strict or controls.forbids_stale(stored.headers)
+        return not stored.live and (not forbidden or (self.forced and not stored.guarded))
 
 
 def is_passing(status: int) -> bool:
@@ -95,59 +99,70 @@ def is_passing(status: int) -> bool:
     return status >= 500 or status in (408, 429)
 
 
-def varies_with(headers: Headers) -> list[str]:
-    """The server sees no other header that differs between readers."""
-    return [name for name in VARYING if name in _vary(headers)]
+def is_personal(status: int) -> bool:
+    """Whether it tells of one request, and nothing of the file."""
+    return status in (304, 401, 403, 406, 407, 408, 412, 414, 416, 429, 431)
+
+
+def remembered(asked: Headers, answered: Headers) -> Headers:
+    """What is stored of a request. What may be a credential is only hashed, and only for Vary."""
+    unknown = {name.lower() for name, _ in strange(asked)}
+    hashed = ((name, _hashed(asked, name)) for name in controls.vary(answered) if name in unknown)
+    return (*apart_from(asked, {*unknown, *CACHING, *PARTIAL}), *hashed)
+
+
+def variant(asked: Headers, answered: Headers) -> tuple[str | None, ...]:
+    """The same for all requests that a response with these headers suits."""
+    return _selected(remembered(asked, answered), answered)
 
 
 def suits(stored: Stored, asked: Headers) -> bool:
-    names = varies_with(stored.headers)
-    return all(header(asked, name) == header(stored.asked, name) for name in names)
+    if not controls.vary(stored.headers):
+        return True
+    return variant(asked, stored.headers) == _selected(stored.asked, stored.headers)
 
 
-def stated_lifetime(headers: Headers) -> float | None:
-    said = directives(headers)
-    if "no-cache" in said or (not said and "no-cache" in header(headers, "pragma").lower()):
-        return 0
-    for name in ("s-maxage", "max-age"):
-        if name in said:
-            return _seconds(said[name])
-    if only(headers, ("expires",)):
-        expires, date = _time(headers, "expires"), _time(headers, "date")
-        return 0 if expires is None or date is None else expires - date
-    return None
+def tag_of(stored: Stored) -> str:
+    """As its readers see it: a gateway makes one of the version if the server gave none."""
+    return header(stored.headers, "etag") or fields.made_up_tag(stored.version)
 
 
-def birth(headers: Headers, asked_at: float, answered_at: float) -> float:
-    """RFC 9111, 4.2.3. A Date names a whole second, so the response may be as young as its end."""
-    age = _seconds(header(headers, "age").partition(",")[0])
-    date = _time(headers, "date")
-    return min(asked_at - age, answered_at if date is None else date + 1)
+def meets(stored: Stored, asked: Headers) -> bool:
+    """Whether it is just what If-Match or If-Unmodified-Since demands."""
+    if wanted := header(asked, "if-match"):
+        return tag_of(stored) in fields.tags(wanted) and not tag_of(stored).startswith("W/")
+    changed, limit = time_of(stored.headers, "last-modified"), time_of(asked, "if-unmodified-since")
+    return changed is not None and limit is not None and changed <= limit
 
 
 def modified(headers: Headers) -> int:
-    return max(0, _time(headers, "last-modified") or 0)
+    return max(0, time_of(headers, "last-modified") or 0)
 
 
 def is_hasty(headers: Headers) -> bool:
     """Whether its validator only names a second that was not over yet, as nginx's ETag does too."""
-    changed, date = _time(headers, "last-modified"), _time(headers, "date")
+    changed, date = time_of(headers, "last-modified"), time_of(headers, "date")
     tag = header(headers, "etag").removeprefix("W/")
     if changed is None or date is None or changed < date:
         return False
     return not tag or tag.startswith(f'"{changed:x}-')
 
 
-def strong_validator(headers: Headers) -> str:
-    """For If-Range. Empty if there is none."""
-    if tag := header(headers, "etag"):
-        return "" if tag.startswith("W/") else tag
-    return header(headers, "last-modified") if _time(headers, "last-modified") is not None else ""
+def has_strong_tag(headers: Headers) -> bool:
+    return header(headers, "etag")[:2] not in ("", "W/")
+
+
+def is_joinable(headers: Headers) -> bool:
+    """Whether it has a strong validator. A date is one once its second is over (8.8.2.2)."""
+    if has_strong_tag(headers):
+        return not is_hasty(headers)
+    changed, date = time_of(headers, "last-modified"), time_of(headers, "date")
+    return changed is not None and date is not None and changed < date
 
 
 def conditions(stored: Stored) -> Headers:
     """Those that make the server answer 304 while it is current."""
-    if stored.hasty or stored.size == UNKNOWN:
+    if stored.hasty or stored.status != 200:
         return ()
     if tag := header(stored.headers, "etag"):
         return (("If-None-Match", tag),)
@@ -155,22 +170,29 @@ def conditions(stored: Stored) -> Headers:
     return (("If-Modified-Since", date),) if date else ()
 
 
+def confirms(headers: Headers, known: Stored) -> bool:
+    """Of a 304 (RFC 9111, 4.3.4). Many servers also send one if an older file has come back."""
+    name = "etag" if header(known.headers, "etag") or header(headers, "etag") else "last-modified"
+    theirs, ours = (header(one, name).removeprefix("W/") for one in (headers, known.headers))
+    return bool(conditions(known)) and theirs in ("", ours)
+
+
 def same_validators(one: Headers, other: Headers) -> bool:
-    tagged = bool(header(one, "etag") or header(other, "etag"))
-    names = ("etag" if tagged else "last-modified", "content-encoding")
+    names = ("etag", "content-encoding", *(() if has_strong_tag(one) else ("last-modified",)))
     return all(header(one, name) == header(other, name) for name in names)
 
 
 def content_range(headers: Headers) -> tuple[int, int, int] | None:
-    """The start, the stop and the size."""
+    """The start, the stop and the size, which may be UNKNOWN."""
     if match := _CONTENT_RANGE.fullmatch(header(headers, "content-range")):
-        first, last, size = map(int, match.groups())
-        if first <= last < size:
+        first, last = int(match[1]), int(match[2])
+        size = UNKNOWN if match[3] == "*" else int(match[3])
+        if first <= last and (last < size or size == UNKNOWN):
             return first, last + 1, size
     return None
 
 
-def is_playlist(target: str, headers: Headers) -> bool:
+def is_playlist(target: str, headers: Headers = ()) -> bool:
     kind = header(headers, "content-type").lower()
     named = path_of(target).lower().endswith((".m3u8", ".m3u", ".mpd"))
     return named or "mpegurl" in kind or "dash+xml" in kind
@@ -183,21 +205,16 @@ def shows_its_end(chunk: bytes) -> bool:
     return re.search(rb"^#EXT-X-(?:ENDLIST|STREAM-INF)\b", chunk, re.M) is not None
 
 
-def _vary(headers: Headers) -> set[str]:
-    return set(header(headers, "vary").lower().replace(",", " ").split())
+def _selected(asked: Headers, answered: Headers) -> tuple[str | None, ...]:
+    given = {name.lower() for name, _ in asked}
+    return tuple(_value(asked, name) if name in given else None for name in controls.vary(answered))
 
 
-def _seconds(text: str) -> int:
-    """0 if it is malformed."""
-    text = text.strip()
-    if not (text.isascii() and text.isdigit()):
-        return 0
-    return min(_FOREVER, int(text.lstrip("0")[:12] or "0"))
+def _value(asked: Headers, name: str) -> str:
+    """RFC 9111, 4.1."""
+    value = ",".join(item.strip(" \t") for item in header(asked, name).split(","))
+    return value.lower() if name == "accept-language" else value
 
 
-def _time(headers: Headers, name: str) -> int | None:
-    try:
-        moment = parsedate_to_datetime(only(headers, (name,))[0][1])
-        return int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-    except (IndexError, ValueError, OverflowError):
-        return None
+def _hashed(asked: Headers, name: str) -> str:
+    return digest_of(_value(asked, name).encode()).hex()

@@ -1,4 +1,8 @@
-"""Chunks on the origin's disk, by hash. The least recently used make room."""
+"""Chunks on the origin's disk, by hash. The least recently used make room.
+
+A chunk that waits for its slot does not: it would only be fetched again. While those take all the
+room, or the disk has none, new chunks are kept in memory.
+"""
 
 import asyncio
 import contextlib
@@ -9,12 +13,19 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from pathlib import Path
 
+from cachetools import TTLCache
+
 from xorcast.chunks import Chunk, digest_of
-from xorcast.errors import UnavailableError
+from xorcast_io import runtime
 
 log = logging.getLogger("xorcast.origin")
 
 MAX_CHUNKS = 500_000
+MAX_OVERFLOW = 128 << 20  # bytes in memory
+UNSENT_TIME = 120.0  # for which a chunk is expected to be sent
+SHRUNK_TIME = 600.0
+_MOST_UNSENT = 65_536
+_FREED_AT_ONCE = 16 << 20  # bytes; the rest goes with the next write, in its thread
 _BLOCK = 4096
 _NAME = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{8})?")  # with the suffix, it is being written
 
@@ -24,7 +35,10 @@ class Spool:
 
     def __init__(self, folder: Path, budget: int) -> None:
         self.size = 0  # in whole blocks, with what is being written
-        self.budget = budget
+        self._budget = self._shrunk = budget
+        self._shrunk_until = 0.0
+        self._unsent = TTLCache[bytes, None](_MOST_UNSENT, UNSENT_TIME)
+        self._overflow = TTLCache[bytes, bytes](MAX_OVERFLOW, UNSENT_TIME, getsizeof=len)
         self._folder = folder
         self._sizes: OrderedDict[bytes, int] = OrderedDict()  # the least recently used first
         found = []
@@ -38,41 +52,66 @@ class Spool:
         for _, digest, length in sorted(found):
             self._sizes[digest] = _blocks(length)
             self.size += _blocks(length)
-        self._delete(self._make_room(0))
+        self._delete(self._make_room(budget))
+
+    @property
+    def budget(self) -> int:
+        """Less than was given, for a while after the disk has been full."""
+        return self._shrunk if runtime.now() < self._shrunk_until else self._budget
 
     def touch(self, digest: bytes) -> bool:
         """Whether it is here."""
         if here := digest in self._sizes:
             self._sizes.move_to_end(digest)
+        return here or digest in self._overflow
+
+    def expect(self, digest: bytes) -> bool:
+        """Whether it is here. If so, it stays until it has been sent."""
+        if here := self.touch(digest):
+            self._unsent[digest] = None
         return here
 
     async def put(self, digest: bytes, data: bytes) -> None:
+        """It stays until it has been sent."""
+        self._unsent[digest] = None
         if self.touch(digest):
             return
-        try:
-            await self._put(digest, data)
-        except OSError as error:
-            # Others may need the disk too, so stay below what it has just failed at.
-            if self.size > 16 * len(data):
-                self.budget = self.size * 3 // 4
-                log.warning("the spool shrinks to %d bytes: %s", self.budget, error.strerror)
+        for _ in range(2):
             try:
-                await self._put(digest, data)
-            except OSError:
-                raise UnavailableError(f"cannot write to the spool: {error.strerror}") from None
+                if await self._put(digest, data):
+                    return
+                break
+            except OSError as error:
+                self.give_way(error.strerror or "")
+        self._overflow[digest] = data
 
-    async def get(self, chunks: Iterable[Chunk]) -> dict[Chunk, bytes]:
+    async def get(self, chunks: Iterable[Chunk], sent: bool = True) -> dict[Chunk, bytes]:
         """Those that are here and intact."""
         wanted = {chunk for chunk in chunks if self.touch(chunk.digest)}
-        read = await asyncio.to_thread(lambda: {chunk: self._read(chunk) for chunk in wanted})
+        read = {chunk: self._overflow.get(chunk.digest) for chunk in wanted}
+        if on_disk := [chunk for chunk in wanted if read[chunk] is None]:
+            read |= await asyncio.to_thread(lambda: {chunk: self._read(chunk) for chunk in on_disk})
         for chunk in wanted:
             if read[chunk] is None:
                 self.size -= self._sizes.pop(chunk.digest, 0)
+            if sent:
+                self._unsent.pop(chunk.digest, None)
         return {chunk: data for chunk, data in read.items() if data is not None}
 
-    async def _put(self, digest: bytes, data: bytes) -> None:
+    def give_way(self, cause: str = "the disk is full") -> None:
+        """Others may need the disk too, so stay below what it has just failed at."""
+        if runtime.now() >= self._shrunk_until:
+            log.warning("the spool shrinks to %d bytes for now: %s", self.size * 3 // 4, cause)
+        self._shrunk, self._shrunk_until = self.size * 3 // 4, runtime.now() + SHRUNK_TIME
+        self._delete(self._make_room(max(self._shrunk, self.size - _FREED_AT_ONCE)))
+
+    async def _put(self, digest: bytes, data: bytes) -> bool:
+        """False if chunks that are still to be sent take all the room."""
         size = _blocks(len(data))
-        evicted = self._make_room(size)
+        evicted = self._make_room(self.budget - size)
+        if self.size + size > self.budget or len(self._sizes) >= MAX_CHUNKS:
+            self._delete(evicted)
+            return False
         self.size += size
 
         def written(job: asyncio.Future[None]) -> None:
@@ -85,13 +124,18 @@ class Spool:
         job = asyncio.get_running_loop().run_in_executor(None, self._write, evicted, digest, data)
         job.add_done_callback(written)
         await asyncio.shield(job)
+        return True
 
-    def _make_room(self, size: int) -> list[bytes]:
-        evicted = []
-        while self._sizes and (self.size + size > self.budget or len(self._sizes) >= MAX_CHUNKS):
-            digest, freed = self._sizes.popitem(last=False)
-            self.size -= freed
-            evicted.append(digest)
+    def _make_room(self, limit: int) -> list[bytes]:
+        evicted: list[bytes] = []
+        for digest, size in self._sizes.items():
+            if self.size <= limit and len(self._sizes) - len(evicted) < MAX_CHUNKS:
+                break
+            if digest not in self._unsent:
+                self.size -= size
+                evicted.append(digest)
+        for digest in evicted:
+            del self._sizes[digest]
         return evicted
 
     def _write(self, evicted: list[bytes], digest: bytes, data: bytes) -> None:

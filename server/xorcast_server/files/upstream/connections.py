@@ -1,0 +1,90 @@
+"""How the connections to the server are shared among the sites.
+
+A site that holds only a few always gets another. Beyond that it takes a free one, or else the one
+that has lain unread for longest at the site that holds most. Failing that it waits, and of those
+that wait, a site that holds fewer comes first.
+"""
+
+import asyncio
+from collections import Counter
+from typing import Protocol
+
+from xorcast_io import runtime
+
+MAX_CONNECTIONS = 256
+OF_EACH_SITE = 8  # whatever the others hold
+UNREAD_TIME = 2.0  # seconds, before a connection may be taken from its download
+
+
+class Spare(Protocol):
+    """What uses a connection, and can do without it."""
+
+    @property
+    def unread_for(self) -> float: ...
+
+    def give_up(self) -> None: ...
+
+
+class Lease:
+    """Leave to have one connection."""
+
+    def __init__(self, seat: int) -> None:
+        self.seat = seat
+        self.spare: Spare | None = None
+
+
+class Connections:
+    def __init__(self) -> None:
+        self._leases: set[Lease] = set()
+        self._held = Counter[int]()
+        self._waiting: dict[Lease, asyncio.Event] = {}
+
+    def __len__(self) -> int:
+        return len(self._leases)
+
+    def has_room(self, seat: int) -> bool:
+        return len(self._leases) < MAX_CONNECTIONS or self._held[seat] < OF_EACH_SITE
+
+    async def take(self, seat: int) -> Lease:
+        """Give it back, unless this is cancelled."""
+        lease = Lease(seat)
+        granted = self._waiting[lease] = asyncio.Event()
+        try:
+            self._grant()
+            while lease not in self._leases:
+                self._reclaim()
+                await runtime.wait(granted, UNREAD_TIME)
+                granted.clear()
+        except asyncio.CancelledError:
+            self._waiting.pop(lease, None)
+            self.give_back(lease)
+            raise
+        return lease
+
+    def give_back(self, lease: Lease) -> None:
+        if lease in self._leases:
+            self._leases.remove(lease)
+            self._held[lease.seat] -= 1
+            self._grant()
+
+    def _grant(self) -> None:
+        while self._waiting:
+            lease = min(self._waiting, key=lambda one: self._held[one.seat])
+            if not self.has_room(lease.seat):
+                return
+            self._leases.add(lease)
+            self._held[lease.seat] += 1
+            self._waiting.pop(lease).set()
+
+    def _reclaim(self) -> None:
+        """As many as leave room for one more."""
+        unread = {
+            lease: (self._held[lease.seat], lease.spare.unread_for)
+            for lease in self._leases
+            if lease.spare and lease.spare.unread_for >= UNREAD_TIME
+        }
+        ranked = sorted(unread, key=unread.__getitem__, reverse=True)
+        for lease in ranked[: len(self._leases) + 1 - MAX_CONNECTIONS]:
+            assert lease.spare
+            lease.spare.give_up()
+            lease.spare = None

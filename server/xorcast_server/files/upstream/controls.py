@@ -1,0 +1,107 @@
+"""What a message's headers say about caching it (RFC 9111 and RFC 9213).
+
+No sockets and no clock: times are seconds since 1970.
+"""
+
+import re
+
+import http_sf
+
+from xorcast.wire import fields
+from xorcast.wire.http import CREDENTIALS, Headers, header, only
+
+FOREVER = 1 << 31  # seconds
+_DIRECTIVE = re.compile(r'([^\s,;="]+)(?:\s*=\s*(?:"([^"]*)"?|([^\s,;]*)))?')
+_NEVER_STALE = {"no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"}
+_TIMES = ("max-age", "s-maxage", "stale-if-error", "stale-while-revalidate")
+
+
+def wishes(asked: Headers) -> dict[str, str]:
+    """A request's directives. The first of a name counts."""
+    found: dict[str, str] = {}
+    for name, quoted, bare in _DIRECTIVE.findall(header(asked, "cache-control")):
+        found.setdefault(name.lower(), quoted or bare)
+    if not found and "no-cache" in header(asked, "pragma").lower():
+        return {"no-cache": ""}
+    return found
+
+
+def directives(headers: Headers) -> dict[str, str]:
+    """A response's, as far as they are meant for us."""
+    return _targeted(headers) or wishes(headers)
+
+
+def asks_privately(asked: Headers) -> bool:
+    return bool(only(asked, CREDENTIALS)) or "no-store" in wishes(asked)
+
+
+def asks_anew(asked: Headers) -> bool:
+    said = wishes(asked)
+    return "no-cache" in said or not seconds(said.get("max-age", "1"))
+
+
+def is_private(headers: Headers) -> bool:
+    """By the mere words, so that no malformed header can hide them."""
+    control = header(headers, "cdn-cache-control")
+    control = (
+        control if _targeted(headers) else control + header(headers, "cache-control")
+    ).lower()
+    cookies = only(headers, ("set-cookie", "set-cookie2"))
+    return "private" in control or "no-store" in control or bool(cookies) or "*" in vary(headers)
+
+
+def forbids_stale(headers: Headers) -> bool:
+    return bool(directives(headers).keys() & _NEVER_STALE)
+
+
+def vary(headers: Headers) -> list[str]:
+    """Without Accept-Encoding, which is the same in all our requests."""
+    names = set(header(headers, "vary").lower().replace(",", " ").split())
+    return sorted(names - {"accept-encoding"})
+
+
+def stated_lifetime(headers: Headers) -> float | None:
+    said = directives(headers)
+    if "no-cache" in said:
+        return 0
+    for name in ("s-maxage", "max-age"):
+        if name in said:
+            return seconds(said[name])
+    if only(headers, ("expires",)) and not _targeted(headers):
+        expires, date = fields.date(header(headers, "expires")), time_of(headers, "date")
+        return 0 if expires is None or date is None else max(0, expires - date)
+    return None
+
+
+def birth(headers: Headers, asked_at: float, answered_at: float) -> float:
+    """RFC 9111, 4.2.3. A Date names a whole second, so the response may be as young as its end."""
+    age = seconds(header(headers, "age").partition(",")[0])
+    date = time_of(headers, "date")
+    return min(asked_at - age, answered_at if date is None else date + 1)
+
+
+def seconds(text: str) -> int:
+    """0 if it is malformed."""
+    text = text.strip()
+    if not (text.isascii() and text.isdigit()):
+        return 0
+    return min(FOREVER, int(text.lstrip("0")[:12] or "0"))
+
+
+def time_of(headers: Headers, name: str) -> int | None:
+    return next((fields.date(value) for _, value in only(headers, (name,))), None)
+
+
+def _targeted(headers: Headers) -> dict[str, str]:
+    """Of CDN-Cache-Control, which takes the place of Cache-Control and Expires if it is valid."""
+    if not (text := header(headers, "cdn-cache-control")):
+        return {}
+    try:
+        parsed = http_sf.parse(text.encode(), tltype="dictionary")
+    except ValueError:
+        return {}
+    assert isinstance(parsed, dict)
+    said = {name: item[0] if isinstance(item, tuple) else item for name, item in parsed.items()}
+    if any(type(said.get(name, 0)) is not int for name in _TIMES):
+        return {}
+    return {name: str(value) for name, value in said.items() if value is not False}

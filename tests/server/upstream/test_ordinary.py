@@ -1,0 +1,205 @@
+"""Whatever a direct download gives, one through us gives too."""
+
+import asyncio
+import itertools
+from fractions import Fraction
+
+import pytest
+
+from cluster import CHUNK, eventually
+from untidy import SLICE, Page, date, noise
+from xorcast_client import Client
+from xorcast_server.files.upstream import pieces
+
+FRESH = {"Cache-Control": "max-age=600"}
+LONG = noise(12 * CHUNK + 77)
+RANGES = {None: LONG, "bytes=0-": LONG, "bytes=70000-70009": LONG[70_000:70_010]}
+RANGES |= {"bytes=70000-": LONG[70_000:], "bytes=-9": LONG[-9:]}
+
+
+async def read(proxy, path, span=None, gateway=0):
+    got = await proxy.get(path, gateway, **{"Range": span} if span else {})
+    assert got.status == (206 if span else 200), span
+    return got.body
+
+
+@pytest.mark.parametrize(
+    "headers", [FRESH, FRESH | {"ETag": None}, {"Cache-Control": "private"}, {"Set-Cookie": "a=b"}]
+)
+async def test_a_link_that_works_once(unstarted, headers):
+    proxy, used = await unstarted.start(spool_size=32 * CHUNK), set()
+
+    def choose(request):
+        page = Page(b"used", status=410) if request.target in used else Page(LONG, headers)
+        used.add(request.target)
+        return page
+
+    proxy.put("/f", choose=choose)
+    for number, (span, body) in enumerate(RANGES.items()):
+        assert await read(proxy, f"/f?link={'abcde'[number]}", span) == body
+
+
+async def test_mirrors_with_tags_of_their_own_behind_one_name(proxy):
+    turns = itertools.count()
+    proxy.put("/f", choose=lambda _: Page(LONG, FRESH | {"ETag": f'"{next(turns)}"'}))
+    for span in ("bytes=0-9", None, "bytes=70000-70009", "bytes=-9"):
+        assert await read(proxy, "/f", span) == RANGES.get(span, LONG[:10])
+    for path in (proxy.cluster.root / "state/spool").glob("??/*"):
+        path.unlink()
+    assert await read(proxy, "/f") == LONG  # a chunk whose hash is known may come from any
+
+
+async def test_ranges_that_come_from_different_mirrors_are_never_joined(proxy):
+    turns = itertools.count()
+    proxy.put("/f", choose=lambda _: Page(noise(len(LONG), next(turns)), FRESH))
+    got = await proxy.get("/f", Range="bytes=0-9,400000-400009")
+    assert got[::2] == (200, noise(len(LONG), 2))  # which is this server's answer to several
+
+
+@pytest.mark.parametrize("status", [400, 403, 416, 501])
+async def test_a_server_that_refuses_ranges_or_those_past_the_end(proxy, status):
+    refusal, page = Page(b"no", status=status), Page(LONG, FRESH)
+    proxy.put("/none", choose=lambda request: refusal if "range" in request.headers else page)
+    proxy.put("/none2", choose=proxy.server.pages["/pub/none"].choose)
+    assert await read(proxy, "/none") == LONG
+    for path in (proxy.cluster.root / "state/spool").glob("??/*"):
+        path.unlink()
+    assert await read(proxy, "/none") == LONG
+    async with Client(proxy.cluster.service.url) as client:
+        assert (await client.stat("none2")).size == len(LONG)
+
+    def strict(request):
+        last = request.headers.get("range", "-").partition("-")[2]
+        return refusal if last and int(last) >= len(LONG) else page
+
+    proxy.put("/strict", choose=strict)
+    assert await read(proxy, "/strict", f"bytes={len(LONG) - 5}-{len(LONG) - 1}") == LONG[-5:]
+
+
+async def test_a_filter_that_rewrites_a_range_gives_its_reader_just_that(proxy):
+    """nginx's sub_filter keeps Content-Range, and takes away the length and the strong tag."""
+
+    def choose(request):
+        headers = FRESH | {"ETag": 'W/"1"', "Last-Modified": date(-999)}
+        text, status = b"ab" * CHUNK, 200
+        if span := request.headers.get("range"):
+            first, last = map(int, span[6:].split("-"))
+            text, status = text[first : last + 1], 206
+            headers["Content-Range"] = f"bytes {first}-{last}/{2 * CHUNK}"
+        return Page(text.replace(b"a", b"xx"), headers, status, ranges=False, framing="chunked")
+
+    proxy.put("/f", choose=choose)
+    assert await read(proxy, "/f", "bytes=10-13") == b"xxbxxb"
+    assert await read(proxy, "/f") == b"xxb" * CHUNK
+
+
+async def test_a_range_of_a_file_of_unknown_size(proxy):
+    proxy.put("/f", LONG, FRESH | {"Content-Range": f"bytes {CHUNK}-{2 * CHUNK - 1}/*"})
+    got = await proxy.get("/f", Range="bytes=70000-70009")
+    assert (got.body, got.headers["Content-Range"]) == (LONG[70_000:70_010], "bytes 70000-70009/*")
+
+
+async def test_a_seek_without_a_validator_does_not_fetch_a_long_file(unstarted):
+    proxy = await unstarted.start(spool_size=32 * CHUNK)
+    proxy.put("/f", LONG, FRESH | {"ETag": None})
+    assert (await read(proxy, "/f", "bytes=-9"), proxy.server.sent) == (LONG[-9:], CHUNK + 8)
+
+
+async def test_the_digest_of_a_part_does_not_stand_for_the_whole(proxy):
+    digests = {"Content-Digest": "sha-256=:AA==:", "Repr-Digest": "sha-256=:BB==:"}
+    proxy.put("/f", LONG[:SLICE], FRESH | digests)
+    for span in ("bytes=0-9", f"bytes={CHUNK}-"):
+        await read(proxy, "/f", span)
+    got = await proxy.get("/f")
+    assert (len(proxy.server.requests), digests.keys() & got.headers.keys()) == (2, {"Repr-Digest"})
+
+
+async def test_head_stays_head(proxy):
+    page = proxy.put("/f", LONG, {"Cache-Control": "no-cache"})
+    for method in ("HEAD", "GET", "HEAD"):
+        got = await proxy.get("/f", method=method)
+        assert (got.status, got.headers["Content-Length"]) == (200, str(len(LONG)))
+    page.body = b"short"
+    assert (await proxy.get("/f", method="HEAD")).headers["Content-Length"] == "5"
+    assert [r.headers[":method"] for r in proxy.server.requests] == ["HEAD", "GET", "HEAD", "HEAD"]
+
+
+@pytest.mark.parametrize("method", ["GET", "HEAD"])
+async def test_an_impossible_length_fails_that_response_alone(proxy, method):
+    proxy.put("/huge", raw=b"HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n" % 2**63)
+    own = proxy.put("/own", LONG, {"Cache-Control": "private"}, pause=(9, rest := asyncio.Event()))
+    async with proxy.open("/own") as response:
+        assert (await proxy.get("/huge", method=method)).status == 502
+        rest.set()
+        assert await response.read() == own.body
+
+
+async def test_a_readers_headers_reach_the_server(proxy):
+    proxy.put("/f", headers=FRESH)
+    lines = b"Referer: http://tv.example/caf\xe9\r\nCache-Control: max-age=5\r\nX-New: 1\r\n"
+    lines += b"Via: 1.1 nginx\r\nConnection: close, X-Hop\r\nX-Hop: 1\r\nX-Forwarded-Host: a\r\n"
+    reader, writer = await asyncio.open_connection("127.0.0.1", proxy.gateways[0].url.split(":")[2])
+    writer.write(b"GET /f HTTP/1.1\r\nHost: a\r\n" + lines + b"\r\n")
+    assert (await reader.read()).startswith(b"HTTP/1.1 200")
+    writer.close()
+    [(_, seen)] = proxy.server.requests
+    expected = {"referer": "http://tv.example/café", "cache-control": "max-age=5", "x-new": "1"}
+    assert seen.items() >= (expected | {"via": "1.1 nginx, 1.1 xorcast"}).items()
+    assert not {"x-hop", "x-forwarded-host"} & seen.keys()
+
+
+async def test_a_private_page_that_the_reader_holds_does_not_cross_the_link(proxy):
+    proxy.put("/f", LONG, {"Cache-Control": "private", "ETag": '"1"'})
+    assert [(await proxy.get("/f", If_None_Match='"1"')).status for _ in range(2)] == [304] * 2
+    assert proxy.cluster.driver.totals().payload == 0
+
+
+class Live:
+    """A page whose body is written part by part, to all who have asked so far."""
+
+    def __init__(self, proxy, control):
+        self.parts, self.writers, self.proxy = [], [], proxy
+        head = f"HTTP/1.1 200 OK\r\nCache-Control: {control}\r\nTransfer-Encoding: chunked\r\n\r\n"
+        self.head = head.encode()
+        proxy.put("/live", choose=self.answer)
+
+    def answer(self, request):
+        self.writers.append(self.proxy.server.writer)
+        return Page(raw=self.head + b"".join(self.parts), pause=(0, asyncio.Event()))
+
+    def write(self, data):
+        self.parts.append(b"%x\r\n%s\r\n" % (len(data), data))
+        for writer in self.writers:
+            writer.write(self.parts[-1])
+
+
+@pytest.mark.parametrize("control", ["max-age=60", "no-cache"])
+async def test_an_arriving_segment_starts_at_once_and_crosses_the_link_once(unstarted, control):
+    proxy = await unstarted.start(3, settings={"share": Fraction(1)})
+    live, parts = Live(proxy, control), [noise(20_000, number) for number in range(4)]
+    async with proxy.open("/live", 0) as first:
+        for part in parts[:2]:
+            live.write(part)
+            assert await first.content.readexactly(len(part)) == part
+        async with proxy.open("/live", 1) as late:
+            assert await late.content.readexactly(40_000) == b"".join(parts[:2])
+            for part in (*parts[2:], b""):
+                live.write(part)
+            assert [await one.read() for one in (first, late)] == [b"".join(parts[2:])] * 2
+    if control != "no-cache":
+        assert await read(proxy, "/live", gateway=2) == b"".join(parts)
+        assert len(proxy.server.requests) == 1
+    assert proxy.cluster.driver.totals().payload == 80_000
+
+
+async def test_a_late_reader_of_an_endless_response_asks_for_itself(proxy, monkeypatch):
+    live = Live(proxy, "max-age=600")
+    async with proxy.open("/live") as first:
+        live.write(b"old")
+        assert await first.content.readexactly(3) == b"old"
+        monkeypatch.setattr(pieces, "JOINING_TIME", 0)
+        live.parts.clear()
+        async with proxy.open("/live") as late:
+            await eventually(lambda: len(live.writers) == 2)
+            live.write(b"new")
+            assert [await one.content.readexactly(3) for one in (first, late)] == [b"new"] * 2
