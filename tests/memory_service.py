@@ -129,7 +129,7 @@ class MemoryService:
                     self._seats = seats
 
     def _hear(self, seat, frame):
-        if self.origin.directory.old >> seat & 1:  # it skips the fields that it does not know
+        if not self.origin.members[seat].can.layouts:  # it skips the fields that it does not know
             end = 4 + int.from_bytes(frame[:4])
             header = records.pack(records.unpack(frame[4:end])[:3])
             frame = len(header).to_bytes(4) + header + frame[end:]

@@ -5,7 +5,7 @@ from xorcast.coding.coder import Coder
 from xorcast.coding.cost import payload_size
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import NOBODY, split
-from xorcast.policy.adaptive import directory_for
+from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 from xorcast.seats import seats_of
 from xorcast.wire.frames import write_frame
@@ -19,7 +19,7 @@ class MemorySystem:
 
     def __init__(self, placement, capacity, scheme="coded-lrs", clients=None):
         self.placement = placement
-        self.directory = directory_for(SCHEMES[scheme], placement, capacity * placement.share)
+        self.directory = Directory(SCHEMES[scheme], placement, capacity * placement.share)
         self.stores = [Store() for _ in range(clients or placement.seats)]
         self.listeners = (1 << len(self.stores)) - 1
         self.slots = []
@@ -47,7 +47,7 @@ class MemorySystem:
         everyone, self.listeners = self.listeners, sum(1 << seat for seat in checked)
         self.place(*files)
         for chunk_id in self.directory.entries:
-            self.directory.confirm(chunk_id, everyone)
+            self.directory.holdings.confirm(chunk_id, everyone)
         wants = [Want(seat, 1, self.chunk(data)) for seat, data in enumerate(files)]
         size, decoded = self._deliver(self.directory.serve(wants, everyone), files)
         assert decoded == {seat: files[seat] for seat in checked}
@@ -85,6 +85,6 @@ class MemorySystem:
     def _report(self, seat):
         for held in self._cache(seat).news():
             for chunk_id, _ in held.kept:
-                self.directory.confirm(chunk_id, 1 << seat)
+                self.directory.holdings.confirm(chunk_id, 1 << seat)
             for chunk_id in held.lost:
-                self.directory.confirm(chunk_id, 1 << seat, held=False)
+                self.directory.holdings.confirm(chunk_id, 1 << seat, held=False)

@@ -83,8 +83,8 @@ class Driver:
     def connect(self, hello: Hello, channel: Channel) -> Peer:
         seat, (*earlier, welcome) = self.origin.arrived(hello)
         self.carry_out(earlier)
-        protocol = self.origin.members[seat].protocol
-        peer = Peer(seat, hello.identity, hello.name, channel, protocol, hello.reached)
+        can = self.origin.members[seat].can
+        peer = Peer(seat, hello.identity, hello.name, channel, can, hello.reached)
         self.peers[seat] = peer
         self.carry_out([welcome])
         return peer
@@ -102,7 +102,7 @@ class Driver:
                     url = self.catalog.url
                     self.peers[seat].channel.send(welcome._replace(targets=bool(url), url=url))
                 case actions.Tell(seat, message):
-                    self.peers[seat].channel.send(message)
+                    self.peers[seat].tell(message)
                 case actions.TellToDrop(seat, chunk_ids):
                     self.peers[seat].channel.send_frame(header_frame(Slot(drops=chunk_ids)))
                 case actions.Invite(seat):

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from xorcast.errors import UserError
 from xorcast.placement.layout import Placement
-from xorcast.policy.adaptive import directory_for
 from xorcast.policy.directory import Directory, Start
 from xorcast.policy.entry import Entry
 from xorcast.policy.layouts import OWN_STEPS
@@ -59,7 +58,7 @@ def service_core(
 ) -> Origin:
     """The core of a service, with the list and the seats that it had before a restart."""
     scheme, founding = SCHEMES[settings.chosen_scheme], Placement(regime.layout)
-    directory = directory_for(scheme, founding, regime.cache_size, start._replace(express=True))
+    directory = Directory(scheme, founding, regime.cache_size, start._replace(express=True))
     for placement in directory.layouts.placements.values():
         placement.build_tables()
     scheduler = Timed(settings.max_wait, directory, founding.chunk_size)

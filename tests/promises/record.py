@@ -22,6 +22,7 @@ from aiohttp.test_utils import TestServer
 from promises import conversation, surface
 from promises.programs import RELEASED, Program, extract_release
 from promises.public import PUBLIC
+from promises.slots import slots
 from xorcast_cli.main import COMMANDS
 from xorcast_client import Client
 from xorcast_lab.bench import BENCHMARKS
@@ -163,6 +164,7 @@ async def converse(folder):
 
 
 _PARTS = flags, reports, columns, surface.service, surface.web, api, demo, viewers, benchmarks
+_PARTS += (slots,)
 PARTS = {part.__name__: part for part in _PARTS}
 
 

@@ -6,6 +6,7 @@ from aiohttp import web
 
 from xorcast.errors import UserError
 from xorcast.wire import http
+from xorcast.wire.abilities import Abilities
 from xorcast.wire.fields import MADE_UP
 from xorcast.wire.http import Headers
 
@@ -18,15 +19,14 @@ def target_of(path: str, query: str) -> str:
     return http.without(target, ("CMCD",)) if "CMCD=" in query else target
 
 
-def forwarded(request: web.Request, protocol: int) -> Headers:
-    """The headers for an origin that speaks this protocol."""
+def forwarded(request: web.Request, origin: Abilities) -> Headers:
     headers = http.passed_on(http.received(request.raw_headers))
     headers = headers or (("Via", http.VIA),)  # with none, it would not know of a reader
     if MADE_UP in http.header(headers, "if-match"):  # the server would refuse any such tag
         headers = http.apart_from(headers, ("if-match", "if-unmodified-since"))
     if http.size_of(headers) > http.MAX_HEADERS_SIZE:
         raise UserError(f"the headers are over {http.MAX_HEADERS_SIZE} bytes")
-    return headers if protocol >= 3 else http.unmarked(headers)
+    return origin.spell(headers)
 
 
 def has_credentials(headers: Headers) -> bool:

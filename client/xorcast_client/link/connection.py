@@ -12,6 +12,7 @@ import aiohttp
 from xorcast.buffers import Bytes
 from xorcast.errors import NotFoundError, PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
+from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import (
     FROM_ORIGIN,
     OLDEST_PROTOCOL,
@@ -68,7 +69,7 @@ class Connection:
         self.requests = Requests(self.send, self._distrust, self.shelf, self.ledger)
         self.cache: Cache | None = None
         self.chunk_size = 1  # the origin's, as of the last connection
-        self.protocol = OLDEST_PROTOCOL  # the same
+        self.can = ABILITIES[OLDEST_PROTOCOL]  # the same
         self.upstream_url = ""  # the same; empty for a folder, or if the origin does not say
         self._targets: bool | None = None  # the same; None before the first
         self.transport = ""  # empty until the origin has settled it
@@ -100,7 +101,7 @@ class Connection:
         return self._earlier_drops + (receiver.dropped if receiver else Counter())
 
     def send(self, message: Message) -> None:
-        if self._channel and not (self.protocol == 1 and isinstance(message, Hurry | Tally)):
+        if self._channel and (self.can.packing or not isinstance(message, Hurry | Tally)):
             self._tell_news()
             self._channel.send(message)
 
@@ -209,12 +210,12 @@ class Connection:
             raise UserError(f"the origin speaks protocol {welcome.protocol}, and we {PROTOCOL}")
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
-        self.chunk_size, self.protocol = welcome.layout.chunk_size, welcome.protocol
+        self.chunk_size, self.can = welcome.layout.chunk_size, ABILITIES[welcome.protocol]
         self._targets, self.upstream_url = welcome.targets, welcome.url
         self._end_fallback(self.chunk_size)
         self.ledger.resize(welcome.cache_size, self.store.size)
         self.send(Ready())
-        self.requests.ask_again(welcome.protocol)
+        self.requests.ask_again(self.can.requests)
         if self._finished:
             self.send(Finished())
         self.news.set()

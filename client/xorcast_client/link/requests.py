@@ -7,8 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from xorcast.errors import PeerError, UnavailableError
-from xorcast.limits import MAX_REQUESTS, OLD_MAX_REQUESTS
+from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import (
+    OLDEST_PROTOCOL,
     REFUSALS,
     Browse,
     Cancel,
@@ -70,7 +71,7 @@ class Requests:
         self._open: dict[int, _Open] = {}  # those that have a place
         self._tickets: dict[Ticket, _Open] = {}
         self._numbers = itertools.count(1)
-        self._places = Places[_Open](OLD_MAX_REQUESTS)
+        self._places = Places[_Open](ABILITIES[OLDEST_PROTOCOL].requests)
 
     def __contains__(self, number: int) -> bool:
         return number in self._open
@@ -122,10 +123,10 @@ class Requests:
             self._line_up(request)
             self._admit()
 
-    def ask_again(self, protocol: int) -> None:
+    def ask_again(self, limit: int) -> None:
         """A connection begins. Its origin may allow fewer requests than the last."""
         requests, self._open = list(self._places), {}
-        self._places = Places(MAX_REQUESTS if protocol >= 3 else OLD_MAX_REQUESTS)
+        self._places = Places(limit)
         for request in requests:
             if request.found and isinstance(request.asked, Get):
                 request.asked = request.asked._replace(again=True)

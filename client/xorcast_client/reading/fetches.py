@@ -25,7 +25,7 @@ class Fetcher:
     @property
     def looks_ahead(self) -> bool:
         """An older origin would take every request for urgent."""
-        return self._look_ahead and self.connection.protocol >= 2
+        return self._look_ahead and self.connection.can.packing
 
     @property
     def may_ask_ahead(self) -> bool:

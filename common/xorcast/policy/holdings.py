@@ -1,9 +1,13 @@
-"""Who holds which chunk id, and what the caches and the store have yet to be told of that."""
+"""Who holds which chunk id, and what the caches and the store have yet to be told of that.
+
+Only this table changes an entry's id, source and sets of seats.
+"""
 
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from xorcast.chunks import Source
 from xorcast.coding.slot import NOBODY, Demand, Keep, Own, Shrink, Slot, layouts_of
 from xorcast.policy.entry import Entry
 from xorcast.policy.layouts import Layouts
@@ -24,8 +28,8 @@ class Holdings:
     def __init__(self, layouts: Layouts, last_id: int) -> None:
         self.entries: dict[int, Entry] = {}
         self.listings = 0  # entries that were ever added
-        self.used: list[Entry] = []  # listed or asked for, since `take_changes`
-        self._layouts = layouts
+        self._used: list[Entry] = []  # listed or asked for, since `take_changes`
+        self.layouts = layouts
         self._last_id = last_id
         self._dropped: list[int] = []
         self._told: OrderedDict[int, int] = OrderedDict()  # who was told to drop a recent chunk
@@ -40,18 +44,37 @@ class Holdings:
         self._last_id += 1
         return self._last_id
 
+    def has(self, entry: Entry) -> bool:
+        return self.entries.get(entry.id) is entry
+
+    def is_whole(self, entry: Entry) -> bool:
+        """Whether its holders keep all of it."""
+        return entry.layout == self.layouts.whole
+
+    def found_at(self, entry: Entry, source: Source, asked: bool = True) -> None:
+        entry.source = source
+        if asked:
+            self._used.append(entry)
+
+    def send(self, entry: Entry, seats: int, in_order: bool = True) -> None:
+        """These are being sent their share: ahead of all their later slots, or by another path."""
+        if in_order:
+            entry.learners |= seats
+        else:
+            entry.filling |= seats
+
     def add(self, entry: Entry) -> None:
         self.entries[entry.id] = entry
         self.listings += 1
         self._last_id = max(self._last_id, entry.id)
-        self.used.append(entry)
+        self._used.append(entry)
         if entry.owner == NOBODY:
-            self._layouts.add(entry)
+            self.layouts.add(entry)
 
     def remove(self, entry: Entry) -> None:
         del self.entries[entry.id]
         if entry.owner == NOBODY:
-            self._layouts.remove(entry)
+            self.layouts.remove(entry)
         self._dropped.append(entry.id)
         self._drops.append(entry.id)
         self._concerned |= entry.usable | entry.filling
@@ -69,7 +92,7 @@ class Holdings:
         if learners:
             self._shrinks.append(Shrink(before, entry.id, layout))
 
-    def confirm(self, chunk_id: int, seats: int, held: bool) -> None:
+    def confirm(self, chunk_id: int, seats: int, held: bool = True) -> None:
         self.finish_sweep(seats)
         if entry := self.entries.get(chunk_id):
             entry.learners &= ~seats
@@ -108,7 +131,8 @@ class Holdings:
             self.sweep()
 
     def take_changes(self) -> tuple[list[Entry], list[int]]:
-        used, dropped, self.used, self._dropped = self.used, self._dropped, [], []
+        """The entries that were listed or asked for since the last call, and the ids that left."""
+        used, dropped, self._used, self._dropped = self._used, self._dropped, [], []
         return [entry for entry in used if entry.id in self.entries], dropped
 
     def deliver(
@@ -123,7 +147,7 @@ class Holdings:
         drops, shrinks = tuple(self._drops), tuple(self._shrinks)
         untold = self._concerned & ~self.departed
         self._drops, self._shrinks, self._concerned = [], [], 0
-        named, deliveries = self._layouts.named, []
+        named, deliveries = self.layouts.named, []
         if demands:
             layouts = named(layouts_of(demands, keeps, shrinks))
             slot = Slot(demands, drops, tuple(keeps), layouts, shrinks, tuple(owns))

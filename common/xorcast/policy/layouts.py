@@ -32,23 +32,18 @@ class Layouts:
             number: OrderedDict() for number in self.placements
         }
         self.lengths: Counter[int] = Counter()  # of each one's members, in bytes
+        self.current = 0  # the one in force
         self.whole = self._register(founding.seats, Fraction(1))
 
     @property
     def known(self) -> dict[int, Layout]:
         return {number: placement.layout for number, placement in self.placements.items()}
 
-    def number(self, seats: int, share: Fraction) -> int | None:
-        """A layout for these. None if as many are in use as may be; unused ones are forgotten."""
-        if share == 1:
-            return self.whole
-        for number, placement in list(self.placements.items()):
-            if (placement.seats, placement.share) == (seats, share):
-                return number
-        for number in [n for n, members in self.members.items() if not members]:
-            if number not in (0, self.whole):
-                del self.placements[number], self.members[number], self.lengths[number]
-        return self._register(seats, share) if len(self.placements) < MAX_LAYOUTS else None
+    def choose(self, aim: Aim | None) -> Placement:
+        """Put the aim's layout in force, or the founding one; unless too many are in use."""
+        number = self._number(aim.seats, aim.share) if aim else 0
+        self.current = self.current if number is None else number
+        return self.placements[self.current]
 
     def weight(self, layout: int, length: int) -> int:
         kept, whole = self.placements[layout].layout.share
@@ -58,13 +53,13 @@ class Layouts:
         """What a slot must spell out if it uses these."""
         return tuple((n, self.placements[n].layout) for n in sorted(set(numbers)) if n)
 
-    def stale_length(self, current: int) -> int:
-        """The bytes that would have to be sent to bring every chunk into that layout."""
-        return sum(size for n, size in self.lengths.items() if n not in (current, self.whole))
+    def stale_length(self) -> int:
+        """The bytes that would have to be sent to bring every chunk into the layout in force."""
+        return sum(size for n, size in self.lengths.items() if n not in (self.current, self.whole))
 
-    def stale_entry(self, current: int) -> Entry | None:
+    def stale_entry(self) -> Entry | None:
         """The latest used of some other layout. Whole chunks move for nothing, so none of those."""
-        others = (m for n, m in self.members.items() if m and n not in (current, self.whole))
+        others = (m for n, m in self.members.items() if m and n not in (self.current, self.whole))
         return next((next(reversed(members)) for members in others), None)
 
     def add(self, entry: Entry) -> None:
@@ -74,6 +69,18 @@ class Layouts:
     def remove(self, entry: Entry) -> None:
         del self.members[entry.layout][entry]
         self.lengths[entry.layout] -= entry.chunk.length
+
+    def _number(self, seats: int, share: Fraction) -> int | None:
+        """Unused layouts are forgotten."""
+        if share == 1:
+            return self.whole
+        for number, placement in list(self.placements.items()):
+            if (placement.seats, placement.share) == (seats, share):
+                return number
+        for number in [n for n, members in self.members.items() if not members]:
+            if number not in (0, self.whole):
+                del self.placements[number], self.members[number], self.lengths[number]
+        return self._register(seats, share) if len(self.placements) < MAX_LAYOUTS else None
 
     def _register(self, seats: int, share: Fraction) -> int:
         for number, placement in sorted(self.placements.items()):

@@ -1,6 +1,12 @@
-"""Each client's own part: whole chunks that it has asked for, the least recently used first."""
+"""Each client's own part: a tier of whole chunks that it has asked for, beside the shared one.
+
+The boundary between the two moves only as chunks need the room, so a change of aim throws nothing
+away by itself. A client that no fan-out reaches overhears nothing: all of its cache is its own
+part, which makes it a plain LRU cache.
+"""
 
 from collections import deque
+from collections.abc import Iterable
 from itertools import islice
 
 from xorcast.chunks import Want
@@ -10,62 +16,105 @@ from xorcast.policy.cachelist import CacheList
 from xorcast.policy.entry import BYTE, Entry
 from xorcast.policy.eviction import LeastRecent
 from xorcast.policy.holdings import SWEEP_STEP, Holdings
+from xorcast.policy.layouts import OWN_STEPS
+from xorcast.policy.tier import Tier
 
 
 class OwnParts:
     """Sizes are sums of weights. All parts together list at most MAX_LISTED chunks."""
 
-    def __init__(self, holdings: Holdings, whole: int, budget: int) -> None:
-        self.parts: dict[int, CacheList] = {}  # by seat; none is empty
-        self._holdings = holdings
-        self._whole = whole  # the layout
-        self._budget = budget
+    def __init__(self, holdings: Holdings, shared: CacheList, enabled: bool) -> None:
+        self.enabled = enabled
+        self.tiers: dict[int, Tier] = {}  # by seat; none is empty
+        self._holdings, self._shared, self._budget = holdings, shared, shared.budget
+        self._leftovers: dict[int, _Leftovers] = {}
         self._count = 0
 
     def find(self, want: Want) -> Entry | None:
-        part = self.parts.get(want.seat)
-        return part.by_digest.get(want.chunk.digest) if part else None
+        tier = self.tiers.get(want.seat)
+        return tier.find(want.chunk.digest) if tier else None
 
-    def size(self, seat: int) -> int:
-        return part.size if (part := self.parts.get(seat)) else 0
+    def restore(self, entry: Entry) -> None:
+        if self.enabled and entry.weight <= self._budget:
+            self._add(entry, self._budget)
 
-    def take(self, want: Want, limit: int) -> Own | None:
-        """The asker is to keep the chunk, in a part of at most `limit`."""
-        chunk, seat = want.chunk, want.seat
-        if (weight := chunk.length * BYTE) > limit:
+    def share_out(
+        self, wants: Iterable[Want], steps: int, needed: int, listeners: int
+    ) -> list[Own]:
+        """The askers keep these in parts of so many steps. The shared list is about to grow."""
+        limit = self._budget * steps // OWN_STEPS if self.enabled else 0
+        for seat in [seat for seat in self._leftovers if listeners >> seat & 1]:
+            del self._leftovers[seat]
+        taken = [self._take(want, limit) for want in wants] if limit else []
+        seats = [seat for seat in self.tiers if listeners >> seat & 1]
+        for seat in seats:
+            self._trim(seat, max(limit, self._budget - self._shared.size - needed))
+        self._shared.budget = self._budget - max(map(self._size, seats), default=0)
+        return [own for own in taken if own and own.chunk_id in self._holdings.entries]
+
+    def keep_alone(self, want: Want, complete: bool) -> tuple[list[Own], tuple[int, ...]]:
+        """For a seat that is no listener: what it keeps, and the shares that it drops for that."""
+        seat, holdings = want.seat, self._holdings
+        own = self._take(want, self._budget) if complete else None
+        if seat not in self._leftovers:
+            self._leftovers[seat] = _Leftovers(self._shared, seat)
+        spare = self._leftovers[seat].trim(self._budget - self._size(seat))
+        drops = tuple(entry.id for entry in spare if holdings.has(entry))
+        for chunk_id in drops:
+            holdings.confirm(chunk_id, 1 << seat, held=False)
+        return [own] if own else [], drops
+
+    def make_way(self, seat: int) -> None:
+        """The seat is to hold all of the shared list."""
+        self.forget(seat)
+        self._trim(seat, self._budget - self._shared.size)
+
+    def drop_unconfirmed(self, seat: int) -> None:
+        entries = self.tiers[seat].listed.by_digest.values() if seat in self.tiers else ()
+        for entry in [entry for entry in entries if not entry.holders][:SWEEP_STEP]:
+            self._remove(entry)  # any others leave as their room is needed
+
+    def forget(self, seat: int) -> None:
+        self._leftovers.pop(seat, None)
+
+    def _size(self, seat: int) -> int:
+        return tier.listed.size if (tier := self.tiers.get(seat)) else 0
+
+    def _take(self, want: Want, limit: int) -> Own | None:
+        if want.chunk.length * BYTE > limit:
             return None
-        entry = Entry(self._holdings.new_id(), chunk, want.source, self._whole, seat, weight)
-        entry.learners = 1 << seat
+        tier = self._tier(want.seat)
+        self._holdings.send(entry := tier.new(want, tier.layout), 1 << want.seat)
         # A part that is too large shrinks only when the shared list needs the room.
-        self.add(entry, max(limit, self.size(seat)))
-        return Own(seat, want.request, entry.id, chunk.digest)
+        self._add(entry, max(limit, self._size(want.seat)))
+        return Own(want.seat, want.request, entry.id, want.chunk.digest)
 
-    def add(self, entry: Entry, limit: int) -> None:
-        seat = entry.owner
-        if seat in self.parts and (earlier := self.parts[seat].by_digest.get(entry.chunk.digest)):
-            self.remove(earlier)
-        self.trim(seat, limit - entry.weight)
+    def _tier(self, seat: int) -> Tier:
+        tier = self.tiers.get(seat)
+        return tier or Tier(self._holdings, CacheList(self._budget, LeastRecent(0)), seat)
+
+    def _add(self, entry: Entry, limit: int) -> None:
+        if earlier := self._tier(entry.owner).find(entry.chunk.digest):
+            self._remove(earlier)
+        self._trim(entry.owner, limit - entry.weight)
         if self._count >= MAX_LISTED:
-            self.remove(max(self.parts.values(), key=len).eviction.victim())
-        if seat not in self.parts:
-            self.parts[seat] = CacheList(self._budget, LeastRecent(0))
-        self.parts[seat].admit([entry])
-        self._holdings.add(entry)
+            longest = max((tier.listed for tier in self.tiers.values()), key=len)
+            self._remove(longest.eviction.victim())
+        self.tiers.setdefault(entry.owner, self._tier(entry.owner)).admit([entry])
         self._count += 1
 
-    def trim(self, seat: int, limit: int) -> None:
-        while self.size(seat) > max(0, limit):
-            self.remove(self.parts[seat].eviction.victim())
+    def _trim(self, seat: int, limit: int) -> None:
+        while self._size(seat) > max(0, limit):
+            self._remove(self.tiers[seat].listed.eviction.victim())
 
-    def remove(self, entry: Entry) -> None:
-        self.parts[entry.owner].remove(entry)
-        if not self.parts[entry.owner]:
-            del self.parts[entry.owner]
-        self._holdings.remove(entry)
+    def _remove(self, entry: Entry) -> None:
+        self.tiers[entry.owner].remove(entry)
+        if not self.tiers[entry.owner].listed:
+            del self.tiers[entry.owner]
         self._count -= 1
 
 
-class Leftovers:
+class _Leftovers:
     """The shares that a client still holds from the shared list, while no fan-out reaches it."""
 
     def __init__(self, listed: CacheList, seat: int) -> None:

@@ -301,9 +301,9 @@ FROM_ORIGIN: dict[int, type[Message]] = {
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 
 
-def refusal(request: int, error: XorcastError, protocol: int = OLDEST_PROTOCOL) -> Refused:
+def refusal(request: int, error: XorcastError) -> Refused:
     reason = next((r for r, kind in REFUSALS.items() if type(error) is kind), Reason.UNAVAILABLE)
-    return Refused(request, min(reason, Reason.UNAVAILABLE) if protocol < 2 else reason, str(error))
+    return Refused(request, reason, str(error))
 
 
 def encode(message: Message) -> bytes:

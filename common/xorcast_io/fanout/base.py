@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
+from xorcast.wire.abilities import Abilities
 from xorcast.wire.messages import Message
 from xorcast_io.channel import Channel
 
@@ -23,8 +24,11 @@ class Peer(NamedTuple):
     identity: bytes
     name: str
     channel: Channel
-    protocol: int
+    can: Abilities
     reached: str  # the address that it says it connected to
+
+    def tell(self, message: Message) -> None:
+        self.channel.send(self.can.understood(message))
 
 
 @dataclass

@@ -107,7 +107,7 @@ class DatagramFanOut(FanOut):
         return listener.loss if listener else 0.0
 
     def publish(self, frame: Bytes) -> None:
-        bulk = all(peer.protocol > 1 for peer in self._peers.values())
+        bulk = all(peer.can.bulk for peer in self._peers.values())
         self._sender.push(frame, bulk and len(frame) >= _LEAST_BULK)
         self._news.set()
 
@@ -186,7 +186,7 @@ class DatagramFanOut(FanOut):
         for seat, reason in self._sender.stragglers(now).items():
             self._probation.fail(self._peers[seat].identity, now)
             self._fall_back(seat, reason)
-        able = mask_of(seat for seat, peer in self._peers.items() if peer.protocol > 1)
+        able = mask_of(seat for seat, peer in self._peers.items() if peer.can.bulk)
         for seat, stride in self._sender.pace(able).items():
             self._peers[seat].channel.send(Pace(stride))
         self._charge_websockets(now)
@@ -227,11 +227,11 @@ class DatagramFanOut(FanOut):
                 self._tell_next_key(peer)
         elif keys.turn(sealer.serial, now):
             sealer.rekey(keys.current)
-            old = [peer for peer in self._peers.values() if peer.protocol == 1]
+            old = [peer for peer in self._peers.values() if not peer.can.bulk]
             self._start_over(old, "the datagrams have a new key")
 
     def _tell_next_key(self, peer: Peer) -> None:
-        if self._keys.next and peer.protocol > 1:
+        if self._keys.next and peer.can.bulk:
             peer.channel.send(Rekey(self._keys.next))
 
     def _charge_websockets(self, now: float) -> None:

@@ -12,10 +12,11 @@ import numpy as np
 from blake3 import blake3
 
 from xorcast.errors import UserError, XorcastError
-from xorcast.limits import LARGE_CHUNK_SIZE, OLD_MAX_REQUESTS
+from xorcast.limits import LARGE_CHUNK_SIZE
 from xorcast.policy.layouts import Aim
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire import records
+from xorcast.wire.abilities import ABILITIES
 from xorcast_io import runtime
 from xorcast_io.fanout.base import PATIENCE
 from xorcast_io.fanout.options import FanOutOptions
@@ -166,7 +167,7 @@ async def _report(child: Child) -> dict[str, Any]:
 
 def _window(experiment: Experiment) -> int:
     """How many chunks a client asks for ahead, so that the link need not wait for decoding."""
-    return max(4, min(OLD_MAX_REQUESTS // 2, 2 * LARGE_CHUNK_SIZE // experiment.chunk_size))
+    return max(4, min(ABILITIES[1].requests // 2, 2 * LARGE_CHUNK_SIZE // experiment.chunk_size))
 
 
 def _scripts(workload: Workload) -> list[list[tuple[int, str, int]]]:

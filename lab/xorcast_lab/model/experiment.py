@@ -10,7 +10,6 @@ from xorcast.errors import UserError
 from xorcast.limits import LARGE_CHUNK_SIZE, MAX_LISTED
 from xorcast.placement.choose import choose_placement
 from xorcast.placement.layout import Placement
-from xorcast.policy.adaptive import directory_for
 from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 from xorcast.units import format_size
@@ -104,7 +103,7 @@ class Experiment:
 
     def directory(self) -> Directory:
         memory = self.memory * self.workload.file_size
-        return directory_for(SCHEMES[self.settings.scheme], self.placement, memory)
+        return Directory(SCHEMES[self.settings.scheme], self.placement, memory)
 
     def as_json(self) -> dict[str, object]:
         """The settings, with every choice filled in."""

@@ -73,7 +73,7 @@ def simulate(
         result.payload[number], result.ideal[number] = payload, ideal
         for reason in directory.take_reasons():
             result.aims.append((number, directory.aim, reason))
-        directory.take_changes()  # a simulation stores nothing
+        directory.holdings.take_changes()  # a simulation stores nothing
         progress(1)
     result.moved = directory.moved
     return result

@@ -123,7 +123,7 @@ class Upkeep(Errands):
         seated = ready.bit_count() >= directory.aim.seats
         gathered = free and (seated or now - self._changed_at > _GATHERING_TIME)
         moves = self._prefetch and link.listeners and now >= self._moves_from
-        if moves and gathered and (stale := directory.stale_entry()):
+        if moves and gathered and (stale := directory.layouts.stale_entry()):
             return Move(stale.source)
         # Unless asked to fill every cache, spare those served alone the others' traffic.
         if gap := self._catch_up.next_idle(free if self._prefetch else free & link.listeners, now):

@@ -15,10 +15,11 @@ from xorcast.coding.plan import Plan
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import NOBODY, Route, split
 from xorcast.errors import ChangedError, NotAtHandError, PeerError, UnavailableError, XorcastError
+from xorcast.policy.audience import Audience
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import BYTE
 from xorcast.policy.holdings import Delivery
-from xorcast.seats import mask_of
+from xorcast.wire.abilities import ABILITIES, Abilities
 from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Tally, Usage, Welcome, refusal
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Action
@@ -44,7 +45,7 @@ class Member:
 
     identity: bytes
     name: str
-    protocol: int
+    can: Abilities
     usage: Usage = _NO_USAGE
 
 
@@ -87,8 +88,8 @@ class Origin:
         if seat in self.members:
             todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
-        self.members[seat] = Member(hello.identity, hello.name, protocol)
-        self.directory.seated(mask_of(self.members), self.directory.old | (protocol == 1) << seat)
+        self.members[seat] = Member(hello.identity, hello.name, ABILITIES[protocol])
+        self._seated()
         return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
 
     def held(self, seat: int, held: Held, now: float) -> list[Action]:
@@ -96,17 +97,16 @@ class Origin:
         for chunk_id, tag in held.kept:
             entry = directory.entries.get(chunk_id)
             if entry and entry.chunk.digest[:TAG_SIZE] == tag and directory.may_hold(entry, seat):
-                directory.confirm(chunk_id, 1 << seat)
+                directory.holdings.confirm(chunk_id, 1 << seat)
             elif not directory.holdings.was_told_to_drop(chunk_id, seat):
                 stale.append(chunk_id)
         for chunk_id in held.lost:
-            directory.confirm(chunk_id, 1 << seat, held=False)
+            directory.holdings.confirm(chunk_id, 1 << seat, held=False)
         if held.lost and self.ready >> seat & 1:
             self.errands.changed(seat, now, held.full)
         return [actions.TellToDrop(seat, tuple(stale))] if stale else []
 
     def inventory_ended(self, seat: int, now: float) -> list[Action]:
-        self.directory.holdings.finish_sweep(1 << seat)
         self.ready |= 1 << seat
         self.directory.inventory_ended(seat)
         self.errands.changed(seat, now)
@@ -141,8 +141,7 @@ class Origin:
                 return []
         except PeerError as refused:
             error = refused
-        protocol = self.members[want.seat].protocol
-        return [actions.Tell(want.seat, refusal(want.request, error, protocol))]
+        return [actions.Tell(want.seat, refusal(want.request, error))]
 
     def relayed(self, size: int) -> None:
         """Bytes went to their asker alone, as they would through any cache."""
@@ -158,7 +157,7 @@ class Origin:
     def left(self, seat: int) -> None:
         del self.members[seat]
         self.ready &= ~(1 << seat)
-        self.directory.seated(mask_of(self.members), self.directory.old & ~(1 << seat))
+        self._seated()
         self.scheduler.forget(seat)
         self.directory.forget(seat)
         if isinstance(self._reading, list):
@@ -193,7 +192,7 @@ class Origin:
             case Fill(source=source) | Place(source=source) | Move(source=source):
                 self._reading = errand
                 return [actions.Read([source], follow=not isinstance(errand, Place))]
-        self._reading = wants = self.scheduler.take(link, self.directory.old)
+        self._reading = wants = self.scheduler.take(link, self.directory.audience.unpacked)
         return [actions.Read([want.source for want in wants], turn=wants[0].turn)] if wants else []
 
     def chunks_read(self, outcomes: Outcomes, link: Link) -> list[Action]:
@@ -262,7 +261,7 @@ class Origin:
             return self._failed(fill, source, link)
         moved: list[Action] = []
         if source != entry.source:
-            directory.relocate(entry, source)
+            directory.holdings.found_at(entry, source, asked=False)
             moved.append(actions.SaveSource(entry.id, source))
         needy = directory.lacking(entry, link.listeners & fill.able)
         if needy >> seat & 1 and needy.bit_count() * entry.weight > entry.chunk.length * BYTE:
@@ -289,7 +288,7 @@ class Origin:
             for part in split(slot, _WHOLE_BYTES_PER_FRAME)
         ]
         self.errands.review(deliveries)
-        used, dropped = self.directory.take_changes()
+        used, dropped = self.directory.holdings.take_changes()
         listed = {e.id: actions.Listed(e.source, e.layout, e.owner) for e in used}
         todo = [*self._news_of_aim(), actions.SaveList(listed, dropped), *frames]
         return todo, sum(frame.plan.size for frame in frames)
@@ -312,6 +311,9 @@ class Origin:
         counts.payload += payload
         counts.ideal += ideal
         return actions.Served(wants, payload, ideal)
+
+    def _seated(self) -> None:
+        self.directory.seated(Audience({seat: one.can for seat, one in self.members.items()}))
 
     def _dismiss(self, seat: int, text: str, twin: bool = False) -> list[Action]:
         self.left(seat)

@@ -50,19 +50,19 @@ class Offer(NamedTuple):
 
     urgent: Queues
     ahead: Queues
-    old: int  # seats that understand only one uncut chunk for each seat
+    unpacked: int  # seats that understand only one uncut chunk for each seat
     now: float
     brief: int = 0  # bytes that the link carries in no time to speak of
 
 
 def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
     heads = {seat: queue[0] for seat, queue in offer.urgent.items()}
-    uncut = bool(offer.old & mask_of(heads))
+    uncut = bool(offer.unpacked & mask_of(heads))
     if uncut and (begun := [want for want in heads.values() if want.first]):
         return begun
     lines = {seat: [*takewhile(prices.holders, queue)] for seat, queue in offer.urgent.items()}
     lines = {seat: line for seat, line in lines.items() if line}
-    if not (lines or offer.old):
+    if not (lines or offer.unpacked):
         return _misses(offer.urgent, prices, offer.brief)
     width = min(widest, max((sum(w.size for w in line) for line in lines.values()), default=0))
     if width < _NARROWEST:

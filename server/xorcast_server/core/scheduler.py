@@ -77,8 +77,8 @@ class Scheduler(ABC):
         """No slot needs to wait for this client."""
 
     @abstractmethod
-    def take(self, link: Link, old: int = 0) -> list[Want]:
-        """The next slot, if one should go. The seats in `old` speak protocol 1."""
+    def take(self, link: Link, unpacked: int = 0) -> list[Want]:
+        """The next slot, if one should go. Some seats take only `unpacked` ones."""
 
     @abstractmethod
     def _insert(self, queue: list[Want], want: Want) -> None: ...
@@ -117,7 +117,7 @@ class Lockstep(Scheduler):
     def finish(self, seat: int) -> None:
         self._unfinished.discard(seat)
 
-    def take(self, link: Link, old: int = 0) -> list[Want]:
+    def take(self, link: Link, unpacked: int = 0) -> list[Want]:
         if not link.has_room or (turn := self.next_turn) is None:
             return []
         wants = [queue[0] for _, queue in sorted(self._queues.items()) if queue[0].turn == turn]
@@ -160,7 +160,7 @@ class Timed(Scheduler):
         self._passed.pop(seat, None)
         self._company.forget(seat)
 
-    def take(self, link: Link, old: int = 0) -> list[Want]:
+    def take(self, link: Link, unpacked: int = 0) -> list[Want]:
         self.deadline = None
         waiting = (self.askers | self._company.expected) & link.listeners
         # An ahead want finds a ride only about half of the time.
@@ -179,10 +179,12 @@ class Timed(Scheduler):
         horizon = link.now + _NEAR if crowded else inf
         ahead = {
             seat: near
-            for seat in seats_of(mask_of(self._ahead) & link.listeners & ~old)
+            for seat in seats_of(mask_of(self._ahead) & link.listeners & ~unpacked)
             if (near := [want for want in self._ahead[seat] if (want.due or 0.0) < horizon])
         }
-        offer = Offer(urgent, ahead, old, link.now, int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF)))
+        offer = Offer(
+            urgent, ahead, unpacked, link.now, int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF))
+        )
         wants = self._remove(pack(offer, self._prices, self._chunk_size))
         opened = mask_of(want.seat for want in wants if not want.source.start)
         self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now, opened)

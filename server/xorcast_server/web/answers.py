@@ -13,9 +13,7 @@ from xorcast.limits import (
     MAX_RELAYS,
     MAX_REQUESTS,
     MAX_WANTED,
-    OLD_MAX_RELAYS,
 )
-from xorcast.wire.http import Headers, unmarked
 from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, refusal
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
@@ -83,7 +81,7 @@ class Answers:
             pending.relay.allow(size)
 
     async def _answer(self, message: Request, asked_at: float) -> None:
-        send = self._peer.channel.send
+        send = self._peer.tell
         try:
             answer = await self._reply(message, asked_at)
             if isinstance(answer, supply.Relayed):
@@ -94,22 +92,20 @@ class Answers:
         except PeerError:
             raise
         except XorcastError as error:
-            send(refusal(message.request, error, self._peer.protocol))
+            send(refusal(message.request, error))
 
     async def _relay(self, message: Request, answer: supply.Relayed) -> None:
-        """A client of protocol 1 knows only files."""
-        channel, request = self._peer.channel, message.request
-        if self._peer.protocol < 2:
+        peer, request, most = self._peer, message.request, self._peer.can.relays
+        if not most:
             raise supply.refused(answer)
-        head = Relayed(request, answer.status, self._spelled(answer.headers), answer.pieces)
+        head = Relayed(request, answer.status, answer.headers, answer.pieces)
         if answer.pieces:
-            channel.send(head)
+            peer.tell(head)
             return
-        most = MAX_RELAYS if self._peer.protocol >= 3 else OLD_MAX_RELAYS
         if sum(bool(pending.relay) for pending in self._pending.values()) >= most:
             raise XorcastError(f"this client already has {most} responses of its own open")
-        relay = self._pending[request].relay = Relay(self._driver, channel, request)
-        channel.send(head)
+        relay = self._pending[request].relay = Relay(self._driver, peer.channel, request)
+        peer.tell(head)
         self._driver.relays += 1
         try:
             await relay.run(answer.body)
@@ -119,11 +115,11 @@ class Answers:
     async def _reply(self, message: Request, asked_at: float) -> Found | Listing | supply.Relayed:
         if isinstance(message, Browse):
             return await self._browse(message)
-        asker = Asker(self._peer.seat, message.headers, pieces=self._peer.protocol >= 3)
+        asker = Asker(self._peer.seat, message.headers, pieces=self._peer.can.faithful)
         if isinstance(message, Get):
             return await self._get(message, asker, asked_at)
         info = await self._driver.catalog.info(message.name, asker._replace(head=message.head))
-        return info if isinstance(info, supply.Relayed) else self._found(message, info)
+        return info if isinstance(info, supply.Relayed) else _found(message, info)
 
     async def _get(self, get: Get, asker: Asker, asked_at: float) -> Found | supply.Relayed:
         origin, catalog = self._origin, self._driver.catalog
@@ -137,7 +133,7 @@ class Answers:
             return located
         info, source = located
         if source is None or self._peer.channel.closing:
-            return self._found(get, info)
+            return _found(get, info)
         # After a failed decoding or a lost connection, unicast would still have sent it once.
         # Of a chunk that is asked for ahead, the client says later what its readers took.
         counts = not (get.again or get.due)
@@ -148,11 +144,11 @@ class Answers:
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
-            return self._found(get, info, source.chunk.digest, data)
+            return _found(get, info, source.chunk.digest, data)
         origin.asked(want)
         if (pending := self._pending.get(get.request)) and pending.hurried:
             origin.hurried(want.seat, get.request, runtime.now())
-        return self._found(get, info, source.chunk.digest)
+        return _found(get, info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):
@@ -167,12 +163,6 @@ class Answers:
             self._folder = None
         return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
 
-    def _found(
-        self, asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b""
-    ) -> Found:
-        return Found(
-            asked.request, *info[:3], digest, data, info.stale, self._spelled(info.headers)
-        )
 
-    def _spelled(self, headers: Headers) -> Headers:
-        return headers if self._peer.protocol >= 3 else unmarked(headers)
+def _found(asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b"") -> Found:
+    return Found(asked.request, *info[:3], digest, data, info.stale, info.headers)

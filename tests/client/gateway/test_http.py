@@ -15,6 +15,7 @@ from yarl import URL
 
 from cluster import CHUNK, eventually
 from untidy import Proxy, date, noise
+from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Get, Stat
 from xorcast_client.link import connection
 from xorcast_client.link.relays import RelayedError
@@ -234,7 +235,7 @@ async def test_a_readers_headers_reach_the_origin_as_they_were_written(web):
     ours = ["Accept-Encoding: br", "CMCD-Request: bl=1", "TE: trailers", "X-Hop: 1"]
     lines = [*(f"{key}: {value}" for key, value in passed), *ours]
     for protocol, method, letter in [(3, "HEAD", "\U0010ffe9"), (2, "GET", "\xe9")]:
-        web.link.protocol = protocol
+        web.link.can = ABILITIES[protocol]
         got = await web.ask("/a", *lines, method=method, connection="close, x-hop")
         assert got.one("Content-Length") == "12"
         sent = tuple((key, value.replace("\xe9", letter)) for key, value in passed)
@@ -305,9 +306,9 @@ async def test_if_match_is_judged_here_only_if_no_server_has_seen_it(web, monkey
 
     web.link.ask = lambda question, *rest: ask(question._replace(headers=()), *rest)
     assert await statuses() == [200, 200, 200]  # as from a server that has no objection
-    web.link.protocol = 2
+    web.link.can = ABILITIES[2]
     assert await statuses() == [200, 412, 412]
-    web.link.protocol, web.link.ask = 3, ask
+    web.link.can, web.link.ask = ABILITIES[3], ask
     await web.cluster.stop()
     await eventually(lambda: web.link.shelf.age("/a", time.time()) is not None)
     assert await statuses() == [200, 412, 412]

@@ -6,6 +6,7 @@ import random
 import pytest
 
 from xorcast.errors import UnavailableError
+from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Cancel, Found, Get, Hurry, Stat
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
@@ -29,7 +30,7 @@ class Wire:
 
     def welcome(self, protocol):
         self.open, self.sent, self.most = {}, [], 0
-        self.requests.ask_again(protocol)
+        self.requests.ask_again(ABILITIES[protocol].requests)
 
     async def ask(self, *requests, ticket=None):
         self.tasks += [asyncio.create_task(self.requests.ask(one, ticket)) for one in requests]

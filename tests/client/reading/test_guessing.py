@@ -8,6 +8,7 @@ import pytest
 
 from cluster import eventually
 from xorcast.chunks import digest_of
+from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Cancel, Found, Get, Reason, Refused
 from xorcast_client.assembly import Parts
 from xorcast_client.cache.store import Store
@@ -76,8 +77,8 @@ async def site(monkeypatch, caplog):
     monkeypatch.setattr(learning, "parse_manifest", watched)
     monkeypatch.setattr(Connection, "send", lambda _, message: site.hear(message))
     site.parts = parts = Parts(make_contact("http://127.0.0.1:1"), Store(None), True)
-    parts.connection.protocol, parts.connection.chunk_size = 3, 1024
-    parts.connection.requests.ask_again(3)
+    parts.connection.can, parts.connection.chunk_size = ABILITIES[3], 1024
+    parts.connection.requests.ask_again(ABILITIES[3].requests)
     site.learn = parts.ahead.learn
     yield site
     site.go.set()

@@ -9,7 +9,7 @@ import pytest
 from xorcast.chunks import Chunk, Want
 from xorcast.coding.cost import payload_size
 from xorcast.placement.choose import choose_placement
-from xorcast.policy.adaptive import directory_for
+from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 
 SEATS, LENGTH, ROOM = 8, 64 << 10, 20
@@ -20,7 +20,7 @@ class Site:
     def __init__(self, seed):
         self.rng = random.Random(seed)
         self._whole = choose_placement("structured", SEATS, Fraction(1), LENGTH)
-        self.directory = directory_for(SCHEMES["adaptive"], self._whole, ROOM * LENGTH)
+        self.directory = Directory(SCHEMES["adaptive"], self._whole, ROOM * LENGTH)
         self.changes = 0
 
     def run(self, slots, file_of, crowd=lambda: SEATS):

@@ -10,7 +10,7 @@ from typing import Any
 
 from xorcast.chunks import Source, count_chunks
 from xorcast.placement.layout import Layout, Placement
-from xorcast.policy.adaptive import directory_for
+from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire import records
 from xorcast_io import runtime
@@ -74,7 +74,7 @@ async def _core(order: Mapping[str, Any], placement: Placement, catalog: Catalog
     ]
     return Origin(
         Regime(b"run", placement.layout, order["cache_size"]),
-        directory_for(SCHEMES[order["scheme"]], placement, Fraction(order["memory"])),
+        Directory(SCHEMES[order["scheme"]], placement, Fraction(order["memory"])),
         scheduler,
         Roster(seats, {b"%d" % seat: seat for seat in range(seats)}),
         Foresight(scheduler, changes),

@@ -43,11 +43,11 @@ def seated_core(settings: ServeSettings, start: Start | None = None) -> Origin:
 def confirm(directory: Directory, slot: Slot, everyone: int) -> None:
     """Every cache has done what the slot says."""
     for keep in slot.keeps:
-        directory.confirm(keep.chunk_id, everyone)
+        directory.holdings.confirm(keep.chunk_id, everyone)
     for shrink in slot.shrinks:
-        directory.confirm(shrink.new_id, everyone)
+        directory.holdings.confirm(shrink.new_id, everyone)
     for own in slot.owns:
-        directory.confirm(own.chunk_id, 1 << own.seat)
+        directory.holdings.confirm(own.chunk_id, 1 << own.seat)
 
 
 class Replay:

@@ -159,7 +159,7 @@ class _Policy:
                     kept = directory.layouts.weight(demand.layout, demand.length) // BYTE
                     sizes["cut"] += demand.length
                     sizes["lacked"] += demand.length - kept
-        directory.take_changes()
+        directory.holdings.take_changes()
         slot.clear()
 
 

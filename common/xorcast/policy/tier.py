@@ -1,0 +1,61 @@
+"""A tier: a list of chunks within a budget, which some clients all keep in one layout.
+
+The paper's coded LRS (Algorithm 1) is one tier for all clients, in order of the least recently
+sent. Its *delivery* sends what each asker lacks of `find(chunk)`, and all of a chunk that is not
+found (`planner.py`). Its *cache update* is `touch` for what was found and `admit` for the rest.
+LRU is such a tier for each client, with a share of 1. An own part is that too, beside a shared one.
+"""
+
+from collections.abc import Sequence
+
+from xorcast.chunks import Want
+from xorcast.coding.slot import NOBODY
+from xorcast.policy.cachelist import CacheList
+from xorcast.policy.entry import Entry
+from xorcast.policy.holdings import Holdings
+
+
+class Tier:
+    """An `owner` keeps its chunks whole. All others get the layout in force."""
+
+    def __init__(self, holdings: Holdings, listed: CacheList, owner: int = NOBODY) -> None:
+        self.listed = listed
+        self.find = listed.by_digest.get  # by a chunk's digest
+        self._holdings, self._layouts, self._owner = holdings, holdings.layouts, owner
+
+    @property
+    def layout(self) -> int:
+        return self._layouts.current if self._owner == NOBODY else self._layouts.whole
+
+    def new(self, want: Want, layout: int) -> Entry:
+        """It is not listed until it is admitted."""
+        weight = self._layouts.weight(layout, want.chunk.length)
+        return Entry(self._holdings.new_id(), want.chunk, want.source, layout, self._owner, weight)
+
+    def touch(self, entry: Entry, want: Want) -> None:
+        self.listed.touch(entry)
+        self._holdings.found_at(entry, want.source)
+
+    def admit(self, entries: Sequence[Entry], cutters: int = 0) -> None:
+        """Others cool to make room: whole ones to shares if there are `cutters`, and then out."""
+        listed, holdings = self.listed, self._holdings
+        if cutters and self.layout != self._layouts.whole:
+            needed = sum(entry.weight for entry in entries)
+            uncut = self._layouts.members[self._layouts.whole]
+            while uncut and listed.size + needed > listed.budget:
+                self.move(next(iter(uncut)), cutters)
+        for entry in listed.admit(entries):
+            if entry.id in holdings.entries:
+                holdings.remove(entry)
+        for entry in entries:
+            if entry.chunk.digest in listed.by_digest:
+                holdings.add(entry)
+
+    def move(self, entry: Entry, cutters: int = 0) -> None:
+        """Into this tier's layout. The `cutters` that hold it whole cut their share from that."""
+        self.listed.reweigh(entry, self._layouts.weight(self.layout, entry.chunk.length))
+        self._holdings.move(entry, self.layout, cutters)
+
+    def remove(self, entry: Entry) -> None:
+        self.listed.remove(entry)
+        self._holdings.remove(entry)
