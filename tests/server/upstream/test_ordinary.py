@@ -10,6 +10,7 @@ from cluster import CHUNK, eventually
 from untidy import SLICE, Page, date, noise
 from xorcast_client import Client
 from xorcast_server.files.upstream import pieces
+from xorcast_server.files.upstream.spool import Spool
 
 FRESH = {"Cache-Control": "max-age=600"}
 LONG = noise(12 * CHUNK + 77)
@@ -190,6 +191,27 @@ async def test_an_arriving_segment_starts_at_once_and_crosses_the_link_once(unst
         assert await read(proxy, "/live", gateway=2) == b"".join(parts)
         assert len(proxy.server.requests) == 1
     assert proxy.cluster.driver.totals().payload == 80_000
+
+
+async def test_pieces_are_right_while_the_chunk_before_them_is_being_written(proxy, monkeypatch):
+    written, put = asyncio.Event(), Spool.put
+
+    async def slowly(spool, digest, data):
+        if not first:
+            first.append(data)
+            await written.wait()
+        await put(spool, digest, data)
+
+    first, live = [], Live(proxy, "max-age=60")
+    async with proxy.open("/live") as response:
+        live.write(LONG[:1000])
+        assert await response.content.readexactly(1000) == LONG[:1000]
+        monkeypatch.setattr(Spool, "put", slowly)
+        live.write(LONG[1000 : CHUNK + 500])
+        await eventually(lambda: first)
+        proxy.cluster.driver.catalog._downloads._arriving.copy().popitem()[1].download.announce()
+        assert await response.content.readexactly(CHUNK - 500) == LONG[1000 : CHUNK + 500]
+        written.set()
 
 
 async def test_a_late_reader_of_an_endless_response_asks_for_itself(proxy, monkeypatch):

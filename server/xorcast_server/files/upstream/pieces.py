@@ -100,8 +100,8 @@ class Pieces:
 
     async def _bytes(self, start: int, stop: int) -> bytes:
         part, skip = divmod(start, self._chunk_size)
-        if part >= self.download.next:
-            return bytes(self.download.tail[skip : skip + stop - start])
+        if (kept := self.download.next * self._chunk_size) <= start:  # the tail may span two parts
+            return bytes(self.download.tail[start - kept : stop - kept])
         chunk = Chunk(self._index.digest(self._version, part) or b"", self._chunk_size)
         if not (found := await self._spool.get([chunk], sent=False)):
             raise UnavailableError("the spool has lost a part of the response")
