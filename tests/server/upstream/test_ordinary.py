@@ -40,6 +40,31 @@ async def test_a_link_that_works_once(unstarted, headers):
         assert await read(proxy, f"/f?link={'abcde'[number]}", span) == body
 
 
+@pytest.mark.parametrize(
+    ("page", "span", "status", "body"),
+    [
+        (Page(LONG, {"Set-Cookie": "a=b"}), "bytes=0-9,400000-400009", 200, LONG),
+        (Page(LONG, FRESH, shortest=CHUNK + 9), "bytes=5-", 206, LONG[5 : CHUNK + 9]),
+        (Page(LONG, {"Cache-Control": "private"}), f"bytes={len(LONG) + 1}-", 416, b""),
+        (Page(b"other", status=203), "bytes=1-2", 203, b"other"),
+        (Page(b"busy", status=503), "bytes=1-2", 503, b"busy"),
+    ],
+)
+async def test_no_range_uses_up_a_link_that_works_once(proxy, page, span, status, body):
+    used = Page(b"used", status=410)
+    proxy.put("/f", choose=lambda _: used if proxy.server.requests[1:] else page)
+    assert (await proxy.get("/f?link=a", Range=span))[::2] == (status, body)
+
+
+async def test_no_precondition_uses_up_a_link_that_works_once(unstarted):
+    proxy, used = await unstarted.start(ignore_param=("link",)), Page(b"used", status=410)
+    page = Page(b"old", {"ETag": '"1"', "Cache-Control": "max-age=0"})
+    proxy.put("/f", choose=lambda _: used if proxy.server.requests[2:] else page)
+    await proxy.get("/f?link=a")
+    page.headers["ETag"] = '"2"'
+    assert (await proxy.get("/f?link=b", If_Match='"1"')).status == 412
+
+
 async def test_mirrors_with_tags_of_their_own_behind_one_name(proxy):
     turns = itertools.count()
     proxy.put("/f", choose=lambda _: Page(LONG, FRESH | {"ETag": f'"{next(turns)}"'}))
@@ -212,6 +237,27 @@ async def test_pieces_are_right_while_the_chunk_before_them_is_being_written(pro
         proxy.cluster.driver.catalog._downloads._arriving.copy().popitem()[1].download.announce()
         assert await response.content.readexactly(CHUNK - 500) == LONG[1000 : CHUNK + 500]
         written.set()
+        live.write(b"")
+        assert await response.read() == b""
+
+
+@pytest.mark.parametrize("ended", [False, True])
+async def test_a_part_of_an_arriving_body_that_the_spool_has_lost_is_fetched_again(proxy, ended):
+    live = Live(proxy, "max-age=60")
+    async with proxy.open("/live") as response:
+        live.write(LONG[:SLICE])
+        assert await response.content.readexactly(SLICE) == LONG[:SLICE]
+        [arriving] = proxy.cluster.driver.catalog._downloads._arriving.values()
+        if ended:
+            live.write(b"")
+            await response.read()
+        for path in (proxy.cluster.root / "state/spool").glob("??/*"):
+            path.unlink()
+        assert await arriving.spooled(CHUNK + 5, CHUNK + 50) == LONG[CHUNK + 5 : CHUNK + 50]
+        if not ended:
+            live.write(b"more")
+            live.write(b"")
+            assert await response.read() == b"more"
 
 
 async def test_a_late_reader_of_an_endless_response_asks_for_itself(proxy, monkeypatch):

@@ -30,6 +30,11 @@ class Ask(NamedTuple):
         kept, given = (one.partition("?")[2].split("&") for one in (self.key, self.target))
         return [pair for pair in given if pair and pair not in kept]
 
+    @property
+    def is_link(self) -> bool:
+        """Whether it may be signed, and so work only once."""
+        return "?" in self.target
+
     def without(self, names: Collection[str]) -> "Ask":
         return self._replace(headers=apart_from(self.headers, names))
 
@@ -48,8 +53,11 @@ class Ask(NamedTuple):
         return runs
 
     def widened(self, chunk_size: int) -> str:
-        """A Range with the whole chunks of the first one that is needed, for a file of any size."""
-        if not (spans := fields.spans(self.span, ENDLESS)):
+        """A Range with the whole chunks of the first one that is needed, for a file of any size.
+
+        A link has no second request for the others, so several stay as they are.
+        """
+        if not (spans := fields.spans(self.span, ENDLESS)) or (self.is_link and spans[1:]):
             return self.span
         start, stop = min(spans)
         if start > ENDLESS // 2:  # counted from the end

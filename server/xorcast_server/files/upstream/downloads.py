@@ -99,8 +99,12 @@ class Downloads:
         download = self._start(stored, parts, ask.seat, reply)
         self.remember(stored, ask)
         if stored.size == UNKNOWN:
-            earlier = self._cuts.get(stored.key, [])
-            pieces = Pieces(stored.version, download, self._index, self._spool, size, earlier)
+
+            async def restore(part: int) -> Chunk:
+                return await self.chunk(self._index.get(stored.version) or stored, part, ask.seat)
+
+            earlier, stores = self._cuts.get(stored.key, []), (self._index, self._spool)
+            pieces = Pieces(stored.version, download, *stores, size, earlier, restore)
             self._arriving[stored.version] = pieces
             self._cuts[stored.key] = earlier if earlier[1:] else pieces.cuts
 
@@ -118,7 +122,8 @@ class Downloads:
         held: Callable[[Chunk], bool] = lambda chunk: False,
     ) -> Chunk:
         """Waits until it has been in the spool, unless it is `held`. None is needed from `stop`."""
-        length, failures = min(self.chunk_size, stored.size - part * self.chunk_size), 0
+        size = ENDLESS if stored.size == UNKNOWN else stored.size
+        length, failures = min(self.chunk_size, size - part * self.chunk_size), 0
         for download in self._running.get(stored.version, ()):
             if part < min(download.stop, download.next + self._lead):
                 download.want(part)
@@ -149,6 +154,9 @@ class Downloads:
         return max(coming, key=lambda download: download.next, default=None)
 
     def _fetch(self, stored: Stored, part: int, stop: int, seat: int) -> Download:
+        if stored.size == UNKNOWN:  # the first response brings the rest
+            count = self._index.first_unknown(stored.version, 0, ENDLESS)
+            return self._start(stored, range(count), seat, None)
         count = count_chunks(stored.size, self.chunk_size)
         known = self._index.first_unknown(stored.version, 0, count) == count
         if stored.rangeless or not (stored.joinable or known):
@@ -160,8 +168,8 @@ class Downloads:
             self._running[stored.version].remove(download)
             if not self._running[stored.version]:
                 del self._running[stored.version]
-            if ((pieces := self._arriving.pop(stored.version, None)) and pieces.cuts[1:]) or pieces:
-                self._arrived[stored.version] = pieces
+            if (pieces := self._arriving.get(stored.version)) and pieces.download is download:
+                self._arrived[stored.version] = self._arriving.pop(stored.version)
             if reply:
                 reply.close()
             download.ended = True
@@ -205,7 +213,7 @@ class Downloads:
         for one, url in attempts:
             reply = await requester.get(one, url=url)
             if reply.status == stored.status != 200 or reply.span or reply.is_all:
-                if reply.size in (stored.size, UNKNOWN):
+                if stored.size == UNKNOWN or reply.size in (stored.size, UNKNOWN):
                     return reply
                 reply.close()
                 break
@@ -233,7 +241,7 @@ class Downloads:
             place += len(data)
             while len(tail) >= size and download.next < download.stop:
                 await self._keep(stored, download, size, sure)
-            if download.next >= download.stop and place < stop:
+            if download.next >= download.stop and place != stop:
                 return
             if stored.size == UNKNOWN:
                 download.announce()

@@ -158,6 +158,8 @@ class Upstream:
         chunk, part = source.chunk, source.start // self.chunk_size
         if not (found := await self._spool.get([chunk])):
             if source.version.startswith(_IN_PIECES):
+                if pieces := self._downloads.pieces(source.version.removeprefix(_IN_PIECES)):
+                    return await pieces.spooled(source.start, source.start + chunk.length)
                 raise ChangedError("the spool has lost a piece of the response")
             if not ((stored := self._index.get(source.version)) and stored.size != UNKNOWN):
                 span = f"bytes={source.start}-{source.start}"

@@ -10,6 +10,7 @@ make equal pieces.
 import asyncio
 import contextlib
 from bisect import bisect_right
+from collections.abc import Awaitable, Callable
 
 from xorcast.chunks import Chunk, digest_of
 from xorcast.errors import UnavailableError
@@ -21,10 +22,14 @@ from xorcast_server.files.upstream.spool import Spool
 GATHERING_TIME = 0.05  # from a piece's first byte until it is cut
 JOINING_TIME = 60.0  # after that, a new reader asks the server itself
 MAX_PIECES = 4096  # by which a reader may be behind the first
+_RESTORINGS = 4  # of one part: it may be lost again before it is read
 
 
 class Pieces:
-    """`earlier` are where another response for the same target was cut."""
+    """`earlier` are where another response for the same target was cut.
+
+    `restore` brings back a part that the spool has lost.
+    """
 
     def __init__(
         self,
@@ -34,11 +39,12 @@ class Pieces:
         spool: Spool,
         chunk_size: int,
         earlier: list[int],
+        restore: Callable[[int], Awaitable[Chunk]],
     ) -> None:
         self.download = download
         self.cuts = [0]  # piece n lies between two of these, from place n - dropped on
         self._version, self._index, self._spool = version, index, spool
-        self._chunk_size, self._earlier = chunk_size, earlier
+        self._chunk_size, self._earlier, self._restore = chunk_size, earlier, restore
         self._dropped = 0
         self._began = runtime.now()
 
@@ -57,9 +63,14 @@ class Pieces:
         if number < self._dropped:
             raise UnavailableError("the response was not read in time")
         start, stop = self.cuts[number - self._dropped : number - self._dropped + 2]
+        data = await self.spooled(start, stop)
+        return start, Chunk(digest_of(data), len(data))
+
+    async def spooled(self, start: int, stop: int) -> bytes:
+        """The bytes of a piece, which is then in the spool."""
         data = await self._bytes(start, stop)
-        await self._spool.put(digest := digest_of(data), data)
-        return start, Chunk(digest, len(data))
+        await self._spool.put(digest_of(data), data)
+        return data
 
     @property
     def _count(self) -> int:
@@ -103,6 +114,8 @@ class Pieces:
         if (kept := self.download.next * self._chunk_size) <= start:  # the tail may span two parts
             return bytes(self.download.tail[start - kept : stop - kept])
         chunk = Chunk(self._index.digest(self._version, part) or b"", self._chunk_size)
-        if not (found := await self._spool.get([chunk], sent=False)):
-            raise UnavailableError("the spool has lost a part of the response")
-        return found[chunk][skip : skip + stop - start]
+        for _ in range(_RESTORINGS):
+            if found := await self._spool.get([chunk], sent=False):
+                return found[chunk][skip : skip + stop - start]
+            await self._restore(part)
+        raise UnavailableError("the spool has lost a part of the response")

@@ -14,7 +14,7 @@ from xorcast_server.files.upstream.reply import Reply
 from xorcast_server.files.upstream.rules import UNKNOWN
 
 OF_ONE_BODY = ("content-length", "content-range", "content-digest", "content-md5")
-_WHATEVER_THE_RANGE = (301, 302, 303, 307, 308, 401, 404, 410, 412)
+_WHATEVER_THE_RANGE = (201, 202, 203, 204, 300, 301, 302, 303, 307, 308, 401, 404, 410, 412)
 
 
 def as_it_is(reply: Reply) -> Relayed:
@@ -45,6 +45,9 @@ def for_reader(reply: Reply, ask: Ask) -> Relayed | None:
         return None
     first, end, size = reply.span
     spans = fields.spans(wanted, ENDLESS if size == UNKNOWN else size) or []
+    if fields.spans(wanted, size) == [] and size != UNKNOWN:
+        reply.close()
+        return Relayed(416, (("Content-Range", f"bytes */{size}"), ("Content-Length", "0")), body)
     if len(spans) != 1 or not first <= spans[0][0] < end:
         return None
     start, stop = spans[0][0], min(spans[0][1], end)

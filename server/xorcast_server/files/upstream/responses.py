@@ -37,6 +37,7 @@ MAX_RENEWING = 64  # stale responses that are being revalidated behind their rea
 _COMPARING_TIME = 1.0
 _RANGES_AT_ONCE = 8
 _OUTAGE = (500, 502, 503, 504)
+_USED_UP = (401, 403, 404, 410)  # of a link that is asked for again
 _OURS_TO_ASK = ("range", "if-none-match", "if-modified-since")
 
 Outcome = Stored | Relayed
@@ -121,7 +122,10 @@ class Responses:
         known = self._known(ask, self._index.current(ask.key))
         if not (known and rules.meets(known, ask.headers)):
             return await self._fetch(ask, None)
-        outcome = await self.open(ask.without(PRECONDITIONS))
+        plain = ask.without(PRECONDITIONS)
+        if ask.is_link and not self._will_do(known, plain):
+            return await self._fetch(ask, None)
+        outcome = await self.open(plain)
         if isinstance(outcome, Stored) and rules.meets(outcome, ask.headers):
             return outcome
         _drop(outcome)
@@ -147,7 +151,7 @@ class Responses:
         downloads = self._downloads
         gaps = downloads.gaps(known, ask) if known else []
         span = widened = "" if ask.head else ask.widened(downloads.chunk_size)
-        if known and gaps and known.joinable and not known.rangeless:
+        if known and gaps and known.joinable and not (known.rangeless or ask.is_link):
             span = downloads.range_of(known, gaps[0]) if gaps[0].start else widened
         try:
             reply = await self._get(ask, span, None if gaps else known)
@@ -183,10 +187,17 @@ class Responses:
             if answer := relaying.for_reader(reply, ask):
                 unless_used.pop_all()
                 return answer
-        wanted = header(ask.headers, "range")
-        if header(reply.sent, "range") == wanted:
-            raise self._requester.failure(f"answered a plain request with status {reply.status}")
-        return await self._taken(ask, known, await self._get(ask, wanted))
+            if header(reply.sent, "range") == (wanted := header(ask.headers, "range")):
+                text = f"answered a plain request with status {reply.status}"
+                raise self._requester.failure(text)
+            if reply.status < 400:
+                reply.close()
+            again = await self._get(ask, wanted)
+            if reply.status >= 400 and again.status in _USED_UP:
+                again.close()
+                unless_used.pop_all()
+                return relaying.as_it_is(reply)
+        return await self._taken(ask, known, again)
 
     async def _get(self, ask: Ask, span: str, known: Stored | None = None) -> Reply:
         headers: Headers = apart_from(ask.headers, _OURS_TO_ASK + ("if-range",) * (not span))
@@ -206,6 +217,7 @@ class Responses:
         else:
             same = (lacking or ask.head) and known.joinable and self._fits(reply, known)
             same = same and self._downloads.continues(known, reply)
+            same = same and self._suffices(reply, known, ask)
         if not (same and sharing.allowed(reply, ask)):
             return None
         stored = sharing.renewed(self._index.get(known.version) or known, reply, ask)
@@ -223,11 +235,22 @@ class Responses:
             return True
         return bool(reply.span and reply.size == stored.size != UNKNOWN and stored.joinable)
 
+    def _suffices(self, reply: Reply, stored: Stored, ask: Ask) -> bool:
+        """For a link, a part must have all the chunks that its reader needs."""
+        if not (ask.is_link and reply.span):
+            return True
+        (start, stop, _), size = reply.span, self._downloads.chunk_size
+        runs = ask.parts(stored, size)
+        return all(
+            start <= r.start * size and min(r.stop * size, stored.size) <= stop for r in runs
+        )
+
     async def _store(self, ask: Ask, reply: Reply) -> Stored | None:
         """Its body is then taken care of. Whatever it outdates is retired in any case."""
         stored, index = sharing.stored_from(reply, ask), self._index
         shared = sharing.allowed(reply, ask) and reply.status != 304 and not ask.head
-        shared = shared and self._fits(reply, stored) and not await sharing.is_signed(reply, ask)
+        shared = shared and self._fits(reply, stored) and self._suffices(reply, stored, ask)
+        shared = shared and not await sharing.is_signed(reply, ask)
         anybodys = not (ask.guarded or ask.signature)
         if reply.private and anybodys and reply.status in (200, 206):
             self._private[ask.key] = None
