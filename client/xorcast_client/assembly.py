@@ -54,6 +54,7 @@ async def assembled(
         contact, DiskStore(cache_dir) if cache_dir else Store(identity), look_ahead, stale
     )
     try:
+        await asyncio.to_thread(parts.store.load)
         yield parts
     finally:
         await parts.close()

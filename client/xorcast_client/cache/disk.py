@@ -33,6 +33,7 @@ class DiskStore(Store):
         self._folder = folder
         self._lock = claim(folder, "cache folder")
         self._home = ""
+        self._loaded = ""  # the owner whose shares `load` has read, until the origin names one
         self._checked: set[int] = set()
         self._warned = False
         self._quiet_until = 0.0
@@ -47,7 +48,17 @@ class DiskStore(Store):
         super().change_identity()
         self._prepare()
 
+    def load(self) -> None:
+        """A crash may leave the shares of two owners. Only the origin can tell which are ours."""
+        homes = [home.name for home in _scan(self._folder) if _OWNER.fullmatch(home.name)]
+        if len(homes) == 1:
+            self.adopt(owner := homes[0].removeprefix("shares-"))
+            self._loaded = owner
+
     def adopt(self, owner: str, former: str = "") -> None:
+        loaded, self._loaded = self._loaded, ""
+        if owner[:16] == loaded:
+            return
         self._home = os.path.join(self._folder, f"shares-{owner[:16]}")
         with contextlib.suppress(OSError):
             os.rename(os.path.join(self._folder, f"shares-{(former or owner)[:16]}"), self._home)

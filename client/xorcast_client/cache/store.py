@@ -26,6 +26,9 @@ class Store:
     def change_identity(self) -> None:
         self.identity = os.urandom(16)
 
+    def load(self) -> None:
+        """Take up what an earlier process has stored, before any origin is asked. It may block."""
+
     def adopt(self, owner: str, former: str = "") -> None:
         """Shares fit one seat in one epoch of one origin. Drop them if this names another.
 
