@@ -3,20 +3,16 @@
 import asyncio
 import contextlib
 import logging
-import os
 from collections.abc import AsyncIterator, Mapping
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
-from xorcast.errors import UserError
 from xorcast.placement.layout import Placement
 from xorcast.policy.directory import Directory, Start
 from xorcast.policy.entry import Entry
 from xorcast.policy.layouts import OWN_STEPS
 from xorcast.policy.schemes import SCHEMES
 from xorcast_io import runtime
-from xorcast_io.folders import default_folder
 from xorcast_server.assembly import Access, running
 from xorcast_server.core import actions
 from xorcast_server.core.errands import Upkeep
@@ -25,23 +21,15 @@ from xorcast_server.core.regime import Regime
 from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
-from xorcast_server.files.catalog import Catalog
-from xorcast_server.files.library import Folder, checked_root
-from xorcast_server.files.supply import Supply
-from xorcast_server.files.upstream.library import opened
-from xorcast_server.files.upstream.options import UpstreamOptions
-from xorcast_server.settings import INLINE_SIZE, ServeSettings
-from xorcast_server.upkeep.library_size import FIRST_MEASURING, follow_library, measure_library
-from xorcast_server.upkeep.prefetch import files_in, prefetch
+from xorcast_server.settings import ServeSettings
+from xorcast_server.upkeep.libraries import Mount, mount
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
 from xorcast_server.upkeep.tenure import Tenure
-from xorcast_server.upkeep.url_list import follow_list, read_list
 from xorcast_server.web.app import OriginApp
 
 log = logging.getLogger("xorcast.origin")
 
 DRAIN_TIME = 5.0
-_STATE_HOME = "XDG_STATE_HOME", ".local/state"
 _SAVE_INTERVAL = 2.0
 _SAVES_FOR_COUNTS = 30
 
@@ -67,11 +55,11 @@ def service_core(
     return Origin(regime, directory, scheduler, roster, upkeep, now)
 
 
-def _resume(settings: ServeSettings, state: State, folder: Folder | None) -> Origin:
+def _resume(settings: ServeSettings, state: State, library: Mount) -> Origin:
     """It writes nothing, so a start that fails later has given nothing up."""
     kept = settings.keeps(state.regime)
     measures = settings.follows_library or (settings.share is None and not kept)
-    size = measure_library(folder, FIRST_MEASURING) if folder and measures else 0
+    size = library.size() if measures else 0
     start = Start(last_id=state.last_id, aim=settings.aim(state.aim, size))
     if kept:
         listed = [Entry(i, one.source.chunk, *one) for i, one in state.listed.items()]
@@ -82,52 +70,17 @@ def _resume(settings: ServeSettings, state: State, folder: Folder | None) -> Ori
     return service_core(settings, regime, start, state.seats, runtime.now())
 
 
-def _default_state_dir(root: Path) -> Path:
-    """By the library's name, which outlasts the swap of a link. It once went by the target."""
-    named, former = (
-        default_folder(*_STATE_HOME, os.fspath(path)) for path in (root, root.resolve())
-    )
-    if os.path.isdir(former) and not os.path.lexists(named):
-        with contextlib.suppress(OSError):
-            named.symlink_to(former.name)
-    elif os.path.islink(named) and not os.path.exists(named):
-        return named.resolve()
-    return named
-
-
-def _folder(root: Path, state_dir: Path, settings: ServeSettings) -> Folder:
-    if root.resolve().is_relative_to(os.path.realpath(state_dir)):
-        raise UserError("--state-dir cannot be the folder that is served, or one above it")
-    secrets = [path for path in (settings.tls_key or settings.tls_cert, *settings.hidden) if path]
-    return Folder(root, [state_dir, *secrets], int(settings.max_stale))
-
-
 @contextlib.asynccontextmanager
 async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
     """On exit, the requests that are already queued are still served."""
-    library, folder, listed = settings.folder, None, list[str]()
-    if isinstance(library, UpstreamOptions):
-        state_dir = settings.state_dir or default_folder(*_STATE_HOME, str(library.url))
-        listed = read_list(settings.prefetch_list, library.url) if settings.prefetch_list else []
-    else:
-        root = checked_root(library)
-        state_dir = settings.state_dir or _default_state_dir(root)
-        folder = _folder(root, state_dir, settings)
+    library = mount(settings)
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
     async with contextlib.AsyncExitStack() as stack:
-        state = stack.enter_context(contextlib.closing(State(state_dir)))
+        state = stack.enter_context(contextlib.closing(State(library.state_dir)))
         tenure = stack.enter_context(contextlib.closing(Tenure()))
-        origin = _resume(settings, state, folder)
-        directory, sizes = origin.directory, (origin.regime.layout.chunk_size, INLINE_SIZE)
-        catalog: Supply
-        if folder:
-            known = [entry.source for entry in directory.entries.values()]
-            catalog = Catalog(folder, *sizes, known, state.renewed, state.save_renewed)
-        else:
-            assert isinstance(library, UpstreamOptions)
-            spool = library.spool_dir or state_dir / "spool"
-            upstream = opened(library, spool, *sizes, settings.max_stale)
-            catalog = await stack.enter_async_context(upstream)
+        origin = _resume(settings, state, library)
+        directory = origin.directory
+        catalog = await stack.enter_async_context(library.opened(origin, state))
         journal = partial(_note, state)
         unlisted = state.listed.keys() - directory.entries.keys()
         tenure.review(directory.holdings.listings, {})
@@ -135,13 +88,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
             state.begin(origin.regime, directory.aim, directory.layouts.known)
             state.record({}, unlisted)
             chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin)]
-            if folder and settings.follows_library:
-                chores.append(follow_library(origin, folder, settings))
-            if folder and settings.prefetch:
-                chores.append(prefetch(driver, partial(files_in, folder)))
-            if listed:
-                chores.append(follow_list(driver, listed, settings))
-            tasks = list(map(asyncio.create_task, chores))
+            tasks = list(map(asyncio.create_task, chores + library.chores(driver)))
             work = asyncio.gather(driving, *tasks)
             try:
                 yield Service(url, driver, app, work)

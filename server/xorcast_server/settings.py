@@ -66,14 +66,6 @@ class ServeSettings:
             )
         if self.tls_key and not self.tls_cert:
             raise UserError("--tls-key needs --tls-cert")
-        if isinstance(self.folder, UpstreamOptions) and not self.prefetch_list:
-            if self.prefetch:
-                raise UserError(
-                    "a web server's files cannot be listed, so --prefetch needs --prefetch-list: "
-                    "a file with one URL or path on each line"
-                )
-            if self.follows_library:
-                raise UserError("a web server has no known size, so coded-lrs needs --share")
 
     @property
     def chosen_scheme(self) -> str:

@@ -22,7 +22,7 @@ from xorcast_server.files.upstream import index
 from xorcast_server.files.upstream.library import opened
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
-from xorcast_server.upkeep import database
+from xorcast_server.upkeep import state
 
 STORED = Path(__file__).parent / "stored"
 SIZE = 6000  # cut, for these seats, into layers of both array families and a tail
@@ -31,7 +31,7 @@ SETTINGS = {"clients": 12, "share": Fraction(1, 3), "chunk_size": SIZE}
 
 
 def test_the_current_formats_have_a_sample():
-    assert (STORED / f"state-{database.FORMAT}-cache-{disk.FORMAT}").is_dir()
+    assert (STORED / f"state-{state.FORMAT}-cache-{disk.FORMAT}").is_dir()
     assert (STORED / f"spool-{index.VERSION}").is_dir()
 
 

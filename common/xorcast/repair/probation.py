@@ -1,5 +1,7 @@
 """When a client that fell out of a fan-out is tried again."""
 
+from cachetools import FIFOCache
+
 from xorcast.limits import MAX_CLIENTS
 
 FIRST_WAIT = 5.0
@@ -10,14 +12,12 @@ class Probation:
     """The wait doubles with each failure, and starts afresh after a long time without one."""
 
     def __init__(self) -> None:
-        self._terms: dict[bytes, tuple[float, float]] = {}  # its end and its length
+        self._terms = FIFOCache[bytes, tuple[float, float]](MAX_CLIENTS)  # its end and its length
 
     def fail(self, identity: bytes, now: float) -> None:
         end, wait = self._terms.pop(identity, (now, 0.0))
         wait = min(2 * wait, LONGEST_WAIT) if wait and now < end + 12 * wait else FIRST_WAIT
         self._terms[identity] = (now + wait, wait)
-        if len(self._terms) > MAX_CLIENTS:
-            del self._terms[next(iter(self._terms))]
 
     def pardon(self, identity: bytes, now: float) -> None:
         """It has left of its own accord, and may come back mended."""

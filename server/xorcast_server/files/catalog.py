@@ -3,15 +3,14 @@
 import asyncio
 import contextlib
 import os
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
-from typing import TypeVar
+
+from cachetools import FIFOCache, LRUCache, TTLCache
 
 from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast.limits import MAX_LISTED
-from xorcast_io import runtime
 from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
@@ -20,9 +19,8 @@ from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes
 MAX_DIGESTS = MAX_LISTED
 MAX_KEPT = 16 << 20  # bytes of chunks that were just hashed, so that their slot need not read them
 _MOST_KEPT = 1024
+_PATIENCE = 0.02
 _KEPT_TIME = 0.25  # only reading shows a change that has left a file's times alone
-
-Key = TypeVar("Key")
 
 
 class Catalog:
@@ -40,15 +38,15 @@ class Catalog:
         self.library = library
         self.chunk_size = chunk_size
         self.inline_size = inline_size
-        self.url = ""
+        self.url, self.patience = "", _PATIENCE
         # New versions for files whose bytes changed while their times did not (through mmap, say).
-        self.renewed = dict(renewed or {})
+        self.renewed = FIFOCache[bytes, bytes](MAX_DIGESTS)
+        self.renewed.update(renewed or {})
         self._on_renewal = on_renewal
-        self._digests: OrderedDict[tuple[bytes, int], bytes] = OrderedDict()
+        self._digests = LRUCache[tuple[bytes, int], bytes](MAX_DIGESTS)
         self._editions = Editions()
         self._worker = Worker()
-        self._kept: dict[bytes, tuple[bytes, float]] = {}  # and since when, by digest
-        self._kept_size = 0
+        self._kept = TTLCache[bytes, bytes](MAX_KEPT, _KEPT_TIME, getsizeof=_room)  # by digest
         for _, version, start, chunk in known:
             self._note(version, start, chunk.digest)
 
@@ -113,7 +111,7 @@ class Catalog:
 
         with contextlib.suppress(ChangedError):
             digest, data = await self._worker.run(length, hashed)
-            self._keep(digest, data)
+            self._kept[digest] = data
             return {start: digest}
         edition.as_of, further = await asyncio.to_thread(
             extend, library, edition, start, self.chunk_size
@@ -149,7 +147,9 @@ class Catalog:
 
         distinct = set(sources)
         read: dict[Source, bytes | XorcastError] = {
-            one: data for one in distinct if not exactly and (data := self._take(one.chunk.digest))
+            one: data
+            for one in distinct
+            if not exactly and (data := self._kept.pop(one.chunk.digest, None))
         }
         if rest := distinct - read.keys():
             size = sum(one.chunk.length for one in rest)
@@ -157,7 +157,6 @@ class Catalog:
         for _, version, start, chunk in altered:
             if self._digests.get(self._key(version, start)) == chunk.digest:  # not yet renewed
                 self.renewed[version] = os.urandom(12)
-                _trim(self.renewed)
                 self._on_renewal(self.renewed)
         return read
 
@@ -167,26 +166,11 @@ class Catalog:
             raise data
         return data
 
-    def _keep(self, digest: bytes, data: bytes) -> None:
-        self._take(digest)
-        self._kept[digest] = data, runtime.now()
-        self._kept_size += len(data)
-        while self._kept_size > MAX_KEPT or len(self._kept) > _MOST_KEPT:
-            self._take(next(iter(self._kept)))
-
-    def _take(self, digest: bytes) -> bytes:
-        data, since = self._kept.pop(digest, (b"", 0.0))
-        self._kept_size -= len(data)
-        return data if runtime.now() - since < _KEPT_TIME else b""
-
     def _key(self, version: bytes, start: int) -> tuple[bytes, int]:
         return self.renewed.get(version, version), start
 
     def _note(self, version: bytes, start: int, digest: bytes) -> None:
-        key = self._key(version, start)
-        self._digests[key] = digest
-        self._digests.move_to_end(key)
-        _trim(self._digests)
+        self._digests[self._key(version, start)] = digest
 
     def _public(self, info: FileInfo) -> FileInfo:
         return info._replace(version=self._version(info))
@@ -201,6 +185,5 @@ def _public_version(version: bytes, chunk_size: int) -> bytes:
     return digest_of(version + chunk_size.to_bytes(4))[:12]
 
 
-def _trim(cache: dict[Key, bytes]) -> None:
-    if len(cache) > MAX_DIGESTS:
-        del cache[next(iter(cache))]
+def _room(data: bytes) -> int:
+    return max(len(data), MAX_KEPT // _MOST_KEPT)

@@ -48,7 +48,8 @@ class Supply(Protocol):
 
     chunk_size: int
     inline_size: int  # files up to this size go in the answer, uncached
-    url: str  # a web server's, if it is one: names are then targets, and finding one may take long
+    url: str  # that targets are appended to; empty if names are plain paths
+    patience: float  # seconds for which an answer is worth waiting for, to keep the order
 
     async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo | Relayed: ...
 

@@ -3,9 +3,7 @@
 Who holds which share is not stored. Each client says so when it connects.
 """
 
-import logging
 import os
-import sqlite3
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
 from math import inf
@@ -14,20 +12,38 @@ from typing import NamedTuple
 
 from xorcast.chunks import Source
 from xorcast.coding.slot import NOBODY
-from xorcast.errors import PeerError, UserError
 from xorcast.limits import MAX_CLIENTS, MAX_SEATS
 from xorcast.placement.layout import Layout, Placement
 from xorcast.policy.layouts import OWN_STEPS, Aim
 from xorcast.wire import records
 from xorcast_io import runtime
+from xorcast_io.database import Database, Step, open_or_replace
 from xorcast_io.folders import claim
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Listed
 from xorcast_server.core.regime import Regime
-from xorcast_server.upkeep.database import Database, Step, is_damage, set_aside
 
-log = logging.getLogger("xorcast.origin")
-
+FORMAT = 2
+# The n-th leads from format n to the next.
+_MIGRATIONS = (
+    """
+CREATE TABLE regime (record BLOB NOT NULL);
+CREATE TABLE chunks (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, used INTEGER NOT NULL, digest BLOB NOT NULL,
+    length INTEGER NOT NULL, name TEXT NOT NULL, version BLOB NOT NULL, start INTEGER NOT NULL
+);
+CREATE TABLE clients (identity BLOB PRIMARY KEY, seat INTEGER NOT NULL);
+CREATE TABLE renewed (version BLOB PRIMARY KEY, renewed BLOB NOT NULL);
+PRAGMA user_version = 1;
+""",
+    f"""
+ALTER TABLE chunks ADD COLUMN layout INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE chunks ADD COLUMN owner INTEGER NOT NULL DEFAULT {NOBODY};
+CREATE TABLE aim (record BLOB NOT NULL);
+CREATE TABLE counts (sketch BLOB NOT NULL);
+PRAGMA user_version = 2;
+""",
+)
 _MOST_IDS = 1 << 56  # a cache's file names have room for 18 digits
 
 
@@ -46,12 +62,11 @@ class State:
     """SQLite makes every write atomic. A failed write only costs warmth after a restart."""
 
     def __init__(self, folder: Path) -> None:
-        self._forget()
         self._lock = claim(folder, "state folder")
         self._path = folder / "origin.sqlite"
         self._unsaved: dict[int, int] = {}  # when each was last sent
         try:
-            self._open_or_replace()
+            open_or_replace(self._path, self._open, "the state", "caches will fill anew")
         except BaseException:
             os.close(self._lock)
             raise
@@ -146,22 +161,9 @@ class State:
         self._db.close()
         os.close(self._lock)
 
-    def _open_or_replace(self) -> None:
-        try:
-            try:
-                self._open()
-            except (sqlite3.Error, PeerError, ValueError) as error:
-                if not is_damage(error):
-                    raise
-                log.warning("the state is damaged (%r); caches will fill anew", str(error)[:200])
-                set_aside(self._path)
-                self._forget()
-                self._open()
-        except (sqlite3.Error, OSError) as error:
-            raise UserError(f"cannot use the state in {str(self._path)!r}: {error}") from None
-
     def _open(self) -> None:
-        self._db = Database(self._path)
+        self._forget()
+        self._db = Database(self._path, _MIGRATIONS)
         try:
             self._load()
         except BaseException:
@@ -170,7 +172,7 @@ class State:
 
     def _load(self) -> None:
         """SQLite has no checksums, so every value may be any value."""
-        read, chunk_size = self._db.read, 0
+        read, chunk_size = self._db.run, 0
         for (record,) in read("SELECT CAST(record AS BLOB) FROM regime"):
             self.regime = records.check(Regime, records.unpack(record))
             founding = Placement(self.regime.layout)

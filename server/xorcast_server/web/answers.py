@@ -24,7 +24,6 @@ from xorcast_server.files.supply import Asker
 from xorcast_server.web.relay import Relay
 
 MAX_PENDING = 2 * MAX_REQUESTS + MAX_RELAYS  # with those that are being cancelled
-_DISK_TIME = 0.02
 
 
 @dataclass
@@ -47,7 +46,7 @@ class Answers:
         return [pending.task for pending in self._pending.values()]
 
     async def take(self, message: Request, asked_at: float) -> None:
-        """A disk's answers keep their order, unless one is slow. A lockstep run's always do."""
+        """Answers keep their order, unless one is slow. A lockstep run's always do."""
         if self._origin.scheduler.in_order:
             await self._answer(message, asked_at)
             return
@@ -63,8 +62,8 @@ class Answers:
         task = asyncio.create_task(self._answer(message, asked_at))
         task.add_done_callback(ended)
         self._pending[message.request] = _Pending(task)
-        if not self._driver.catalog.url:
-            await asyncio.wait([task], timeout=_DISK_TIME)
+        if patience := self._driver.catalog.patience:
+            await asyncio.wait([task], timeout=patience)
 
     def cancel(self, request: int) -> None:
         if pending := self._pending.get(request):

@@ -11,9 +11,9 @@ import pytest
 
 from xorcast.errors import UserError
 from xorcast.wire.messages import Hello
-from xorcast_server.files.library import Folder
 from xorcast_server.service import _resume
 from xorcast_server.settings import ServeSettings
+from xorcast_server.upkeep.libraries import mount
 from xorcast_server.upkeep.state import State
 
 STORED = Path(__file__).parents[2] / "promises" / "stored"
@@ -21,9 +21,9 @@ STORED = Path(__file__).parents[2] / "promises" / "stored"
 
 def start(folder):
     """All that a start does with the state. Returns how many chunks it has kept."""
-    settings = ServeSettings(folder, clients=12, share=Fraction(1, 3))
+    settings = ServeSettings(STORED, state_dir=folder, clients=12, share=Fraction(1, 3))
     with contextlib.closing(State(folder)) as state:
-        origin = _resume(settings, state, Folder(folder))
+        origin = _resume(settings, state, mount(settings))
         state.begin(origin.regime, origin.directory.aim, origin.directory.layouts.known)
         for identity in [*origin.roster.known, b"new"]:
             origin.arrived(Hello(2, identity, "client"))

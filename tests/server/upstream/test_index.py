@@ -30,6 +30,7 @@ def test_the_least_recently_used_response_makes_room_also_after_a_restart(index,
     index.update(response("a"))
     index.add(response("d"))
     assert kept(index) == "acd"
+    index.close()
     with contextlib.closing(Index(tmp_path / "index", "scope")) as again:
         again.add(response("e"))
         assert kept(again) == "ade"

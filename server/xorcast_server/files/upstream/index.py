@@ -5,7 +5,6 @@ flipped bit could otherwise give a file another's chunk.
 """
 
 import contextlib
-import logging
 import os
 import sqlite3
 import time
@@ -16,28 +15,26 @@ from typing import Any, TypeVar
 
 import msgpack
 
-from xorcast.errors import UnavailableError, UserError
+from xorcast.errors import UnavailableError
+from xorcast_io.database import Database, fault_of, open_or_replace, set_aside
 from xorcast_server.files.upstream.rules import Stored
-
-log = logging.getLogger("xorcast.origin")
 
 VERSION = 2  # it adds `facts`, and fields to a response that have defaults
 MAX_RESPONSES = 250_000
 MAX_HASHES = 4_000_000
 MAX_VARIANTS = 16  # of one target
 _TRIMMED = 8  # responses at most, for each row that is added
-_SCHEMA = f"""
-    PRAGMA journal_mode = WAL;
-    PRAGMA synchronous = OFF;
-    PRAGMA wal_autocheckpoint = 128;
-    CREATE TABLE IF NOT EXISTS responses (version BLOB PRIMARY KEY, key TEXT, used INT, row BLOB);
-    CREATE INDEX IF NOT EXISTS by_key ON responses (key);
-    CREATE INDEX IF NOT EXISTS by_use ON responses (used);
-    CREATE TABLE IF NOT EXISTS hashes (
-        version BLOB, part INT, row BLOB, PRIMARY KEY (version, part)) WITHOUT ROWID;
-    CREATE TABLE IF NOT EXISTS facts (name TEXT PRIMARY KEY, value);
-    PRAGMA user_version = {VERSION};
-"""
+_LOSS = "the spool's index", "files will be fetched again"
+_MIGRATIONS = (
+    """
+CREATE TABLE responses (version BLOB PRIMARY KEY, key TEXT, used INT, row BLOB);
+CREATE INDEX by_key ON responses (key);
+CREATE INDEX by_use ON responses (used);
+CREATE TABLE hashes (version BLOB, part INT, row BLOB, PRIMARY KEY (version, part)) WITHOUT ROWID;
+PRAGMA user_version = 1;
+""",
+    "CREATE TABLE facts (name TEXT PRIMARY KEY, value); PRAGMA user_version = 2;",
+)
 
 Result = TypeVar("Result")
 
@@ -57,15 +54,7 @@ class Index:
         self._latest = b""  # the version that was used last
         self._clock = self._responses = self._hashes = 0
         self._seed = zlib.crc32(scope.encode())
-        try:
-            self._with_room(self._open)
-        except (sqlite3.Error, UnicodeError) as error:
-            if _is_full(error):
-                raise UserError(f"cannot use {str(path)!r}: {error}") from None
-            try:
-                self._replace(error)
-            except (sqlite3.Error, OSError) as error:
-                raise UserError(f"cannot use {str(path)!r}: {error}") from None
+        open_or_replace(path, lambda: self._with_room(self._open), *_LOSS)
 
     def close(self) -> None:
         self._db.close()
@@ -145,52 +134,42 @@ class Index:
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         try:
-            return self._with_room(lambda: self._db.execute(statement, values).fetchall())
+            return self._with_room(lambda: self._db.run(statement, *values).fetchall())
         except sqlite3.Error as error:
-            code = getattr(error, "sqlite_errorcode", 0)  # none if it could not be opened again
-            if code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
-                with contextlib.suppress(sqlite3.Error, OSError):
-                    self._replace(error)
+            if fault_of(error).startswith(("CORRUPT", "NOTADB")):
+                self._db.close()
+                with contextlib.suppress(OSError, sqlite3.Error):
+                    set_aside(self._path, error, *_LOSS)
+                    self._open()
             raise UnavailableError(f"cannot use the spool's index: {error}") from None
 
     def _with_room(self, work: Callable[[], Result]) -> Result:
         try:
             return work()
         except sqlite3.Error as error:
-            if not _is_full(error):
+            if not fault_of(error).startswith(("FULL", "IOERR")):  # a full disk gives either
                 raise
         self._make_room()
         with contextlib.suppress(sqlite3.Error, AttributeError):
-            self._db.execute("PRAGMA wal_checkpoint(RESTART)")  # the log's room is used again
+            self._db.run("PRAGMA wal_checkpoint(RESTART)")  # the log's room is used again
         return work()
 
     def _open(self) -> None:
-        db = self._db = sqlite3.connect(self._path, isolation_level=None)
-        db.text_factory = bytes
-        if (found := db.execute("PRAGMA user_version").fetchone()[0]) > VERSION:
+        db = self._db = Database(self._path, _MIGRATIONS, precious=False)
+        try:
+            db.run("PRAGMA wal_autocheckpoint = 128")
+            db.run("INSERT OR IGNORE INTO facts VALUES ('secret', ?)", self.secret)
+            facts = dict(db.run("SELECT name, value FROM facts"))
+            sums = "SELECT count(*), cast(coalesce(max(used), 0) AS INT) FROM responses"
+            self._responses, self._clock = db.run(sums).fetchone()
+            (self._hashes,) = db.run("SELECT count(*) FROM hashes").fetchone()
+        except BaseException:
             db.close()
-            raise UserError(
-                f"{str(self._path)!r} has version {found}, from a later xorcast: "
-                "delete its folder, or give another --spool-dir"
-            )
-        db.executescript(_SCHEMA)
-        db.execute("INSERT OR IGNORE INTO facts VALUES ('secret', ?)", (self.secret,))
-        facts = dict(db.execute("SELECT name, value FROM facts").fetchall())
+            raise
         if isinstance(secret := facts.get(b"secret"), bytes):
             self.secret = secret
         if isinstance(doubted := facts.get(b"doubted"), float):
             self.doubted = min(doubted, time.time())
-        sums = "SELECT count(*), cast(coalesce(max(used), 0) AS INT) FROM responses"
-        self._responses, self._clock = db.execute(sums).fetchone()
-        (self._hashes,) = db.execute("SELECT count(*) FROM hashes").fetchone()
-
-    def _replace(self, error: Exception) -> None:
-        log.warning("the spool's index is damaged (%s), so files will be fetched again", error)
-        with contextlib.suppress(AttributeError):
-            self._db.close()
-        for suffix in ("", "-wal", "-shm"):
-            Path(f"{self._path}{suffix}").unlink(missing_ok=True)
-        self._open()
 
     def _stored(self, row: object) -> Stored | None:
         data = self._opened(b"", row)
@@ -201,11 +180,3 @@ class Index:
 
     def _opened(self, place: bytes, row: object) -> bytes | None:
         return row[4:] if isinstance(row, bytes) and row == self._sealed(place, row[4:]) else None
-
-
-def _is_full(error: Exception) -> bool:
-    """Some of SQLite's writes report a full disk as any other failure of it."""
-    return getattr(error, "sqlite_errorcode", 0) & 0xFF in (
-        sqlite3.SQLITE_FULL,
-        sqlite3.SQLITE_IOERR,
-    )

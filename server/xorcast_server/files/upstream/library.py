@@ -92,7 +92,7 @@ class Upstream:
     ) -> None:
         self.chunk_size = downloads.chunk_size
         self.inline_size = inline_size
-        self.url = str(options.url)
+        self.url, self.patience = str(options.url), 0.0
         self._options, self._policy, self._requester = options, policy, requester
         self._index, self._spool, self._downloads = index, spool, downloads
         self._responses = Responses(requester, index, downloads, policy)

@@ -1,43 +1,19 @@
-"""The state's SQLite file: its formats, what counts as damage, and writing off the event loop."""
+"""An SQLite file: its formats, what counts as damage, and writing off the event loop."""
 
 import contextlib
 import logging
 import os
 import sqlite3
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
-from xorcast.coding.slot import NOBODY
-from xorcast.errors import UserError
+from xorcast.errors import PeerError, UserError
 
 log = logging.getLogger("xorcast.origin")
 
 Step = tuple[str, Sequence[Sequence[object]]]  # a statement, and the rows to run it for
-
-FORMAT = 2
-# The n-th leads from format n to the next.
-_MIGRATIONS = (
-    """
-CREATE TABLE regime (record BLOB NOT NULL);
-CREATE TABLE chunks (
-    id INTEGER PRIMARY KEY AUTOINCREMENT, used INTEGER NOT NULL, digest BLOB NOT NULL,
-    length INTEGER NOT NULL, name TEXT NOT NULL, version BLOB NOT NULL, start INTEGER NOT NULL
-);
-CREATE TABLE clients (identity BLOB PRIMARY KEY, seat INTEGER NOT NULL);
-CREATE TABLE renewed (version BLOB PRIMARY KEY, renewed BLOB NOT NULL);
-PRAGMA user_version = 1;
-""",
-    f"""
-ALTER TABLE chunks ADD COLUMN layout INTEGER NOT NULL DEFAULT 0;
-ALTER TABLE chunks ADD COLUMN owner INTEGER NOT NULL DEFAULT {NOBODY};
-CREATE TABLE aim (record BLOB NOT NULL);
-CREATE TABLE counts (sketch BLOB NOT NULL);
-PRAGMA user_version = 2;
-""",
-)
-
 
 _MAX_WAITING = 4096  # writes
 _PLAUSIBLE = 15  # a later format that is one bit from a known one is taken for damage
@@ -45,26 +21,28 @@ _DISK_FAULTS = ("IOERR", "FULL", "CANTOPEN", "READONLY", "BUSY", "LOCKED", "PERM
 
 
 class Database:
-    """A migration counts only with the first write, so a start that fails has changed nothing.
+    """The n-th of the `migrations` leads from format n to the next.
 
-    Raises ValueError or sqlite3.Error if the file cannot be used: see `is_damage`.
+    What is `precious` is checked in full, and copied before a migration. That counts only with the
+    first write, so a start that fails has changed nothing. What is not can be made again, and is
+    never synced. Raises ValueError or sqlite3.Error if the file cannot be used.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, migrations: Sequence[str], precious: bool = True) -> None:
         _check_header(path)
         self._db = sqlite3.connect(path, check_same_thread=False)
         self._writer = ThreadPoolExecutor(1)
         self._waiting: deque[Future[None]] = deque()
         self._warned = False
         try:
-            self._open(path)
+            self._open(path, migrations, precious)
         except BaseException:
             self._db.close()
             raise
 
-    def read(self, query: str) -> sqlite3.Cursor:
-        """Only before the first write."""
-        return self._db.execute(query)
+    def run(self, statement: str, *values: object) -> sqlite3.Cursor:
+        """At once, and so only before the first `write`."""
+        return self._db.execute(statement, values)
 
     def write(self, *steps: Step) -> None:
         """In order and atomically. It waits only if the disk is far behind."""
@@ -76,29 +54,30 @@ class Database:
         self._writer.shutdown()
         self._db.close()
 
-    def _open(self, path: Path) -> None:
-        db = self._db
+    def _open(self, path: Path, migrations: Sequence[str], precious: bool) -> None:
+        db, latest = self._db, len(migrations)
         db.execute("PRAGMA locking_mode = EXCLUSIVE")
         (found,) = db.execute("PRAGMA user_version").fetchone()
-        flipped = any((found ^ known).bit_count() == 1 for known in range(1, FORMAT + 1))
+        flipped = any((found ^ known).bit_count() == 1 for known in range(1, latest + 1))
         if found < 0 or (found > _PLAUSIBLE and flipped):
             raise ValueError(f"there is no format {found}")
-        if found > FORMAT:
+        if found > latest:
             raise UserError(f"{str(path)!r} is in format {found}, from a newer xorcast")
-        (verdict,) = db.execute("PRAGMA integrity_check(1)").fetchone()
-        if verdict != "ok":
+        if precious and (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise ValueError(" ".join(str(verdict).split()))
         with contextlib.closing(sqlite3.connect(":memory:")) as model:
-            model.executescript("".join(_MIGRATIONS[:found]))
+            model.executescript("".join(migrations[:found]))
             if _columns(db) != _columns(model):
                 raise ValueError(f"its tables are not those of format {found}")
-        db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;")
-        if 0 < found < FORMAT:
+        db.executescript(f"PRAGMA journal_mode = WAL; PRAGMA synchronous = {int(precious)};")
+        if pending := precious and 0 < found < latest:
             Path(copy := f"{path}.format-{found}").unlink(missing_ok=True)
             with contextlib.closing(sqlite3.connect(copy)) as earlier:
                 db.backup(earlier)
-        if found < FORMAT:
-            db.executescript("BEGIN;" + "".join(_MIGRATIONS[found:]) + ("" if found else "COMMIT;"))
+        if found < latest:
+            db.executescript("BEGIN;" + "".join(migrations[found:]) + "COMMIT;" * (not pending))
+        if not precious:  # each statement counts at once, and damaged text raises nothing
+            db.isolation_level, db.text_factory = None, bytes
 
     def _commit(self, steps: Sequence[Step]) -> None:
         try:
@@ -112,16 +91,30 @@ class Database:
             self._warned = True
 
 
-def is_damage(error: Exception) -> bool:
-    """Whether the file is at fault, and not the disk or the permissions."""
-    kind = getattr(error, "sqlite_errorname", "").removeprefix("SQLITE_")
-    return not (isinstance(error, OSError) or kind.startswith(_DISK_FAULTS))
+def open_or_replace(path: Path, opener: Callable[[], None], what: str, loss: str) -> None:
+    """If the file is at fault, and not the disk or the permissions, it is set aside."""
+    try:
+        try:
+            opener()
+        except (sqlite3.Error, PeerError, ValueError) as error:
+            if fault_of(error).startswith(_DISK_FAULTS):
+                raise
+            set_aside(path, error, what, loss)
+            opener()
+    except (sqlite3.Error, OSError) as error:
+        raise UserError(f"cannot use {what} in {str(path)!r}: {error}") from None
 
 
-def set_aside(path: Path) -> None:
+def set_aside(path: Path, error: Exception, what: str, loss: str) -> None:
+    log.warning("%s is damaged (%r); %s", what, str(error)[:200], loss)
     for suffix in ("", "-wal"):
         with contextlib.suppress(FileNotFoundError):
             os.replace(f"{path}{suffix}", f"{path}.damaged{suffix}")
+
+
+def fault_of(error: Exception) -> str:
+    """SQLite's name for it, such as FULL or IOERR_WRITE."""
+    return str(getattr(error, "sqlite_errorname", "")).removeprefix("SQLITE_")
 
 
 def _check_header(path: Path) -> None:
