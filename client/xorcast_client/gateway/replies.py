@@ -9,7 +9,7 @@ from aiohttp import web
 
 from xorcast.errors import ChangedError, UpstreamError
 from xorcast.wire.http import Headers, header, is_target, only, received
-from xorcast.wire.messages import Found
+from xorcast.wire.messages import Found, Left
 from xorcast_client.assembly import Parts
 from xorcast_client.cache.shelf import Stale
 from xorcast_client.gateway import heads, multipart, names, ranges, targets
@@ -97,9 +97,12 @@ class Replies:
             )
             if stop - start == info.size and is_manifest(name):
                 body = self._shown(name, info.version, found.headers, response, body)
-        async with contextlib.aclosing(body):
-            async for piece in body:
-                yield response, piece
+        async with contextlib.AsyncExitStack() as unless_read:
+            unless_read.callback(self._connection.send, Left(found.version))
+            async with contextlib.aclosing(body):
+                async for piece in body:
+                    yield response, piece
+            unless_read.pop_all()
 
     def _left_to_us(self, asked: _Asked, found: Found) -> Mapping[str, str]:
         """From protocol 3 on, the origin has the server judge what is not for caches."""

@@ -22,7 +22,6 @@ from xorcast.wire.messages import (
     Found,
     Goodbye,
     Hello,
-    Hurry,
     Joined,
     Listing,
     Message,
@@ -37,7 +36,6 @@ from xorcast.wire.messages import (
     Request,
     Start,
     Stat,
-    Tally,
     Usage,
     Welcome,
 )
@@ -101,7 +99,7 @@ class Connection:
         return self._earlier_drops + (receiver.dropped if receiver else Counter())
 
     def send(self, message: Message) -> None:
-        if self._channel and (self.can.packing or not isinstance(message, Hurry | Tally)):
+        if self._channel and self.can.takes(message):
             self._tell_news()
             self._channel.send(message)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from xorcast.errors import PeerError, UnavailableError, XorcastError
 from xorcast.limits import MAX_RELAYS
 from xorcast.wire.http import MAX_BODY_PIECE, as_text
-from xorcast.wire.messages import Cancel, Message, More, Relayed
+from xorcast.wire.messages import Cancel, Left, Message, More, Relayed
 from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.pieces import Ask, Pieces
 
@@ -27,7 +27,7 @@ class Relay:
             raise PeerError(f"a response with status {head.status}")
         self.status, self.headers = head.status, as_text(head.headers)
         self.open = not pieces  # another Body may come
-        self._shared = pieces
+        self._shared, self._version = pieces, head.pieces
         self._request, self._send = head.request, send
         self._pieces: deque[bytes | XorcastError] = deque()
         self._news = asyncio.Event()
@@ -55,6 +55,7 @@ class Relay:
     def close(self) -> None:
         if self._shared:
             self._shared.close()
+            self._send(Left(self._version))
         if self.open:
             self.open = False
             self._send(Cancel(self._request))

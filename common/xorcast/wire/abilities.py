@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from xorcast.limits import MAX_RELAYS, MAX_REQUESTS
 from xorcast.wire.http import Headers, unmarked
-from xorcast.wire.messages import Found, Message, Reason, Refused, Relayed
+from xorcast.wire.messages import Found, Hurry, Left, Message, Reason, Refused, Relayed, Tally
 
 
 class Abilities(NamedTuple):
@@ -14,10 +14,16 @@ class Abilities(NamedTuple):
     bulk: bool = False  # datagrams that are sealed by the block, and a change of their key
     relays: int = 0  # that may be open at once
     requests: int = 64  # the same
-    faithful: bool = False  # header bytes as they are, bodies in pieces, the server's own 412
+    faithful: bool = False  # header bytes as they are, pieces, Left, the server's own 412
 
     def spell(self, headers: Headers) -> Headers:
         return headers if self.faithful else unmarked(headers)
+
+    def takes(self, message: Message) -> bool:
+        """Whether this origin knows a message that may as well be left out."""
+        if isinstance(message, Left):
+            return self.faithful
+        return self.packing or not isinstance(message, Hurry | Tally)
 
     def understood(self, message: Message) -> Message:
         """An answer, in words that this peer knows."""

@@ -89,6 +89,12 @@ class More(NamedTuple):
     size: int
 
 
+class Left(NamedTuple):
+    """A reader of this version has hung up before the end."""
+
+    version: bytes
+
+
 class Tally(NamedTuple):
     """Bytes to add to the origin's counts."""
 
@@ -263,7 +269,7 @@ ClientMessage = (
 )
 Feedback = Joined | Heard | Glimpsed | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start | Rekey
-Message = ClientMessage | Feedback | OriginMessage | Relayed | Body | Pace
+Message = ClientMessage | Left | Feedback | OriginMessage | Relayed | Body | Pace
 
 FROM_CLIENT: dict[int, type[Message]] = {
     1: Hello,
@@ -282,6 +288,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     14: Tally,
     15: Glimpsed,
     16: More,
+    17: Left,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,

@@ -70,6 +70,9 @@ class Catalog:
         self._note(edition.info.version, start, digest := edition.digests[start])
         return info, Source(name, edition.info.version, start, Chunk(digest, length))
 
+    def left(self, version: bytes, seat: int) -> None:
+        """Nothing is kept open for a reader."""
+
     async def entries(self, name: str) -> list[tuple[str, int]]:
         return await asyncio.to_thread(self.library.entries, name)
 

@@ -58,6 +58,9 @@ class Supply(Protocol):
     ) -> Located | Relayed:
         """A file, and one of its chunks if it has so many. All under one version fit together."""
 
+    def left(self, version: bytes, seat: int) -> None:
+        """A reader has hung up before the end."""
+
     async def entries(self, name: str) -> list[tuple[str, int]]:
         """A folder's names and sizes, sorted. A folder's name ends in a slash."""
 

@@ -16,6 +16,7 @@ from xorcast.wire.messages import (
     Held,
     Hello,
     Hurry,
+    Left,
     Message,
     More,
     Ready,
@@ -34,7 +35,7 @@ from xorcast_server.web.answers import Answers
 HELLO_TIME = 10.0
 MAX_BACKLOG = 256 << 20  # bytes of frames queued for one client
 _HELD_STEP = 2048
-_InOrder = Request | Cancel | Hurry | More | Finished
+_InOrder = Request | Cancel | Hurry | More | Finished | Left
 
 
 class Session:
@@ -117,6 +118,8 @@ class Session:
                 answers.allow(*message)
             elif isinstance(message, Cancel):
                 answers.cancel(message.request)
+            elif isinstance(message, Left):
+                self._driver.catalog.left(message.version, self.peer.seat)
             elif origin.draining:
                 continue  # the client asks again when the origin is back
             elif isinstance(message, Hurry):
@@ -145,7 +148,7 @@ def _bounded(message: _InOrder) -> _InOrder:
     most = MAX_NAME_SIZE + 1
     if isinstance(message, Get | Stat) and size_of(message.headers) > MAX_HEADERS_SIZE:
         raise PeerError(f"headers of more than {MAX_HEADERS_SIZE} bytes")
-    if isinstance(message, Get) and len(message.version) > most:
+    if isinstance(message, Get | Left) and len(message.version) > most:
         message = message._replace(version=message.version[:most])
     if isinstance(message, Browse) and len(message.after) > most:
         message = message._replace(after=message.after[:most])

@@ -7,7 +7,7 @@ from fractions import Fraction
 import pytest
 
 from cluster import CHUNK, eventually
-from untidy import noise
+from untidy import Page, noise
 from xorcast.chunks import Chunk, digest_of
 from xorcast_server.files.upstream import connections
 from xorcast_server.files.upstream.connections import Connections
@@ -98,3 +98,21 @@ async def test_a_chunk_that_its_asker_holds_whole_needs_neither_spool_nor_server
     await proxy.server.stop()
     assert (await proxy.get("/a")).body == pages[0].body
     assert proxy.status["requests"] == 3
+
+
+@pytest.mark.parametrize("framing", ["length", "chunked"])
+async def test_a_reader_that_hangs_up_frees_its_connection_to_the_server(unstarted, framing):
+    proxy = await unstarted.start(spool_size=16 * CHUNK)
+    proxy.put("/big", noise(300 * CHUNK), FRESH, framing=framing)
+    async with proxy.open("/big") as response:
+        await response.content.readexactly(10)
+        assert proxy.connections == 1
+    await eventually(lambda: not proxy.connections)  # which gives up long before IDLE_TIME
+
+
+async def test_a_seek_does_not_wait_for_a_slow_download_of_the_same_file(proxy):
+    body = noise(12 * CHUNK)
+    pages = Page(body, FRESH, pause=(CHUNK, asyncio.Event())), Page(body, FRESH)
+    proxy.put("/f", choose=lambda request: pages["range" in request.headers])
+    async with proxy.open("/f"):
+        assert (await proxy.get("/f", Range=f"bytes={9 * CHUNK}-")).body == body[9 * CHUNK :]

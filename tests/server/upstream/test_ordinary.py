@@ -9,7 +9,8 @@ import pytest
 from cluster import CHUNK, eventually
 from untidy import SLICE, Page, date, noise
 from xorcast_client import Client
-from xorcast_server.files.upstream import pieces
+from xorcast_server.files.supply import Asker
+from xorcast_server.files.upstream import library, pieces
 from xorcast_server.files.upstream.spool import Spool
 
 FRESH = {"Cache-Control": "max-age=600"}
@@ -271,3 +272,31 @@ async def test_a_late_reader_of_an_endless_response_asks_for_itself(proxy, monke
             await eventually(lambda: len(live.writers) == 2)
             live.write(b"new")
             assert [await one.content.readexactly(3) for one in (first, late)] == [b"new"] * 2
+
+
+async def test_an_old_clients_guess_is_answered_even_if_others_get_pieces(proxy):
+    live, upstream = Live(proxy, "max-age=60"), proxy.cluster.driver.catalog
+    async with proxy.open("/live") as response:
+        live.write(b"one")
+        await response.content.readexactly(3)
+        live.write(b"")
+        await response.read()
+    info, _ = await upstream.locate("/live", 0, b"", Asker(guess=True))
+    assert info.size == 3
+
+
+async def test_the_size_of_a_body_without_a_length_is_waited_for_where_no_reader_waits(
+    proxy, monkeypatch
+):
+    monkeypatch.setattr(library, "GATHERING_TIME", 0)
+    monkeypatch.setattr(library, "_ENDING_TIME", 60)
+    proxy.put("/f", LONG, FRESH, ranges=False, framing="chunked")
+    async with Client(proxy.cluster.service.url) as client:
+        assert (await client.stat("/f")).size == len(LONG)
+
+
+async def test_the_refusal_of_a_range_is_not_kept_for_other_readers(proxy):
+    pages = Page(LONG, FRESH), Page(b"no ranges", FRESH, 400)
+    proxy.put("/f", choose=lambda request: pages["range" in request.headers])
+    assert (await proxy.get("/f", Range="bytes=0-")).status == 400
+    assert await read(proxy, "/f") == LONG

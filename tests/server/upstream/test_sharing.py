@@ -149,6 +149,7 @@ async def test_readers_that_ask_at_once_share_only_what_is_fresh(unstarted, head
         ("no-store", "max-age=600", True),
         ("no-store", 'max-age="600"', False),
         ("max-age=600", "&&", True),
+        ("private, max-age=600", "must-revalidate", False),
     ],
 )
 async def test_cdn_cache_control_goes_first_if_it_is_valid(proxy, control, targeted, shared):
@@ -218,3 +219,13 @@ async def test_a_changed_index_ends_the_lifetimes_that_were_guessed(proxy):
     assert await read("/a.deb", "/stated", "/Release") == [b"new", b"old", b"new"]
     before = len(proxy.server.requests)
     assert (await read("/Release", "/a.deb"), len(proxy.server.requests)) == ([b"new"] * 2, before)
+
+
+async def test_reloading_a_page_without_validators_ends_no_lifetime(unstarted):
+    proxy = await unstarted.start(fresh_for=600)
+    proxy.put("/counter", choose=counting({"ETag": None}))
+    proxy.put("/f", headers=OLD)
+    for _ in range(3):
+        await proxy.get("/f")
+        await proxy.get("/counter", Cache_Control="max-age=0")
+    assert asked(proxy).count("/f") == 1

@@ -42,10 +42,8 @@ def asks_anew(asked: Headers) -> bool:
 
 def is_private(headers: Headers) -> bool:
     """By the mere words, so that no malformed header can hide them."""
-    control = header(headers, "cdn-cache-control")
-    control = (
-        control if _targeted(headers) else control + header(headers, "cache-control")
-    ).lower()
+    control, overruling = header(headers, "cdn-cache-control"), "max-age" in _targeted(headers)
+    control = (control if overruling else control + header(headers, "cache-control")).lower()
     cookies = only(headers, ("set-cookie", "set-cookie2"))
     return "private" in control or "no-store" in control or bool(cookies) or "*" in vary(headers)
 

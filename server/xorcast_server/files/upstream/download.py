@@ -12,12 +12,13 @@ class Download:
     """The parts from `next` up to `stop` are on their way, by `work`."""
 
     def __init__(
-        self, parts: range, work: Callable[["Download"], Coroutine[None, None, None]]
+        self, parts: range, seat: int, work: Callable[["Download"], Coroutine[None, None, None]]
     ) -> None:
         self.first = self.next = self.wanted = parts.start
         self.stop = parts.stop
         self.tail = bytearray()  # what has come of the next part
         self.size = UNKNOWN  # of a body without a length, once that has ended
+        self.seats = {seat}  # that have a reader for it, as far as we know
         self.ended = False
         self.error: XorcastError | None = None
         self.task = asyncio.create_task(work(self))

@@ -39,8 +39,11 @@ from xorcast_server.files.upstream.spool import Spool
 
 MAX_UNPACED = 64 << 20  # bytes of a whole body that are read without waiting for its readers
 IDLE_TIME = 60.0  # without a reader: then its connection is closed
+LEFT_TIME = 0.5  # the same, once every site has said that its reader has left
 MAX_REMEMBERED = 1024  # bodies whose pieces, or whose readers' unknown headers, are kept in memory
 _LEAD = 4 << 20  # bytes that any other body stays ahead of its readers
+_NEAR = 2  # parts: a new reader does not wait for a body that is further from its place
+_WINDOW = 16  # parts that a reader asks for at once
 _FAILURES = 2  # in a row, for one chunk
 CHANGED = "the file has changed at the upstream server"
 
@@ -65,13 +68,19 @@ class Downloads:
         """Of a body without a length that is arriving, or has lately gone out in pieces."""
         return self._arriving.get(version) or self._arrived.get(version)
 
+    def left(self, version: bytes, seat: int) -> None:
+        """Another reader at that site may come back for it in time, or else gets a new one."""
+        for download in self._running.get(version, ()):
+            download.seats.discard(seat)
+            download.announce()
+
     def gaps(self, stored: Stored, ask: Ask) -> list[range]:
         """What the reader needs, from the first chunk of each run that is not known or coming."""
         gaps = []
         for run in () if ask.head or stored.size == UNKNOWN else ask.parts(stored, self.chunk_size):
             part = run.start
             while (part := self._index.first_unknown(stored.version, part, run.stop)) < run.stop:
-                if not (coming := self._bringing(stored, part)):
+                if not (coming := self._bringing(stored, part, _NEAR)):
                     gaps.append(range(part, run.stop))
                     break
                 part = coming.stop
@@ -126,13 +135,15 @@ class Downloads:
         length, failures = min(self.chunk_size, size - part * self.chunk_size), 0
         for download in self._running.get(stored.version, ()):
             if part < min(download.stop, download.next + self._lead):
+                download.seats.add(seat)
                 download.want(part)
-        start, furthest = part, 0
+        start, furthest, reach = part, 0, 2 * self._lead + _WINDOW
         while True:
             digest = self._index.digest(stored.version, part)
             if digest and (held(chunk := Chunk(digest, length)) or self._spool.expect(digest)):
                 return chunk
-            download = self._bringing(stored, part) or self._fetch(stored, start, stop, seat)
+            download = self._bringing(stored, part, reach) or self._fetch(stored, start, stop, seat)
+            download.seats.add(seat)
             download.want(part)
             await download.until(lambda: download.next > part)  # noqa: B023
             if download.next > part and (digest := self._index.digest(stored.version, part)):
@@ -146,9 +157,9 @@ class Downloads:
             if failures > _FAILURES:
                 raise UnavailableError("the origin cannot keep what it fetches")
 
-    def _bringing(self, stored: Stored, part: int) -> Download | None:
+    def _bringing(self, stored: Stored, part: int, reach: int) -> Download | None:
         """A body that is far from the part counts only if no range could be had."""
-        reach = 2 * self._lead + 16 if stored.joinable and not stored.rangeless else ENDLESS
+        reach = reach if stored.joinable and not stored.rangeless else ENDLESS
         running = self._running.get(stored.version, ())
         coming = (d for d in running if d.next <= part < min(d.stop, d.next + reach))
         return max(coming, key=lambda download: download.next, default=None)
@@ -175,7 +186,7 @@ class Downloads:
             download.ended = True
             download.announce()
 
-        download = Download(parts, partial(self._run, stored, seat, reply))
+        download = Download(parts, seat, partial(self._run, stored, seat, reply))
         self._running.setdefault(stored.version, []).append(download)
         download.task.add_done_callback(end)
         return download
@@ -261,7 +272,7 @@ class Downloads:
         if whole and 0 <= stored.size <= self.unpaced:
             return True
         lead = max(self._lead, self.unpaced // self.chunk_size * (stored.size == UNKNOWN))
-        while (left := IDLE_TIME - download.unread_for) > 0:
+        while (left := (IDLE_TIME if download.seats else LEFT_TIME) - download.unread_for) > 0:
             if download.next <= download.wanted + lead:
                 return True
             with contextlib.suppress(TimeoutError):

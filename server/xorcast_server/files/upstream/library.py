@@ -11,6 +11,7 @@ import dataclasses
 import os
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from functools import partial
 from pathlib import Path
 from weakref import WeakValueDictionary
 
@@ -52,6 +53,7 @@ from xorcast_server.files.upstream.site import checked_target
 from xorcast_server.files.upstream.spool import Spool
 
 MAX_RESTORING = 16  # lost chunks that are being fetched, though no reader waits for them
+_ENDING_TIME = 0.5  # for which a body's size is waited for, if no reader waits
 _MOST_SETTLED = 4096
 _IN_PIECES = b"pieces:"  # begins a version whose parts are pieces
 
@@ -98,7 +100,7 @@ class Upstream:
         self._responses = Responses(requester, index, downloads, policy)
         self._restoring: dict[Chunk, asyncio.Task[None]] = {}
         self._gone = LRUCache[Source, None](_MOST_SETTLED)  # found so in the background
-        self._guessed = WeakValueDictionary[str, asyncio.Event]()  # by key, while a guess waits
+        self._guessed = WeakValueDictionary[str, asyncio.Future[Stored]]()  # by key
 
     async def close(self) -> None:
         await runtime.cancel(*self._restoring.values())
@@ -117,12 +119,12 @@ class Upstream:
             if not stored or stored.key != self._key(target):
                 raise ChangedError(CHANGED)
             if version != stored.version:
-                return await self._piece(stored, part)
+                return await self._piece(stored, part, asker.seat)
             if stored.size == UNKNOWN:
                 raise ChangedError(CHANGED)
             stored = stored._replace(target=target) if target != stored.key else stored
         elif asker.guess:
-            stored = await self._once_stored(self._key(target))
+            stored = await self._once_stored(self._key(target), asker)
         else:
             opened = await self._open(name, asker, f"bytes={start}-" if part else "")
             if isinstance(opened, Relayed):
@@ -135,6 +137,9 @@ class Upstream:
         if stored.live:  # its chunk may have shown otherwise
             stored = stored._replace(live=(self._index.get(stored.version) or stored).live)
         return self._info(stored, described=not version), source
+
+    def left(self, version: bytes, seat: int) -> None:
+        self._downloads.left(version.removeprefix(_IN_PIECES), seat)
 
     async def entries(self, name: str) -> list[tuple[str, int]]:
         raise NotFoundError("a web server has no folders to list")
@@ -192,9 +197,10 @@ class Upstream:
         if isinstance(stored := await self._responses.open(ask), Relayed):
             return stored
         if (pieces := self._downloads.pieces(stored.version)) and stored.size == UNKNOWN:
-            # Only a gateway, which asks for targets, can take a body before its size is known.
+            # Who asks by a plain name cannot take a body before its size is known.
+            patience = (GATHERING_TIME if headers else _ENDING_TIME) if is_target(name) else None
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(GATHERING_TIME if is_target(name) else None):
+                async with asyncio.timeout(patience):
                     if not is_target(name):
                         pieces.download.want(self._spool.budget // self.chunk_size)
                     await pieces.download.until(lambda: False)
@@ -211,30 +217,31 @@ class Upstream:
         if stored.status != 200:
             return self._relayed(stored, asker, stored.version)
         if guessed := self._guessed.pop(stored.key, None):
-            guessed.set()
+            guessed.set_result(stored)
         return stored
 
-    async def _once_stored(self, key: str) -> Stored:
+    async def _once_stored(self, key: str, asker: Asker) -> Stored:
         """Fresh or not, and of any variant: the reader's own request will settle the version."""
+        for stored in self._index.current(key):
+            whole = stored.size != UNKNOWN and not (asker.pieces and self._is_in_pieces(stored))
+            if stored.status == 200 and whole:
+                return stored
+        opened = self._guessed.setdefault(key, asyncio.get_running_loop().create_future())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(MAX_DUE / 1000):
-                while True:
-                    for stored in self._index.current(key):
-                        whole = stored.size != UNKNOWN and not self._is_in_pieces(stored)
-                        if stored.status == 200 and whole and not stored.live:
-                            return stored
-                    await self._guessed.setdefault(key, asyncio.Event()).wait()
+                return await asyncio.shield(opened)
         raise UnavailableError("no reader has asked for it")
 
     def _is_in_pieces(self, stored: Stored) -> bool:
         pieces = self._downloads.pieces(stored.version)
         return bool(pieces and pieces.cuts[1:] and pieces.may_join)
 
-    async def _piece(self, stored: Stored, number: int) -> Located:
+    async def _piece(self, stored: Stored, number: int, seat: int) -> Located:
         """Its size is that of the body up to the piece's end."""
         if not (pieces := self._downloads.pieces(stored.version)):
             raise UnavailableError("the response was not read in time")
         version = _IN_PIECES + stored.version
+        pieces.download.seats.add(seat)
         if not (found := await pieces.piece(number)):
             return FileInfo(pieces.download.size, 0, version), None
         start, chunk = found
@@ -254,7 +261,8 @@ class Upstream:
         if stored.size != UNKNOWN and stored.status != 204:
             headers += (("Content-Length", str(stored.size)),)
         shared = asker.pieces and version != stored.version and not asker.head
-        return Relayed(stored.status, headers, _Parts(part), version if shared else b"")
+        leave = (lambda: None) if shared else partial(self.left, version, asker.seat)
+        return Relayed(stored.status, headers, _Parts(part, leave), version if shared else b"")
 
     def _key(self, target: str) -> str:
         return without(target, self._options.ignore_param)
@@ -295,7 +303,8 @@ class Upstream:
 class _Parts:
     """A `Body` out of the spool."""
 
-    def __init__(self, part: Callable[[int], Awaitable[bytes]]) -> None:
+    def __init__(self, part: Callable[[int], Awaitable[bytes]], close: Callable[[], None]) -> None:
+        self.close = close
         self._part, self._next, self._rest = part, 0, b""
 
     async def read(self, most: int) -> bytes:
@@ -304,6 +313,3 @@ class _Parts:
             self._next += 1
         data, self._rest = self._rest[:most], self._rest[most:]
         return data
-
-    def close(self) -> None:
-        """It holds nothing: a download ends by itself once nobody reads it."""

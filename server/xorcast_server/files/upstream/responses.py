@@ -27,6 +27,7 @@ from xorcast_server.files.upstream import controls, relaying, rules, sharing
 from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.downloads import Downloads
 from xorcast_server.files.upstream.index import Index
+from xorcast_server.files.upstream.pieces import GATHERING_TIME
 from xorcast_server.files.upstream.reply import Reply
 from xorcast_server.files.upstream.requester import Requester
 from xorcast_server.files.upstream.rules import PRECONDITIONS, UNKNOWN, Policy, Stored
@@ -276,7 +277,8 @@ class Responses:
         ):
             redated = rules.modified(stored.headers) != rules.modified(known.headers)
             playlist = rules.is_playlist(stored.key, stored.headers)
-            if (redated or controls.asks_anew(ask.headers)) and not playlist:
+            forced = controls.asks_anew(ask.headers) and header(known.headers, "etag")
+            if (redated or forced) and not playlist:
                 self._index.doubt(stored.checked)
         return await self._completed(ask, stored)
 
@@ -308,7 +310,8 @@ class Responses:
         with contextlib.suppress(TimeoutError, XorcastError):
             async with asyncio.timeout(_COMPARING_TIME):
                 if arriving := downloads.pieces(stored.version):
-                    await arriving.download.until(lambda: False)
+                    async with asyncio.timeout(GATHERING_TIME):
+                        await arriving.download.until(lambda: False)
                     stored = index.get(stored.version) or stored
                 if stored.size != known.size or downloads.gaps(stored, whole):
                     return stored

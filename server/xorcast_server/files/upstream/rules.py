@@ -64,9 +64,10 @@ class Policy(NamedTuple):
         return min(given, stored.cap)
 
     def is_fresh(self, stored: Stored, asked: Headers, now: float, doubted: float = 0) -> bool:
-        """A lifetime that is a guess has ended at the time `doubted`."""
+        """A lifetime that is a guess has ended at the time `doubted`, if that can be checked."""
         wishes, age = controls.wishes(asked), now - stored.born
-        if "no-cache" in wishes or (stored.checked < doubted and self.stated(stored) is None):
+        guessed = stored.checked < doubted and self.stated(stored) is None
+        if "no-cache" in wishes or (guessed and conditions(stored)):
             return False
         limit = self.lifetime(stored) - seconds(wishes.get("min-fresh", ""))
         if "max-stale" in wishes and self._may_be_stale(stored):

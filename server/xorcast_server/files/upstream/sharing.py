@@ -26,7 +26,8 @@ def allowed(reply: Reply, ask: Ask) -> bool:
         return not reply.private
     if reply.status in (200, 206):
         return reply.vouched or not ask.guarded
-    return reply.vouched and not (rules.is_personal(reply.status) or ask.signature)
+    refusal = header(reply.sent, "range") and reply.status in (400, 500, 501)  # perhaps of that
+    return reply.vouched and not (rules.is_personal(reply.status) or ask.signature or refusal)
 
 
 def may_have(stored: Stored, ask: Ask, followed: bool, signed: bool) -> bool:
