@@ -13,7 +13,7 @@ from zlib_ng.zlib_ng import crc32
 from xorcast.buffers import Bytes
 from xorcast.errors import UserError
 from xorcast_client.cache.store import Share, Store
-from xorcast_io import runtime
+from xorcast_io import blobs, runtime
 from xorcast_io.folders import claim
 
 log = logging.getLogger("xorcast.client")
@@ -50,7 +50,7 @@ class DiskStore(Store):
 
     def load(self) -> None:
         """A crash may leave the shares of two owners. Only the origin can tell which are ours."""
-        homes = [home.name for home in _scan(self._folder) if _OWNER.fullmatch(home.name)]
+        homes = [home.name for home in blobs.scan(self._folder) if _OWNER.fullmatch(home.name)]
         if len(homes) == 1:
             self.adopt(owner := homes[0].removeprefix("shares-"))
             self._loaded = owner
@@ -64,9 +64,9 @@ class DiskStore(Store):
             os.rename(os.path.join(self._folder, f"shares-{(former or owner)[:16]}"), self._home)
         self._prepare()
         self._checked, self.shares, self.size = set(), {}, 0
-        for home in _scan(self._folder):
+        for home in blobs.scan(self._folder):
             if _OWNER.fullmatch(home.name) and home.is_dir(follow_symlinks=False):
-                entries = _scan(home.path)
+                entries = blobs.scan(home.path)
                 if home.path != self._home and (
                     n := sum(bool(_SHARE.fullmatch(e.name)) for e in entries)
                 ):
@@ -83,11 +83,7 @@ class DiskStore(Store):
         if not (share := self.shares.get(chunk)):
             return None
         try:
-            descriptor = os.open(self._path(chunk, share), os.O_RDONLY | os.O_NONBLOCK)
-            try:
-                data = os.read(descriptor, share.size)
-            finally:
-                os.close(descriptor)
+            data = blobs.read(self._path(chunk, share), share.size)
         except OSError as error:
             self._note_damage(error.strerror)
             return None
@@ -99,19 +95,16 @@ class DiskStore(Store):
 
     def put(self, chunk: int, tag: bytes, data: bytes) -> bool:
         share = Share(tag, len(data), crc32(data))
-        incoming = os.path.join(self._home, _INCOMING)
+        place = self._path(chunk, share), data, f"{self._home}/{_INCOMING}"
         try:
             try:
-                _write(incoming, data)
+                blobs.write(*place)
             except (FileNotFoundError, NotADirectoryError):
                 self._prepare()
                 os.mkdir(self._home)
-                _write(incoming, data)
-            os.replace(incoming, self._path(chunk, share))
+                blobs.write(*place)
         except OSError as error:
             self._warn(error)
-            with contextlib.suppress(OSError):
-                os.unlink(incoming)
             return False
         self._index(chunk, share)
         self._checked.add(chunk)
@@ -128,8 +121,7 @@ class DiskStore(Store):
 
     def _erase(self, chunk: int, share: Share) -> None:
         self._checked.discard(chunk)
-        with contextlib.suppress(OSError):
-            os.unlink(self._path(chunk, share))
+        blobs.erase(self._path(chunk, share))
 
     def _path(self, chunk: int, share: Share) -> str:
         return f"{self._home}/{chunk}-{share.tag.hex()}-{share.checksum:08x}"
@@ -154,7 +146,7 @@ class DiskStore(Store):
                 )
             return bytes.fromhex(marker["identity"])[:32]
         except (OSError, ValueError, KeyError, TypeError):
-            if any(_OWNER.fullmatch(entry.name) for entry in _scan(self._folder)):
+            if any(_OWNER.fullmatch(entry.name) for entry in blobs.scan(self._folder)):
                 log.warning(
                     "%r is damaged or lost; taking a new identity", str(self._folder / _MARKER)
                 )
@@ -182,20 +174,3 @@ class DiskStore(Store):
         if not self._warned:
             log.warning("cannot write to the cache (%s); serving on without new shares", error)
         self._warned = True
-
-
-def _write(path: str, data: bytes) -> None:
-    """open() makes twice as many calls to the system."""
-    descriptor, rest = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666), memoryview(data)
-    try:
-        while rest:
-            rest = rest[os.write(descriptor, rest) :]
-    finally:
-        os.close(descriptor)
-
-
-def _scan(folder: str | Path) -> list[os.DirEntry[str]]:
-    try:
-        return list(os.scandir(folder))
-    except OSError:
-        return []

@@ -16,7 +16,7 @@ from pathlib import Path
 from cachetools import TTLCache
 
 from xorcast.chunks import Chunk, digest_of
-from xorcast_io import runtime
+from xorcast_io import blobs, runtime
 
 log = logging.getLogger("xorcast.origin")
 
@@ -31,8 +31,6 @@ _NAME = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{8})?")  # with the suffix, it is be
 
 
 class Spool:
-    """Nothing is synced: each chunk is checked when it is read."""
-
     def __init__(self, folder: Path, budget: int) -> None:
         self.size = 0  # in whole blocks, with what is being written
         self._budget = self._shrunk = budget
@@ -140,32 +138,25 @@ class Spool:
 
     def _write(self, evicted: list[bytes], digest: bytes, data: bytes) -> None:
         self._delete(evicted)
-        path = self._path(digest)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.urandom(4).hex()}")
-        try:
-            draft.write_bytes(data)
-            draft.rename(path)
-        except OSError:
-            draft.unlink(missing_ok=True)
-            raise
+        os.makedirs(os.path.dirname(path := self._path(digest)), exist_ok=True)
+        blobs.write(path, data, f"{path}.{os.urandom(4).hex()}")
 
     def _read(self, chunk: Chunk) -> bytes | None:
-        with contextlib.suppress(OSError), open(self._path(chunk.digest), "rb") as file:
-            if digest_of(data := file.read(chunk.length + 1)) == chunk.digest:
+        with contextlib.suppress(OSError):
+            data = blobs.read(path := self._path(chunk.digest), chunk.length + 1)
+            if digest_of(data) == chunk.digest:
                 with contextlib.suppress(OSError):
-                    os.utime(file.fileno())  # the order of use outlasts a restart
+                    os.utime(path)  # the order of use outlasts a restart
                 return data
         self._delete([chunk.digest])
         return None
 
     def _delete(self, digests: list[bytes]) -> None:
         for digest in digests:
-            with contextlib.suppress(OSError):
-                self._path(digest).unlink()
+            blobs.erase(self._path(digest))
 
-    def _path(self, digest: bytes) -> Path:
-        return self._folder / digest[:1].hex() / digest.hex()
+    def _path(self, digest: bytes) -> str:
+        return f"{self._folder}/{digest[:1].hex()}/{digest.hex()}"
 
 
 def _blocks(length: int) -> int:
