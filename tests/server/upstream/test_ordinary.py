@@ -66,6 +66,22 @@ async def test_no_precondition_uses_up_a_link_that_works_once(unstarted):
     assert (await proxy.get("/f?link=b", If_Match='"1"')).status == 412
 
 
+async def test_a_dead_link_fails_nobody_whose_chunk_another_link_brings(unstarted):
+    proxy = await unstarted.start(ignore_param=("link",))
+    proxy.put("/f", LONG, FRESH)
+    await read(proxy, "/f?link=a", "bytes=0-9")
+    proxy.put("/f?link=a", raw=b"", pause=(0, asyncio.Event()))
+    index, downloads = proxy.cluster.driver.catalog._index, proxy.cluster.driver.catalog._downloads
+    [stored] = index.current("/f")
+    waiting = asyncio.create_task(downloads.chunk(stored, 1, 0, 2))
+    await eventually(lambda: len(proxy.server.requests) == 2)
+    silent, other = proxy.server.writer, asyncio.create_task(read(proxy, "/f?link=b"))
+    await eventually(lambda: index.digest(stored.version, 1))
+    proxy.put("/f?link=a", b"used", status=410)
+    silent.write(b"HTTP/1.1 410 X\r\nContent-Length: 0\r\n\r\n")
+    assert ((await waiting).length, await other) == (CHUNK, LONG)
+
+
 async def test_mirrors_with_tags_of_their_own_behind_one_name(proxy):
     turns = itertools.count()
     proxy.put("/f", choose=lambda _: Page(LONG, FRESH | {"ETag": f'"{next(turns)}"'}))
