@@ -223,6 +223,7 @@ class Server(Untidy):
         super().__init__()
         self.resources, self.log = {}, []  # by name; each exchange
         self.unwritten = set()  # names that would be found half written
+        self._spoilt = set()  # and were, so that a cache on the way has kept them so
         self._places = {}  # what a redirect has led to: a request's headers, and a version
 
     async def _serve(self, reader, writer):
@@ -248,8 +249,9 @@ class Server(Untidy):
 
     def _decide(self, resource, target, asked):
         rng = resource.rng
-        if resource.name in self.unwritten:  # and a cache on the way keeps that
-            resource.answer = lambda *_: Answer(200, FRESH, b"half")
+        self._spoilt |= self.unwritten & {resource.name}
+        if resource.name in self._spoilt:
+            return Answer(200, FRESH, b"half")
         if resource.trouble == "busy" and rng.random() < 0.2:
             resource.failures += 1
             return Answer(503, {}, b"busy")

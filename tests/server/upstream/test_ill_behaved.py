@@ -6,6 +6,7 @@ RFCs let a cache make of such a one. An error needs an excuse in what the server
 
 import asyncio
 import contextlib
+import itertools
 import os
 import random
 import re
@@ -18,6 +19,7 @@ from cluster import CHUNK, eventually
 from ill_behaved import (
     CREDENTIALS,
     DEAD,
+    HABITS,
     PUBLIC,
     SECRET,
     Resource,
@@ -111,7 +113,9 @@ class Trial(Proxy):
         self.files = [Resource(self.rng, f"{chr(97 + n)}.bin") for n in range(RESOURCES)]
         habits = Resource(self.rng, "", audience="all", status=200, link=None).habits
         self.segments = [Resource(self.rng, f"seg{n}.ts", **habits) for n in range(SEGMENTS + 3)]
-        self.server.resources = {one.name: one for one in self.files + self.segments}
+        self.plain = Resource(self.rng, "plain", **{key: one[0] for key, one in HABITS.items()})
+        self.plain.size = 3 * CHUNK
+        self.server.resources = {one.name: one for one in (*self.files, *self.segments, self.plain)}
         self.server.unwritten = {one.name for one in self.segments}
         self.faults, self.right, self.tokens = [], 0, set()
         self.overheard = {"frames": set(), "spool": set()}  # the marks that were ever in them
@@ -219,7 +223,12 @@ class Trial(Proxy):
         left = seen.end == "left" and resource.status == 403  # it may be the true answer
         dead = resource.link and seen.status == 403 and seen.fits(DEAD) and not left
         refused = seen.status == resource.refusal
-        if (dead or refused) and may_use_up(resource, asked):
+        # A known limit: the server sees no such condition, so that it sends what can be stored.
+        unseen = resource.ranges == "refused" and asked.keys() & {
+            "if-none-match",
+            "if-modified-since",
+        }
+        if (refused and unseen) or ((dead or refused) and may_use_up(resource, asked)):
             return None
         if (failed := dead or seen.status in (502, 503, 504)) or seen.end == "cut":
             if not self.may_fail(resource):
@@ -282,24 +291,26 @@ def may_use_up(resource, asked):
         return False
     unsure = resource.framing != "length" and resource.validator not in ("strong", "mirrors")
     endless = resource.ranges == "star" and "=-" in asked["range"]
-    held = resource.ranges == "refused" and asked.keys() & {"if-none-match", "if-modified-since"}
-    return (
-        resource.ranges == "exact" or endless or held or (unsure and resource.ranges != "ignored")
-    )
+    return resource.ranges == "exact" or endless or (unsure and resource.ranges != "ignored")
 
 
 @pytest.mark.parametrize(
     "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.smoke) for seed in range(4, SEEDS))]
 )
 async def test_each_reader_gets_what_the_server_could_have_given_it(tmp_path, seed, monkeypatch):
-    monkeypatch.setattr(downloads, "IDLE_TIME", 1.0)
     trial = Trial(tmp_path, seed)
     async with trial.stack:
         await trial.begin(monkeypatch)
         await asyncio.gather(*map(trial.browse, USERS), *map(trial.view, USERS[:2]))
+        for user in USERS[:2]:  # so that there is something public to find
+            await trial.read(user, trial.plain, {":method": "GET"}, "")
         if trial.faults:
             pytest.fail("\n".join(trial.faults), pytrace=False)
+        monkeypatch.setattr(downloads, "IDLE_TIME", 0)  # as if the minute had passed
+        for download in itertools.chain(*trial.cluster.driver.catalog._downloads._running.values()):
+            download.announce()
         await eventually(lambda: not (trial.connections or trial.cluster.driver.relays))
+        await eventually(lambda: all(trial.marks_on_disk().values()))
         running = trial.marks_on_disk()
     assert trial.right > len(USERS) * ROUNDS // 2
     # That the public mark is found shows that the search works.
