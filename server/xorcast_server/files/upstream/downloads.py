@@ -149,7 +149,7 @@ class Downloads:
             if download.next > part and (digest := self._index.digest(stored.version, part)):
                 return Chunk(digest, length)
             digest = self._index.digest(stored.version, part)
-            if self._bringing(stored, part) or (digest and self._spool.touch(digest)):
+            if self._bringing(stored, part, reach) or (digest and self._spool.touch(digest)):
                 continue  # another body has it, such as that of a link that still works
             start = min(part, download.next)  # others may wait for the parts between
             advanced = stored.joinable and max(furthest, download.first) < download.next
