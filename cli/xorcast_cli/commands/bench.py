@@ -8,8 +8,8 @@ from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, check_names, measure, plan, policy, viewers
-from xorcast_lab.bench.report import Report, Setup, Target, hardware
+from xorcast_lab.bench import BENCHMARKS, measure, plan, policy, viewers
+from xorcast_lab.bench.report import Report, Setup, Target, hardware, known
 
 _WITH_CASES = {"viewers": viewers.choose, "policy": policy.choose, "plan": plan.choose}
 
@@ -51,14 +51,14 @@ def execute(options: argparse.Namespace) -> int:
             width = max(map(len, BENCHMARKS))
             print(*(f"{name:{width}}   {text}" for name, text in BENCHMARKS.items()), sep="\n")
         return 0
-    check_names(options.names)
+    names = known("benchmark", options.names, BENCHMARKS)
     setup = Setup(options.quick, output.progress, options.case, options.plot)
     for choose in choosers:
         choose(setup)
     if not options.json:
         print(hardware(), flush=True)
     reports = {}
-    for name in dict.fromkeys(options.names):
+    for name in names:
         report = reports[name] = runtime.run(measure(name, setup))
         for failure in report.failures:
             output.note(f"failed: {failure}")

@@ -1,9 +1,7 @@
 """Repeatable benchmarks. Each is a module with `measure(setup)`, and a line here."""
 
 import importlib
-from collections.abc import Sequence
 
-from xorcast.errors import UserError
 from xorcast_lab.bench.report import Report, Setup
 
 BENCHMARKS = {
@@ -27,12 +25,6 @@ BENCHMARKS = {
     "pauses": "the origin's longest pause, with 250,000 chunks and clients that come and go",
     "chaos": "minutes of faults in processes, caches, the library and the link, under load",
 }
-
-
-def check_names(names: Sequence[str]) -> None:
-    for name in names:
-        if name not in BENCHMARKS:
-            raise UserError(f"no benchmark is called {name!r}: choose from {', '.join(BENCHMARKS)}")
 
 
 async def measure(name: str, setup: Setup) -> Report:

@@ -1,7 +1,6 @@
 """The shipped NATS hub and leaf on either side of the link, with bytes counted by the kernel."""
 
 import asyncio
-import contextlib
 import os
 import random
 import secrets
@@ -14,12 +13,10 @@ from xorcast.errors import UserError, XorcastError
 from xorcast.units import format_size
 from xorcast_io import runtime
 from xorcast_io.fanout.broker import require_nats
-from xorcast_lab.bench.meter import metered
 from xorcast_lab.bench.report import Report, Setup, Table, Target
-from xorcast_lab.harness.deployment import deploy
+from xorcast_lab.bench.rig import Site
 from xorcast_lab.harness.places import LOOPBACK
 from xorcast_lab.harness.processes import Children
-from xorcast_lab.harness.reader import faults, read_all
 from xorcast_lab.harness.scratch import scratch_folder, write_library
 from xorcast_lab.harness.testbed import Host, Link, open_testbed
 
@@ -38,22 +35,24 @@ async def measure(setup: Setup) -> Report:
     sizes = {f"{number}.bin": _FILE_SIZE for number in range(files)}
     cache_size, rng = files * _FILE_SIZE // min(4, clients), random.Random(1)
     sequences = [rng.choices(list(sizes), k=requests) for _ in range(clients)]
-    async with contextlib.AsyncExitStack() as stack:
-        folder = await stack.enter_async_context(scratch_folder(4 * files * _FILE_SIZE))
-        write_library(library := folder / "library", sizes)
-        testbed = await stack.enter_async_context(open_testbed(clients, Link(RATE)))
-        children = await stack.enter_async_context(Children())
+    async with (
+        scratch_folder(4 * files * _FILE_SIZE) as folder,
+        open_testbed(clients, Link(RATE)) as testbed,
+        Children() as children,
+    ):
+        site = Site(folder / "library", clients, testbed.link, cache_size)
+        write_library(site.library, sizes)
         hub, leaf = await _start_brokers(testbed.origin, testbed.site, folder, children)
-        flags = [f"--clients={clients}", f"--cache-size={cache_size}", "--prefetch"]
-        flags += ["--transport=nats", f"--nats-url={hub}", f"--link-rate={RATE:.0f}bit"]
-        deploying = deploy(library, clients, flags, testbed, [f"--nats-url={leaf}"])
-        service = await stack.enter_async_context(deploying)
-        await service.settle()
-        filling, before = testbed.counters().down, (await service.status())["totals"]
-        with metered(testbed) as cost:
-            fetches = await read_all(service.endpoints, library, sequences)
-        status, failures = await service.status(), faults(fetches) + service.crashes()
-    totals = {count: status["totals"][count] - was for count, was in before.items()}
+        flags = "--transport=nats", f"--nats-url={hub}", f"--link-rate={RATE:.0f}bit"
+        async with site.xorcast(
+            *site.prefetching, *flags, client_flags=[f"--nats-url={leaf}"], testbed=testbed
+        ) as rig:
+            await rig.service.settle()
+            filling, before = rig.sent(), await rig.service.status()
+            with rig.metered() as cost:
+                fetches = await rig.read(sequences)
+            status = await rig.service.status(since=before)
+    totals = status["totals"]
     on_nats = sum(client["transport"] == "nats" for client in status["clients"])
     payload = max(1, totals["payload"])
     counts = {
@@ -74,7 +73,7 @@ async def measure(setup: Setup) -> Report:
         Target("clients off nats, and fallbacks", clients - on_nats + status["fallbacks"], 0),
     ]
     figures = {"cost": asdict(cost), "totals": totals, "filling_bytes": filling}
-    return Report(figures, [Table(title, rows)], targets, failures)
+    return Report(figures, [Table(title, rows)], targets, rig.failures)
 
 
 def find_server() -> str:

@@ -4,13 +4,19 @@ import contextlib
 import os
 import platform
 import re
-from collections.abc import Callable, Sequence
+import statistics
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from xorcast.errors import UserError
 from xorcast.units import format_size
+
+Item = TypeVar("Item")
+
+SPREAD = ("least", "median", "mean", "most")
 
 # A label, a total and a unit give a function to call with each step.
 Progress = Callable[[str, int | None, str], AbstractContextManager[Callable[[int], object]]]
@@ -23,11 +29,21 @@ class Setup:
     cases: Sequence[str] = ()  # of a benchmark that names its cases; none stands for all
     plot: Path | None = None  # where a benchmark that has a picture draws it
 
+    def each(self, label: str, items: Collection[Item], unit: str = "cases") -> Iterator[Item]:
+        """The items, behind a progress bar."""
+        with self.progress(label, len(items), unit) as step:
+            for item in items:
+                yield item
+                step(1)
+
 
 @dataclass(frozen=True)
 class Table:
     title: str
     rows: list[list[object]]  # the first holds the headings
+
+    def add(self, *cells: object) -> None:
+        self.rows.append(list(cells))
 
 
 @dataclass(frozen=True)
@@ -49,9 +65,36 @@ class Report:
     targets: list[Target] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)  # xorcast's wrong or missing files
 
+    def table(self, title: str, *headings: object) -> Table:
+        self.tables.append(Table(title, [list(headings)]))
+        return self.tables[-1]
+
+    def at_most(self, name: str, measured: float, limit: float) -> None:
+        self.targets.append(Target(name, measured, limit))
+
+    def at_least(self, name: str, measured: float, limit: float) -> None:
+        self.targets.append(Target(name, measured, limit, at_least=True))
+
+    def fail(self, case: str, failures: Iterable[str]) -> None:
+        self.failures += [f"{case}: {failure}" for failure in failures]
+
     def as_json(self) -> dict[str, Any]:
         targets = [asdict(target) | {"met": target.met} for target in self.targets]
         return self.figures | {"targets": targets, "failures": self.failures}
+
+
+def known(kind: str, names: Sequence[str], choices: Collection[str]) -> list[str]:
+    """The names, once each."""
+    for name in names:
+        if name not in choices:
+            raise UserError(f"no {kind} is called {name!r}: choose from {', '.join(choices)}")
+    return list(dict.fromkeys(names))
+
+
+def spread(seconds: Sequence[float], digits: int) -> list[str]:
+    """Milliseconds, for the columns of SPREAD."""
+    figures = min(seconds), statistics.median(seconds), statistics.fmean(seconds), max(seconds)
+    return [f"{1000 * figure:.{digits}f}" for figure in figures]
 
 
 def wire_error(run: dict[str, Any]) -> float:

@@ -7,12 +7,11 @@ from collections.abc import AsyncIterator
 from pathlib import Path
 
 from xorcast.units import format_size
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table
 from xorcast_lab.bench.sizes import LARGEST, SMALLEST
-from xorcast_lab.harness.daemons import Daemon, start_all
+from xorcast_lab.harness.daemons import Daemon, open_yard, start_all
 from xorcast_lab.harness.deployment import deploy
-from xorcast_lab.harness.places import LOOPBACK, Endpoint, Place, reserve
-from xorcast_lab.harness.processes import Children
+from xorcast_lab.harness.places import Endpoint
 from xorcast_lab.harness.reader import faults, read_all
 from xorcast_lab.harness.scratch import scratch_folder, write_library
 
@@ -41,17 +40,17 @@ async def measure(setup: Setup) -> Report:
     rows += [[program, took, 1000 * took / len(names)] for program, took in seconds.items()]
     title = f"{len(names):,} cold files of {format_size(SMALLEST)} to {format_size(LARGEST)}"
     report.tables.append(Table(f"{title}, one after another on loopback", rows))
-    report.targets.append(Target("time ÷ aiohttp's", seconds["xorcast"] / seconds["aiohttp"], 2.5))
+    report.at_most("time ÷ aiohttp's", seconds["xorcast"] / seconds["aiohttp"], 2.5)
     return report
 
 
 @contextlib.asynccontextmanager
 async def _static(library: Path) -> AsyncIterator[Endpoint]:
-    async with contextlib.AsyncExitStack() as stack:
-        folder = await stack.enter_async_context(scratch_folder())
-        children = await stack.enter_async_context(Children())
-        endpoint = await reserve(Place(), LOOPBACK, stack)
+    async with open_yard() as yard:
+        endpoint = await yard.reserve(None)
         program = [sys.executable, "-P", "-m", "xorcast_lab.harness.workers.static"]
         command = [*program, str(library), *map(str, endpoint.address)]
-        await start_all([Daemon("aiohttp", command, endpoint, folder / "static", children)])
+        await start_all(
+            [Daemon("aiohttp", command, endpoint, yard.folder / "static", yard.children)]
+        )
         yield endpoint

@@ -5,14 +5,17 @@ import contextlib
 import os
 import re
 import signal
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from xorcast.errors import XorcastError
 from xorcast_io import runtime
-from xorcast_lab.harness.places import Endpoint
+from xorcast_lab.harness.host import Host
+from xorcast_lab.harness.places import LOOPBACK, Endpoint, Place, enter, reserve
 from xorcast_lab.harness.processes import Child, Children
 from xorcast_lab.harness.reader import get_page
+from xorcast_lab.harness.scratch import scratch_folder
 
 _START_TIME = 90.0
 _STOP_TIME = 30.0
@@ -104,6 +107,29 @@ class Daemon:
         if not (self._child and self.running):
             raise XorcastError(f"{self.name} has exited: {self.last_words()}")
         return self._child
+
+
+@dataclass(frozen=True)
+class Yard:
+    """The folders, ports and processes of some daemons, none of which outlives it."""
+
+    folder: Path
+    children: Children
+    _stack: contextlib.AsyncExitStack
+    _places: dict[Host | None, Place]
+
+    async def reserve(self, host: Host | None, address: str = LOOPBACK) -> Endpoint:
+        """A port on a testbed's host, or else on this machine."""
+        if host not in self._places:
+            self._places[host] = await enter(host, self._stack) if host else Place()
+        return await reserve(self._places[host], address, self._stack)
+
+
+@contextlib.asynccontextmanager
+async def open_yard() -> AsyncIterator[Yard]:
+    async with contextlib.AsyncExitStack() as stack:
+        folder = await stack.enter_async_context(scratch_folder())
+        yield Yard(folder, await stack.enter_async_context(Children()), stack, {})
 
 
 async def start_all(daemons: Sequence[Daemon]) -> None:

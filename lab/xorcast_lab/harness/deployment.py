@@ -11,14 +11,12 @@ from typing import Any
 
 from xorcast.errors import XorcastError
 from xorcast_io import runtime
-from xorcast_lab.harness.daemons import Daemon, start_all
-from xorcast_lab.harness.places import LOOPBACK, Endpoint, Place, enter, reserve
-from xorcast_lab.harness.processes import Children
+from xorcast_lab.harness.daemons import Daemon, open_yard, start_all
+from xorcast_lab.harness.places import LOOPBACK, Endpoint
 from xorcast_lab.harness.reader import get_page
-from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.testbed import Testbed
 
-_XORCAST = (sys.executable, "-P", "-m", "xorcast_cli")
+XORCAST = (sys.executable, "-P", "-m", "xorcast_cli")
 QUIET_TIME = 1.5  # longer than the origin waits between looks for missing shares
 _SETTLE_TIME = 300.0
 
@@ -38,8 +36,11 @@ class Deployment:
     def daemons(self) -> list[Daemon]:
         return [self.origin, *self.gateways]
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self, since: dict[str, Any] | None = None) -> dict[str, Any]:
+        """The origin's. Its totals count from an earlier status, if one is given."""
         status: dict[str, Any] = json.loads(await get_page(self.origin.endpoint, "-/status"))
+        for count, was in since["totals"].items() if since else ():
+            status["totals"][count] -= was
         return status
 
     async def link_bytes(self) -> int:
@@ -89,22 +90,17 @@ async def deploy(
     client_flags: Sequence[str] = (),
 ) -> AsyncIterator[Deployment]:
     """Yields once all are ready. A str is a URL; `flags` go to `serve`. Nothing outlives us."""
-    async with contextlib.AsyncExitStack() as stack:
-        folder = await stack.enter_async_context(scratch_folder())
-        children = await stack.enter_async_context(Children())
-        if testbed:
-            hosts = [testbed.origin, *testbed.clients[:gateways]]
-            places = [await enter(host, stack) for host in hosts]
-            # Only the testbed's own namespaces can reach this address.
-            address, flags = testbed.origin.address, [*flags, "--insecure"]
-        else:
-            places, address = [Place()] * (1 + gateways), LOOPBACK
+    hosts = [testbed.origin, *testbed.clients] if testbed else [None] * (1 + gateways)
+    # Only the testbed's own namespaces can reach its origin's address.
+    address = testbed.origin.address if testbed else LOOPBACK
+    flags = [*flags, "--insecure"] if testbed else flags
+    async with open_yard() as yard:
 
-        async def make(number: int, host: str, folder_flag: str, *arguments: str) -> Daemon:
+        async def make(number: int, address: str, folder_flag: str, *arguments: str) -> Daemon:
             name = f"client {number - 1}" if number else "the origin"
-            endpoint, home = await reserve(places[number], host, stack), folder / str(number)
+            endpoint, home = await yard.reserve(hosts[number], address), yard.folder / str(number)
             own = ["--listen", str(endpoint.address), folder_flag, str(home)]
-            return Daemon(name, [*_XORCAST, *arguments, *own], endpoint, home, children)
+            return Daemon(name, [*XORCAST, *arguments, *own], endpoint, home, yard.children)
 
         served = library if isinstance(library, str) else str(library.absolute())
         origin = await make(0, address, "--state-dir", "serve", served, *flags)

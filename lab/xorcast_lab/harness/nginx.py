@@ -3,24 +3,21 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import AsyncIterator, Sequence
+import tempfile
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from xorcast.errors import XorcastError
 from xorcast_io import runtime
-from xorcast_lab.harness.daemons import Daemon, start_all
-from xorcast_lab.harness.places import LOOPBACK, Endpoint, Place, enter, reserve
-from xorcast_lab.harness.processes import Children, find_program
-from xorcast_lab.harness.reader import Reader, get_page
-from xorcast_lab.harness.scratch import folder_size, scratch_folder
+from xorcast_lab.harness.daemons import Daemon, Yard, open_yard, start_all
+from xorcast_lab.harness.places import Endpoint
+from xorcast_lab.harness.processes import find_program
+from xorcast_lab.harness.reader import Reader
 from xorcast_lab.harness.testbed import Host, Testbed
 
 WARM_ROOT = "/-/warm/"  # fills the same cache from the library itself, without using the link
-ALLOWANCE = 1.01  # of max_size over the cache size, since nginx counts its headers and whole blocks
 SLICE_SIZE = 1 << 20  # an MP4 file is cached in ranges of this size
 _TICK = 0.1
-_TRIM_TIME = 30.0
 
 # In its namespace nginx is root, or mapped to it, and only root may enter our folders.
 _COMMON = """
@@ -81,15 +78,13 @@ def find_nginx() -> str:
     return find_program("nginx", "nginx-light")
 
 
-def _daemon(
-    name: str, endpoint: Endpoint, home: Path, children: Children, locations: str, extra: str = ""
-) -> Daemon:
-    home.mkdir()
+def _daemon(yard: Yard, name: str, endpoint: Endpoint, locations: str, extra: str = "") -> Daemon:
+    home = Path(tempfile.mkdtemp(dir=yard.folder))
     (home / "conf").write_text(
         _COMMON.format(address=endpoint.address, extra=extra, locations=locations)
     )
     command = [find_nginx(), "-p", str(home), "-c", "conf", "-e", "stderr"]
-    return Daemon(name, command, endpoint, home, children)
+    return Daemon(name, command, endpoint, home, yard.children)
 
 
 @dataclass(frozen=True)
@@ -111,71 +106,32 @@ class WebServer:
 @contextlib.asynccontextmanager
 async def serve_files(library: Path, host: Host | None = None) -> AsyncIterator[WebServer]:
     """On the loopback of that host, or of this machine. It says nothing about freshness."""
-    async with contextlib.AsyncExitStack() as stack:
-        home = await stack.enter_async_context(scratch_folder()) / "nginx"
-        children = await stack.enter_async_context(Children())
-        endpoint = await reserve(await enter(host, stack) if host else Place(), LOOPBACK, stack)
+    async with open_yard() as yard:
         locations = _LOGGED_FILES.format(library=library.resolve())
-        await start_all([_daemon("nginx", endpoint, home, children, locations, _LOG_FORMAT)])
-        yield WebServer(f"http://{endpoint.address}/", home / "sent.log")
-
-
-@dataclass(frozen=True)
-class Nginx:
-    origin: Daemon
-    proxies: Sequence[Daemon]
-    max_size: int
-
-    @property
-    def endpoints(self) -> list[Endpoint]:
-        return [proxy.endpoint for proxy in self.proxies]
-
-    @property
-    def caches(self) -> list[Path]:
-        return [proxy.folder / "cache" for proxy in self.proxies]
-
-    async def connect(self) -> None:
-        """Open each proxy's connection to the origin, so that no reader waits for that."""
-        await asyncio.gather(*(get_page(endpoint, "-/origin") for endpoint in self.endpoints))
-
-    async def trimmed(self) -> None:
-        """Until every cache manager has woken from its first sleep, and every cache fits."""
-        deadline = runtime.now() + _TRIM_TIME
-        while (size := max(map(folder_size, self.caches))) > self.max_size:
-            if runtime.now() > deadline:
-                raise XorcastError(f"nginx holds {size} bytes, with max_size={self.max_size}")
-            await asyncio.sleep(_TICK)
+        daemon = _daemon(yard, "nginx", await yard.reserve(host), locations, _LOG_FORMAT)
+        await start_all([daemon])
+        yield WebServer(f"http://{daemon.endpoint.address}/", daemon.folder / "sent.log")
 
 
 @contextlib.asynccontextmanager
-async def deploy_nginx(
-    library: Path, testbed: Testbed, proxies: int = 0, cache_size: int = 0
-) -> AsyncIterator[Nginx]:
-    max_size, files = int(cache_size * ALLOWANCE), _FILES.format(library=library.resolve())
-    async with contextlib.AsyncExitStack() as stack:
-        folder = await stack.enter_async_context(scratch_folder())
-        children = await stack.enter_async_context(Children())
-
-        async def make(host: Host, origin: Daemon | None) -> Daemon:
-            place, home, extra = await enter(host, stack), folder / str(host.pid), ""
-            endpoint = await reserve(place, LOOPBACK if origin else host.address, stack)
-            if origin:
-                extra = _CACHES.format(
-                    size=max_size,
-                    tick=round(1000 * _TICK),
-                    origin=origin.endpoint.address,
-                    nearby=(await reserve(place, LOOPBACK, stack)).address,
-                    files=files,
-                )
-            locations = _PROXY if origin else files
-            return _daemon(f"nginx in {host.name}", endpoint, home, children, locations, extra)
-
-        origin = await make(testbed.origin, None)
-        caching = [await make(host, origin) for host in testbed.clients[:proxies]]
-        await start_all([origin, *caching])
-        tickers = [asyncio.create_task(_tick(proxy.endpoint)) for proxy in caching]
-        stack.push_async_callback(runtime.cancel, *tickers)
-        yield Nginx(origin, caching, max_size)
+async def deploy_nginx(library: Path, testbed: Testbed, size: int) -> AsyncIterator[list[Daemon]]:
+    """The origin, and then a cache of that size on each client, unless the size is 0."""
+    files, proxies = _FILES.format(library=library.resolve()), []
+    async with open_yard() as yard:
+        afar = await yard.reserve(testbed.origin, testbed.origin.address)
+        origin = _daemon(yard, f"nginx in {testbed.origin.name}", afar, files)
+        for host in testbed.clients if size else ():
+            endpoint, nearby = await yard.reserve(host), (await yard.reserve(host)).address
+            extra = _CACHES.format(
+                size=size, tick=round(1000 * _TICK), origin=afar.address, nearby=nearby, files=files
+            )
+            proxies.append(_daemon(yard, f"nginx in {host.name}", endpoint, _PROXY, extra))
+        await start_all([origin, *proxies])
+        tickers = [asyncio.create_task(_tick(proxy.endpoint)) for proxy in proxies]
+        try:
+            yield [origin, *proxies]
+        finally:
+            await runtime.cancel(*tickers)
 
 
 async def _tick(endpoint: Endpoint) -> None:

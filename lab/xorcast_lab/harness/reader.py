@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import enum
+import itertools
 import os
 from collections.abc import AsyncIterator, Iterable, Sequence
 from pathlib import Path
@@ -168,6 +169,17 @@ async def read_all(
                     break
 
     await asyncio.gather(*(read(*pair) for pair in zip(endpoints, sequences, strict=True)))
+    return fetches
+
+
+async def read_alone(
+    endpoints: Sequence[Endpoint], library: Path, names: Iterable[str], pause: float = 0.0
+) -> list[Fetch]:
+    """One request at a time, each after a pause and on a new connection to the next endpoint."""
+    fetches = []
+    for endpoint, name in zip(itertools.cycle(endpoints), names):
+        await asyncio.sleep(pause)
+        fetches += await read_all([endpoint], library, [[name]])
     return fetches
 
 

@@ -4,7 +4,7 @@ import importlib
 import io
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from xorcast.errors import UserError
 from xorcast.units import format_size
+from xorcast_lab.reports.files import check_outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -90,6 +91,12 @@ def format_of(path: Path) -> str:
     if kind not in METADATA:
         raise UserError(f"cannot draw {str(path)!r}: its name must end in .png, .svg or .pdf")
     return kind
+
+
+def check_plot(path: Path, inputs: Iterable[Path] = ()) -> None:
+    format_of(path)
+    require_plotting()
+    check_outputs([path], inputs)
 
 
 def draw(chart: Chart, kind: str) -> bytes:

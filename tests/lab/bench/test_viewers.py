@@ -7,8 +7,8 @@ import subprocess
 import pytest
 
 from xorcast_cli.main import main
-from xorcast_lab.bench.meter import Cost
 from xorcast_lab.bench.report import Target
+from xorcast_lab.bench.rig import Cost
 from xorcast_lab.bench.viewers.audience import largest
 from xorcast_lab.bench.viewers.picture import chart_of
 from xorcast_lab.bench.viewers.results import report_of
@@ -81,9 +81,8 @@ async def test_nginx_fetches_only_the_slices_that_it_lacks(tmp_path):
                 assert (await reader.fetch(tmp_path, name, wanted)).outcome == Outcome.EXACT
         return [Viewing()]
 
-    (side,) = await at_once(
-        nginx_side(Show(tmp_path, 1, 8 * MIB, play, [["a/warm.mp4", "a/warm.ts"]]))
-    )
+    show = Show(tmp_path, 1, cache_size=8 * MIB, play=play, warm=[["a/warm.mp4", "a/warm.ts"]])
+    (side,) = await at_once(nginx_side(show))
     # One slice, with 66 bytes of headers for each 1,448.
     assert side.cost.down == pytest.approx(MIB * 1514 / 1448, rel=0.2)
     assert side.fullness == pytest.approx(0.5, abs=0.01)

@@ -3,14 +3,16 @@
 import asyncio
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from xorcast.errors import XorcastError
+from xorcast_lab.bench.rig import Site
 from xorcast_lab.harness.deployment import deploy
-from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx
 from xorcast_lab.harness.reader import faults, read_all
 from xorcast_lab.harness.scratch import write_library
 from xorcast_lab.harness.testbed import Link, open_testbed
@@ -77,12 +79,20 @@ async def test_in_a_testbed_only_the_origins_bytes_cross_the_link(library):
 
 async def test_nginx_is_warmed_off_the_link_and_pays_for_a_miss_once(library):
     need("nginx")
-    async with (
-        open_testbed(1, Link()) as testbed,
-        deploy_nginx(library, testbed, 1, 10 * SIZE) as nginx,
-    ):
-        assert faults(await read_all(nginx.endpoints, library, [["a"]], WARM_ROOT)) == []
-        assert faults(await read_all(nginx.endpoints, library, [["a"]])) == []
-        assert testbed.counters().down < SIZE / 100
-        assert faults(await read_all(nginx.endpoints, library, [["b", "b"]])) == []
-        assert SIZE < testbed.counters().down < 1.5 * SIZE
+    async with Site(library, 1, cache_size=10 * SIZE).nginx() as rig:
+        await rig.read([["a"]], warming=True)
+        await rig.read([["a"]])
+        assert rig.sent() < SIZE / 100
+        await rig.play([[(0, "b")], [(0, "b")]])
+        assert SIZE < rig.sent() < 1.5 * SIZE
+        (library / "a").write_bytes(bytes(SIZE))
+        with pytest.raises(XorcastError, match=r"nginx failed.*a: wrong"):
+            await rig.read([["a"]])
+
+
+async def test_a_rig_keeps_xorcasts_faults_and_crashes(library):
+    need()
+    async with Site(library, 1).xorcast() as rig:
+        await rig.caches[0].stop(signal.SIGKILL)
+        await rig.play([[(0, "a")], [(0, "b")]])
+    assert [failure.split(":")[0] for failure in rig.failures] == ["a", "client 0 has exited"]

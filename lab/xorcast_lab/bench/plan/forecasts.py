@@ -3,12 +3,12 @@
 import asyncio
 import json
 import resource
-import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from xorcast.errors import XorcastError
+from xorcast_lab.harness.deployment import XORCAST
 
 Row = tuple[float, int, str, int]  # seconds, client, name and size
 _EPOCH = 1_700_000_000
@@ -24,7 +24,7 @@ def write_log(path: Path, rows: Iterable[Row]) -> None:
 
 async def plan(path: Path, *flags: str) -> tuple[dict[str, Any], float]:
     """What it prints, and its CPU seconds."""
-    command = (sys.executable, "-P", "-m", "xorcast_cli", "plan", "--json", f"--trace={path}")
+    command = (*XORCAST, "plan", "--json", f"--trace={path}")
     before, pipe = _cpu_seconds(), asyncio.subprocess.PIPE
     child = await asyncio.create_subprocess_exec(*command, *flags, stdout=pipe, stderr=pipe)
     try:

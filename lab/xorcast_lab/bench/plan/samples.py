@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xorcast_lab.bench.plan.forecasts import Row, plan, write_log
-from xorcast_lab.bench.report import Report, Table, Target
+from xorcast_lab.bench.report import Report
 from xorcast_lab.harness.scratch import scratch_folder
 
 ERROR = 10  # per cent
@@ -73,43 +73,33 @@ async def _plans(log: _Log, *ways: list[str]) -> list[tuple[dict[str, Any], floa
         return [await plan(folder / "log.csv", *flags, *way) for way in ways]
 
 
-async def measure_error(name: str, quick: bool) -> Report:
-    log = LOGS[name]._replace(length=1000) if quick else LOGS[name]
-    rows: list[list[object]] = [
-        ["÷ LRU's", "bytes", "busiest hour", "95th percentile", "CPU seconds"]
-    ]
-    report, sizes = Report(), []
-    for way, (found, seconds) in zip(
-        ("default", "--exact"), await _plans(log, [], ["--exact"]), strict=True
-    ):
+async def measure_error(name: str, report: Report, quick: bool) -> dict[str, Any]:
+    log, figures, sizes = LOGS[name]._replace(length=1000) if quick else LOGS[name], {}, []
+    headings = "÷ LRU's", "bytes", "busiest hour", "95th percentile", "CPU seconds"
+    table = report.table(f"sampled-{name}: {log.length:,} requests", *headings)
+    plans = await _plans(log, [], ["--exact"])
+    for way, (found, seconds) in zip(("default", "--exact"), plans, strict=True):
         sent, loads = found["bytes_after_warmup"], found["load"]
         peaks = {
             key: loads["xorcast"][key] / max(1, loads["lru"][key])
             for key in ("busiest_hour", "percentile_95")
         }
-        report.figures[way] = {"bytes": sent, "seconds": seconds, "notes": found["notes"]} | peaks
-        rows.append([way, sent["xorcast"] / sent["lru"], *peaks.values(), seconds])
+        figures[way] = {"bytes": sent, "seconds": seconds, "notes": found["notes"]} | peaks
+        table.add(way, sent["xorcast"] / sent["lru"], *peaks.values(), seconds)
         sizes.append(sent["xorcast"])
-    report.tables = [Table(f"sampled-{name}: {log.length:,} requests", rows)]
-    report.targets = [Target(f"sampled-{name}: % off", 100 * abs(sizes[0] / sizes[1] - 1), ERROR)]
-    return report
+    report.at_most(f"sampled-{name}: % off", 100 * abs(sizes[0] / sizes[1] - 1), ERROR)
+    return figures
 
 
-async def measure_time(quick: bool) -> Report:
+async def measure_time(report: Report, quick: bool) -> dict[str, Any]:
     counts, seconds = (100, 300) if quick else (10**6, 10**7), []
+    log = _TIMED._replace(cache_size="1GB") if quick else _TIMED
+    title = "rows: 100,000 files of up to 100 MB by Zipf's law, with the reading"
+    table = report.table(title, "rows", "CPU seconds")
     for count in counts:
-        log = (
-            _TIMED._replace(length=count, cache_size="1GB")
-            if quick
-            else _TIMED._replace(length=count)
-        )
-        ((_, taken),) = await _plans(log, [])
+        ((_, taken),) = await _plans(log._replace(length=count), [])
         seconds.append(taken)
-    rows: list[list[object]] = [["rows", "CPU seconds"]]
-    rows += [[f"{count:,}", taken] for count, taken in zip(counts, seconds, strict=True)]
-    table = Table("rows: 100,000 files of up to 100 MB by Zipf's law, with the reading", rows)
-    targets = [
-        Target("seconds for the shorter log", seconds[0], 60),
-        Target("the longer one's time ÷ that", seconds[1] / seconds[0], 12),
-    ]
-    return Report({"rows": counts, "seconds": seconds}, [table], targets)
+        table.add(f"{count:,}", taken)
+    report.at_most("seconds for the shorter log", seconds[0], 60)
+    report.at_most("the longer one's time ÷ that", seconds[1] / seconds[0], 12)
+    return {"rows": counts, "seconds": seconds}

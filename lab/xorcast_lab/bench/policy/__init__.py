@@ -10,10 +10,10 @@ from xorcast_lab.bench.policy.grid import FIXED_FACTOR, Cell, measure_cell
 from xorcast_lab.bench.policy.picture import draw_map
 from xorcast_lab.bench.policy.timing import seconds_a_request
 from xorcast_lab.bench.policy.traffic import DAY, DEMANDS, Traffic
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup, Table, known
 from xorcast_lab.harness.nginx import find_nginx
-from xorcast_lab.reports.charts import format_of, require_plotting
-from xorcast_lab.reports.files import check_outputs, write_files
+from xorcast_lab.reports.charts import check_plot, format_of
+from xorcast_lab.reports.files import write_files
 
 WARMUP = 3000  # requests
 _LOADS, _ROOMS = (1, 4, 16, DAY), (20, 100)
@@ -33,16 +33,11 @@ _CROWDED = [
 
 def choose(setup: Setup) -> list[str]:
     """Refuses what cannot work, before any time is spent."""
-    for name in setup.cases:
-        if name not in _CASES:
-            raise UserError(f"no case is called {name!r}: choose from {', '.join(_CASES)}")
-    cases = list(dict.fromkeys(setup.cases or _CASES))
+    cases = known("case", setup.cases or list(_CASES), _CASES)
     if setup.plot:
         if "grid" not in cases:
             raise UserError("--plot needs the case grid")
-        format_of(setup.plot)
-        require_plotting()
-        check_outputs([setup.plot])
+        check_plot(setup.plot)
     if "nginx" in cases:
         find_nginx()
     return cases
@@ -61,11 +56,10 @@ async def _grid(setup: Setup, report: Report) -> None:
     if setup.quick:
         base, warmup = replace(base, files=64, requests=800), 400
         places = list(product(("uniform", "drift"), (16,), (1, 16)))
-    cells: list[Cell] = []
-    with setup.progress("grid", len(places), "cells") as step:
-        for demand, room, load in places:
-            cells.append(measure_cell(replace(base, demand=demand, load=load), room, warmup))
-            step(1)
+    cells = [
+        measure_cell(replace(base, demand=demand, load=load), room, warmup)
+        for demand, room, load in setup.each("grid", places, "cells")
+    ]
     note = (
         f"Simulated payload of {base.clients} clients and {base.files} files: "
         f"{base.requests - warmup:,} requests, after {warmup:,} of warm-up from empty caches."
@@ -74,10 +68,8 @@ async def _grid(setup: Setup, report: Report) -> None:
     rows: list[list[object]] = [["÷ bytes served", *headings, ""], *map(_grid_row, cells)]
     report.tables.append(Table(f"{note} The cold figures include the warm-up.", rows))
     report.figures["grid"] = [asdict(cell) for cell in cells]
-    report.targets += [
-        Target("worst cell ÷ (1.05 × LRU + 2% of served)", max(c.over_lru() for c in cells), 1),
-        Target("worst cell ÷ best fixed share", max(c.over_fixed() for c in cells), FIXED_FACTOR),
-    ]
+    report.at_most("worst cell ÷ (1.05 × LRU + 2% of served)", max(c.over_lru() for c in cells), 1)
+    report.at_most("worst cell ÷ best fixed share", max(map(Cell.over_fixed, cells)), FIXED_FACTOR)
     if setup.plot:
         write_files({setup.plot: draw_map(cells, note, format_of(setup.plot))})
 
@@ -96,36 +88,31 @@ def _grid_row(cell: Cell) -> list[object]:
 async def _time(setup: Setup, report: Report) -> None:
     lists, requests = ((100, 2000), 800) if setup.quick else ((1000, 250_000), 48_000)
     short, long = (seconds_a_request(listed, requests) for listed in lists)
-    rows: list[list[object]] = [["chunks listed", "µs"]]
-    rows += [[f"{n:,}", f"{1e6 * s:.0f}"] for n, s in zip(lists, (short, long), strict=True)]
-    report.tables.append(Table("The directory's CPU time for a request", rows))
+    table = report.table("The directory's CPU time for a request", "chunks listed", "µs")
+    for listed, seconds in zip(lists, (short, long), strict=True):
+        table.add(f"{listed:,}", f"{1e6 * seconds:.0f}")
     report.figures["time"] = {"listed": lists, "seconds": [short, long]}
-    report.targets.append(Target("time for a request, long list ÷ short", long / short, 2))
+    report.at_most("time for a request, long list ÷ short", long / short, 2)
 
 
 async def _nginx(setup: Setup, report: Report) -> None:
     cases = [_SKEWED, _SEPARATE, _REREAD, *_CROWDED]
     if setup.quick:
         cases = [replace(_REREAD, traffic=replace(_REREAD.traffic, clients=2))]
-    rows: list[list[object]] = [["", "room", "xorcast", "nginx", "exact LRU", "share", "own part"]]
-    report.figures["nginx"] = {}
-    with setup.progress("nginx", len(cases), "cases") as step:
-        for case in cases:
-            found = await live.compare(case)
-            costs = (f"{cost:.3f}" for cost in (found.xorcast, found.nginx, found.lru))
-            rows.append([case.name, case.room, *costs, found.share, found.own_part])
-            report.figures["nginx"][case.name] = asdict(found)
-            report.failures += [f"{case.name}: {failure}" for failure in found.failures]
-            if case is _SEPARATE:
-                report.targets.append(Target(f"{case.name}: ÷ served", found.xorcast, 0.1))
-            else:
-                limit = 0.95 if case.warmup else 2.2
-                report.targets.append(
-                    Target(f"{case.name}: ÷ exact LRU", found.xorcast / found.lru, limit)
-                )
-            step(1)
     title = f"Real processes, link bytes ÷ bytes served, after {WARMUP:,} requests unless from cold"
-    report.tables.append(Table(title, rows))
+    table = report.table(title, "", "room", "xorcast", "nginx", "exact LRU", "share", "own part")
+    report.figures["nginx"] = {}
+    for case in setup.each("nginx", cases):
+        found = await live.compare(case)
+        costs = (f"{cost:.3f}" for cost in (found.xorcast, found.nginx, found.lru))
+        table.add(case.name, case.room, *costs, found.share, found.own_part)
+        report.figures["nginx"][case.name] = asdict(found)
+        report.fail(case.name, found.failures)
+        if case is _SEPARATE:
+            report.at_most(f"{case.name}: ÷ served", found.xorcast, 0.1)
+        else:
+            limit = 0.95 if case.warmup else 2.2
+            report.at_most(f"{case.name}: ÷ exact LRU", found.xorcast / found.lru, limit)
 
 
 async def _restart(setup: Setup, report: Report) -> None:
@@ -134,15 +121,13 @@ async def _restart(setup: Setup, report: Report) -> None:
     with setup.progress("restart", 1, "cases") as step:
         costs, failures = await live.restart(live.Case("", traffic, files // 4, warmup), window)
         step(1)
-    rows: list[list[object]] = [["", "link ÷ served"]]
-    rows += [[name, f"{cost:.3f}"] for name, cost in costs.items()]
     title = f"Restarts of the origin: {window * clients} uniform requests, {clients} at once"
-    report.tables.append(Table(title, rows))
+    report.table(title, "", "link ÷ served").rows.extend([n, f"{c:.3f}"] for n, c in costs.items())
     report.figures["restart"] = costs
     report.failures += failures
     for name in ("twice the seats", "another share"):
         kept = (1 - costs[name]) / (1 - costs["warm"])
-        report.targets.append(Target(f"saving with {name} ÷ before", kept, 0.9, at_least=True))
+        report.at_least(f"saving with {name} ÷ before", kept, 0.9)
 
 
 _CASES: dict[str, Callable[[Setup, Report], Awaitable[None]]] = {

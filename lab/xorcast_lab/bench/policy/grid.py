@@ -1,10 +1,10 @@
 """One cell of the grid: `adaptive`, LRU and the best fixed share, on the same requests."""
 
-from collections import OrderedDict
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from xorcast.placement.choose import corner_shares
@@ -86,16 +86,12 @@ def measure_cell(traffic: Traffic, room: int, warmup: int) -> Cell:
 
 def lru_misses(workload: Workload, room: int) -> NDArray[np.float64]:
     """In each slot, with a cache at each client. This shares no code with the product."""
-    caches = [OrderedDict[int, None]() for _ in range(workload.clients)]
+    caches = [LRUCache[int, None](room) for _ in range(workload.clients)]
     misses = np.zeros(workload.slots)
     for slot, (askers, files) in enumerate(workload):
         for asker, file in zip(askers, files, strict=True):
-            held = caches[asker]
-            misses[slot] += file not in held
-            held[file] = None
-            held.move_to_end(file)
-            if len(held) > room:
-                held.popitem(last=False)
+            misses[slot] += file not in caches[asker]
+            caches[asker][file] = None
     return misses
 
 

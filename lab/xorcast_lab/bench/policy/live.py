@@ -1,25 +1,18 @@
 """Real gateways with default flags: beside real nginx caches, and across restarts of the origin."""
 
-import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from xorcast.errors import XorcastError
 from xorcast_lab.bench.policy.grid import lru_misses
 from xorcast_lab.bench.policy.traffic import Traffic
-from xorcast_lab.harness.deployment import Deployment, deploy
-from xorcast_lab.harness.nginx import WARM_ROOT, deploy_nginx
-from xorcast_lab.harness.places import Endpoint
-from xorcast_lab.harness.reader import Reader, faults
+from xorcast_lab.bench.rig import Site
 from xorcast_lab.harness.scratch import scratch_folder, write_library
-from xorcast_lab.harness.testbed import Link, Testbed, open_testbed
+from xorcast_lab.harness.testbed import Link
 
 LINK = Link(1e9)
-_Slots = Sequence[tuple[list[int], list[int]]]  # each one's clients and their files
 
 
 @dataclass(frozen=True)
@@ -29,9 +22,13 @@ class Case:
     room: int  # files in one cache
     warmup: int  # requests, which are among the traffic's
 
-    @property
-    def cache_size(self) -> int:
-        return self.room * self.traffic.file_size
+    @contextlib.asynccontextmanager
+    async def site(self) -> AsyncIterator[Site]:
+        traffic, cache_size = self.traffic, self.room * self.traffic.file_size
+        needed = traffic.files * traffic.file_size + 2 * traffic.clients * cache_size
+        async with scratch_folder(needed) as library:
+            write_library(library, traffic.sizes)
+            yield Site(library, traffic.clients, LINK, cache_size)
 
 
 @dataclass(frozen=True)
@@ -48,33 +45,26 @@ class Comparison:
 
 async def compare(case: Case) -> Comparison:
     traffic, workload = case.traffic, case.traffic.workload()
-    first, slots = int(np.searchsorted(workload.starts, case.warmup)), list(workload)
+    first, slots = int(np.searchsorted(workload.starts, case.warmup)), traffic.rounds()
     requests = len(workload.files) - int(workload.starts[first])
     served = requests * traffic.file_size
-    async with _library(case) as library:
-        async with (
-            open_testbed(traffic.clients, LINK) as testbed,
-            deploy_nginx(library, testbed, traffic.clients, case.cache_size) as nginx,
-        ):
+    async with case.site() as site:
+        async with site.nginx() as nginx:
             await nginx.connect()
-            failures = await _play(nginx.endpoints, library, slots[:first], WARM_ROOT)
+            await nginx.play(slots[:first], warming=True)
             await nginx.trimmed()
-            before = testbed.counters().down
-            failures += await _play(nginx.endpoints, library, slots[first:])
-            theirs = testbed.counters().down - before
-        if failures:
-            raise XorcastError(f"nginx failed, so there is nothing to compare with: {failures[0]}")
-        async with _service(case, library) as (testbed, service):
-            failures = await _play(service.endpoints, library, slots[:first])
-            before = testbed.counters().down
-            failures += await _play(service.endpoints, library, slots[first:])
-            await service.settle()
-            ours, status = testbed.counters().down - before, await service.status()
-            failures += service.crashes()
+            with nginx.metered() as theirs:
+                await nginx.play(slots[first:])
+        async with site.xorcast() as rig:
+            await rig.service.settle()
+            await rig.play(slots[:first], warming=True)
+            with rig.metered() as ours:
+                await rig.play(slots[first:])
+                await rig.service.settle()
+            status = await rig.service.status()
     lru = float(lru_misses(workload, case.room)[first:].sum()) / requests
-    return Comparison(
-        ours / served, theirs / served, lru, status["share"], status["own_part"], failures
-    )
+    costs = ours.down / served, theirs.down / served, lru
+    return Comparison(*costs, status["share"], status["own_part"], rig.failures)
 
 
 async def restart(case: Case, window: int) -> tuple[dict[str, float], list[str]]:
@@ -83,61 +73,25 @@ async def restart(case: Case, window: int) -> tuple[dict[str, float], list[str]]
     What a restart itself sends counts with the stretch that follows it.
     """
     traffic, workload = case.traffic, case.traffic.workload()
-    first, slots = int(np.searchsorted(workload.starts, case.warmup)), list(workload)
+    first, slots = int(np.searchsorted(workload.starts, case.warmup)), traffic.rounds()
     costs: dict[str, float] = {}
-    failures: list[str] = []
-    async with _library(case) as library, _service(case, library) as (testbed, service):
+    async with case.site() as site, site.xorcast() as rig:
 
         async def stretch(name: str, start: int, *flags: str) -> None:
-            part, before = slots[start : start + window], testbed.counters().down
+            part, before = slots[start : start + window], rig.sent()
             if flags:
-                await service.origin.stop()
-                await service.origin.start(*flags)
-                await service.origin.ready()
-                await service.settle()
-            failures.extend(await _play(service.endpoints, library, part))
-            await service.settle()
-            served = traffic.file_size * sum(len(files) for _, files in part)
-            costs[name] = (testbed.counters().down - before) / served
+                await rig.origin.stop()
+                await rig.origin.start(*flags)
+                await rig.origin.ready()
+                await rig.service.settle()
+            await rig.play(part)
+            await rig.service.settle()
+            costs[name] = (rig.sent() - before) / (traffic.file_size * sum(map(len, part)))
 
+        await rig.service.settle()
         await stretch("from empty caches", 0)
-        failures += await _play(service.endpoints, library, slots[window:first])
+        await rig.play(slots[window:first])
         await stretch("warm", first)
         await stretch("twice the seats", first + window, f"--clients={2 * traffic.clients}")
         await stretch("another share", first + 2 * window, "--share=1/3")
-        failures += service.crashes()
-    return costs, failures
-
-
-@contextlib.asynccontextmanager
-async def _library(case: Case) -> AsyncIterator[Path]:
-    traffic = case.traffic
-    needed = traffic.files * traffic.file_size + 2 * traffic.clients * case.cache_size
-    async with scratch_folder(needed) as library:
-        write_library(library, {f"{file}.bin": traffic.file_size for file in range(traffic.files)})
-        yield library
-
-
-@contextlib.asynccontextmanager
-async def _service(case: Case, library: Path) -> AsyncIterator[tuple[Testbed, Deployment]]:
-    clients = case.traffic.clients
-    async with (
-        open_testbed(clients, LINK) as testbed,
-        deploy(library, clients, [f"--cache-size={case.cache_size}"], testbed) as service,
-    ):
-        await service.settle()
-        yield testbed, service
-
-
-async def _play(
-    endpoints: Sequence[Endpoint], library: Path, slots: _Slots, root: str = "/"
-) -> list[str]:
-    """A slot's requests go at once, when the last slot's are answered. It ends at a failure."""
-    with contextlib.ExitStack() as stack:
-        readers = [stack.enter_context(contextlib.closing(Reader(e, root=root))) for e in endpoints]
-        for askers, files in slots:
-            pairs = zip(askers, files, strict=True)
-            fetches = [readers[asker].fetch(library, f"{file}.bin") for asker, file in pairs]
-            if failures := faults(await asyncio.gather(*fetches)):
-                return failures
-    return []
+    return costs, rig.failures

@@ -9,6 +9,7 @@ from math import cos, tau
 
 import numpy as np
 
+from xorcast_lab.bench.rig import Round
 from xorcast_lab.model.workload import DEFAULT_FILE_SIZE, Workload
 
 DAY = 0  # as a load: from one client to all of them, and back
@@ -31,6 +32,17 @@ class Traffic:
     @property
     def load_name(self) -> str:
         return "a day" if self.load == DAY else f"{self.load} at once"
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {f"{file}.bin": self.file_size for file in range(self.files)}
+
+    def rounds(self) -> list[Round]:
+        """Each slot's requests, for real readers."""
+        return [
+            [(asker, f"{file}.bin") for asker, file in zip(*slot, strict=True)]
+            for slot in self.workload()
+        ]
 
     def workload(self) -> Workload:
         rng, choose = random.Random(f"{self.demand} {self.load} {self.seed}"), DEMANDS[self.demand]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from xorcast.errors import UserError
-from xorcast_lab.bench.report import Report, Setup
+from xorcast_lab.bench.report import Report, Setup, known
 from xorcast_lab.bench.viewers.audience import Audience
 from xorcast_lab.bench.viewers.downloads import Downloads, Lone
 from xorcast_lab.bench.viewers.paced import Paced
@@ -17,8 +17,8 @@ from xorcast_lab.bench.viewers.sides import NO_LOOK_AHEAD
 from xorcast_lab.bench.viewers.upstream import ByUrl
 from xorcast_lab.harness.testbed import Link
 from xorcast_lab.harness.viewing.scripts import Demand
-from xorcast_lab.reports.charts import draw, format_of, require_plotting
-from xorcast_lab.reports.files import check_outputs, write_files
+from xorcast_lab.reports.charts import check_plot, draw, format_of
+from xorcast_lab.reports.files import write_files
 
 
 class Case(Protocol):
@@ -57,31 +57,25 @@ _QUICK: dict[str, Case] = {"uniform": Paced(4, 4, segments=8, demand=Demand(8, s
 
 def choose(setup: Setup) -> dict[str, Case]:
     """Refuses what cannot work, before any time is spent."""
-    for name in setup.cases:
-        if name not in CASES:
-            raise UserError(f"no case is called {name!r}: choose from {', '.join(CASES)}")
+    names = known("case", setup.cases, CASES)
     if setup.quick and setup.cases:
         raise UserError("--quick has one small case of its own: leave out --case")
-    cases = {name: CASES[name] for name in setup.cases} or (_QUICK if setup.quick else CASES)
+    cases = {name: CASES[name] for name in names} or (_QUICK if setup.quick else CASES)
     if setup.plot:
         if cases.keys().isdisjoint(PICTURED):
             raise UserError(f"--plot needs one of the cases {', '.join(PICTURED)}")
-        format_of(setup.plot)
-        require_plotting()
-        check_outputs([setup.plot])
+        check_plot(setup.plot)
     return cases
 
 
 async def measure(setup: Setup) -> Report:
-    cases, report = choose(setup), Report({"cases": {}})
-    with setup.progress("viewers", len(cases), "cases") as step:
-        for name, case in cases.items():
-            part = await case.measure()
-            report.figures["cases"][name] = part.figures
-            report.tables += [replace(t, title=f"{name}: {t.title}") for t in part.tables]
-            report.targets += [replace(t, name=f"{name}: {t.name}") for t in part.targets]
-            report.failures += [f"{name}: {failure}" for failure in part.failures]
-            step(1)
+    report = Report({"cases": {}})
+    for name, case in setup.each("viewers", choose(setup).items()):
+        part = await case.measure()
+        report.figures["cases"][name] = part.figures
+        report.tables += [replace(t, title=f"{name}: {t.title}") for t in part.tables]
+        report.targets += [replace(t, name=f"{name}: {t.name}") for t in part.targets]
+        report.fail(name, part.failures)
     if setup.plot:
         write_files({setup.plot: draw(chart_of(report.figures["cases"]), format_of(setup.plot))})
     return report

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, replace
 
-from xorcast_lab.bench.report import Report, Table, Target
+from xorcast_lab.bench.report import Report, Table
 from xorcast_lab.bench.viewers.paced import Paced
 from xorcast_lab.bench.viewers.results import report_of
 from xorcast_lab.bench.viewers.sides import Run, Show, Side, at_once, nginx_side, xorcast_side
@@ -65,5 +65,5 @@ class Audience:
         report.figures |= {"rate": self.rate, "largest": {"nginx": theirs, "xorcast": ours}}
         rows: list[list[object]] = [["", "viewers"], ["nginx", theirs], ["xorcast", ours]]
         report.tables.append(Table(f"The most that {link} carries, of {base.seats}", rows))
-        report.targets = [Target("viewers ÷ nginx's", ours / max(1, theirs), GAIN, at_least=True)]
+        report.at_least("viewers ÷ nginx's", ours / max(1, theirs), GAIN)
         return report

@@ -1,20 +1,18 @@
 """Cases that check what looking ahead and waiting for company cost readers who are not viewers."""
 
 import asyncio
-import contextlib
 import os
 import random
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from xorcast_lab.bench.report import Report, Table, Target
+from xorcast_lab.bench.report import SPREAD, Report, spread
 from xorcast_lab.bench.viewers.results import gain, report_of
 from xorcast_lab.bench.viewers.sides import Show, at_once, xorcast_side
 from xorcast_lab.harness.deployment import deploy
 from xorcast_lab.harness.places import Endpoint
-from xorcast_lab.harness.reader import Fetch, Reader, faults, read_all
+from xorcast_lab.harness.reader import faults, read_all, read_alone
 from xorcast_lab.harness.scratch import scratch_folder, write_library
 from xorcast_lab.harness.testbed import Link
 from xorcast_lab.harness.viewing.viewers import Viewing
@@ -50,7 +48,7 @@ class Downloads:
                 return await asyncio.gather(*map(read, endpoints, sequences))
 
             write_library(library, dict.fromkeys(_NAMES, self.size))
-            show = Show(library, _CLIENTS, total // 4, play, link=self.link)
+            show = Show(library, _CLIENTS, self.link, total // 4, play=play)
             # One after the other, since downloads take all the processor that they can get.
             (other,) = await at_once(xorcast_side(show, self.flags, self.client_flags))
             (ours,) = await at_once(xorcast_side(show))
@@ -59,10 +57,8 @@ class Downloads:
             title += f", a {1000 * self.link.delay:g} ms round trip"
         report, flags = report_of(title, [other, ours]), " ".join([*self.flags, *self.client_flags])
         slower = ours.figures()["seconds_most"] / other.figures()["seconds_most"]
-        report.targets = [
-            Target(f"bytes ÷ those with {flags}", gain(ours, other), NOISE),
-            Target(f"time ÷ that with {flags}", slower, NOISE),
-        ]
+        report.at_most(f"bytes ÷ those with {flags}", gain(ours, other), NOISE)
+        report.at_most(f"time ÷ that with {flags}", slower, NOISE)
         return report
 
 
@@ -75,29 +71,21 @@ class Lone:
 
     async def measure(self) -> Report:
         report, medians = Report({"sides": []}), []
-        rows: list[list[object]] = [["", "least", "median", "mean", "most", "load"]]
+        title = f"Milliseconds for a lone request of {self.size >> 10} KiB"
+        table = report.table(title, "", *SPREAD, "load")
+        names = random.Random("lone").choices(_NAMES, k=self.requests)
+        usual = f"--clients={_CLIENTS}", f"--cache-size={len(_NAMES) * self.size // 4}"
         async with scratch_folder() as library:
             write_library(library, dict.fromkeys(_NAMES, self.size))
             for flags in ([], [_EAGER]):
-                fetches, crashes = await self._fetch(library, flags)
+                async with deploy(library, _CLIENTS, [*usual, "--prefetch", *flags]) as service:
+                    await service.settle()
+                    fetches = await read_alone(service.endpoints, library, names)
+                    report.failures += faults(fetches) + service.crashes()
                 program, waits = " ".join(["xorcast", *flags]), [f.seconds for f in fetches]
-                figures = (min, statistics.median, statistics.fmean, max)
                 load = os.getloadavg()[0]  # a busy machine slows both, which hides the wait
-                rows.append([program, *(f"{1000 * f(waits):.1f}" for f in figures), load])
+                table.add(program, *spread(waits, 1), load)
                 medians.append(statistics.median(waits))
                 report.figures["sides"].append({"program": program, "seconds": waits, "load": load})
-                report.failures += faults(fetches) + crashes
-        report.tables = [Table(f"Milliseconds for a lone request of {self.size >> 10} KiB", rows)]
-        ratio = medians[0] / medians[1]
-        report.targets = [Target(f"median time ÷ that with {_EAGER}", ratio, LONE_COST)]
+        report.at_most(f"median time ÷ that with {_EAGER}", medians[0] / medians[1], LONE_COST)
         return report
-
-    async def _fetch(self, library: Path, flags: Sequence[str]) -> tuple[list[Fetch], list[str]]:
-        cache_size, fetches = len(_NAMES) * self.size // 4, []
-        flags = [f"--clients={_CLIENTS}", f"--cache-size={cache_size}", "--prefetch", *flags]
-        async with deploy(library, _CLIENTS, flags) as deployment:
-            await deployment.settle()
-            for number, name in enumerate(random.Random("lone").choices(_NAMES, k=self.requests)):
-                with contextlib.closing(Reader(deployment.endpoints[number % _CLIENTS])) as reader:
-                    fetches.append(await reader.fetch(library, name))
-            return fetches, deployment.crashes()

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from xorcast_lab.bench.report import Report, Target
+from xorcast_lab.bench.report import Report
 from xorcast_lab.bench.viewers.results import gain, report_of
 from xorcast_lab.bench.viewers.sides import (
     NO_LOOK_AHEAD,
@@ -47,7 +47,7 @@ class Paced:
                 sides += await at_once(xorcast_side(show, client_flags=[NO_LOOK_AHEAD]))
         report = report_of(self.title, sides)
         report.figures |= {"viewers": self.viewers, "seats": self.seats, "skew": self.demand.skew}
-        report.targets = self._targets(*sides)
+        self._judge(report, *sides)
         return report
 
     @functools.cached_property
@@ -63,19 +63,17 @@ class Paced:
             yield folder
 
     def show(self, library: Path, until_stall: bool = False) -> Show:
-        habits, sizes = (
-            Habits(self.titles, self.demand, self.zapping, self.steady),
-            self.titles.sizes,
-        )
+        habits = Habits(self.titles, self.demand, self.zapping, self.steady)
+        sizes = self.titles.sizes
         scripts, cache_size = habits.scripts(self.viewers), sum(sizes.values()) // 4
         pasts = typical_pasts(sizes, cache_size, habits.earlier_viewing, [s.names for s in scripts])
         return Show(
             library,
             self.seats,
-            cache_size,
-            lambda endpoints: watch_all(endpoints, library, scripts, until_stall),
-            [PlainCache(sizes, cache_size, past).names for past in pasts],
             self.link,
+            cache_size,
+            play=lambda endpoints: watch_all(endpoints, library, scripts, until_stall),
+            warm=[PlainCache(sizes, cache_size, past).names for past in pasts],
             # Where all titles are equally popular, the past has next to nothing to teach.
             pasts=pasts if self.demand.skew else (),
         )
@@ -92,17 +90,13 @@ class Paced:
             + (f", {self.link.loss:.0%} of multicast lost" if self.link.loss else "")
         )
 
-    def _targets(self, nginx: Side, ours: Side, blind: Side | None = None) -> list[Target]:
+    def _judge(self, report: Report, nginx: Side, ours: Side, blind: Side | None = None) -> None:
         pairs = zip(ours.viewings, nginx.viewings, strict=True)
         longer = max((one.stalled or 0) - (other.stalled or 0) for one, other in pairs)
-        targets = [Target("a viewer's seconds stalled beyond nginx's", longer, 0)]
+        report.at_most("a viewer's seconds stalled beyond nginx's", longer, 0)
         if self.least_gain:
-            fewer = gain(nginx, ours)
-            targets.append(Target("nginx's bytes ÷ ours", fewer, self.least_gain, at_least=True))
+            report.at_least("nginx's bytes ÷ ours", gain(nginx, ours), self.least_gain)
         if self.link == Link() and (first := ours.figures()["first_frame_most"]) is not None:
-            targets.append(Target("most seconds to the first frame", first, FIRST_FRAME))
+            report.at_most("most seconds to the first frame", first, FIRST_FRAME)
         if blind:
-            targets.append(
-                Target("bytes ÷ those without look-ahead", gain(ours, blind), ZAPPING_COST)
-            )
-        return targets
+            report.at_most("bytes ÷ those without look-ahead", gain(ours, blind), ZAPPING_COST)

@@ -1,8 +1,9 @@
 """Cases in which real ffmpeg players watch real titles."""
 
 from dataclasses import dataclass
+from functools import partial
 
-from xorcast_lab.bench.report import Report, Target
+from xorcast_lab.bench.report import Report
 from xorcast_lab.bench.viewers.results import gain, report_of
 from xorcast_lab.bench.viewers.sides import Show, at_once, nginx_side, xorcast_side
 from xorcast_lab.harness.nginx import find_nginx
@@ -36,11 +37,10 @@ class Players:
                 lambda rng: list(films[demand.draw(rng)].sizes),
                 [list(film.sizes) for _, film in showings],
             )
-            show = Show(library, self.players, cache_size, lambda at: play_all(at, showings), warm)
+            play = partial(play_all, showings=showings)
+            show = Show(library, self.players, cache_size=cache_size, play=play, warm=warm)
             sides = await at_once(nginx_side(show), xorcast_side(show))
         title = f"{self.players} ffmpeg players, {self.seconds} seconds of {self.kind.upper()}"
         report = report_of(title, sides)
-        report.targets = [
-            Target("nginx's bytes ÷ ours", gain(*sides), self.least_gain, at_least=True)
-        ]
+        report.at_least("nginx's bytes ÷ ours", gain(*sides), self.least_gain)
         return report

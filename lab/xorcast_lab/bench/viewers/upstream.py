@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from xorcast_lab.bench.report import Report, Target
+from xorcast_lab.bench.report import Report
 from xorcast_lab.bench.viewers.paced import Paced
 from xorcast_lab.bench.viewers.results import gain, report_of
 from xorcast_lab.bench.viewers.sides import at_once, xorcast_side
@@ -23,8 +23,6 @@ class ByUrl:
             (url,) = await at_once(xorcast_side(show, by_url=True))
         report = report_of(self.case.title, [folder, url])
         times = url.details["upstream"]["bytes"] / sum(self.case.titles.sizes.values())
-        report.targets = [
-            Target("bytes ÷ those with a folder", gain(url, folder), URL_COST),
-            Target("the web server's bytes ÷ the library", times, ABOUT_ONCE),
-        ]
+        report.at_most("bytes ÷ those with a folder", gain(url, folder), URL_COST)
+        report.at_most("the web server's bytes ÷ the library", times, ABOUT_ONCE)
         return report
