@@ -11,11 +11,11 @@ from xorcast.units import format_size, parse_rate, parse_size
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, typed
 from xorcast_cli.workload_flags import add_workload, load_trace, settings_from
-from xorcast_lab.model.forecast import WORTHWHILE, forecast, long_enough
+from xorcast_lab.model.forecast import forecast, long_enough, worthwhile
 from xorcast_lab.model.timed.estimate import BUDGET, NO_BUDGET
 from xorcast_lab.model.timed.forecast import log_of, timed_forecast
 from xorcast_lab.reports import charts
-from xorcast_lab.reports.files import check_outputs, write_files
+from xorcast_lab.reports.files import write_files
 from xorcast_lab.reports.link_load import format_rate, load_chart
 from xorcast_lab.reports.pages import inputs_of
 from xorcast_server.settings import SERVED_SCHEMES
@@ -80,9 +80,7 @@ def execute(options: argparse.Namespace) -> int:
         if getattr(options, flag) and not settings.trace:
             raise UserError(f"--{flag.replace('_', '-')} needs --trace: a model has no clock")
     if options.plot:
-        charts.format_of(options.plot)
-        charts.require_plotting()
-        check_outputs([options.plot], inputs_of(settings))
+        charts.check_plot(options.plot, inputs_of(settings))
     trace = load_trace(settings) if settings.trace else None
     workload = settings.workload(trace)
     if options.warmup is None:
@@ -101,10 +99,7 @@ def execute(options: argparse.Namespace) -> int:
         if options.plot:
             kind = charts.format_of(options.plot)
             write_files({options.plot: charts.draw(load_chart(timed), kind)})
-    if options.json:
-        output.print_json(report)
-    else:
-        _print(report)
+    (output.print_json if options.json else _print)(report)
     return 0
 
 
@@ -119,7 +114,7 @@ def _print(report: dict[str, Any]) -> None:
     if traced:
         _print_link(report)
     print(f"\n{report['verdict']}")
-    if sizes["pooled"] < (1 - WORTHWHILE) * sizes["xorcast"]:
+    if worthwhile(sizes["pooled"], sizes["xorcast"]):
         print("One pooled cache would do better, if the clients can reach each other cheaply.")
     if chosen["scheme"] == "adaptive":
         print(f"It finds its own share, which ends at {chosen['share']:.1%}:\n")

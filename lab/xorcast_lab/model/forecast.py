@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,92 +22,72 @@ _CHUNK_SIZES = (256 << 10, 1 << 20, 2 << 20, MAX_CHUNK_SIZE)
 _SMALLEST_CHUNK = 16 << 10
 
 
+class Wording(NamedTuple):
+    """A verdict's sentence for each outcome, of {part} of LRU's bytes, {saved} and {obstacle}."""
+
+    coding_helps: str
+    whole_files_help: str
+    nothing_helps: str
+
+
+_TOGETHER = Wording(
+    "xorcast would send {part:.0%} of LRU's bytes while clients ask together.",
+    "Coding would not help: {obstacle}. Overhearing alone saves {saved:.0%} on LRU.",
+    "Coding would not help: {obstacle}. An ordinary cache does as well.",
+)
+_ONLY_TOGETHER = _TOGETHER._replace(
+    coding_helps=_TOGETHER.coding_helps[:-1] + ", but more than LRU when they do not."
+)
+
+
 @dataclass(frozen=True)
 class Forecast:
-    """Bytes are payload after the warm-up."""
+    """What a model or a trace would cost, and the verdict on that."""
 
-    experiment: Experiment
-    requested: int
-    lru: int
-    uncoded: float  # whole files, learnt by overhearing
-    together: float  # as recommended, when clients ask at the same time
-    apart: float  # as recommended, when no two requests ever meet in a slot
-    pooled: int  # one LRU cache behind the link, as large as all the clients' together
-    tiny: int  # in files that a service does not cache
-    adaptive: bool = False  # `together` is the adaptive scheme's, and the share the one it chose
+    experiment: Experiment  # with the share that is in force at the end
+    sizes: dict[str, int]  # of the payload after the warm-up, as docs/plan.md lists them
+    command: str
+    codes: bool  # the figure for xorcast owes something to coding
+    obstacle: str  # why coding does not help, if it does not
+    wording: Wording
+
+    @property
+    def helps(self) -> bool:
+        return worthwhile(self.sizes["xorcast"], self.sizes["lru"])
 
     @property
     def coding_helps(self) -> bool:
-        return self.together < (1 - WORTHWHILE) * min(self.uncoded, self.lru)
-
-    @property
-    def obstacle(self) -> str:
-        """Why coding does not help, if it does not."""
-        if self.experiment.settings.clients == 1:
-            return "one client has nobody to share a transmission with"
-        if self.tiny > self.requested / 2:
-            return f"most bytes are in files of at most {INLINE_SIZE} bytes"
-        if not self.experiment.cache_size:
-            return "there is no cache"
-        if self.uncoded > (1 - WORTHWHILE) * self.requested:
-            return "files are hardly asked for twice within the caches' reach"
-        return "whole files in the caches already catch the repeats"
+        return self.helps and self.codes
 
     @property
     def verdict(self) -> str:
-        most = 1 - WORTHWHILE
-        if self.coding_helps:
-            saving = f"xorcast would send {self.together / self.lru:.0%} of LRU's bytes"
-            if most * self.apart > self.lru:
-                return f"{saving} while clients ask together, but more than LRU when they do not."
-            return f"{saving} while clients ask together."
-        reason = self.obstacle
-        if self.together < most * self.lru:
-            saved = 1 - self.together / self.lru
-            return f"Coding would not help: {reason}. Overhearing alone saves {saved:.0%} on LRU."
-        return f"Coding would not help: {reason}. An ordinary cache does as well."
-
-    @property
-    def command(self) -> str:
-        experiment = self.experiment
-        share = None if self.adaptive else experiment.share
-        return serve_command(experiment, share=share, chunk_size=experiment.chunk_size)
+        coding, whole_files, nothing = self.wording
+        sentence = coding if self.coding_helps else whole_files if self.helps else nothing
+        part = self.sizes["xorcast"] / max(1, self.sizes["lru"])
+        return sentence.format(part=part, saved=1 - part, obstacle=self.obstacle)
 
     def as_json(self) -> dict[str, Any]:
-        return as_report(self.experiment, self.sizes) | {
+        workload = self.experiment.workload
+        unit = max(1, (workload.slots - self.experiment.settings.warmup) * workload.file_size)
+        return {
+            "format": 1,
+            "settings": self.experiment.as_json(),
+            "bytes_after_warmup": self.sizes,
+            "rate": {name: size / unit for name, size in self.sizes.items()},
             "coding_helps": self.coding_helps,
             "verdict": self.verdict,
             "command": self.command,
         }
 
-    @property
-    def sizes(self) -> dict[str, int]:
-        return {
-            "requested": self.requested,
-            "lru": self.lru,
-            "pooled": self.pooled,
-            "uncoded_lrs": round(self.uncoded),
-            "xorcast": round(self.together),
-            "xorcast_together": round(self.together),
-            "xorcast_apart": round(self.apart),
-        }
 
-
-def as_report(experiment: Experiment, sizes: dict[str, int]) -> dict[str, Any]:
-    slots = experiment.workload.slots - experiment.settings.warmup
-    unit = max(1, slots * experiment.workload.file_size)
-    return {
-        "format": 1,
-        "settings": experiment.as_json(),
-        "bytes_after_warmup": sizes,
-        "rate": {name: size / unit for name, size in sizes.items()},
-    }
+def worthwhile(size: float, instead_of: float) -> bool:
+    return size < (1 - WORTHWHILE) * instead_of
 
 
 def serve_command(
     experiment: Experiment,
-    share: Fraction | None = None,
-    chunk_size: int | None = None,
+    share: Fraction | None,
+    chunk_size: int | None,
     link_rate: float | None = None,
 ) -> str:
     flags = {
@@ -118,9 +98,8 @@ def serve_command(
         "link-rate": link_rate and f"{link_rate / 1e6:.6f}".rstrip("0").rstrip(".") + "mbit",
     }
     words = (f"--{flag} {value}" for flag, value in flags.items() if value is not None)
-    return f"xorcast serve {shlex.quote(str(experiment.settings.library or 'DIR'))} " + " ".join(
-        words
-    )
+    library = shlex.quote(str(experiment.settings.library or "DIR"))
+    return f"xorcast serve {library} {' '.join(words)}"
 
 
 def long_enough(settings: Settings) -> Settings:
@@ -137,11 +116,12 @@ def forecast(settings: Settings, workload: Workload, cache_size: int | None = No
         if (memory := cache_size / max(1, workload.file_size)) > MAX_MEMORY:
             raise UserError(f"--cache-size must be at most {MAX_MEMORY:,} times the file size")
         settings = replace(settings, memory=memory)
-    if settings.scheme == "adaptive":
-        return _adapted(forecast(replace(settings, scheme="coded-lrs"), workload))
+    if adaptive := settings.scheme == "adaptive":
+        settings = replace(settings, scheme="coded-lrs")
     warmup = settings.warmup
     measured = workload.sizes[workload.files[workload.starts[warmup] :]]
-    tiny = int(measured.sum(where=measured <= INLINE_SIZE))
+    # A service does not cache tiny files.
+    requested, tiny = int(measured.sum()), int(measured.sum(where=measured <= INLINE_SIZE))
     cached = replace(workload, sizes=np.where(workload.sizes > INLINE_SIZE, workload.sizes, 0))
     reuse = Reuse(cached, warmup)
 
@@ -154,9 +134,9 @@ def forecast(settings: Settings, workload: Workload, cache_size: int | None = No
         return estimate(experiment, reuse), experiment
 
     largest = max(_SMALLEST_CHUNK, int(workload.sizes.max()))
-    sizes = sorted({min(size, largest) for size in _CHUNK_SIZES})
-    together, experiment = best_for(sizes[0])
-    for size in sizes[1:]:
+    smallest, *others = sorted({min(size, largest) for size in _CHUNK_SIZES})
+    together, experiment = best_for(smallest)
+    for size in others:
         # Larger chunks delay the first byte, so they have to earn their place.
         cost, larger = best_for(size)
         if cost < 0.98 * together or not experiment.list_fits:
@@ -168,37 +148,49 @@ def forecast(settings: Settings, workload: Workload, cache_size: int | None = No
         together, experiment = uncoded, whole
     # Alone, the second asker of a file finds what the first has left in the caches.
     alone = InTurn(cached, warmup)
+    apart = requested - float(experiment.share) * alone.hit_bytes(experiment.capacity)
+    in_turn, cache_size = InTurn(workload, warmup) if tiny else alone, experiment.cache_size
+    if adaptive:  # for lone requests it keeps whole chunks
+        together, experiment = _adapted(experiment.settings, cached)
+        apart = requested - alone.hit_bytes(cache_size)
+    sizes = {
+        "requested": requested,
+        "lru": lru_misses(workload, warmup, cache_size),
+        "pooled": requested - in_turn.hit_bytes(settings.clients * cache_size),
+        "uncoded_lrs": round(uncoded + tiny),
+        "xorcast": round(together + tiny),
+        "xorcast_together": round(together + tiny),
+        "xorcast_apart": round(apart),
+    }
     return Forecast(
         experiment,
-        int(measured.sum()),
-        lru_misses(workload, warmup, experiment.cache_size),
-        uncoded + tiny,
-        together + tiny,
-        reuse.requested - float(experiment.share) * alone.hit_bytes(experiment.capacity) + tiny,
-        int(measured.sum())
-        - (InTurn(workload, warmup) if tiny else alone).hit_bytes(
-            settings.clients * experiment.cache_size
-        ),
-        tiny,
+        sizes,
+        serve_command(experiment, None if adaptive else experiment.share, experiment.chunk_size),
+        worthwhile(together + tiny, uncoded + tiny),
+        _obstacle(experiment, requested, tiny, uncoded + tiny),
+        _ONLY_TOGETHER if worthwhile(sizes["lru"], apart) else _TOGETHER,
     )
 
 
-def _adapted(fixed: Forecast) -> Forecast:
+def _adapted(settings: Settings, workload: Workload) -> tuple[float, Experiment]:
     """Stack distances cannot tell what a gate does, so the scheme is simulated."""
-    settings, workload = (
-        replace(fixed.experiment.settings, scheme="adaptive"),
-        fixed.experiment.workload,
-    )
+    settings = replace(settings, scheme="adaptive")
     result = simulate(Experiment.of(settings, workload, 0))
     share = result.aims[-1][1].share if result.aims else 1
-    alone = InTurn(workload, settings.warmup)  # for lone requests it keeps whole chunks
-    return replace(
-        fixed,
-        experiment=Experiment.of(settings, workload, int(settings.memory / share)),
-        together=float(result.payload[settings.warmup :].sum()) + fixed.tiny,
-        apart=fixed.requested - alone.hit_bytes(fixed.experiment.cache_size),
-        adaptive=True,
-    )
+    chosen = Experiment.of(settings, workload, int(settings.memory / share))
+    return float(result.payload[settings.warmup :].sum()), chosen
+
+
+def _obstacle(experiment: Experiment, requested: int, tiny: int, uncoded: float) -> str:
+    if experiment.settings.clients == 1:
+        return "one client has nobody to share a transmission with"
+    if tiny > requested / 2:
+        return f"most bytes are in files of at most {INLINE_SIZE} bytes"
+    if not experiment.cache_size:
+        return "there is no cache"
+    if uncoded > (1 - WORTHWHILE) * requested:
+        return "files are hardly asked for twice within the caches' reach"
+    return "whole files in the caches already catch the repeats"
 
 
 def _exact_size(size: int) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from xorcast_lab.model.experiment import Experiment
-from xorcast_lab.model.forecast import WORTHWHILE, Forecast, as_report, serve_command
+from xorcast_lab.model.forecast import Forecast, Wording, serve_command
 from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.timed.estimate import BUDGET, coarseness, estimate
 from xorcast_lab.model.timed.load import Load, assumed_rate, load_of
@@ -22,63 +22,36 @@ from xorcast_server.settings import ServeSettings
 
 _UNSETTLED = 0.02  # of the bytes; a move also costs the coding of what it sends whole
 _LATE = 60.0  # seconds behind, at which a link does not carry its load
+_WORDING = Wording(
+    "xorcast would send {part:.0%} of LRU's bytes.",
+    "xorcast would send {part:.0%} of LRU's bytes, with whole files: coding adds nothing, "
+    "because {obstacle}.",
+    "xorcast would not help: it would send {part:.0%} of LRU's bytes, because {obstacle}.",
+)
+_ALL_HITS = "xorcast would not help: ordinary caches would fetch nothing after the warm-up."
+_UNTIMED = "the trace has no times, so no two requests were taken to meet"
+_SPARSE = "too few clients ask at the same time, or the trace ends while it still learns"
 
 
 @dataclass(frozen=True)
-class TimedForecast:
-    """Bytes are payload after the warm-up."""
-
-    experiment: Experiment  # with the share that is in force at the end
-    slotted: Forecast  # of the same requests, dealt into slots
-    sizes: dict[str, int]
-    command: str
+class TimedForecast(Forecast):
+    together_share: Fraction  # the best for the same requests, dealt into slots
     link_rate: float  # bits a second
     rate_assumed: bool
     loads: dict[str, Load]  # "lru" and "xorcast"; none for a trace without times
     notes: list[str]  # a sentence for each assumption and approximation
     exact: bool  # every chunk of every request went through the core
 
-    @property
-    def helps(self) -> bool:
-        return self.sizes["xorcast"] < (1 - WORTHWHILE) * self.sizes["lru"]
-
-    @property
-    def coding_helps(self) -> bool:
-        return self.helps and self.experiment.share < 1
-
-    @property
-    def verdict(self) -> str:
-        sizes, lru = self.sizes, self.sizes["lru"]
-        if not lru:
-            return "xorcast would not help: ordinary caches would fetch nothing after the warm-up."
-        sends = f"would send {sizes['xorcast'] / lru:.0%} of LRU's bytes"
-        if not self.helps:
-            return f"xorcast would not help: it {sends}, because {self._obstacle}."
-        if self.coding_helps:
-            return f"xorcast {sends}."
-        return f"xorcast {sends}, with whole files: coding adds nothing, because {self._obstacle}."
-
-    @property
-    def _obstacle(self) -> str:
-        if not self.slotted.coding_helps:
-            return self.slotted.obstacle
-        if not self.loads:
-            return "the trace has no times, so no two requests were taken to meet"
-        return "too few clients ask at the same time, or the trace ends while it still learns"
-
     def as_json(self) -> dict[str, Any]:
         summary = self.experiment.workload.trace
-        return as_report(self.experiment, self.sizes) | {
+        return super().as_json() | {
             "trace": summary and asdict(summary),
             "link": {"rate": self.link_rate, "assumed": self.rate_assumed},
             "load": {name: load.as_json() for name, load in self.loads.items()},
-            "together_share": float(self.slotted.experiment.share),
+            "together_share": float(self.together_share),
             "exact": self.exact,
             "notes": self.notes,
             "helps": self.helps,
-            "coding_helps": self.coding_helps,
-            "verdict": self.verdict,
-            "command": self.command,
         }
 
 
@@ -135,7 +108,7 @@ def timed_forecast(
     sizes = {name: round(column[first:].sum()) for name, column in rows.items()}
     sizes["requested"] = int(log.lengths[first:].sum())
     # Slots know only whole files, so where ranges are asked for they tell only a proportion.
-    scale = sizes["requested"] / max(1, slotted.requested)
+    scale = sizes["requested"] / max(1, slotted.sizes["requested"])
     sizes = {name: round(size * scale) for name, size in slotted.sizes.items()} | sizes
     if (moved := ours.moved[first:].sum() / max(1, sizes["xorcast"])) > _UNSETTLED:
         notes.append(
@@ -153,9 +126,17 @@ def timed_forecast(
         settings = replace(settings, scheme=scheme, chunk_size=chunk_size)
     listed = fixed.memory / (ours.aim.share or Fraction(1))
     experiment = Experiment(settings, workload, listed, "same-requests")
-    command = serve_command(fixed, serve.share, serve.chunk_size, link_rate)
-    notes += ours.approximations
-    exact = not ours.approximations
     return TimedForecast(
-        experiment, slotted, sizes, command, rate, not link_rate, loads, notes, exact
+        experiment,
+        sizes,
+        serve_command(fixed, serve.share, serve.chunk_size, link_rate),
+        codes=experiment.share < 1,
+        obstacle=(_SPARSE if tick else _UNTIMED) if slotted.coding_helps else slotted.obstacle,
+        wording=_WORDING if sizes["lru"] else _WORDING._replace(nothing_helps=_ALL_HITS),
+        together_share=fixed.share,
+        link_rate=rate,
+        rate_assumed=not link_rate,
+        loads=loads,
+        notes=notes + ours.approximations,
+        exact=not ours.approximations,
     )
