@@ -8,7 +8,7 @@ import pytest
 from xorcast_cli import viewers_demo
 from xorcast_cli.main import main
 from xorcast_lab.harness.viewing.demo import DemoSettings
-from xorcast_lab.harness.viewing.plain_caches import PlainCache, warm_contents
+from xorcast_lab.harness.viewing.plain_caches import PlainCache, typical_pasts
 from xorcast_lab.harness.viewing.playback import Playback
 from xorcast_lab.harness.viewing.scripts import Demand, Habits, Step
 from xorcast_lab.harness.viewing.titles import Titles
@@ -92,6 +92,11 @@ def test_a_plain_cache_drops_what_was_read_longest_ago():
     assert cache.names == ["a", "b"]
 
 
+def test_a_file_larger_than_a_plain_cache_empties_it():
+    cache = PlainCache({"a": 4, "b": 10}, 9, "ab")
+    assert (cache.names, cache.full, cache.read("a")) == ([], True, 4)
+
+
 def test_a_plain_cache_keeps_part_of_a_large_file():
     cache = PlainCache({"film": 3 << 20, "clip": 1}, 3 << 20, ["film", "clip"])
     assert cache.names == ["film", "clip"]
@@ -99,7 +104,8 @@ def test_a_plain_cache_keeps_part_of_a_large_file():
 
 def test_warm_caches_are_full_and_have_average_luck():
     sizes = dict.fromkeys("abcd", 1)
-    warm = warm_contents(sizes, 1, lambda rng: [rng.choice("abcd")], [[name] for name in "abcd"])
+    pasts = typical_pasts(sizes, 1, lambda rng: [rng.choice("abcd")], [[name] for name in "abcd"])
+    warm = [past.held for past in pasts]
     # Each holds one file of four, so one of the four viewers should find its own.
     assert list(map(len, warm)) == [1] * 4
     assert sum(held == [name] for held, name in zip(warm, "abcd", strict=True)) == 1

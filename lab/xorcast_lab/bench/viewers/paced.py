@@ -19,7 +19,7 @@ from xorcast_lab.bench.viewers.sides import (
 from xorcast_lab.harness.nginx import find_nginx
 from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.testbed import Link
-from xorcast_lab.harness.viewing.plain_caches import PlainCache, typical_pasts
+from xorcast_lab.harness.viewing.plain_caches import typical_pasts
 from xorcast_lab.harness.viewing.scripts import Demand, Habits
 from xorcast_lab.harness.viewing.titles import LOW, MAIN, Titles
 from xorcast_lab.harness.viewing.viewers import watch_all
@@ -73,9 +73,9 @@ class Paced:
             self.link,
             cache_size,
             play=lambda endpoints: watch_all(endpoints, library, scripts, until_stall),
-            warm=[PlainCache(sizes, cache_size, past).names for past in pasts],
+            warm=[past.held for past in pasts],
             # Where all titles are equally popular, the past has next to nothing to teach.
-            pasts=pasts if self.demand.skew else (),
+            pasts=[past.asked for past in pasts] if self.demand.skew else (),
         )
 
     @property

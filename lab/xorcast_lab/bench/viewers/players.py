@@ -9,7 +9,7 @@ from xorcast_lab.bench.viewers.sides import Show, at_once, nginx_side, xorcast_s
 from xorcast_lab.harness.nginx import find_nginx
 from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.viewing.ffmpeg import make_films, play_all
-from xorcast_lab.harness.viewing.plain_caches import warm_contents
+from xorcast_lab.harness.viewing.plain_caches import typical_pasts
 from xorcast_lab.harness.viewing.scripts import Demand
 
 _SPACE = 1 << 30
@@ -31,13 +31,13 @@ class Players:
             sizes = {name: size for film in films for name, size in film.sizes.items()}
             showings = [(start, films[title]) for start, title in demand.arrivals(self.players)]
             cache_size = sum(sizes.values()) // 4
-            warm = warm_contents(
+            pasts = typical_pasts(
                 sizes,
                 cache_size,
                 lambda rng: list(films[demand.draw(rng)].sizes),
                 [list(film.sizes) for _, film in showings],
             )
-            play = partial(play_all, showings=showings)
+            play, warm = partial(play_all, showings=showings), [past.held for past in pasts]
             show = Show(library, self.players, cache_size=cache_size, play=play, warm=warm)
             sides = await at_once(nginx_side(show), xorcast_side(show))
         title = f"{self.players} ffmpeg players, {self.seconds} seconds of {self.kind.upper()}"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from xorcast_io import runtime
 from xorcast_lab.harness.deployment import Deployment, deploy
 from xorcast_lab.harness.scratch import scratch_folder
-from xorcast_lab.harness.viewing.plain_caches import PlainCache, warm_contents
+from xorcast_lab.harness.viewing.plain_caches import PlainCache, typical_pasts
 from xorcast_lab.harness.viewing.scripts import Demand, Habits
 from xorcast_lab.harness.viewing.titles import Titles
 from xorcast_lab.harness.viewing.viewers import Viewing, watch_all
@@ -46,8 +46,8 @@ class Demo:
         self._sizes = sizes = habits.titles.sizes
         self._scripts = habits.scripts(len(deployment.gateways))
         requests = [script.names for script in self._scripts]
-        warm = warm_contents(sizes, cache_size, habits.earlier_viewing, requests)
-        self._caches = [PlainCache(sizes, cache_size, names) for names in warm]
+        pasts = typical_pasts(sizes, cache_size, habits.earlier_viewing, requests)
+        self._caches = [PlainCache(sizes, cache_size, past.held) for past in pasts]
         self._served = self._missed = 0
 
     @property

@@ -1,10 +1,12 @@
 """LRU caches without the bytes, and what earlier viewers have left in them."""
 
+import copy
 import random
 import statistics
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
+
+from cachetools import LRUCache
 
 from xorcast_lab.harness.nginx import SLICE_SIZE
 
@@ -13,9 +15,9 @@ _TURNOVER = 3  # earlier viewers read this many times a cache's size, at least
 _MAX_VIEWINGS = 200  # in case all that they ever watch fits in the cache
 
 
-class _Past(NamedTuple):
-    asked: list[str]
-    held: list[str]
+class Past(NamedTuple):
+    asked: list[str]  # by earlier viewers
+    held: list[str]  # what that left in their cache, oldest first
 
 
 class PlainCache:
@@ -24,41 +26,28 @@ class PlainCache:
     def __init__(self, sizes: Mapping[str, int], capacity: int, names: Iterable[str] = ()) -> None:
         self.full = False  # whether anything has had to leave
         self._sizes = sizes
-        self._room = capacity
-        self._slices: OrderedDict[tuple[str, int], int] = OrderedDict()
+        self._slices = LRUCache[tuple[str, int], int](capacity, getsizeof=lambda length: length)
         for name in names:
             self.read(name)
 
     @property
     def names(self) -> list[str]:
         """Least recently read first. Reading these fills another cache in the same way."""
-        return list(dict.fromkeys(name for name, _ in self._slices))
+        left = copy.copy(self._slices)
+        return list(dict.fromkeys(left.popitem()[0][0] for _ in self._slices))
 
     def read(self, name: str) -> int:
         """Returns the bytes that were missed."""
-        size, missed = self._sizes[name], 0
+        size, missed, slices = self._sizes[name], 0, self._slices
         for start in range(0, size, SLICE_SIZE):
-            if (name, start) in self._slices:
-                self._slices.move_to_end((name, start))
-                continue
-            length = self._slices[name, start] = min(SLICE_SIZE, size - start)
-            missed += length
-            self._room -= length
-            while self._room < 0:
-                self._room += self._slices.popitem(last=False)[1]
-                self.full = True
+            if not slices.get((name, start)):
+                missed += (length := min(SLICE_SIZE, size - start))
+                self.full |= slices.currsize + length > slices.maxsize
+                if length > slices.maxsize:  # it pushes everything out, and then itself
+                    slices.clear()
+                else:
+                    slices[name, start] = length
         return missed
-
-
-def warm_contents(
-    sizes: Mapping[str, int],
-    capacity: int,
-    earlier_viewing: Callable[[random.Random], Sequence[str]],
-    requests: Sequence[Sequence[str]],
-) -> list[list[str]]:
-    """For each viewer's requests, the files that its cache holds beforehand, oldest first."""
-    pasts = typical_pasts(sizes, capacity, earlier_viewing, requests)
-    return [PlainCache(sizes, capacity, past).names for past in pasts]
 
 
 def typical_pasts(
@@ -66,15 +55,15 @@ def typical_pasts(
     capacity: int,
     earlier_viewing: Callable[[random.Random], Sequence[str]],
     requests: Sequence[Sequence[str]],
-) -> list[list[str]]:
-    """For each viewer's requests, all that earlier viewers have asked of its cache.
+) -> list[Past]:
+    """For each viewer's requests, the past of its cache.
 
     A viewer's title is either cached or not, so luck alone could double what a few plain caches
     miss. Of many pasts, this takes the one whose misses are nearest to the mean of them all.
     """
     rng = random.Random("earlier viewers")
 
-    def past() -> _Past:
+    def past() -> Past:
         cache, asked, read = PlainCache(sizes, capacity), [], 0
         for _ in range(_MAX_VIEWINGS):
             for name in earlier_viewing(rng):
@@ -83,9 +72,9 @@ def typical_pasts(
                 read += sizes[name]
             if cache.full and read >= _TURNOVER * capacity:
                 break
-        return _Past(asked, cache.names)
+        return Past(asked, cache.names)
 
-    def missed(draw: Sequence[_Past]) -> int:
+    def missed(draw: Sequence[Past]) -> int:
         caches = (PlainCache(sizes, capacity, one.held) for one in draw)
         pairs = zip(caches, requests, strict=True)
         return sum(cache.read(name) for cache, names in pairs for name in names)
@@ -95,4 +84,4 @@ def typical_pasts(
     misses = [missed(draw) for draw in draws]
     mean = statistics.fmean(misses)
     _, typical = min(zip(misses, draws, strict=True), key=lambda pair: abs(pair[0] - mean))
-    return [one.asked for one in typical]
+    return typical
