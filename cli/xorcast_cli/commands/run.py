@@ -4,21 +4,30 @@ and check every file that arrives. The exit code is 1 if a file failed."""
 import argparse
 from collections.abc import Callable
 
+from xorcast.errors import UserError
 from xorcast.units import parse_fraction, parse_seconds
 from xorcast_cli import output
-from xorcast_cli.arguments import add_json, add_report, typed
+from xorcast_cli.arguments import add_json, add_report, fill, typed
+from xorcast_cli.commands.simulate import deliver
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
 from xorcast_io import runtime
 from xorcast_io.listen import Address
+from xorcast_lab.harness.link import Link
 from xorcast_lab.harness.runner import RunOptions, run
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.result import Result
 from xorcast_lab.model.tuning import prepare
-from xorcast_lab.reports.pages import check_report, write_report
+from xorcast_lab.reports.pages import check_report
 
 _TIME = typed(parse_seconds)
 _LINK_FLAGS: list[tuple[str, Callable[[str], object], str, str]] = [
+    (
+        "--loss",
+        typed(lambda text: float(parse_fraction(text))),
+        "CHANCE",
+        "each client misses this part of the UDP datagrams, like 1%%; TCP is spared",
+    ),
     ("--loss-burst", float, "DATAGRAMS", "losses come in bursts of this mean length"),
     ("--delay", _TIME, "TIME", "add this to the round trip, like 600ms"),
     ("--jitter", _TIME, "TIME", "add up to this much more, at random, in each direction"),
@@ -44,13 +53,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="put each process in a network namespace, behind one link that the kernel counts "
         "and shapes to --link-rate",
     )
-    add(
-        "--loss",
-        type=typed(parse_fraction),
-        metavar="CHANCE",
-        help="in the testbed, each client misses this part of the UDP datagrams, like 1%%; "
-        "TCP is spared",
-    )
     for flag, kind, metavar, text in _LINK_FLAGS:
         add(flag, type=kind, metavar=metavar, help=f"in the testbed, {text}")
     add_fanout(parser)
@@ -59,21 +61,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    names = [flag[2:].replace("-", "_") for flag, *_ in _LINK_FLAGS]
-    network = RunOptions.of(
-        fanout_from(options),
-        options.listen and str(options.listen),
-        bool(options.testbed),
-        None if options.loss is None else float(options.loss),
-        **{name: getattr(options, name) for name in names},
-    )
+    fanout = fanout_from(options)
+    for flag, *_ in () if options.testbed else _LINK_FLAGS:
+        if getattr(options, flag[2:].replace("-", "_")) is not None:
+            raise UserError(f"{flag} needs --testbed netns")
+    # The link is shaped to the rate that the fan-out is told.
+    options.rate = fanout.link_rate
+    link = fill(Link, options) if options.testbed else None
+    network = RunOptions(fanout, options.listen and str(options.listen), link)
     settings = settings_from(options)
     check_report(options.report, settings)
     result = measure(prepare(settings, load_workload(settings)), network)
-    try:
-        write_report(options.report, result)
-    finally:  # a full disk should not cost the result
-        (output.print_json if options.json else output.print_result)(result.as_json())
+    deliver(result, options)
     return 1 if result.measured["failed"] else 0
 
 

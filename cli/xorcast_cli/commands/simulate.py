@@ -6,9 +6,12 @@ import argparse
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, add_report
 from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
+from xorcast_lab.model.result import Result
 from xorcast_lab.model.simulator import simulate
 from xorcast_lab.model.tuning import prepare
-from xorcast_lab.reports.pages import check_report, write_report
+from xorcast_lab.reports.files import write_files
+from xorcast_lab.reports.pages import check_report, result_page
+from xorcast_lab.reports.summary import Summary
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,8 +27,13 @@ def execute(options: argparse.Namespace) -> int:
     experiment = prepare(settings, load_workload(settings))
     with output.progress("simulating", experiment.workload.slots, "slots") as step:
         result = simulate(experiment, step)
+    deliver(result, options)
+    return 0
+
+
+def deliver(result: Result, options: argparse.Namespace) -> None:
     try:
-        write_report(options.report, result)
+        if options.report:
+            write_files({options.report: result_page(Summary.of(result))})
     finally:  # a full disk should not cost the result
         (output.print_json if options.json else output.print_result)(result.as_json())
-    return 0

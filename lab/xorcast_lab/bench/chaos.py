@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 from xorcast_lab.harness.chaos import ChaosSettings, run_chaos, schedule
 from xorcast_lab.harness.reader import Outcome
 from xorcast_lab.harness.testbed import Link, open_testbed
@@ -44,35 +44,22 @@ async def measure(setup: Setup) -> Report:
         "aims": result.aims,
         "memory_bytes": result.memory,
     }
-    tables = [
-        Table(
-            f"Faults against {settings.gateways} gateways and their origin, seed {settings.seed}",
-            [["", "times"], *map(list, sorted(result.done.items()))],
-        ),
-        Table(
-            f"Requests among the faults. The longest took {longest:.1f} s.",
-            [[*outcomes], [*outcomes.values()]],
-        ),
-        Table(
-            "The kernel's bytes for each byte served, and the share + own part by then",
-            [[*rates], [f"{rate:.3f}" for rate in rates.values()], [*result.aims]],
-        ),
-        Table(
-            "Resident MB after each cycle in which no process ends",
-            [
-                ["", *range(1, len(result.memory) + 1)],
-                ["the origin", *(round(sizes[0] / 1e6, 1) for sizes in result.memory)],
-                [
-                    "the largest client",
-                    *(round(max(sizes[1:]) / 1e6, 1) for sizes in result.memory),
-                ],
-            ],
-        ),
-    ]
-    targets = [
-        Target("wrong answers", seen[Outcome.WRONG], 0),
-        Target("hangs", seen[Outcome.HUNG], 0),
-        Target("memory, end ÷ halfway", max(e / h for e, h in zip(end, halfway, strict=True)), 1.1),
-        Target("rate after ÷ before", result.after / result.before, 1.1),
-    ]
-    return Report(figures, tables, targets, result.failures)
+    report = Report(figures, failures=result.failures)
+    title = f"Faults against {settings.gateways} gateways and their origin, seed {settings.seed}"
+    report.table(title, "", "times").rows.extend(map(list, sorted(result.done.items())))
+    title = f"Requests among the faults. The longest took {longest:.1f} s."
+    report.table(title, *outcomes).add(*outcomes.values())
+    title = "The kernel's bytes for each byte served, and the share + own part by then"
+    table = report.table(title, *rates)
+    table.add(*(f"{rate:.3f}" for rate in rates.values()))
+    table.add(*result.aims)
+    title = "Resident MB after each cycle in which no process ends"
+    table = report.table(title, "", *range(1, len(result.memory) + 1))
+    table.add("the origin", *(round(sizes[0] / 1e6, 1) for sizes in result.memory))
+    table.add("the largest client", *(round(max(sizes[1:]) / 1e6, 1) for sizes in result.memory))
+    report.at_most("wrong answers", seen[Outcome.WRONG], 0)
+    report.at_most("hangs", seen[Outcome.HUNG], 0)
+    grown = max(last / half for last, half in zip(end, halfway, strict=True))
+    report.at_most("memory, end ÷ halfway", grown, 1.1)
+    report.at_most("rate after ÷ before", result.after / result.before, 1.1)
+    return report

@@ -16,17 +16,15 @@ from xorcast.placement.choose import choose_placement
 from xorcast.policy.directory import Directory
 from xorcast.policy.schemes import SCHEMES
 from xorcast.wire.frames import read_frame, write_frame
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 
 CLIENTS = 30
 SIZE = 1 << 20
 
 
 async def measure(setup: Setup) -> Report:
-    placement, everyone = (
-        choose_placement("structured", CLIENTS, Fraction(1, 4), SIZE),
-        2**CLIENTS - 1,
-    )
+    placement = choose_placement("structured", CLIENTS, Fraction(1, 4), SIZE)
+    everyone = 2**CLIENTS - 1
     files = [random.Random(seat).randbytes(SIZE) for seat in range(CLIENTS)]
     requests = [Want(seat, 1, Chunk(digest_of(data), SIZE)) for seat, data in enumerate(files)]
     directory = Directory(SCHEMES["coded-lrs"], placement, CLIENTS * SIZE * placement.share)
@@ -67,15 +65,15 @@ async def measure(setup: Setup) -> Report:
         rounds=2 if setup.quick else 40,
     )
     xor, encoding, decoding, planning, *_ = times.values()
-    rows: list[list[object]] = [["", "ms", "÷ plain XOR"]]
-    rows += [[name, 1000 * seconds, seconds / xor] for name, seconds in times.items()]
-    targets = [
-        Target("encoding ÷ plain XOR", encoding / xor, 4),
-        Target("decoding, seconds for 2 Gbit of files", 2e9 / (8 * SIZE) * decoding, 1),
-        Target("planning ÷ encoding", planning / encoding, 0.1),
-    ]
+    report = Report({"seconds": times}, failures=sorted(failures))
     title = f"One slot, on one core. Decoding gives {8 * SIZE / decoding / 1e9:.1f} Gbit/s."
-    return Report({"seconds": times}, [Table(title, rows)], targets, sorted(failures))
+    table = report.table(title, "", "ms", "÷ plain XOR")
+    for name, seconds in times.items():
+        table.add(name, 1000 * seconds, seconds / xor)
+    report.at_most("encoding ÷ plain XOR", encoding / xor, 4)
+    report.at_most("decoding, seconds for 2 Gbit of files", 2e9 / (8 * SIZE) * decoding, 1)
+    report.at_most("planning ÷ encoding", planning / encoding, 0.1)
+    return report
 
 
 def _medians(jobs: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:

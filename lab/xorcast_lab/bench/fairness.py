@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from xorcast_io import runtime
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 from xorcast_lab.harness.deployment import Deployment, deploy
 from xorcast_lab.harness.reader import faults, read_all
 from xorcast_lab.harness.scratch import scratch_folder, write_library
@@ -43,31 +43,26 @@ async def measure(setup: Setup) -> Report:
     cases = dict(list(CASES.items())[:1]) if setup.quick else CASES
     seconds = 4 if setup.quick else 60
     report = Report({"cases": {}})
-    rows: list[list[object]] = [["", "xorcast", "TCP"]]
-    async with contextlib.AsyncExitStack() as stack:
-        step = stack.enter_context(setup.progress("fairness", len(cases), "cases"))
-        library = await stack.enter_async_context(scratch_folder())
+    title = f"Parts of a 10 Mbit/s link with a 200 ms buffer, over {seconds} s."
+    table = report.table(title, "", "xorcast", "TCP")
+    async with scratch_folder() as library, contextlib.AsyncExitStack() as stack:
         write_library(library, {_FILE: int(RATE / 8 * 1.5 * seconds)})  # so that it never ends
         runs = []
-        for case in cases.values():
+        for case in setup.each("fairness", cases.values()):
             testbed = await stack.enter_async_context(open_testbed(1, case.link))
             assert testbed.rivals
             await testbed.rivals.run(0)
             runs.append(await stack.enter_async_context(deploy(library, 1, case.flags, testbed)))
             await runs[-1].settle()
-            step(1)
         # Each has a link of its own, and needs little of the processor.
         pairs = zip(cases.values(), runs, strict=True)
         results = await asyncio.gather(*(_divide(*pair, library, seconds) for pair in pairs))
     for (name, case), (ours, theirs, failures) in zip(cases.items(), results, strict=True):
-        rows.append([name, f"{ours:.0%}", f"{theirs:.0%}"])
+        table.add(name, f"{ours:.0%}", f"{theirs:.0%}")
         report.figures["cases"][name] = {"xorcast": ours, "tcp": theirs}
-        report.failures += [f"{name}: {failure}" for failure in failures]
+        report.fail(name, failures)
         if case.has_target and not setup.quick:
-            least = 100 * min(ours, theirs)
-            report.targets.append(Target(f"{name}: the smaller %", least, LEAST_PART, True))
-    title = f"Parts of a 10 Mbit/s link with a 200 ms buffer, over {seconds} s."
-    report.tables.append(Table(title, rows))
+            report.at_least(f"{name}: the smaller %", 100 * min(ours, theirs), LEAST_PART)
     return report
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from xorcast_io.fanout.options import FanOutOptions
-from xorcast_lab.bench.report import Report, Setup, Table, Target, wire_error
+from xorcast_lab.bench.report import Report, Setup, wire_error
 from xorcast_lab.harness.runner import RunOptions, run
 from xorcast_lab.harness.testbed import Link
 from xorcast_lab.model.settings import Settings
@@ -40,36 +40,30 @@ async def measure(setup: Setup) -> Report:
     }
     rate = ran["rate"]
     both = rate["kernel"] + rate["kernel_upstream"]
-    targets = [Target("own count against the kernel's, % off", wire_error(ran), 2)]
+    report = Report({"run": ran, "simulated": simulated}, failures=ran["failures"])
+    report.at_most("own count against the kernel's, % off", wire_error(ran), 2)
     if not setup.quick:  # a short run is mostly warm-up
-        targets += [
-            Target("payload, files a slot", rate["payload"], PAYLOAD_TARGET),
-            Target("kernel, down, files a slot", rate["kernel"], PAPER_RATE),
-            Target("kernel, both directions, files a slot", both, PAPER_RATE),
-        ]
-    tables = [
-        Table(
-            f"Run in the testbed: {experiment.workload.slots:,} slots from empty caches, all "
-            f"counted. {ran['verified']:,} of {ran['requests']:,} files verified in "
-            f"{ran['seconds']:.0f} s, with {ran['fallbacks']} fallbacks to ws.",
-            [
-                ["", "files a slot"],
-                ["payload", f"{rate['payload']:.3f}"],
-                ["wire, by xorcast's count", f"{rate['wire']:.3f}"],
-                ["kernel, down", f"{rate['kernel']:.3f}"],
-                ["kernel, both directions", f"{both:.3f}"],
-            ],
-        ),
-        Table(
-            f"Simulated, payload only: the same {measured} slots for each, after {warmup} of "
-            "warm-up. Compare these with each other, not with the run.",
-            [
-                ["", "files a slot"],
-                *([name, result["rate"]["payload"]] for name, result in simulated.items()),
-            ],
-        ),
-    ]
-    return Report({"run": ran, "simulated": simulated}, tables, targets, ran["failures"])
+        report.at_most("payload, files a slot", rate["payload"], PAYLOAD_TARGET)
+        report.at_most("kernel, down, files a slot", rate["kernel"], PAPER_RATE)
+        report.at_most("kernel, both directions, files a slot", both, PAPER_RATE)
+    title = (
+        f"Run in the testbed: {experiment.workload.slots:,} slots from empty caches, all "
+        f"counted. {ran['verified']:,} of {ran['requests']:,} files verified in "
+        f"{ran['seconds']:.0f} s, with {ran['fallbacks']} fallbacks to ws."
+    )
+    table = report.table(title, "", "files a slot")
+    table.add("payload", f"{rate['payload']:.3f}")
+    table.add("wire, by xorcast's count", f"{rate['wire']:.3f}")
+    table.add("kernel, down", f"{rate['kernel']:.3f}")
+    table.add("kernel, both directions", f"{both:.3f}")
+    title = (
+        f"Simulated, payload only: the same {measured} slots for each, after {warmup} of "
+        "warm-up. Compare these with each other, not with the run."
+    )
+    table = report.table(title, "", "files a slot")
+    for name, result in simulated.items():
+        table.add(name, result["rate"]["payload"])
+    return report
 
 
 def _simulate(name: str, settings: Settings, setup: Setup) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from xorcast.units import format_size
 from xorcast_io import runtime
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_lab.bench import peers
-from xorcast_lab.bench.report import Report, Setup, Table, Target, wire_error
+from xorcast_lab.bench.report import Report, Setup, wire_error
 from xorcast_lab.harness.runner import RunOptions, run, run_in
 from xorcast_lab.harness.testbed import Link, open_testbed
 from xorcast_lab.model.experiment import Experiment
@@ -31,14 +31,18 @@ async def measure(setup: Setup) -> Report:
     payload = int(simulate(experiment).payload.sum())
     data = random.Random(1).randbytes(payload)
     report = Report({"payload": payload, "cases": []})
-    rows: list[list[object]] = [["", "kernel ÷ payload", "seconds", "exact", "fallbacks"]]
+    title = (
+        f"{format_size(payload)} of payload to {CLIENTS} receivers at {RATE / 1e6:.0f} Mbit/s. "
+        f"With no headers and no loss it would take {8 * payload / RATE:.2f} s."
+    )
+    table = report.table(title, "", "kernel ÷ payload", "seconds", "exact", "fallbacks")
 
     def add(case: str, ran: dict[str, Any]) -> float:
         ratio: float = ran["bytes"]["kernel"] / ran["bytes"]["payload"]
         exact = f"{ran['verified']} of {ran['requests']}"
-        rows.append([f"{case}, xorcast", f"{ratio:.3f}", ran["seconds"], exact, ran["fallbacks"]])
+        table.add(f"{case}, xorcast", f"{ratio:.3f}", ran["seconds"], exact, ran["fallbacks"])
         report.figures["cases"].append({"case": case, "program": "xorcast", "ratio": ratio} | ran)
-        report.failures += [f"{case}: {failure}" for failure in ran["failures"]]
+        report.fail(case, ran["failures"])
         return ratio
 
     errors = []
@@ -47,28 +51,22 @@ async def measure(setup: Setup) -> Report:
             case, link = f"{loss:.0%} loss", Link(RATE, loss)
             ran = await _xorcast(experiment, link)
             errors.append(wire_error(ran))
-            report.targets.append(Target(f"{case}: kernel ÷ payload", add(case, ran), limit))
+            report.at_most(f"{case}: kernel ÷ payload", add(case, ran), limit)
             for name, peer in peers.PEERS.items():
                 sent = await peers.transfer(peer, data, CLIENTS, link)
                 ratio, exact = sent.kernel / payload, f"{sent.exact} of {CLIENTS}"
                 label = name if sent.attempts == 1 else f"{name} (attempt {sent.attempts})"
-                rows.append([f"{case}, {label}", f"{ratio:.3f}", sent.seconds or "failed", exact])
+                table.add(f"{case}, {label}", f"{ratio:.3f}", sent.seconds or "failed", exact)
                 figures = {"case": case, "program": name, "ratio": ratio} | asdict(sent)
                 report.figures["cases"].append(figures)
                 if name == "uftp" and sent.seconds:
-                    time = ran["seconds"] / sent.seconds
-                    report.targets.append(Target(f"{case}: time ÷ uftp's", time, 1))
+                    report.at_most(f"{case}: time ÷ uftp's", ran["seconds"] / sent.seconds, 1)
             step(1)
         add(f"{HEAVY_LOSS:.0%} loss", await _xorcast(experiment, Link(RATE, HEAVY_LOSS)))
         step(1)
         add("one client cut off", await _with_cut(experiment, payload // 3))
         step(1)
-    report.targets.append(Target("own count against the kernel's, most % off", max(errors), 2))
-    title = (
-        f"{format_size(payload)} of payload to {CLIENTS} receivers at {RATE / 1e6:.0f} Mbit/s. "
-        f"With no headers and no loss it would take {8 * payload / RATE:.2f} s."
-    )
-    report.tables.append(Table(title, rows))
+    report.at_most("own count against the kernel's, most % off", max(errors), 2)
     return report
 
 

@@ -13,7 +13,7 @@ from xorcast.errors import UserError, XorcastError
 from xorcast.units import format_size
 from xorcast_io import runtime
 from xorcast_io.fanout.broker import require_nats
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 from xorcast_lab.bench.rig import Site
 from xorcast_lab.harness.places import LOOPBACK
 from xorcast_lab.harness.processes import Children
@@ -66,14 +66,14 @@ async def measure(setup: Setup) -> Report:
         f"at a load average of {cost.load:.1f}.\nFilling the caches took {format_size(filling)} "
         f"before that."
     )
-    rows: list[list[object]] = [["", "bytes", "÷ payload"]]
-    rows += [[label, format_size(size), f"{size / payload:.3f}"] for label, size in counts.items()]
-    targets = [
-        Target("kernel's count ÷ payload", cost.down / payload, TARGET),
-        Target("clients off nats, and fallbacks", clients - on_nats + status["fallbacks"], 0),
-    ]
     figures = {"cost": asdict(cost), "totals": totals, "filling_bytes": filling}
-    return Report(figures, [Table(title, rows)], targets, rig.failures)
+    report = Report(figures, failures=rig.failures)
+    table = report.table(title, "", "bytes", "÷ payload")
+    for label, size in counts.items():
+        table.add(label, format_size(size), f"{size / payload:.3f}")
+    report.at_most("kernel's count ÷ payload", cost.down / payload, TARGET)
+    report.at_most("clients off nats, and fallbacks", clients - on_nats + status["fallbacks"], 0)
+    return report
 
 
 def find_server() -> str:

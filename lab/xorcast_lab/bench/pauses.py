@@ -13,7 +13,7 @@ from xorcast.wire import messages
 from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Get, Held, Hello, Message, Ready, Stat
 from xorcast_io import runtime
 from xorcast_io.channel import PATH
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 from xorcast_lab.harness.deployment import Deployment, deploy
 from xorcast_lab.harness.reader import Fetch, Reader, faults, get_page
 from xorcast_lab.harness.scratch import scratch_folder, write_library
@@ -32,37 +32,33 @@ _LONG_PATH = "x/" * 2040
 async def measure(setup: Setup) -> Report:
     listed, seconds = (10_000, 2) if setup.quick else (MAX_LISTED, 40)
     report = Report()
-    rows: list[list[object]] = [
-        ["", "visits", "files read", "checks", "99th %, ms", "longest, ms", "most CPU, ms"]
-    ]
+    headings = "visits", "files read", "checks", "99th %, ms", "longest, ms", "most CPU, ms"
+    table = report.table(f"The time that /-/health takes, with {listed:,} chunks", "", *headings)
     size = listed // _FILES * _CHUNK
     async with scratch_folder(2 * listed * _CHUNK) as library:
         write_library(library, {str(number): size for number in range(_FILES * 11 // 10)})
-        with setup.progress("pauses", len(_CASES), "cases") as step:
-            for name, flags in _CASES.items():
-                flags = [*flags, f"--chunk-size={_CHUNK}", "--prefetch"]
-                async with deploy(library, 1, flags) as deployment:
-                    inventory = await _list_all(deployment, library)
-                    scene = _Scene(deployment, library, inventory, seconds)
-                    await scene.play()
-                    count = (await deployment.status())["listed_chunks"]
-                    report.failures += faults(scene.fetches) + deployment.crashes()
-                waits = sorted(1000 * wait for wait in scene.waits)
-                figures = {
-                    "visits": scene.visits,
-                    "files": len(scene.fetches),
-                    "checks": len(waits),
-                    "p99_ms": waits[len(waits) * 99 // 100],
-                    "longest_ms": waits[-1],
-                    "most_cpu_ms": 1000 * scene.most_cpu,
-                }
-                rows.append([name, *figures.values()])
-                report.figures[name] = figures | {"listed_chunks": count}
-                report.targets.append(Target(f"{name}: longest wait, ms", waits[-1], 100))
-                report.targets.append(Target(f"{name}: most CPU, ms", 1000 * scene.most_cpu, 100))
-                report.targets.append(Target(f"{name}: chunks listed", count, listed, True))
-                step(1)
-    report.tables.append(Table(f"The time that /-/health takes, with {listed:,} chunks", rows))
+        for name, flags in setup.each("pauses", _CASES.items()):
+            flags = [*flags, f"--chunk-size={_CHUNK}", "--prefetch"]
+            async with deploy(library, 1, flags) as deployment:
+                inventory = await _list_all(deployment, library)
+                scene = _Scene(deployment, library, inventory, seconds)
+                await scene.play()
+                count = (await deployment.status())["listed_chunks"]
+                report.failures += faults(scene.fetches) + deployment.crashes()
+            waits = sorted(1000 * wait for wait in scene.waits)
+            figures = {
+                "visits": scene.visits,
+                "files": len(scene.fetches),
+                "checks": len(waits),
+                "p99_ms": waits[len(waits) * 99 // 100],
+                "longest_ms": waits[-1],
+                "most_cpu_ms": 1000 * scene.most_cpu,
+            }
+            table.add(name, *figures.values())
+            report.figures[name] = figures | {"listed_chunks": count}
+            report.at_most(f"{name}: longest wait, ms", waits[-1], 100)
+            report.at_most(f"{name}: most CPU, ms", 1000 * scene.most_cpu, 100)
+            report.at_least(f"{name}: chunks listed", count, listed)
     return report
 
 

@@ -102,6 +102,12 @@ def wire_error(run: dict[str, Any]) -> float:
     return float(100 * abs(run["bytes"]["wire"] / run["bytes"]["kernel"] - 1))
 
 
+def peak_megabytes(run: dict[str, Any]) -> tuple[float, float]:
+    """Of a run's origin, and the most that a client had beyond its cache."""
+    beyond = max(client["peak_memory_bytes"] - client["cache_bytes"] for client in run["clients"])
+    return run["origin"]["peak_memory_bytes"] / 1e6, beyond / 1e6
+
+
 def hardware() -> str:
     processor = platform.machine()
     with contextlib.suppress(OSError):

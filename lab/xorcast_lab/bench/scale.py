@@ -21,7 +21,7 @@ from xorcast.wire.frames import write_frame
 from xorcast.wire.messages import Found, Get
 from xorcast.wire.messages import Report as Feedback
 from xorcast_io.fanout.udp import DATAGRAM_SIZE, FRAMING
-from xorcast_lab.bench.report import Report, Setup, Table
+from xorcast_lab.bench.report import Report, Setup
 
 SIZE = 256 << 10
 SHARE = Fraction(1, 4)
@@ -32,31 +32,21 @@ _SAMPLE = 20 << 20  # bytes of frames, after as many of warm-up
 
 async def measure(setup: Setup) -> Report:
     report = Report()
-    heads = [
-        "clients",
-        "files a slot",
-        "LRU",
-        "origin CPU, s",
-        "link, s",
-        "control down",
-        "up",
-        "each",
-    ]
-    rows: list[list[object]] = [list(heads)]
-    for clients in (30, 300) if setup.quick else (16, 30, 64, 100, 256, 1000, 10_000):
-        slot = report.figures[str(clients)] = _slot(clients)
-        rows.append(
-            [f"{clients:,}", slot["payload"] / SIZE, float(clients * (1 - SHARE))]
-            + [f"{seconds:.3f}" for seconds in (slot["cpu_seconds"], slot["payload"] * 8 / 100e6)]
-            + [f"{slot[key] / slot['payload']:.1%}" for key in ("control_down", "control_up")]
-            + [round((slot["control_down"] + slot["control_up"]) / clients)]
-        )
     title = (
         "Every client asks for another cached 256 KiB chunk, at a share of 1/4. The link is "
         "100 Mbit/s; control is a part of the payload, and then bytes for each client. "
         "CPU leaves out sockets and disks."
     )
-    report.tables.append(Table(title, rows))
+    headings = "files a slot", "LRU", "origin CPU, s", "link, s", "control down", "up", "each"
+    table = report.table(title, "clients", *headings)
+    for clients in (30, 300) if setup.quick else (16, 30, 64, 100, 256, 1000, 10_000):
+        slot = report.figures[str(clients)] = _slot(clients)
+        table.rows.append(
+            [f"{clients:,}", slot["payload"] / SIZE, float(clients * (1 - SHARE))]
+            + [f"{seconds:.3f}" for seconds in (slot["cpu_seconds"], slot["payload"] * 8 / 100e6)]
+            + [f"{slot[key] / slot['payload']:.1%}" for key in ("control_down", "control_up")]
+            + [round((slot["control_down"] + slot["control_up"]) / clients)]
+        )
     return report
 
 

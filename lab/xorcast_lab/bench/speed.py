@@ -6,7 +6,7 @@ from typing import Any
 
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_lab.bench import peers
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 from xorcast_lab.harness.runner import RunOptions, run
 from xorcast_lab.harness.testbed import Link
 from xorcast_lab.model.settings import Settings
@@ -18,34 +18,29 @@ RATE = 100e6
 async def measure(setup: Setup) -> Report:
     peers.check_installed()
     report = Report()
-    with setup.progress("speed", 2, "cases") as step:
-        for case in (_unshaped, _shaped):
-            await case(report, setup.quick)
-            step(1)
+    for case in setup.each("speed", (_unshaped, _shaped)):
+        await case(report, setup.quick)
     return report
 
 
 async def _unshaped(report: Report, quick: bool) -> None:
-    rows: list[list[object]] = [["", "Mbit/s of payload", "CPU s a Gbit: origin", "each client"]]
+    title = "4 receivers, a 1,500-byte MTU and no limit. All but the first run in the testbed."
+    table = report.table(title, "", "Mbit/s of payload", "CPU s a Gbit: origin", "each client")
     rates = {}
     for name, link in (("xorcast on loopback", None), ("xorcast", Link())):
         ran = await _run(report, name, 4, 4 if quick else 400, link)
         payload, clients = ran["bytes"]["payload"], ran["clients"]
         rates[name], gigabits = 8 * payload / ran["seconds"], 8 * payload / 1e9
         client = statistics.mean(one["cpu_seconds"] for one in clients) / gigabits
-        rows.append([name, rates[name] / 1e6, ran["origin"]["cpu_seconds"] / gigabits, client])
+        table.add(name, rates[name] / 1e6, ran["origin"]["cpu_seconds"] / gigabits, client)
     data = random.Random(1).randbytes(min(payload, 200 << 20))
     for name, peer in peers.PEERS.items():
         sent = await peers.transfer(peer, data, 4, Link())
         rates[name] = 8 * len(data) / sent.seconds if sent.seconds and sent.exact == 4 else 0.0
-        rows.append([name, rates[name] / 1e6 or "failed", "", ""])
-        report.targets.append(
-            Target(f"{name}'s rate ÷ xorcast's", rates[name] / rates["xorcast"], 1)
-        )
+        table.add(name, rates[name] / 1e6 or "failed", "", "")
+        report.at_most(f"{name}'s rate ÷ xorcast's", rates[name] / rates["xorcast"], 1)
     report.figures["rates"] = rates
-    report.targets.append(Target("seconds for 1 Gbit of payload", 1e9 / rates["xorcast"], 1))
-    title = "4 receivers, a 1,500-byte MTU and no limit. All but the first run in the testbed."
-    report.tables.append(Table(title, rows))
+    report.at_most("seconds for 1 Gbit of payload", 1e9 / rates["xorcast"], 1)
 
 
 async def _shaped(report: Report, quick: bool) -> None:
@@ -56,16 +51,12 @@ async def _shaped(report: Report, quick: bool) -> None:
         1000 * max(one[key] for one in processes)
         for key in ("loop_late_seconds", "loop_busy_seconds")
     )
-    rows: list[list[object]] = [
-        ["link busy, %", 100 * busy],
-        ["longest that an event loop was held by its own work, ms", held],
-        ["longest that one was late, with waiting for a core, ms", late],
-    ]
-    report.tables.append(
-        Table("16 clients behind 100 Mbit/s, with full queues.", [["", ""], *rows])
-    )
-    report.targets.append(Target("link idle, %", 100 * (1 - busy), 5))
-    report.targets.append(Target("event loop blocked, ms", held, 50))
+    table = report.table("16 clients behind 100 Mbit/s, with full queues.", "", "")
+    table.add("link busy, %", 100 * busy)
+    table.add("longest that an event loop was held by its own work, ms", held)
+    table.add("longest that one was late, with waiting for a core, ms", late)
+    report.at_most("link idle, %", 100 * (1 - busy), 5)
+    report.at_most("event loop blocked, ms", held, 50)
 
 
 async def _run(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xorcast_lab.bench.report import Report, Setup, Table, Target
+from xorcast_lab.bench.report import Report, Setup
 from xorcast_lab.harness.processes import Children
 from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.workers.pipe import say
@@ -29,31 +29,22 @@ _TIMES = ("read_seconds", "tune_seconds", "simulate_seconds", "seconds")
 async def measure(setup: Setup) -> Report:
     small, large = _QUICK_ROWS if setup.quick else ROWS
     runs = {rows: await measure_rows(rows, setup) for rows in (small, large)}
-    table = Table(
+    report = Report({"runs": runs})
+    title = (
         f"{_FILES:,} files by Zipf's law, {_USERS:,} users, {_CLIENTS} clients, M={_MEMORY}, "
-        "coded LRS. Seconds are CPU time.",
-        [
-            ["rows, --assign", "read", "tune", "simulate", "in all", "peak, MB"],
-            *(
-                [
-                    f"{rows:,}, {assign}",
-                    *(run[key] for key in _TIMES),
-                    round(run["peak_memory_bytes"] / 1e6),
-                ]
-                for rows in runs
-                for assign, run in runs[rows].items()
-            ),
-        ],
+        "coded LRS. Seconds are CPU time."
     )
-    targets = []
+    table = report.table(title, "rows, --assign", "read", "tune", "simulate", "in all", "peak, MB")
+    for rows in runs:
+        for assign, run in runs[rows].items():
+            peak = round(run["peak_memory_bytes"] / 1e6)
+            table.add(f"{rows:,}, {assign}", *(run[key] for key in _TIMES), peak)
     for assign, run in () if setup.quick else runs[large].items():
         growth = run["seconds"] / runs[small][assign]["seconds"] * small / large
-        targets += [
-            Target(f"{assign}: seconds", run["seconds"], 120),
-            Target(f"{assign}: peak memory, GB", run["peak_memory_bytes"] / 1e9, 2),
-            Target(f"{assign}: time for a row, long ÷ short trace", growth, 1.25),
-        ]
-    return Report({"runs": runs}, [table], targets)
+        report.at_most(f"{assign}: seconds", run["seconds"], 120)
+        report.at_most(f"{assign}: peak memory, GB", run["peak_memory_bytes"] / 1e9, 2)
+        report.at_most(f"{assign}: time for a row, long ÷ short trace", growth, 1.25)
+    return report
 
 
 async def measure_rows(rows: int, setup: Setup) -> dict[str, dict[str, Any]]:

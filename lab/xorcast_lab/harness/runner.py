@@ -44,24 +44,6 @@ class RunOptions:
         if self.testbed and (self.listen or self.fanout.interface):
             raise UserError("the testbed has its own addresses: leave out --listen and --interface")
 
-    @classmethod
-    def of(
-        cls,
-        fanout: FanOutOptions,
-        listen: str | None,
-        testbed: bool,
-        loss: float | None,
-        **more: Any,
-    ) -> "RunOptions":
-        """In the testbed, the link is shaped to the rate that the fan-out is told.
-
-        `more` are further fields of the link. None stands for a flag that was not given.
-        """
-        given = {name: value for name, value in {"loss": loss, **more}.items() if value is not None}
-        if given and not testbed:
-            raise UserError(f"--{next(iter(given)).replace('_', '-')} needs --testbed netns")
-        return cls(fanout, listen, Link(fanout.link_rate, **given) if testbed else None)
-
 
 async def run(
     experiment: Experiment, options: RunOptions, progress: Progress = lambda requests: None

@@ -18,14 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which the colour-blind can tell apart. The schemes' follow the paper.
-BLUE, GREEN, BLACK, RED, PINK, GREY = (
-    "#0072b2",
-    "#009e73",
-    "#222222",
-    "#d55e00",
-    "#cc79a7",
-    "#777777",
-)
+BLUE, GREEN, RED, PINK = "#0072b2", "#009e73", "#d55e00", "#cc79a7"
+BLACK, GREY = "#222222", "#777777"
 COLOURS = {"coded-lrs": BLUE, "lru": GREEN, "uncoded-lrs": BLACK, "coded-random": RED}
 RATE_AXIS = "rate (files a slot)"
 

@@ -6,10 +6,9 @@ from typing import Any
 
 from xorcast.policy.schemes import SCHEMES
 from xorcast.units import format_size
-from xorcast_lab.model.result import Result
 from xorcast_lab.model.settings import Settings
 from xorcast_lab.reports.charts import RATE_AXIS, Chart, Line, colour_of, require_plotting
-from xorcast_lab.reports.files import check_outputs, write_files
+from xorcast_lab.reports.files import check_outputs
 from xorcast_lab.reports.markup import Html, bar, figures, page, pairs, picture, table, tag
 from xorcast_lab.reports.summary import Summary
 from xorcast_lab.reports.sweep import AXES, Point, rate_chart, shared_settings
@@ -28,11 +27,6 @@ def check_report(path: Path | None, settings: Settings) -> None:
 def inputs_of(settings: Settings) -> list[Path]:
     values = (*vars(settings).values(), *settings.more_traces)
     return [value for value in values if isinstance(value, Path)]
-
-
-def write_report(path: Path | None, result: Result) -> None:
-    if path:
-        write_files({path: result_page(Summary.of(result))})
 
 
 def result_page(summary: Summary) -> bytes:
