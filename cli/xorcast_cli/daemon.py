@@ -14,6 +14,7 @@ from typing import Any
 from aiohttp.http import HttpProcessingError
 
 from xorcast.errors import UserError
+from xorcast_cli.environment import allow_variables
 from xorcast_io.tokens import check_token, read_token
 
 
@@ -28,16 +29,17 @@ def add_origin_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_token_flags(parser: argparse.ArgumentParser) -> None:
+def add_last_flags(parser: argparse.ArgumentParser, logs: bool = True) -> None:
+    """The token and the logs. It also lets every flag so far come from the environment."""
     add = parser.add_argument_group("token").add_argument
     add("--token", metavar="T", help="the origin's secret; other users can see it in `ps`")
     add("--token-file", type=Path, metavar="FILE", help="read the token from a file")
-
-
-def add_log_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("logs, on standard error").add_argument
-    add("--log-level", choices=["error", "warning", "info"], help="(default warning)")
-    add("--log-format", choices=["text", "json"], help="json is one object a line (default text)")
+    if logs:
+        add = parser.add_argument_group("logs, on standard error").add_argument
+        add("--log-level", choices=["error", "warning", "info"], help="(default warning)")
+        formats = ["text", "json"]
+        add("--log-format", choices=formats, help="json is one object a line (default text)")
+    allow_variables(parser)
 
 
 def token_from(options: argparse.Namespace) -> str:

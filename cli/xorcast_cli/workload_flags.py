@@ -9,10 +9,9 @@ from xorcast.placement.choose import PLACEMENTS
 from xorcast.policy.schemes import SCHEMES
 from xorcast.units import parse_size
 from xorcast_cli import output
-from xorcast_cli.arguments import fill, typed
+from xorcast_cli.arguments import typed
 from xorcast_cli.trace_notes import understood
 from xorcast_lab.model.settings import DEFAULT_FILES, DEFAULT_SLOTS, Settings, parse_years
-from xorcast_lab.model.workload import Workload
 from xorcast_lab.traces import Trace, stored_size
 from xorcast_lab.traces.replay import ASSIGNMENTS
 
@@ -72,11 +71,10 @@ def add_workload(
         help="use the files of DIR, not synthetic ones; all are popular unless --files is given",
     )
     add = parser.add_argument_group("trace").add_argument
-    add_trace(add, "replay a server's log, film ratings, or a table of time, client, file and size")
-    add(
-        "--assign",
-        choices=ASSIGNMENTS,
-        help="pin each user to a client, or deal the requests out in order (default user)",
+    add_trace(
+        add,
+        "replay a server's log, film ratings, or a table of time, client, file and size",
+        "pin each user to a client, or deal the requests out in order (default user)",
     )
 
 
@@ -91,7 +89,7 @@ class _Traces(argparse.Action):
         options.trace, options.more_traces = every[0], every[1:]
 
 
-def add_trace(add: Callable[..., object], purpose: str) -> None:
+def add_trace(add: Callable[..., object], purpose: str, assigning: str) -> None:
     add(
         "--trace",
         type=Path,
@@ -119,6 +117,7 @@ def add_trace(add: Callable[..., object], purpose: str) -> None:
         help="keep films of these years, like 2012-2013; needs --titles",
     )
     add("--year", type=int, metavar="YEAR", help="keep the requests of this year")
+    add("--assign", choices=ASSIGNMENTS, help=assigning)
 
 
 def add_scheme(parser: argparse.ArgumentParser) -> None:
@@ -146,19 +145,12 @@ def add_scheme(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def settings_from(options: argparse.Namespace) -> Settings:
-    return fill(Settings, options)
-
-
-def load_trace(settings: Settings) -> Trace:
+def load_trace(settings: Settings) -> Trace | None:
     """Reads behind a progress bar, and says at once what was understood."""
-    assert settings.trace
+    if not settings.trace:
+        return None
     size = stored_size(settings.trace, *settings.more_traces)
     with output.progress("reading", size, "bytes") as step:
         trace = settings.read_trace(step)
     output.note("\n".join(understood(trace)))
     return trace
-
-
-def load_workload(settings: Settings) -> Workload:
-    return settings.workload(load_trace(settings) if settings.trace else None)

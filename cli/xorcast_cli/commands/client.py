@@ -5,14 +5,13 @@ from pathlib import Path
 
 from xorcast_cli.arguments import typed
 from xorcast_cli.daemon import (
-    add_log_flags,
+    add_last_flags,
     add_origin_flags,
-    add_token_flags,
     start_daemon,
     token_from,
     until_stopped,
 )
-from xorcast_cli.environment import Extend, allow_variables
+from xorcast_cli.environment import Extend
 from xorcast_client.gateway.cors import parse_origins
 from xorcast_client.link.contact import make_contact
 from xorcast_client.service import DEFAULT_LISTEN, Service, serving
@@ -61,9 +60,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="let what readers will probably ask next ride along in other clients' slots "
         "(default: on)",
     )
-    add_token_flags(parser)
-    add_log_flags(parser)
-    allow_variables(parser)
+    add_last_flags(parser)
 
 
 def execute(options: argparse.Namespace) -> int:

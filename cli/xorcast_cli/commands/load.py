@@ -9,13 +9,11 @@ from xorcast.units import format_size, parse_seconds
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json, fill, typed
 from xorcast_cli.daemon import (
-    add_log_flags,
+    add_last_flags,
     add_origin_flags,
-    add_token_flags,
     start_daemon,
     token_from,
 )
-from xorcast_cli.environment import allow_variables
 from xorcast_client.link.contact import make_contact
 from xorcast_io import runtime
 from xorcast_io.listen import Address
@@ -54,9 +52,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--seed", type=int, metavar="S", help="seed of the requests (default 1)")
     add_json(parser)
-    add_token_flags(parser)
-    add_log_flags(parser)
-    allow_variables(parser)
+    add_last_flags(parser)
 
 
 def execute(options: argparse.Namespace) -> int:

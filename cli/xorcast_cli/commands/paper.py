@@ -5,11 +5,12 @@ import argparse
 from pathlib import Path
 
 from xorcast_cli import output
-from xorcast_cli.workload_flags import add_trace, load_trace, settings_from
+from xorcast_cli.arguments import fill
+from xorcast_cli.workload_flags import add_trace, load_trace
+from xorcast_lab.model.settings import Settings
 from xorcast_lab.reports import charts, paper
 from xorcast_lab.reports.files import as_csv, check_outputs, make_folder, write_files
 from xorcast_lab.reports.pages import inputs_of
-from xorcast_lab.traces.replay import ASSIGNMENTS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,26 +24,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--quick", action="store_true", help="a small setting, not the paper's, in seconds")
     add = parser.add_argument_group("trace, for two more figures").add_argument
-    add_trace(add, "film ratings, or any trace of `simulate`")
-    add(
-        "--assign",
-        choices=ASSIGNMENTS,
-        help="deal the requests out in order (the default), or pin each user to a client",
-    )
+    assigning = "deal the requests out in order (the default), or pin each user to a client"
+    add_trace(add, "film ratings, or any trace of `simulate`", assigning)
 
 
 def execute(options: argparse.Namespace) -> int:
     if options.trace:
         options.assign = options.assign or "deal"  # as in the paper, every cache asks in every slot
-    settings, scale = settings_from(options), paper.QUICK if options.quick else paper.FULL
+    settings, scale = fill(Settings, options), paper.QUICK if options.quick else paper.FULL
     charts.require_plotting()
     figures = paper.model_figures(scale)
     names = [figure.name for figure in figures] + list(paper.TRACE_FIGURES if options.trace else ())
     paths = {name: [options.out / f"{name}.{kind}" for kind in ("png", "csv")] for name in names}
     make_folder(options.out)
     check_outputs((path for pair in paths.values() for path in pair), inputs_of(settings))
-    if options.trace:
-        figures += paper.trace_figures(load_trace(settings), settings, scale)
+    if trace := load_trace(settings):
+        figures += paper.trace_figures(trace, settings, scale)
     for figure in figures:
         rows = []
         with output.progress(figure.name, figure.steps, "points") as step:

@@ -9,9 +9,10 @@ from typing import Any
 from xorcast.errors import UserError
 from xorcast.units import format_size, parse_rate, parse_size
 from xorcast_cli import output
-from xorcast_cli.arguments import add_json, typed
-from xorcast_cli.workload_flags import add_workload, load_trace, settings_from
+from xorcast_cli.arguments import add_json, fill, typed
+from xorcast_cli.workload_flags import add_workload, load_trace
 from xorcast_lab.model.forecast import forecast, long_enough, worthwhile
+from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.timed.estimate import BUDGET, NO_BUDGET
 from xorcast_lab.model.timed.forecast import log_of, timed_forecast
 from xorcast_lab.reports import charts
@@ -75,13 +76,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     if options.cache_size is not None and options.memory is not None:
         raise UserError("give --cache-size or --memory, not both")
-    settings = long_enough(settings_from(options))
+    settings = long_enough(fill(Settings, options))
     for flag in ("link_rate", "plot", "exact"):
         if getattr(options, flag) and not settings.trace:
             raise UserError(f"--{flag.replace('_', '-')} needs --trace: a model has no clock")
     if options.plot:
         charts.check_plot(options.plot, inputs_of(settings))
-    trace = load_trace(settings) if settings.trace else None
+    trace = load_trace(settings)
     workload = settings.workload(trace)
     if options.warmup is None:
         settings = replace(settings, warmup=workload.slots // 5)

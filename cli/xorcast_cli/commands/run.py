@@ -10,13 +10,14 @@ from xorcast_cli import output
 from xorcast_cli.arguments import add_json, add_report, fill, typed
 from xorcast_cli.commands.simulate import deliver
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
-from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
+from xorcast_cli.workload_flags import add_scheme, add_workload, load_trace
 from xorcast_io import runtime
 from xorcast_io.listen import Address
 from xorcast_lab.harness.link import Link
 from xorcast_lab.harness.runner import RunOptions, run
 from xorcast_lab.model.experiment import Experiment
 from xorcast_lab.model.result import Result
+from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.tuning import prepare
 from xorcast_lab.reports.pages import check_report
 
@@ -69,9 +70,9 @@ def execute(options: argparse.Namespace) -> int:
     options.rate = fanout.link_rate
     link = fill(Link, options) if options.testbed else None
     network = RunOptions(fanout, options.listen and str(options.listen), link)
-    settings = settings_from(options)
+    settings = fill(Settings, options)
     check_report(options.report, settings)
-    result = measure(prepare(settings, load_workload(settings)), network)
+    result = measure(prepare(settings, settings.workload(load_trace(settings))), network)
     deliver(result, options)
     return 1 if result.measured["failed"] else 0
 

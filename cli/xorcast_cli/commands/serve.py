@@ -7,13 +7,11 @@ from pathlib import Path
 from xorcast.units import format_size, parse_fraction, parse_seconds, parse_size
 from xorcast_cli.arguments import fill, typed
 from xorcast_cli.daemon import (
-    add_log_flags,
-    add_token_flags,
+    add_last_flags,
     start_daemon,
     token_from,
     until_stopped,
 )
-from xorcast_cli.environment import allow_variables
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_cli.upstream_flags import add_upstream, library_from
 from xorcast_io import runtime
@@ -99,9 +97,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--tls-key", type=Path, metavar="FILE", help="its key, if that is in another file")
     add_upstream(parser)
     add_fanout(parser)
-    add_token_flags(parser)
-    add_log_flags(parser)
-    allow_variables(parser)
+    add_last_flags(parser)
 
 
 def execute(options: argparse.Namespace) -> int:

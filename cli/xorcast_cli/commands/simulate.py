@@ -4,9 +4,10 @@ rate.payload equals that of `xorcast run` with the same settings."""
 import argparse
 
 from xorcast_cli import output
-from xorcast_cli.arguments import add_json, add_report
-from xorcast_cli.workload_flags import add_scheme, add_workload, load_workload, settings_from
+from xorcast_cli.arguments import add_json, add_report, fill
+from xorcast_cli.workload_flags import add_scheme, add_workload, load_trace
 from xorcast_lab.model.result import Result
+from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.simulator import simulate
 from xorcast_lab.model.tuning import prepare
 from xorcast_lab.reports.files import write_files
@@ -22,9 +23,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    settings = settings_from(options)
+    settings = fill(Settings, options)
     check_report(options.report, settings)
-    experiment = prepare(settings, load_workload(settings))
+    experiment = prepare(settings, settings.workload(load_trace(settings)))
     with output.progress("simulating", experiment.workload.slots, "slots") as step:
         result = simulate(experiment, step)
     deliver(result, options)

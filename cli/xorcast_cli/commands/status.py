@@ -10,8 +10,7 @@ from typing import Any
 from xorcast.errors import UnavailableError, UserError
 from xorcast.units import format_size
 from xorcast_cli.arguments import add_json
-from xorcast_cli.daemon import add_origin_flags, add_token_flags, token_from
-from xorcast_cli.environment import allow_variables
+from xorcast_cli.daemon import add_last_flags, add_origin_flags, token_from
 from xorcast_cli.output import counted, print_json, print_table
 from xorcast_client.link.contact import make_contact
 from xorcast_client.link.origin_status import fetch_status
@@ -25,8 +24,7 @@ Table = list[list[object]]
 def configure(parser: argparse.ArgumentParser) -> None:
     add_origin_flags(parser)
     add_json(parser)
-    add_token_flags(parser)
-    allow_variables(parser)
+    add_last_flags(parser, logs=False)
 
 
 def execute(options: argparse.Namespace) -> int:

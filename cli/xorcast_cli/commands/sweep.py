@@ -3,20 +3,13 @@ rate with infinite files."""
 
 import argparse
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 from xorcast.errors import UserError
 from xorcast.policy.schemes import SCHEMES
 from xorcast_cli import output
-from xorcast_cli.arguments import add_json
-from xorcast_cli.workload_flags import (
-    add_scheme,
-    add_workload,
-    load_trace,
-    load_workload,
-    settings_from,
-)
+from xorcast_cli.arguments import add_json, fill
+from xorcast_cli.workload_flags import add_scheme, add_workload, load_trace
 from xorcast_lab.model.settings import Settings
 from xorcast_lab.reports import charts, pages
 from xorcast_lab.reports.files import as_csv, check_outputs, write_files
@@ -60,15 +53,15 @@ def execute(options: argparse.Namespace) -> int:
         )
     if options.scheme and options.schemes is not None:
         raise UserError("give --scheme or --schemes, not both")
-    settings = settings_from(options)
+    settings = fill(Settings, options)
     sweep = Sweep.parse(settings, options.vary, options.values, options.scheme or options.schemes)
     kind = charts.format_of(options.plot) if options.plot else None
     check_outputs([options.csv, options.plot, options.report], pages.inputs_of(settings))
     if options.plot or options.report:
         charts.require_plotting()
-    make = partial(Settings.workload, trace=load_trace(settings)) if settings.trace else None
+    trace = load_trace(settings)
     with output.progress("sweeping", len(sweep.values) * len(sweep.schemes), "points") as step:
-        points = sweep.run(make or load_workload, step)
+        points = sweep.run(trace, step)
     try:
         files = {options.csv: as_csv([point.as_row() for point in points])} if options.csv else {}
         if kind:

@@ -22,24 +22,20 @@ _STOP_TIME = 30.0
 _POLL = 0.05
 
 
+@dataclass(eq=False)
 class Daemon:
     """It answers /-/health at its endpoint once it is ready, and owns a folder."""
 
-    def __init__(
-        self,
-        name: str,
-        command: Sequence[str],
-        endpoint: Endpoint,
-        folder: Path,
-        children: Children,
-    ) -> None:
-        self.name = name
-        self.endpoint = endpoint
-        self.folder = folder
-        self.log = folder.with_suffix(".log")
-        self._command = command
-        self._children = children
-        self._child: Child | None = None
+    name: str
+    _command: Sequence[str]
+    endpoint: Endpoint
+    folder: Path
+    _children: Children
+    _child: Child | None = None
+
+    @property
+    def log(self) -> Path:
+        return self.folder.with_suffix(".log")
 
     @property
     def running(self) -> bool:

@@ -38,10 +38,10 @@ class Place:
         return socket.socket()
 
 
+@dataclass(eq=False)
 class _Namespace(Place):
-    def __init__(self, host: Host, maker: socket.socket) -> None:
-        self._host = host
-        self._maker = maker
+    _host: Host
+    _maker: socket.socket
 
     @property
     def prefix(self) -> Sequence[str]:

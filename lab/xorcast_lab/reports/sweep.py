@@ -1,7 +1,7 @@
 """Simulations that differ in one setting."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -11,9 +11,9 @@ from xorcast.units import parse_size
 from xorcast_lab.model.settings import Settings
 from xorcast_lab.model.simulator import simulate
 from xorcast_lab.model.tuning import prepare
-from xorcast_lab.model.workload import Workload
 from xorcast_lab.reports.charts import RATE_AXIS, Chart, Line, colour_of, size_label
 from xorcast_lab.reports.summary import Summary
+from xorcast_lab.traces import Trace
 
 MAX_VALUES = 64
 DEFAULT_SCHEMES = ("lru", "uncoded-lrs", "coded-lrs")
@@ -87,30 +87,23 @@ class Sweep:
         if self.vary == "alpha" and not any(SCHEMES[name].partial for name in self.schemes):
             raise UserError("alpha changes only the coded schemes: add one to --schemes")
 
-    def points(self, make: Callable[[Settings], Workload] = Settings.workload) -> Iterator[Point]:
+    def run(
+        self, trace: Trace | None = None, progress: Callable[[int], object] = lambda points: None
+    ) -> list[Point]:
         """At each value, every scheme meets the same requests."""
-        workload = None
+        workload, points = None, []
         # The largest value is the likeliest to be refused, so it is tried before any work is done.
         for value in sorted(self.values, reverse=True):
             settings = self._settings(value)
             if workload is None or AXES[self.vary].changes_workload:
-                workload = make(settings)
+                workload = settings.workload(trace)
             own_sizes = workload.folder or (workload.trace and workload.trace.sized_files)
             if self.vary == "file-size" and own_sizes:
                 raise UserError("these files have sizes of their own, so their size cannot vary")
             for scheme in self.schemes:
                 experiment = prepare(settings.for_scheme(scheme), workload)
-                yield Point(value, scheme, Summary.of(simulate(experiment)))
-
-    def run(
-        self,
-        make: Callable[[Settings], Workload] = Settings.workload,
-        progress: Callable[[int], object] = lambda points: None,
-    ) -> list[Point]:
-        points = []
-        for point in self.points(make):
-            points.append(point)
-            progress(1)
+                points.append(Point(value, scheme, Summary.of(simulate(experiment))))
+                progress(1)
         return sorted(points, key=lambda point: point.value)
 
     def as_json(self, points: Sequence[Point]) -> dict[str, object]:
