@@ -7,6 +7,7 @@ from fractions import Fraction
 
 from xorcast_client.assembly import assembled
 from xorcast_client.link.contact import make_contact
+from xorcast_client.link.requests import Requests, Step
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
 from xorcast_server.service import serving
@@ -21,17 +22,32 @@ async def eventually(condition, seconds=30):
             await asyncio.sleep(0.01)
 
 
+def intercept(files, change):
+    """`change` sees each request first. It may return another, or an error to answer with."""
+    requests = files.connection.requests
+
+    def take(step, ticket):
+        if step is Step.ASK and (changed := change(ticket.asked)):
+            if isinstance(changed, Exception):
+                requests.settle(ticket, changed)
+            else:
+                ticket.asked = changed
+        Requests.take(requests, step, ticket)
+
+    requests.take = take
+
+
 class Member:
     """One client, with its insides in reach."""
 
-    def __init__(self, parts, cache_dir, stack):
+    def __init__(self, files, cache_dir, stack):
         self.cache_dir = cache_dir
-        self.store, self.connection, self.files = parts.store, parts.connection, parts.files
-        self.task = parts.connect()
+        self.store, self.connection, self.files = files.store, files.connection, files
+        self.task = files.connect()
         self._stack = stack
 
     async def fetch(self, name):
-        return b"".join([piece async for _, piece in self.files.read(name)])
+        return b"".join([piece async for piece in self.files.read(name)])
 
     async def stop(self):
         await self._stack.aclose()
@@ -92,8 +108,8 @@ class Cluster:
             self.service.url, self._settings.get("token"), cache_dir.name, **options
         )
         stack = contextlib.AsyncExitStack()
-        parts = await stack.enter_async_context(assembled(contact, cache_dir))
-        self.members.append(member := Member(parts, cache_dir, stack))
+        files = await stack.enter_async_context(assembled(contact, cache_dir))
+        self.members.append(member := Member(files, cache_dir, stack))
         await eventually(lambda: member.connection.transport)
         return member
 

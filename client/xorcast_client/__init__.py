@@ -12,7 +12,7 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast_client.client import Client
-from xorcast_client.reading.files import FileInfo
+from xorcast_client.reading.reads import FileInfo
 
 __all__ = [
     "ChangedError",

@@ -7,9 +7,10 @@ from pathlib import Path
 
 from xorcast.errors import ChangedError, NotFoundError
 from xorcast_client.assembly import assembled
+from xorcast_client.files.files import Files
 from xorcast_client.link.contact import make_contact
 from xorcast_client.link.relays import Relay, RelayedError
-from xorcast_client.reading.files import FileInfo, Files
+from xorcast_client.reading.reads import FileInfo
 
 _FETCH_ATTEMPTS = 3
 
@@ -38,8 +39,8 @@ class Client:
 
     async def __aenter__(self) -> "Client":
         async with contextlib.AsyncExitStack() as stack:
-            parts = await stack.enter_async_context(assembled(self._contact, self._cache_dir))
-            connection, running = parts.connection, parts.connect()
+            files = await stack.enter_async_context(assembled(self._contact, self._cache_dir))
+            connection, running = files.connection, files.connect()
             while not connection.connected:
                 await connection.news.wait()
                 connection.news.clear()
@@ -47,7 +48,7 @@ class Client:
                     raise connection.problem
                 if running.done():
                     running.result()
-            self._open, self._exit = parts.files, stack.pop_all()
+            self._open, self._exit = files, stack.pop_all()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -68,10 +69,9 @@ class Client:
         if start < 0 or (stop is not None and stop < 0):
             raise ValueError("start and stop cannot be negative")
         try:
-            async with contextlib.aclosing(self._files.read(name, None, start, stop)) as pieces:
-                async for _, piece in pieces:
-                    if piece:
-                        yield piece
+            async with contextlib.aclosing(self._files.read(name, start, stop)) as pieces:
+                async for piece in pieces:
+                    yield piece
         except RelayedError as error:
             with _opened(error, name) as relay:
                 place = 0
@@ -91,7 +91,8 @@ class Client:
 
     async def list(self, folder: str = "") -> list[str]:
         """The names in a folder, sorted. A folder's name ends in a slash."""
-        return [name for name, _ in await self._files.entries(folder.removesuffix("/"))]
+        pages = self._files.pages(folder.removesuffix("/"))
+        return [name async for page in pages for name, _ in page]
 
     @property
     def _files(self) -> Files:

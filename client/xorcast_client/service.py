@@ -43,16 +43,16 @@ async def serving(
     cache_dir = cache_dir or default_folder("XDG_CACHE_HOME", ".cache", f"{contact.url} {listen}")
 
     async def after_first_contact(service: Service) -> None:
-        await runtime.wait(parts.connection.news, _FIRST_CONTACT)
+        await runtime.wait(files.connection.news, _FIRST_CONTACT)
         if announce and not service.work.done():
             announce(service)
 
     # The link closes last, since the open responses need it.
-    async with assembled(contact, cache_dir, look_ahead=look_ahead, stale=True) as parts:
-        gateway = Gateway(parts)
+    async with assembled(contact, cache_dir, look_ahead=look_ahead, stale=True) as files:
+        gateway = Gateway(files)
         cors.allow(gateway.app, allow_origins)
         async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
-            service = Service(f"http://{address}", cache_dir, gateway, parts.connect())
+            service = Service(f"http://{address}", cache_dir, gateway, files.connect())
             announcing = asyncio.create_task(after_first_contact(service))
             try:
                 yield service

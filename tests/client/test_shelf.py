@@ -9,7 +9,7 @@ from xorcast.wire.messages import Found, Get, Reason, Refused, Relayed, Stat
 from xorcast_client.cache import shelf as shelves
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
-from xorcast_client.link import connection
+from xorcast_client.files import outage
 from xorcast_client.link.contact import make_contact
 from xorcast_client.service import serving
 from xorcast_io.listen import Address
@@ -117,17 +117,19 @@ def test_a_damaged_chunk_is_not_handed_on(shelf, store):
     assert shelf.answer(STAT, 101) is None
 
 
-def test_the_least_recently_used_file_makes_room(shelf, monkeypatch):
+def test_the_least_recently_used_file_makes_room(store, monkeypatch):
     monkeypatch.setattr(shelves, "MAX_BYTES", 2500)  # two files of three chunks
-    for name in "gh":
+    shelf = Shelf(store)
+    shelf.close(4)
+    for name in "fgh":
         fetch(shelf, OLD, b"old", 100, name=name)
     shelf.open()
     assert [bool(shelf.answer(Stat(1, name), 101)) for name in "fgh"] == [False, True, True]
 
 
 async def test_a_gateway_serves_what_it_holds_until_the_origin_is_back(cluster, monkeypatch):
-    monkeypatch.setattr(connection, "STALE_AFTER", 0.05)
-    monkeypatch.setattr(connection, "OUTAGE_TIME", 0.3)
+    monkeypatch.setattr(outage, "STALE_AFTER", 0.05)
+    monkeypatch.setattr(outage, "OUTAGE_TIME", 0.3)
     await cluster.start("ws", share=None, token="first")
     files = {
         name: cluster.write(name, size) for name, size in [("big", 3 * CHUNK - 1), ("tiny", 9)]

@@ -15,7 +15,7 @@ from cluster import CHUNK, eventually
 from xorcast.chunks import Want
 from xorcast.errors import ChangedError, NotFoundError, PeerError, UnavailableError, UserError
 from xorcast.policy.layouts import Aim
-from xorcast_client.link import connection
+from xorcast_client.files import outage
 from xorcast_io.listen import Address
 from xorcast_server.files.library import Folder
 from xorcast_server.service import serving
@@ -51,7 +51,7 @@ async def test_a_read_never_mixes_two_versions(cluster):
     await cluster.start()
     old, received = cluster.write("file", 40 * CHUNK), b""
     with pytest.raises(ChangedError):
-        async for _, piece in (await cluster.join()).files.read("file"):
+        async for piece in (await cluster.join()).files.read("file"):
             received += piece
             cluster.write("file", 40 * CHUNK, "new")
     assert received and old.startswith(received)
@@ -75,7 +75,7 @@ async def test_a_change_that_leaves_the_files_times_alone(cluster, monkeypatch, 
 async def test_such_a_change_is_noticed_though_the_caches_hold_all(cluster, monkeypatch, restart):
     await cluster.start(share=Fraction(1))
     old, member = cluster.write("0", 2 * CHUNK), await cluster.join()
-    assert [piece async for _, piece in member.files.read("0", None, 0, 9)] == [old[:9]]
+    assert [piece async for piece in member.files.read("0", 0, 9)] == [old[:9]]
     before = await member.files.stat("0")
     monkeypatch.setattr(Folder, "read", lambda *place: bytes(place[-1]))
     if restart:
@@ -94,7 +94,7 @@ async def test_short_ranges_count_as_the_bytes_that_were_taken(cluster):
     await cluster.start()
     data, member = cluster.write("0", 3 * CHUNK), await cluster.join()
     for start, stop in [(10, 110), (200, 230), (2 * CHUNK - 5, 2 * CHUNK + 2)]:
-        pieces = [piece async for _, piece in member.files.read("0", None, start, stop)]
+        pieces = [piece async for piece in member.files.read("0", start, stop)]
         assert b"".join(pieces) == data[start:stop]
     assert cluster.origin.counts.requested == 100 + 30 + 7
 
@@ -174,7 +174,7 @@ async def test_more_calls_than_places_all_end_with_the_client(cluster):
 
 async def test_an_origin_that_only_ever_says_welcome_counts_as_gone(cluster, monkeypatch):
     await cluster.start()
-    monkeypatch.setattr(connection, "OUTAGE_TIME", 0.3)
+    monkeypatch.setattr(outage, "OUTAGE_TIME", 0.3)
     member = await cluster.join()
 
     async def hang_up(*_):

@@ -8,8 +8,9 @@ A header that we do not know may be a credential. So a file goes only to a reque
 headers are those of one that the origin has given it to.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass, field
+
+from cachetools import FIFOCache
 
 from xorcast.buffers import Bytes
 from xorcast.chunks import count_chunks, digest_of
@@ -40,23 +41,23 @@ class Stale(Found):
 
 @dataclass(slots=True)
 class _File:
+    name: str
     found: Found  # with `data` if that is all of the file
     confirmed: float
     digests: dict[int, bytes] = field(default_factory=dict)  # by part
     askers: tuple[bytes, ...] = ()  # the latest last
 
-    @property
     def cost(self) -> int:
         lines = _CHUNK_COST * (len(self.digests) + len(self.found.headers) + len(self.askers[1:]))
-        return _FILE_COST + len(self.found.data) + size_of(self.found.headers) + lines
+        texts = len(self.name) + len(self.found.data) + size_of(self.found.headers)
+        return _FILE_COST + texts + lines
 
 
 class Shelf:
     def __init__(self, store: Store, in_use: bool = True) -> None:
         self._in_use = in_use
         self._store = store
-        self._files: OrderedDict[str, _File] = OrderedDict()  # the latest confirmed last
-        self._size = 0
+        self._files = FIFOCache[str, _File](MAX_BYTES, _File.cost)
         self._chunk_size = 1
         self._held: dict[tuple[bytes, int], int] | None = None  # ids by tag and size, while open
 
@@ -67,10 +68,11 @@ class Shelf:
             self._held = {(share.tag, share.size): chunk for chunk, share in shares}
 
     def close(self, chunk_size: int | None = None) -> None:
-        """The origin is back, or has with no `chunk_size` has turned us away."""
+        """The origin is back, or with no `chunk_size` has turned us away."""
         self._held = None
         if chunk_size != self._chunk_size:
-            self._files, self._size, self._chunk_size = OrderedDict(), 0, chunk_size or 1
+            self._files.clear()
+            self._chunk_size = chunk_size or 1
 
     def overhear(
         self, asked: Request, answer: Found | Listing | Refused | Relayed, now: float
@@ -88,13 +90,13 @@ class Shelf:
             return
         if isinstance(answer, Refused):
             if answer.reason < Reason.UNAVAILABLE:
-                self._remove(name)
+                self._files.pop(name, None)
             return
-        self._remove(name)
+        self._files.pop(name, None)
         if not answer.stale:
             return
         if not (file and file.found.version == answer.version):
-            file = _File(answer._replace(digest=b"", data=b""), now)
+            file = _File(name, answer._replace(digest=b"", data=b""), now)
         if not version:
             file.found, file.confirmed = answer._replace(digest=b"", data=file.found.data), now
             asker = _asker(asked.headers)
@@ -103,10 +105,8 @@ class Shelf:
             file.digests[asked.part] = answer.digest
             if len(answer.data) == answer.size:
                 file.found = file.found._replace(data=answer.data)
-        self._files[name] = file
-        self._size += file.cost + len(name)
-        while self._size > MAX_BYTES:
-            self._remove(next(iter(self._files)))
+        if file.cost() <= MAX_BYTES:
+            self._files[name] = file
 
     def age(self, name: str, now: float) -> float | None:
         """Seconds since the origin confirmed the file, if the shelf is open and may offer it."""
@@ -132,7 +132,7 @@ class Shelf:
         if isinstance(asked, Get) and asked.part in parts:
             data = self._chunk(file, asked.part)
             if data is None or digest_of(data) != file.digests.get(asked.part):
-                self._remove(asked.name)  # or else each reader would be cut short at this place
+                self._files.pop(asked.name, None)  # or else each reader would be cut short here
                 return None
             found = found._replace(digest=file.digests[asked.part], data=bytes(data))
         return Stale(*found)
@@ -148,15 +148,9 @@ class Shelf:
     def _withdraw(self, name: str, asker: bytes) -> None:
         """What the server tells one who may be known to it says nothing of the others."""
         if not asker:
-            self._remove(name)
+            self._files.pop(name, None)
         elif file := self._files.get(name):
-            self._size -= file.cost
             file.askers = tuple(other for other in file.askers if other != asker)
-            self._size += file.cost
-
-    def _remove(self, name: str) -> None:
-        if file := self._files.pop(name, None):
-            self._size -= file.cost + len(name)
 
 
 def _asker(headers: Headers) -> bytes:

@@ -18,7 +18,7 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast.limits import MAX_NAME_SIZE
-from xorcast_client.assembly import Parts
+from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, names, places, targets
 from xorcast_client.gateway.metrics import Metrics
 from xorcast_client.gateway.places import ElsewhereError, Place
@@ -38,10 +38,10 @@ _RETRY = {"Retry-After": "2"}
 
 
 class Gateway:
-    def __init__(self, parts: Parts) -> None:
-        self.connection = parts.connection
+    def __init__(self, files: Files) -> None:
+        self.files, self.connection = files, files.connection
         self.readers = Readers()
-        self._fetcher, self._replies = parts.fetcher, Replies(parts)
+        self._replies = Replies(files)
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits, middlewares=[self._unrouted])
@@ -59,7 +59,7 @@ class Gateway:
             "transport": connection.transport or None,
             "seat": cache.seat if cache else None,
             "bytes_received": connection.bytes_received,
-            "cache_bytes": connection.store.size,
+            "cache_bytes": self.files.store.size,
             "cache_size": cache.budget if cache else None,
             "dropped_datagrams": connection.dropped.total(),
             "dropped_by_reason": dict(connection.dropped),
@@ -68,9 +68,9 @@ class Gateway:
             "open_responses": self.readers.open,
             "stale_responses": self._replies.stale,
             "bytes_served": self.readers.bytes_served,
-            "ahead_used_bytes": connection.ledger.ahead_used,
-            "ahead_wasted_bytes": connection.ledger.ahead_wasted,
-            "ahead_held_bytes": self._fetcher.held,
+            "ahead_used_bytes": self.files.ledger.ahead_used,
+            "ahead_wasted_bytes": self.files.ledger.ahead_wasted,
+            "ahead_held_bytes": self.files.reading.fetcher.held,
             "problem": str(connection.problem) if connection.problem else None,
         }
 
@@ -90,8 +90,8 @@ class Gateway:
             return self._own_page(page)
         asked_at = runtime.now()
         try:
-            of_a_server = await self.connection.takes_targets()
-            place = places.place_of(request, self.connection.upstream_url)
+            of_a_server = await self.files.takes_targets()
+            place = places.place_of(request, self.files.upstream_url)
             if of_a_server:
                 name = targets.target_of(place.path, request.rel_url.raw_query_string)
             else:

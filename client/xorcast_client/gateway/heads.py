@@ -15,7 +15,7 @@ from xorcast_client.gateway import names, ranges
 from xorcast_client.gateway.multipart import Frame
 from xorcast_client.gateway.places import Place
 from xorcast_client.link.relays import Relay
-from xorcast_client.reading.files import info_of
+from xorcast_client.reading.reads import info_of
 
 # Without no-cache a browser guesses how long a file stays fresh, and misses changes.
 ALWAYS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-cache"}

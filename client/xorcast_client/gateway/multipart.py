@@ -1,22 +1,18 @@
 """Several ranges in one response: multipart/byteranges (RFC 9110, 14.6)."""
 
-import asyncio
-import contextlib
 import secrets
 from collections import deque
 from collections.abc import AsyncGenerator
 
 from xorcast.errors import ChangedError
 from xorcast.wire.http import octets
+from xorcast_client.files.files import Files
 from xorcast_client.gateway.ranges import Spans, content_range
 from xorcast_client.link.relays import RelayedError
-from xorcast_client.reading.files import FileInfo, Files
-from xorcast_io import runtime
+from xorcast_client.reading.reads import FileInfo, Read
 
 READ_AHEAD = 4 << 20  # bytes for ranges whose turn has not come, split between all responses
 _MOST_AHEAD = 16  # chunks
-
-_Read = AsyncGenerator[tuple[FileInfo, bytes]]
 
 
 class Frame:
@@ -48,47 +44,39 @@ class Bodies:
         self._files = files
         self._open = 0
 
-    async def read(
-        self, name: str, info: FileInfo, frame: Frame, chunk_size: int
-    ) -> AsyncGenerator[bytes]:
+    async def read(self, name: str, info: FileInfo, frame: Frame) -> AsyncGenerator[bytes]:
         """Yields nothing before the first chunk is here."""
-        spans = frame.spans
-        reads = [self._files.read(name, info, *span) for span in spans]
+        files, spans, size = self._files, frame.spans, self._files.reading.fetcher.chunk_size
         # A range that begins in the chunk where the last one ended will find it at hand.
         later = deque(
             number
             for number in range(1, len(spans))
-            if spans[number][0] // chunk_size != (spans[number - 1][1] - 1) // chunk_size
+            if spans[number][0] // size != (spans[number - 1][1] - 1) // size
         )
-        begun: dict[int, asyncio.Task[bytes]] = {}
+        begun: dict[int, Read] = {}
+
+        def begin(number: int) -> None:
+            begun[number] = files.open(name)
+            files.select(begun[number], info, *spans[number])
+
         self._open += 1
         try:
-            for number, read in enumerate(reads):
+            for number, span in enumerate(spans):
                 if later and later[0] == number:
                     later.popleft()
                 if number not in begun:
-                    begun[number] = asyncio.create_task(_first(read))
-                room = min(_MOST_AHEAD, READ_AHEAD // chunk_size // self._open)
-                while later and len(begun) <= room:
-                    coming = later.popleft()
-                    begun[coming] = asyncio.create_task(_first(reads[coming]))
-                piece = await begun[number]
-                del begun[number]
-                yield frame.before(spans[number]) + piece
-                async for _, piece in read:
-                    yield piece
+                    begin(number)
+                while later and len(begun) <= min(_MOST_AHEAD, READ_AHEAD // size // self._open):
+                    begin(later.popleft())
+                before = frame.before(span)
+                async for piece in files.pieces(begun[number]):
+                    yield before + piece
+                    before = b""
+                files.close(begun.pop(number))
             yield frame.end
+        except RelayedError as error:
+            error.relay.close()
+            raise ChangedError("the file can no longer be shared") from None
         finally:
             self._open -= 1
-            async with contextlib.AsyncExitStack() as stack:
-                for read in reads:
-                    stack.push_async_callback(read.aclose)
-                await runtime.cancel(*begun.values())
-
-
-async def _first(read: _Read) -> bytes:
-    try:
-        return (await anext(read))[1]
-    except RelayedError as error:
-        error.relay.close()
-        raise ChangedError("the file can no longer be shared") from None
+            files.close(*begun.values())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from xorcast.wire import fields
 from xorcast.wire.fields import ENDLESS
-from xorcast_client.reading.files import FileInfo
+from xorcast_client.reading.reads import FileInfo
 
 NOT_FOR_CACHES = ("If-Match", "If-Unmodified-Since")  # RFC 9111, 4.3.2
 CONDITIONS = (*NOT_FOR_CACHES, "If-None-Match", "If-Modified-Since", "If-Range")

@@ -10,16 +10,15 @@ from aiohttp import web
 from xorcast.errors import ChangedError, UpstreamError
 from xorcast.wire.http import Headers, header, is_target, only, received
 from xorcast.wire.messages import Found, Left
-from xorcast_client.assembly import Parts
 from xorcast_client.cache.shelf import Stale
+from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, multipart, names, ranges, targets
 from xorcast_client.gateway.places import Place
 from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
 from xorcast_client.guesses.hints import hints_of
 from xorcast_client.guesses.span import Span
 from xorcast_client.link.relays import Relay, RelayedError
-from xorcast_client.reading.fetches import Fetch
-from xorcast_client.reading.files import info_of
+from xorcast_client.reading.reads import Read, info_of
 
 # A response, then its body. Until the first piece is out, a failure can still be answered.
 Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
@@ -35,28 +34,28 @@ class _Asked(NamedTuple):
 
 
 class Replies:
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, files: Files) -> None:
         self.stale = 0  # how many the shelf has given
-        self._connection, self._files = parts.connection, parts.files
-        self._fetcher, self._ahead = parts.fetcher, parts.ahead
-        self._multipart = multipart.Bodies(parts.files)
+        self._files = files
+        self._multipart = multipart.Bodies(files)
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
-        sent = targets.forwarded(request, self._connection.can) if is_target(name) else ()
+        sent = targets.forwarded(request, self._files.can) if is_target(name) else ()
         asked = _Asked(request, place, name, _conditions(request), sent)
         return self._file(asked) if is_target(name) or name[-1:] not in "/" else self._index(asked)
 
     async def _file(self, asked: _Asked) -> Reply:
         """Tells the look-ahead what is asked."""
         request, _, name, conditions, sent = asked
-        guessed: dict[int, Fetch] = {}
         span = ranges.asked_bytes(conditions)
         if span and request.method == "GET" and targets.may_be_stored(sent):
             hints = hints_of(name, request.headers, request.query)
-            guessed = self._ahead.asked(Span(name, *span), hints)
+            read = self._files.asked(Span(name, *span), hints)
+        else:
+            read = self._files.open(name)
         begun = False
         try:
-            async with contextlib.aclosing(self._shared(asked, guessed)) as reply:
+            async with contextlib.aclosing(self._shared(asked, read)) as reply:
                 async for step in reply:
                     begun = True
                     yield step
@@ -68,17 +67,13 @@ class Replies:
                     async for step in reply:
                         yield step
         finally:
-            for fetch in guessed.values():
-                self._fetcher.end(fetch)
+            self._files.close(read)
 
-    async def _shared(self, asked: _Asked, guessed: dict[int, Fetch]) -> Reply:
+    async def _shared(self, asked: _Asked, read: Read) -> Reply:
         request, place, name, conditions, sent = asked
         head = request.method == "HEAD"
         everything = not head and ranges.wants_everything(conditions)
-        if everything and not guessed:
-            found = await self._files.begin(name, guessed, sent)
-        else:
-            found = await self._files.find(name, sent, head)
+        found = await self._files.find(read, everything, sent, head)
         self.stale += isinstance(found, Stale)
         now, info = int(time.time()), info_of(found)
         whole = heads.of_file(request, place, name, found, now)
@@ -89,16 +84,15 @@ class Replies:
             yield response, b""
             return
         if frame:
-            body = self._multipart.read(name, info, frame, self._connection.chunk_size)
+            body = self._multipart.read(name, info, frame)
         else:
             start, stop = answer.spans[0]
-            body = _bytes(
-                self._files.read(name, info, start, None if everything else stop, guessed)
-            )
+            self._files.select(read, info, start, None if everything else stop)
+            body = self._files.pieces(read)
             if stop - start == info.size and is_manifest(name):
                 body = self._shown(name, info.version, found.headers, response, body)
         async with contextlib.AsyncExitStack() as unless_read:
-            unless_read.callback(self._connection.send, Left(found.version))
+            unless_read.callback(self._files.connection.send, Left(found.version))
             async with contextlib.aclosing(body):
                 async for piece in body:
                     yield response, piece
@@ -106,7 +100,7 @@ class Replies:
 
     def _left_to_us(self, asked: _Asked, found: Found) -> Mapping[str, str]:
         """From protocol 3 on, the origin has the server judge what is not for caches."""
-        if not self._connection.can.faithful or isinstance(found, Stale):
+        if not self._files.can.faithful or isinstance(found, Stale):
             return asked.conditions
         judged = [key for key in ranges.NOT_FOR_CACHES if only(asked.sent, (key.lower(),))]
         return {key: value for key, value in asked.conditions.items() if key not in judged}
@@ -145,7 +139,7 @@ class Replies:
                 else:
                     yield piece
         if 0 < size <= MAX_MANIFEST_SIZE:
-            await self._ahead.learn(name, version, bytes(manifest), given)
+            await self._files.learn(name, version, bytes(manifest), given)
         yield last
 
     async def _index(self, asked: _Asked) -> Reply:
@@ -165,12 +159,6 @@ class Replies:
             async for page in pages:
                 yield response, names.index_rows(folder, page)
             yield response, names.INDEX_END
-
-
-async def _bytes(pieces: AsyncGenerator[tuple[object, bytes]]) -> _Body:
-    async with contextlib.aclosing(pieces):
-        async for _, piece in pieces:
-            yield piece
 
 
 async def _measured(relay: Relay, length: int | None) -> _Body:

@@ -6,10 +6,11 @@ cache upstream may learn that it is missing. A `now` is in seconds on any steady
 
 import codecs
 import sys
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+
+from cachetools import FIFOCache
 
 from xorcast.text import marked_encoding
 from xorcast.wire.http import path_of
@@ -55,13 +56,16 @@ class _Known:
     version: str
     skew: float  # the server's clock is at least so far ahead of `now`
 
+    def room(self) -> int:
+        return min(MAX_MEMORY, max(self.manifest.memory, MAX_MEMORY // MAX_MANIFESTS))
+
 
 class Guesser:
     """For one thread. Call observe() for each request, and then guess() as often as needed."""
 
     def __init__(self) -> None:
-        self._manifests: OrderedDict[str, _Known] = OrderedDict()  # least recently used first
-        self._memory = 0
+        # One that is used is taken out and put back, so that it is listed last and leaves last.
+        self._manifests = FIFOCache[str, _Known](MAX_MEMORY, _Known.room)
         self._numbered = NumberedNames()
 
     def __contains__(self, name: str) -> bool:
@@ -71,20 +75,16 @@ class Guesser:
         self, name: str, manifest: Manifest | None, version: str = "", skew: float = 0.0
     ) -> None:
         """Replaces what that name said before. With None, it says nothing."""
-        if old := self._manifests.pop(name, None):
-            self._memory -= old.manifest.memory
+        self._manifests.pop(name, None)
         manifest = manifest or Manifest("", [], {}, live=None, memory=sys.getsizeof(name))
         self._manifests[name] = _Known(manifest, version, skew)
-        self._memory += manifest.memory
-        while self._memory > MAX_MEMORY or len(self._manifests) > MAX_MANIFESTS:
-            self._memory -= self._manifests.popitem(last=False)[1].manifest.memory
 
     def confirm(self, name: str, version: str, skew: float) -> bool:
         """A manifest has passed again. Returns whether that version is known."""
         if not (known := self._manifests.get(name)) or known.version != version:
             return False
         known.skew = max(known.skew, skew)
-        self._manifests.move_to_end(name)
+        self._manifests[name] = self._manifests.pop(name)
         return True
 
     def is_premature(self, span: Span, now: float) -> bool:
@@ -100,7 +100,7 @@ class Guesser:
         if not is_manifest(span.name):  # numbered playlists are renditions, not a sequence
             self._numbered.observe(span)
         if known := next(self._knowing(span, 0.0), None):
-            self._manifests.move_to_end(known[0])
+            self._manifests[known[0]] = self._manifests.pop(known[0])
 
     def guess(
         self, span: Span, limit: int, hints: Sequence[Span] = (), now: float = 0.0
@@ -125,7 +125,8 @@ class Guesser:
     def _knowing(self, span: Span, now: float) -> Iterator[tuple[str, Iterator[Guess]]]:
         if is_probe(span):
             return
-        for name, known in reversed(self._manifests.items()):
+        for name in reversed([*self._manifests]):
+            known = self._manifests[name]
             if (following := known.manifest.following(span, now + known.skew)) is not None:
                 yield name, following
 

@@ -9,8 +9,9 @@ the last in the name.
 
 import itertools
 import re
-from collections import OrderedDict
 from collections.abc import Iterator
+
+from cachetools import FIFOCache
 
 from xorcast_client.guesses.span import STEP_SECONDS, Guess, Span
 from xorcast_client.guesses.uris import MAX_GUESSED_NAME_SIZE
@@ -28,14 +29,12 @@ _EXTENSION = re.compile(r"\.(?![0-9]+\Z)[A-Za-z0-9]{1,4}\Z")  # .mp4 and .3gp, b
 
 class NumberedNames:
     def __init__(self) -> None:
-        self._recent: OrderedDict[str, None] = OrderedDict()
+        self._recent = FIFOCache[str, None](MAX_RECENT_NAMES)
 
     def observe(self, span: Span) -> None:
         if _numbers(span.name):
+            self._recent.pop(span.name, None)  # so that it is listed last
             self._recent[span.name] = None
-            self._recent.move_to_end(span.name)
-            if len(self._recent) > MAX_RECENT_NAMES:
-                self._recent.popitem(last=False)
 
     def following(self, span: Span) -> Iterator[Guess]:
         """Endless, if anything. Who reads only the head of each file is guessed only heads."""
@@ -55,7 +54,7 @@ class NumberedNames:
             return 0
         before = str(int(digits) - 1)
         neighbours = {head + number + tail for number in (before, before.zfill(len(digits)))}
-        latest = itertools.islice(reversed(self._recent), 1 + JUST_BEFORE)
+        latest = [*self._recent][-1 - JUST_BEFORE :]
         return run if run >= LONG_RUN or not neighbours.isdisjoint(latest) else 0
 
     def _run(self, head: str, digits: str, tail: str) -> int:

@@ -1,22 +1,23 @@
 """A client's link to its origin. It connects again by itself until it is closed."""
 
 import asyncio
-import contextlib
 import logging
 import random
 from collections import Counter
 from collections.abc import AsyncIterator
+from typing import Protocol
 
 import aiohttp
 
 from xorcast.buffers import Bytes
-from xorcast.errors import NotFoundError, PeerError, UnavailableError, UserError, XorcastError
+from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import (
     FROM_ORIGIN,
     OLDEST_PROTOCOL,
     PROTOCOL,
+    REFUSALS,
     Body,
     Finished,
     Found,
@@ -35,15 +36,14 @@ from xorcast.wire.messages import (
     Relayed,
     Request,
     Start,
-    Stat,
     Usage,
     Welcome,
 )
 from xorcast_client.cache.cache import Cache
-from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
 from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.relays import RelayedError, Relays
 from xorcast_client.link.requests import Requests, Ticket
 from xorcast_io import runtime
 from xorcast_io.channel import HEARTBEAT, PATH, Channel
@@ -52,35 +52,46 @@ from xorcast_io.fanout.tuner import Tuner
 
 log = logging.getLogger("xorcast.client")
 
-OUTAGE_TIME = 10.0  # requests wait this long for the origin to come back
-STALE_AFTER = 2.0  # seconds without the origin: a restart takes less
 _PAUSES = (0.05, 2.0)  # between attempts: the first and the longest
 _USAGE_INTERVAL = 1.0
 
 
+class Owner(Protocol):
+    """Whoever asks through a connection, and hears what becomes of it."""
+
+    ledger: Ledger
+
+    async def ask(self, request: Request) -> Found | Listing: ...
+
+    def heard(self, ticket: Ticket) -> None: ...
+
+    def overheard(self, asked: Request, answer: Found | Listing | Refused | Relayed) -> None: ...
+
+    def welcomed(self, welcome: Welcome) -> None: ...
+
+    def lost(self, problem: XorcastError, worked: bool) -> None:
+        """An attempt has ended. It `worked` if it lasted, or brought answers."""
+
+
 class Connection:
-    def __init__(self, contact: Contact, store: Store, serves_stale: bool = False) -> None:
+    def __init__(self, contact: Contact, store: Store, owner: Owner) -> None:
         self.contact = contact
         self.store = store
-        self.shelf = Shelf(store, serves_stale)
-        self.ledger = Ledger()
-        self.requests = Requests(self.send, self._distrust, self.shelf, self.ledger)
+        self.requests = Requests(self.send, self._distrust, owner.heard)
         self.cache: Cache | None = None
-        self.chunk_size = 1  # the origin's, as of the last connection
-        self.can = ABILITIES[OLDEST_PROTOCOL]  # the same
-        self.upstream_url = ""  # the same; empty for a folder, or if the origin does not say
-        self._targets: bool | None = None  # the same; None before the first
+        self.can = ABILITIES[OLDEST_PROTOCOL]  # the origin's, as of the last connection
         self.transport = ""  # empty until the origin has settled it
         self.problem: XorcastError | None = None  # why the last connection failed or ended
         self.news = asyncio.Event()  # set when any of the above changes
+        self.impatient = asyncio.Event()  # set it to cut the pause between attempts short
+        self._owner = owner
+        self._relays = Relays(self.send, owner.ask, owner.ledger)
         self._channel: Channel | None = None
         self._tuner: Tuner | None = None
         self._earlier_bytes = 0
         self._earlier_drops: Counter[str] = Counter()
-        self._impatient = asyncio.Event()
         self._told = Usage(0, 0)
         self._finished = False
-        self._going_stale: asyncio.TimerHandle | None = None
 
     @property
     def connected(self) -> bool:
@@ -109,63 +120,29 @@ class Connection:
             self._finished = True
             self.send(Finished())
 
-    async def ask(self, request: Request, ticket: Ticket | None = None) -> Found | Listing:
-        if not self.connected:
-            self._impatient.set()
-        return await self.requests.ask(request, ticket)
-
-    async def takes_targets(self) -> bool:
-        """Whether the library is a web server. Like a request, it waits for the first contact."""
-        if self._targets is None:
-            with contextlib.suppress(NotFoundError):
-                await self.ask(Stat(0, ".."))  # no library has that
-        return bool(self._targets)
-
     async def run(self) -> None:
         """Until cancelled, or until a UserError shows that trying again cannot help."""
-        pause, down_since, ever_connected = _PAUSES[0], runtime.now(), False
+        pause, ever_connected = _PAUSES[0], False
         timeout = aiohttp.ClientTimeout(total=None, connect=CONNECT_TIME)
-        try:
-            async with aiohttp.ClientSession(timeout=timeout) as http:
-                while True:
-                    began, answers, self.cache = runtime.now(), self.requests.answers, None
-                    problem = await self._attempt(http)
-                    runtime.honour_cancellation()  # an error in closing may have replaced it
-                    ever_connected = ever_connected or bool(self.cache)
-                    if self.cache and runtime.now() - began > _PAUSES[1]:
-                        pause, down_since = _PAUSES[0], runtime.now()
-                    elif self.requests.answers > answers:
-                        down_since = runtime.now()
-                    if isinstance(problem, UserError) and not ever_connected:
-                        raise problem
-                    if str(problem) != str(self.problem):
-                        log.warning("%s; trying again", problem)
-                    self.problem = problem
-                    self._fall_back(problem)
-                    self.news.set()
-                    if runtime.now() - down_since > OUTAGE_TIME:
-                        self.requests.fail_all(UnavailableError(str(problem)))
-                    self._impatient.clear()
-                    await asyncio.sleep(_PAUSES[0])
-                    await runtime.wait(self._impatient, pause * random.uniform(0.5, 1))
-                    pause = min(2 * pause, _PAUSES[1])
-        finally:
-            self._end_fallback(None)
-            self.requests.close()
-            self.news.set()
-
-    def _fall_back(self, problem: XorcastError) -> None:
-        if isinstance(problem, UserError):  # as when our token has been withdrawn
-            self._end_fallback(None)
-        elif not self._going_stale:
-            loop = asyncio.get_running_loop()
-            self._going_stale = loop.call_later(STALE_AFTER, self.requests.answer_stale)
-
-    def _end_fallback(self, chunk_size: int | None) -> None:
-        if self._going_stale:
-            self._going_stale.cancel()
-        self._going_stale = None
-        self.shelf.close(chunk_size)
+        async with aiohttp.ClientSession(timeout=timeout) as http:
+            while True:
+                began, answers, self.cache = runtime.now(), self.requests.answers, None
+                problem = await self._attempt(http)
+                runtime.honour_cancellation()  # an error in closing may have replaced it
+                ever_connected = ever_connected or bool(self.cache)
+                if lasted := bool(self.cache) and runtime.now() - began > _PAUSES[1]:
+                    pause = _PAUSES[0]
+                if isinstance(problem, UserError) and not ever_connected:
+                    raise problem
+                if str(problem) != str(self.problem):
+                    log.warning("%s; trying again", problem)
+                self.problem = problem
+                self._owner.lost(problem, lasted or self.requests.answers > answers)
+                self.news.set()
+                self.impatient.clear()
+                await asyncio.sleep(_PAUSES[0])
+                await runtime.wait(self.impatient, pause * random.uniform(0.5, 1))
+                pause = min(2 * pause, _PAUSES[1])
 
     async def _attempt(self, http: aiohttp.ClientSession) -> XorcastError:
         """One connection from start to end. Returns why it ended."""
@@ -208,10 +185,8 @@ class Connection:
             raise UserError(f"the origin speaks protocol {welcome.protocol}, and we {PROTOCOL}")
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
-        self.chunk_size, self.can = welcome.layout.chunk_size, ABILITIES[welcome.protocol]
-        self._targets, self.upstream_url = welcome.targets, welcome.url
-        self._end_fallback(self.chunk_size)
-        self.ledger.resize(welcome.cache_size, self.store.size)
+        self.can = ABILITIES[welcome.protocol]
+        self._owner.welcomed(welcome)
         self.send(Ready())
         self.requests.ask_again(self.can.requests)
         if self._finished:
@@ -221,7 +196,7 @@ class Connection:
         try:
             await self._read(channel, incoming)
         finally:
-            self.requests.relays.cut_all()
+            self._relays.cut_all()
             await self._close_tuner()
             await runtime.cancel(reporting)
 
@@ -229,9 +204,9 @@ class Connection:
         frame = bytearray()
         async for message in incoming:
             if isinstance(message, Found | Listing | Refused | Relayed):
-                self.requests.answer(message)
+                self._take_answer(message)
             elif isinstance(message, Body):
-                self.requests.relays.take(*message)
+                self._relays.take(*message)
             elif isinstance(message, Piece):
                 frame += message.data
                 if len(frame) > MAX_FRAME_SIZE:
@@ -258,6 +233,17 @@ class Connection:
                     self.store.change_identity()  # our cache folder was copied
                 raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
 
+    def _take_answer(self, message: Found | Listing | Refused | Relayed) -> None:
+        if ticket := self.requests.open.get(message.request):
+            self._owner.overheard(ticket.asked, message)
+            if isinstance(message, Relayed):
+                relay = self._relays.begin(ticket.asked.name, message)
+                self.requests.answer(ticket, RelayedError(relay))
+            else:
+                self.requests.answer(ticket, message)
+        elif isinstance(message, Refused):
+            self._relays.take(message.request, REFUSALS[message.reason](message.text))
+
     async def _tune(self, channel: Channel, offer: Offer) -> None:
         await self._close_tuner()
         if offer.transport in TUNERS:
@@ -282,9 +268,9 @@ class Connection:
     def _take_frame(self, frame: Bytes) -> None:
         if self.cache and self._channel:
             unwanted = self.cache.unwanted
-            for decoded in self.cache.apply(frame, self.requests.__contains__):
+            for decoded in self.cache.apply(frame, self.requests.open.__contains__):
                 self.requests.deliver(decoded)
-            self.ledger.ahead_wasted += self.cache.unwanted - unwanted
+            self._owner.ledger.ahead_wasted += self.cache.unwanted - unwanted
             if self.cache.has_news:
                 self._channel.flush(lazily=True)
 
@@ -303,7 +289,7 @@ class Connection:
             if usage != self._told:
                 self._told = usage
                 self.send(usage)
-            if tally := self.ledger.news():
+            if tally := self._owner.ledger.news():
                 self.send(tally)
             await asyncio.sleep(_USAGE_INTERVAL)
 

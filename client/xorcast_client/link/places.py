@@ -53,6 +53,9 @@ class Places(Generic[Asker]):
     def __iter__(self) -> Iterator[Asker]:
         return iter(list(self._lines))
 
+    def __contains__(self, asker: Asker) -> bool:
+        return asker in self._lines
+
     def enter(self, asker: Asker, asked: Request, awaited: bool = False) -> None:
         """An asker that is here already changes lines. One that is `awaited` begins a line."""
         self._step_out(asker)

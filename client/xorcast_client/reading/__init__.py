@@ -1,1 +1,1 @@
-"""From what readers ask for to requests for chunks, now and ahead of time."""
+"""From what readers ask for to requests for chunks, now and ahead. No sockets and no clock."""

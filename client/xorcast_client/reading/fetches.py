@@ -1,31 +1,52 @@
-"""Chunks on their way: those that a reader waits for, and those that it may want later."""
+"""Chunks on their way or at hand: those that a reader waits for, and those that it may want."""
 
-import asyncio
+from dataclasses import dataclass
+
+from cachetools import FIFOCache
 
 from xorcast.limits import MAX_AHEAD, MAX_DUE
 from xorcast.wire.messages import Found, Get
-from xorcast_client.link.connection import Connection
-from xorcast_client.link.relays import RelayedError
-from xorcast_client.link.requests import Ticket
-from xorcast_io import runtime
+from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.requests import Step, Ticket
 
 _SHORTEST_LEAD = 0.25
+_RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk
+_MOST_RECENT = 64  # chunks
+
+
+@dataclass(eq=False, slots=True)
+class Fetch(Ticket):
+    """For one chunk."""
+
+    ahead: bool = False  # as it began
+    urgent_since: float | None = None
+
+    @property
+    def found(self) -> Found | None:
+        """With the chunk, once that is here."""
+        return self.outcome if isinstance(self.outcome, Found) else None
+
+    @property
+    def version(self) -> bytes:
+        """Of the chunk that it brings. Empty if it has failed, or if the origin has yet to say."""
+        known = self.outcome or self.announced or self.asked
+        return known.version if isinstance(known, Found | Get) else b""
 
 
 class Fetcher:
-    """Starts fetches, and knows how many are ahead and how long the urgent ones take."""
+    """What all reads and the look-ahead share. Whoever starts a fetch ends it, once."""
 
-    def __init__(self, connection: Connection, look_ahead: bool) -> None:
-        self.connection = connection
-        self._look_ahead = look_ahead
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.actions: list[tuple[Step, Ticket]] = []
+        self.chunk_size = 1
+        self.looks_ahead = False
+        self.readers = 0  # that have a window
+        self.recent = FIFOCache[tuple[str, str, int], Found](_RECENT_SIZE, _room_for)
+        self.reread = 0  # bytes taken from those, which the origin has not been told of
         self._standing: set[Fetch] = set()  # ahead, and waiting at the origin for a ride
-        self._unused: set[Fetch] = set()  # ahead, and here
+        self._unused: dict[Fetch, int] = {}  # ahead, and here: their sizes
         self._latency = 0.0
-
-    @property
-    def looks_ahead(self) -> bool:
-        """An older origin would take every request for urgent."""
-        return self._look_ahead and self.connection.can.packing
 
     @property
     def may_ask_ahead(self) -> bool:
@@ -34,91 +55,48 @@ class Fetcher:
     @property
     def held(self) -> int:
         """Bytes that came ahead of time, and still wait for their reader."""
-        return sum(len(fetch.task.result().data) for fetch in self._unused)
+        return sum(self._unused.values())
 
     @property
     def lead(self) -> float:
         """How many seconds before a reader needs a chunk it should become urgent."""
         return max(_SHORTEST_LEAD, 2 * self._latency)
 
-    def start(self, get: Get, due: float | None = None) -> "Fetch":
+    def start(self, get: Get, now: float, due: float | None = None) -> Fetch:
         """With `due`, in seconds from now, it is only sent if it can ride along."""
-        if due is not None:
-            get = get._replace(due=min(MAX_DUE, max(1, round(1000 * due))))
-        fetch = Fetch(self.connection, get)
-        fetch.task.add_done_callback(lambda _: self._arrived(fetch))
-        if get.due:
+        if due is None:
+            fetch = Fetch(get, urgent_since=now)
+        else:
+            fetch = Fetch(get._replace(due=min(MAX_DUE, max(1, round(1000 * due)))), ahead=True)
             self._standing.add(fetch)
+        self.actions.append((Step.ASK, fetch))
         return fetch
 
-    def hurry(self, fetch: "Fetch") -> None:
-        if fetch in self._standing and not fetch.task.done():
+    def hurry(self, fetch: Fetch, now: float) -> None:
+        if fetch in self._standing:
             self._standing.remove(fetch)
-            fetch.urgent_since = runtime.now()
-            self.connection.requests.hurry(fetch.ticket)
+            fetch.urgent_since = now
+            self.actions.append((Step.HURRY, fetch))
 
-    async def wait_for(self, fetch: "Fetch") -> Found:
-        self.connection.requests.insist(fetch.ticket)
-        return await fetch.task
-
-    def end(self, fetch: "Fetch", taken: int = 0) -> None:
+    def end(self, fetch: Fetch, taken: int = 0) -> None:
         """A reader has taken so many bytes of it. With none, it is withdrawn."""
-        ledger = self.connection.ledger
         self._standing.discard(fetch)
-        self._unused.discard(fetch)
-        fetch.ended = True
-        if not fetch.task.cancel() and fetch.ahead and (found := fetch.found):
-            ledger.requested += taken
+        self._unused.pop(fetch, None)
+        self.actions.append((Step.END, fetch))
+        if fetch.ahead and (found := fetch.found):
+            self.ledger.requested += taken
             if not taken:
-                ledger.ahead_wasted += len(found.data)
+                self.ledger.ahead_wasted += len(found.data)
             elif fetch.urgent_since is None:
-                ledger.ahead_used += len(found.data)
+                self.ledger.ahead_used += len(found.data)
 
-    def _arrived(self, fetch: "Fetch") -> None:
+    def settled(self, fetch: Fetch, now: float) -> None:
+        if (found := fetch.found) and fetch.urgent_since is not None:
+            self._latency += (now - fetch.urgent_since - self._latency) / 4
+        elif found and fetch in self._standing:
+            self._unused[fetch] = len(found.data)
         self._standing.discard(fetch)
-        if not fetch.found:
-            return
-        if fetch.urgent_since is not None:
-            self._latency += (runtime.now() - fetch.urgent_since - self._latency) / 4
-        elif not fetch.ended:
-            self._unused.add(fetch)
 
 
-class Fetch:
-    """One chunk. Its `Fetcher` hurries it and ends it."""
-
-    def __init__(self, connection: Connection, get: Get) -> None:
-        self.ahead = bool(get.due)  # as it began
-        self.urgent_since = None if self.ahead else runtime.now()
-        self.ended = False
-        self._version = get.version
-        self.ticket = Ticket()
-        self.task = asyncio.create_task(self._ask(connection, get))
-
-    @property
-    def found(self) -> Found | None:
-        """With the chunk, once that is here."""
-        task = self.task
-        return task.result() if task.done() and not (task.cancelled() or task.exception()) else None
-
-    @property
-    def announced(self) -> Found | None:
-        """The file's size and version, which may come long before the chunk."""
-        return self.ticket.announced.result() if self.ticket.announced.done() else self.found
-
-    @property
-    def version(self) -> bytes:
-        """Of the chunk that it brings. Empty if it has failed, or if the origin has yet to say."""
-        if self.task.done():
-            return found.version if (found := self.found) else b""
-        return announced.version if (announced := self.announced) else self._version
-
-    async def _ask(self, connection: Connection, get: Get) -> Found:
-        try:
-            found = await connection.ask(get, self.ticket)
-        except RelayedError as error:
-            if self.ahead:  # nobody reads a guess's failure
-                error.relay.close()
-            raise
-        assert isinstance(found, Found)
-        return found
+def _room_for(found: Found) -> int:
+    return min(_RECENT_SIZE, max(len(found.data), _RECENT_SIZE // _MOST_RECENT))

@@ -16,6 +16,7 @@ fills a player's buffer is over before one comes, so it says little of what a ri
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import takewhile
+from math import inf
 from typing import NamedTuple
 
 from xorcast_client.guesses.span import Guesses, Span
@@ -65,9 +66,9 @@ class Trails:
         self._trails: list[_Trail] = []  # the one that moved last is last
         self._scores: dict[str, tuple[float, float]] = {}  # moves and starts, by source
 
-    def next_change(self, now: float) -> float | None:
+    def next_change(self, now: float) -> float:
         """When `expected` will differ even if nothing is asked."""
-        return min((t.halts if t.halts > now else t.ends for t in self._trails), default=None)
+        return min((t.halts if t.halts > now else t.ends for t in self._trails), default=inf)
 
     @property
     def spans(self) -> list[Span]:

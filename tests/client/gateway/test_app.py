@@ -12,15 +12,14 @@ import aiohttp
 import pytest
 from yarl import URL
 
-from cluster import CHUNK, eventually
+from cluster import CHUNK, eventually, intercept
 from xorcast.errors import ChangedError
 from xorcast.wire.messages import Get
 from xorcast_client import service
+from xorcast_client.files import outage
 from xorcast_client.gateway import readers
-from xorcast_client.link import connection
 from xorcast_client.link.contact import make_contact
-from xorcast_client.reading import files
-from xorcast_client.reading.fetches import Fetcher
+from xorcast_client.reading import reads
 from xorcast_io.listen import Address
 
 LONG = 64 * CHUNK  # more than the read-ahead and the socket buffers of a reader together
@@ -56,8 +55,7 @@ class Site:
 
     def watch(self):
         """The list of what the gateway asks of the origin from now on."""
-        asked, ask = [], self.gateway.connection.ask
-        self.gateway.connection.ask = lambda *args: asked.append(args[0]) or ask(*args)
+        intercept(self.gateway.files, (asked := []).append)
         return asked
 
 
@@ -232,30 +230,26 @@ async def test_bad_paths_are_refused(cluster, site):
 
 async def test_a_change_before_the_first_piece_gives_the_new_version(cluster, site):
     cluster.write("a")
-    ask, new = site.gateway.connection.ask, []
+    new = []
 
-    def change_once(question, *rest):
+    def change_once(question):
         if isinstance(question, Get) and not new:
             new.append(cluster.write("a", 2 * CHUNK, "new"))
-        return ask(question, *rest)
 
-    site.gateway.connection.ask = change_once
+    intercept(site.gateway.files, change_once)
     got = await site.get("/a", {"Range": "bytes=-5"})
     assert (got.status, got.body) == (206, new[0][-5:])
     assert got.headers["Content-Range"].endswith(f"/{2 * CHUNK}")
 
 
 async def test_a_file_that_never_settles_gives_503(site):
-    async def changed(question, *rest):
-        raise ChangedError("it changed")
-
-    site.gateway.connection.ask = changed
+    intercept(site.gateway.files, lambda question: ChangedError("it changed"))
     assert (await site.get("/a"))[::2] == (503, b"it changed\n")
 
 
 @pytest.mark.parametrize("event", ["change", "deletion", "outage"])
 async def test_a_failure_after_the_headers_cuts_the_body(cluster, site, monkeypatch, event):
-    monkeypatch.setattr(connection, "OUTAGE_TIME", 0)
+    monkeypatch.setattr(outage, "OUTAGE_TIME", 0)
     old = cluster.write("a", LONG)
     head, reader, _ = await site.open(b"/a")
     if event == "change":
@@ -271,7 +265,7 @@ async def test_a_failure_after_the_headers_cuts_the_body(cluster, site, monkeypa
 
 
 async def test_health_and_status_follow_the_origin(cluster, site, monkeypatch):
-    monkeypatch.setattr(connection, "OUTAGE_TIME", 0)
+    monkeypatch.setattr(outage, "OUTAGE_TIME", 0)
     data = cluster.write("a")
     await site.get("/a")
     status = site.gateway.status()
@@ -304,9 +298,9 @@ async def test_a_stalled_reader_holds_little_and_delays_nobody(cluster, site):
 
 
 async def test_readers_share_the_read_ahead(cluster, site, monkeypatch):
-    monkeypatch.setattr(files, "SHARED_READ_AHEAD", 4 * CHUNK)
+    monkeypatch.setattr(reads, "SHARED_READ_AHEAD", 4 * CHUNK)
     cluster.write("a", LONG)
-    asked, source = site.watch(), files.Files(Fetcher(site.gateway.connection, look_ahead=True))
+    asked, source = site.watch(), site.gateway.files
     streams = [source.read("a") for _ in range(4)]
     for _ in range(8):
         for stream in streams:

@@ -17,9 +17,9 @@ from commands import XORCAST, xorcast
 from xorcast.errors import UserError
 from xorcast_cli.main import _parse
 from xorcast_client import service
+from xorcast_client.files import outage
 from xorcast_client.gateway import names
 from xorcast_client.gateway.cors import parse_origins
-from xorcast_client.link import connection
 from xorcast_client.link.contact import make_contact
 from xorcast_io.listen import Address, listening
 
@@ -121,7 +121,7 @@ async def test_an_allowed_page_can_read_every_answer(cluster, gateway, monkeypat
         assert exposed >= {"content-range", "accept-ranges", "etag", "date", "retry-after"}
         assert "Access-Control-Allow-Credentials" not in got.headers
 
-    monkeypatch.setattr(connection, "OUTAGE_TIME", 0)
+    monkeypatch.setattr(outage, "OUTAGE_TIME", 0)
     cluster.write("d/a", 2 * CHUNK)
     ask = await gateway("http://other.example", allowed)
     for status, path in [(200, "/d/a"), (200, "/d/"), (301, "/d"), (400, "/%ff"), (404, "/x")]:

@@ -13,13 +13,13 @@ from urllib.parse import urljoin
 import pytest
 from yarl import URL
 
-from cluster import CHUNK, eventually
+from cluster import CHUNK, eventually, intercept
 from untidy import Proxy, date, noise
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Get, Stat
-from xorcast_client.link import connection
+from xorcast_client.files import outage
+from xorcast_client.files.files import Files
 from xorcast_client.link.relays import RelayedError
-from xorcast_client.reading.ahead import LookAhead
 
 FRESH = {"Cache-Control": "max-age=600"}
 PLAYLIST = b"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\na.ts\n#EXTINF:1,\nb.ts\n"
@@ -46,13 +46,13 @@ class Site(Proxy):
     async def open_up(self, folder=False):
         await self.start()
         self.port, self.link = URL(self.gateways[0].url).port, self.gateways[0].gateway.connection
+        self.files, self.asked = self.gateways[0].gateway.files, []
         if folder:
             self.folder = True
             await self.cluster.stop()
             await self.cluster.start(folder=self.cluster.library)
-            await eventually(lambda: self.link.transport and not self.link.upstream_url)
-        self.asked, ask = [], self.link.ask
-        self.link.ask = lambda *args: self.asked.append(args[0]) or ask(*args)
+            await eventually(lambda: self.link.transport and not self.files.upstream_url)
+        intercept(self.files, self.asked.append)
         return self
 
     def file(self, name, size=100):
@@ -78,11 +78,11 @@ class Site(Proxy):
     def relay(self, status, headers, *pieces):
         """From now on, the origin answers everything so."""
 
-        async def ask(question, *_):
+        def answer(question):
             self.asked.append(question)
-            raise RelayedError(Canned(status, headers, pieces))
+            return RelayedError(Canned(status, headers, pieces))
 
-        self.link.ask = ask
+        intercept(self.files, answer)
 
 
 class Canned:
@@ -146,14 +146,13 @@ async def test_several_ranges_fetch_each_chunk_that_they_touch_once(site):
 @pytest.mark.parametrize("changing", [0, 30])
 async def test_several_ranges_are_of_one_version(unopened, changing):
     site = await unopened.open_up(folder=True)
-    old, ask, new = site.file("a", 31 * CHUNK), site.link.ask, []
+    old, new = site.file("a", 31 * CHUNK), []
 
-    def change(question, *rest):
+    def change(question):
         if isinstance(question, Get) and question.part == changing and not new:
             new.append(site.cluster.write("a", 31 * CHUNK, "new"))
-        return ask(question, *rest)
 
-    site.link.ask = change
+    intercept(site.files, change)
     starts = range(0, len(old), CHUNK)
     got = await site.ask("/a", "Range: bytes=" + ",".join(f"{at}-{at + 19}" for at in starts))
     if changing:
@@ -211,7 +210,7 @@ async def test_a_proxied_url_becomes_a_target(web):
         ("http://files.example/a/b/", "http://files.example/a%2fb/c", None),
         ("", "http://files.example/a", None),
     ]:
-        web.link.upstream_url = upstream
+        web.files.upstream_url = upstream
         web.asked.clear()
         assert (await web.ask(url)).status == (204 if target else 403), url
         assert [question.name for question in web.asked] == [target] * bool(target)
@@ -296,21 +295,21 @@ async def test_a_wrong_length_fails_at_most_its_response(web):
 
 
 async def test_if_match_is_judged_here_only_if_no_server_has_seen_it(web, monkeypatch):
-    monkeypatch.setattr(connection, "STALE_AFTER", 0.05)
+    monkeypatch.setattr(outage, "STALE_AFTER", 0.05)
     web.put("/a", b"ok", FRESH | {"ETag": '"v"', "Last-Modified": date(-100)})
     demands = ['If-Match: "v"', 'If-Match: "w"', f"If-Unmodified-Since: {date(-200)}"]
-    ask = web.link.ask
 
     async def statuses():
         return [(await web.ask("/a", demand)).status for demand in demands]
 
-    web.link.ask = lambda question, *rest: ask(question._replace(headers=()), *rest)
+    intercept(web.files, lambda question: question._replace(headers=()))
     assert await statuses() == [200, 200, 200]  # as from a server that has no objection
     web.link.can = ABILITIES[2]
     assert await statuses() == [200, 412, 412]
-    web.link.can, web.link.ask = ABILITIES[3], ask
+    web.link.can = ABILITIES[3]
+    intercept(web.files, web.asked.append)
     await web.cluster.stop()
-    await eventually(lambda: web.link.shelf.age("/a", time.time()) is not None)
+    await eventually(lambda: web.files.shelf.age("/a", time.time()) is not None)
     assert await statuses() == [200, 412, 412]
 
 
@@ -335,8 +334,10 @@ async def test_what_the_look_ahead_is_told(web, monkeypatch):
         await web.ask("/l.m3u8", *lines)
         return len(asked), learned
 
-    monkeypatch.setattr(LookAhead, "asked", lambda _, span, hints: asked.append(span) or {})
-    monkeypatch.setattr(LookAhead, "learn", learn)
+    monkeypatch.setattr(
+        Files, "asked", lambda files, span, _: asked.append(span) or files.open(span.name)
+    )
+    monkeypatch.setattr(Files, "learn", learn)
     web.put("/l.m3u8", PLAYLIST, FRESH)
     assert await told() == (1, [(True, PLAYLIST)])
     assert await told("Range: bytes=0-9") == (1, [])

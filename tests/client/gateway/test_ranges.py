@@ -3,7 +3,7 @@
 import pytest
 
 from xorcast_client.gateway.ranges import decide, wants_everything
-from xorcast_client.reading.files import FileInfo
+from xorcast_client.reading.reads import FileInfo
 
 INFO = FileInfo(10_000, 784111777, "v1")
 NOW = INFO.modified + 100

@@ -8,7 +8,7 @@ import pytest
 
 from cluster import CHUNK, eventually
 from xorcast_client.link.contact import make_contact
-from xorcast_client.reading import ahead, trails
+from xorcast_client.reading import core, trails
 from xorcast_client.service import serving
 from xorcast_io.listen import Address
 
@@ -119,7 +119,7 @@ async def test_a_players_hint_needs_no_manifest(cluster, title):
 
 
 async def test_the_buffer_has_a_limit(cluster, title, monkeypatch):
-    monkeypatch.setattr(ahead, "BUFFER_SIZE", 3 * CHUNK)
+    monkeypatch.setattr(core, "BUFFER_SIZE", 3 * CHUNK)
     async with watching(cluster) as viewer:
         await viewer.get("a.m3u8")
         await viewer.get("one")
@@ -144,7 +144,7 @@ async def test_the_rest_of_a_slow_readers_response_waits_for_a_ride(cluster):
     data = cluster.write("film", 40 * CHUNK)
     await cluster.start()
     member, received = await cluster.join(), []
-    async for _, piece in member.files.read("film", None, 0, len(data)):
+    async for piece in member.files.read("film", 0, len(data)):
         received.append(piece)
         if len(received) == 1:
             await asyncio.sleep(1.2)

@@ -10,13 +10,14 @@ from cluster import eventually
 from xorcast.chunks import digest_of
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Cancel, Found, Get, Reason, Refused
-from xorcast_client.assembly import Parts
 from xorcast_client.cache.store import Store
+from xorcast_client.files import learning
+from xorcast_client.files.files import Files
 from xorcast_client.guesses.span import Span
 from xorcast_client.link.connection import Connection
 from xorcast_client.link.contact import make_contact
-from xorcast_client.reading import learning, trails
-from xorcast_client.reading.files import FileInfo
+from xorcast_client.reading import trails
+from xorcast_client.reading.reads import FileInfo
 
 LIVE_MPD = """<MPD type="dynamic" availabilityStartTime="2001-01-01T00:00:00Z" {}><Period>
   <AdaptationSet><SegmentTemplate media="s$Number$" duration="3600"/><Representation id="v"/>
@@ -45,7 +46,7 @@ class Site:
     async def guesses(self, *names):
         """What stands at the origin once a reader has asked for these."""
         for name in names:
-            assert not self.parts.ahead.asked(Span(name))
+            self.files.close(self.files.asked(Span(name)))
         await self.settle()
         return [get.name for get in self.open.values()]
 
@@ -53,15 +54,19 @@ class Site:
         [number] = [number for number, get in self.open.items() if get.name == name]
         return number
 
+    def tell(self, message):
+        requests = self.files.connection.requests
+        requests.answer(requests.open[message.request], message)
+
     def answer(self, name, version, data, arrives=True):
         found = Found(self.number(name), len(data), 0, version, digest_of(data), data * arrives)
-        self.parts.connection.requests.answer(found)
+        self.tell(found)
         if arrives:
             del self.open[found.request]
 
     def refuse(self, name):
         refused = Refused(self.open.pop(self.number(name)).request, Reason.NOT_FOUND, "not yet")
-        self.parts.connection.requests.answer(refused)
+        self.tell(refused)
 
 
 @pytest.fixture
@@ -76,13 +81,13 @@ async def site(monkeypatch, caplog):
     monkeypatch.setattr(trails, "_GRACE", 60.0)
     monkeypatch.setattr(learning, "parse_manifest", watched)
     monkeypatch.setattr(Connection, "send", lambda _, message: site.hear(message))
-    site.parts = parts = Parts(make_contact("http://127.0.0.1:1"), Store(None), True)
-    parts.connection.can, parts.connection.chunk_size = ABILITIES[3], 1024
-    parts.connection.requests.ask_again(ABILITIES[3].requests)
-    site.learn = parts.ahead.learn
+    site.files = files = Files(make_contact("http://127.0.0.1:1"), Store(None), True, False)
+    files.reading.welcomed(1024, looks_ahead=True)
+    files.connection.requests.ask_again(ABILITIES[3].requests)
+    site.learn = files.learn
     yield site
     site.go.set()
-    await parts.close()
+    await files.aclose()
     await site.settle()
     gc.collect(1)
     assert not site.open and not caplog.get_records("call") + caplog.records
@@ -137,7 +142,11 @@ async def test_an_unanswered_or_refused_guess_is_not_handed_to_its_reader(site):
     assert await site.guesses("s0") == ["s1", "s2", "s3"]
     site.refuse("s2")
     site.refuse("s3")
-    assert await site.guesses("s1", "s2") == []
+    for name in ("s1", "s2"):
+        read = site.files.asked(Span(name))
+        assert read.find(True, 0.0).asked == Get(0, name, 0)
+        site.files.close(read)
+    assert await site.guesses() == []
 
 
 @pytest.mark.parametrize("mishap", ["old", "old and on its way", "refused"])
@@ -146,9 +155,9 @@ async def test_a_reader_asks_for_its_own_version_in_place_of_a_bad_guess(site, m
     await site.guesses("s0")
     site.answer("s1", b"new" if mishap == "refused" else b"old", b"old", mishap == "old")
     await site.settle()
-    guessed = site.parts.ahead.asked(Span("s1"))
-    assert list(guessed) == [0]
-    pieces = site.parts.files.read("s1", FileInfo(3, 0, b"new".hex()), guessed=guessed)
+    read = site.files.asked(Span("s1"))
+    site.files.select(read, FileInfo(3, 0, b"new".hex()), 0, None)
+    pieces = site.files.pieces(read)
     reading = asyncio.ensure_future(anext(pieces))
     await site.settle()
     if mishap == "refused":
@@ -156,5 +165,6 @@ async def test_a_reader_asks_for_its_own_version_in_place_of_a_bad_guess(site, m
         await site.settle()
     assert [(get.version, get.due) for get in site.open.values()] == [(b"new", 0)]
     site.answer("s1", b"new", b"new")
-    assert (await reading)[1] == b"new"
+    assert await reading == b"new"
     await pieces.aclose()
+    site.files.close(read)

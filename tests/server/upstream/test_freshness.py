@@ -179,8 +179,8 @@ async def test_of_responses_that_were_fetched_side_by_side_none_comes_back(proxy
 
 
 async def test_a_gateway_keeps_to_the_same_rules_while_the_origin_is_down(unstarted, monkeypatch):
-    monkeypatch.setattr("xorcast_client.link.connection.STALE_AFTER", 0)
-    monkeypatch.setattr("xorcast_client.link.connection.OUTAGE_TIME", 0)
+    monkeypatch.setattr("xorcast_client.files.outage.STALE_AFTER", 0)
+    monkeypatch.setattr("xorcast_client.files.outage.OUTAGE_TIME", 0)
     proxy = await unstarted.start(settings={"share": Fraction(1)})
     fresh = control("max-age=600") | {"Content-Type": "a/b", "Age": "7"}
     refused = {
@@ -196,7 +196,7 @@ async def test_a_gateway_keeps_to_the_same_rules_while_the_origin_is_down(unstar
     refused["/turned"] |= control("private")
     await proxy.get("/turned")
     await proxy.cluster.stop()
-    await eventually(lambda: proxy.gateways[0].gateway.connection.shelf.age("/f?v=1", time.time()))
+    await eventually(lambda: proxy.gateways[0].gateway.files.shelf.age("/f?v=1", time.time()))
     got = await proxy.get("/f?v=1")
     assert (got.body, got.headers["Content-Type"]) == (page.body, "a/b")
     assert int(got.headers["Age"]) >= 7 and "stale" in got.headers["Cache-Status"]

@@ -137,7 +137,7 @@ async def test_catching_up_counts_against_the_saving(cluster):
 async def test_a_second_try_is_not_credited_to_unicast(cluster):
     await cluster.start()
     await cluster.warm(count=1, files=1)
-    await cluster.members[0].connection.ask(Get(0, "0", 0, whole=True, again=True))
+    await cluster.members[0].files.ask(Get(0, "0", 0, whole=True, again=True))
     values = await scrape_origin(cluster)
     assert values["requested_bytes_total"] == CHUNK
     assert values["sent_bytes_total payload"] == 2 * CHUNK

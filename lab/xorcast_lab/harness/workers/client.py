@@ -10,7 +10,7 @@ from xorcast.chunks import count_chunks
 from xorcast.errors import XorcastError
 from xorcast.wire.messages import Found, Get, Listing
 from xorcast_client.assembly import assembled
-from xorcast_client.link.connection import Connection
+from xorcast_client.files.files import Files
 from xorcast_client.link.contact import make_contact
 from xorcast_io import runtime
 from xorcast_lab.harness.workers.pipe import TURNS_PER_SLOT, Orders, say, work
@@ -29,19 +29,17 @@ def _gets(script: Script, chunk_size: int) -> Iterator[tuple[Get, bool]]:
             yield Get(0, name, part, turn=slot * TURNS_PER_SLOT + part), part == parts - 1
 
 
-async def fetch_all(
-    connection: Connection, gets: Iterator[tuple[Get, bool]], window: int
-) -> list[str]:
+async def fetch_all(files: Files, gets: Iterator[tuple[Get, bool]], window: int) -> list[str]:
     """Each file's hash as it arrived, or a line that says what went wrong."""
     outcomes: list[str] = []
     asked: deque[tuple[asyncio.Task[Found | Listing], bool]] = deque()
     digest, failure, reported = blake3(), "", runtime.now()
     while True:
         while len(asked) < window and (item := next(gets, None)):
-            asked.append((asyncio.create_task(connection.ask(item[0])), item[1]))
+            asked.append((asyncio.create_task(files.ask(item[0])), item[1]))
         if len(asked) < window:
             await asyncio.sleep(0)  # the last requests go out first
-            connection.finish()
+            files.connection.finish()
         if not asked:
             return outcomes
         task, last = asked.popleft()
@@ -63,7 +61,8 @@ async def main(orders: Orders) -> None:
     order = await orders.get()
     contact = make_contact(order["url"], order["token"], f"client-{order['seat']}")
 
-    async def play(connection: Connection) -> None:
+    async def play(files: Files) -> None:
+        connection = files.connection
         while not (connection.transport and connection.cache):
             await connection.news.wait()
             connection.news.clear()
@@ -71,7 +70,7 @@ async def main(orders: Orders) -> None:
         say(ready=True)
         await orders.get()
         vitals = Vitals(order["pulse"])
-        say(outcomes=await fetch_all(connection, gets, order["window"]))
+        say(outcomes=await fetch_all(files, gets, order["window"]))
         await orders.get()
         say(
             bytes_received=connection.bytes_received,
@@ -80,8 +79,8 @@ async def main(orders: Orders) -> None:
             **vitals.report(),
         )
 
-    async with assembled(contact, None, b"%d" % order["seat"]) as parts:
-        await asyncio.gather(parts.connect(), play(parts.connection))
+    async with assembled(contact, None, b"%d" % order["seat"]) as files:
+        await asyncio.gather(files.connect(), play(files))
 
 
 if __name__ == "__main__":

@@ -1,26 +1,30 @@
-"""A client's requests for chunks, on a made-up clock: `reading/files.py` and `reading/ahead.py`
-without their tasks, around the same trails. Its readers take bytes as fast as they come."""
+"""A client's own reading and requests, on a made-up clock and wired to the origin's core.
 
-from collections import OrderedDict, deque
+Its readers take bytes as fast as they come. All chunks are zeros, and have one hash.
+"""
+
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
+from typing import cast
 
-from xorcast.chunks import Chunk, Source, Want, count_chunks
-from xorcast.limits import MAX_AHEAD, MAX_REQUESTS
+from xorcast.chunks import Chunk, Source, Want
+from xorcast.limits import MAX_REQUESTS
+from xorcast.wire.messages import Cancel, Found, Get, Hurry, Message, Reason, Refused, Stat
+from xorcast_client.cache.cache import Decoded
+from xorcast_client.gateway.readers import MAX_RESPONSES
 from xorcast_client.guesses.span import Span
-from xorcast_client.link.places import shared_places
-from xorcast_client.reading.ahead import BUFFER_SIZE
-from xorcast_client.reading.files import READ_AHEAD, SHARED_READ_AHEAD
-from xorcast_client.reading.trails import MAX_GUESSES, Trails
+from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.requests import Requests, Ticket
+from xorcast_client.reading.core import Reading
+from xorcast_client.reading.reads import FileInfo
 from xorcast_lab.model.timed.log import Log
-from xorcast_lab.model.timed.streams import Guesser, Streams
+from xorcast_lab.model.timed.streams import LogGuesser, Streams
 from xorcast_server.core.origin import Origin
 
-_RECENT_SIZE = 8 << 20
-_RESPONSES = 128  # that a gateway has open
-_SHARED = shared_places(MAX_REQUESTS)
-_FEW_GUESSES = 3  # keep the score of a source that is off, in a tenth of the time
+_VERSION = _DIGEST = b"1"
+
+_Response = tuple[int, Iterator[Ticket]]  # its row of the log, and what it waits for in turn
 
 
 class Library:
@@ -31,176 +35,104 @@ class Library:
         self.streams = streams
         self.names = log.names
         self.sizes = log.sizes.data
+        self.zeros = memoryview(bytes(chunk_size))
 
     def source(self, file: int, part: int) -> Source:
         start = part * self.chunk_size
         chunk = Chunk(b"%d+%d" % (file, part), min(self.chunk_size, self.sizes[file] - start))
         return Source(self.names[file], b"", start, chunk)
 
-    def parts(self, file: int, span: Span) -> range:
-        stop = self.sizes[file] if span.stop is None else min(span.stop, self.sizes[file])
-        last = count_chunks(stop, self.chunk_size) if span.start < stop else 0
-        return range(span.start // self.chunk_size, last)
 
+@dataclass(slots=True)
+class Sent:
+    """A Get that the origin has yet to serve."""
 
-@dataclass(slots=True, eq=False)
-class _Response:
-    row: int
-    file: int
-    parts: Iterator[int]  # that are yet to be asked for
-    open: int = 0
-
-
-@dataclass(slots=True, eq=False)
-class Fetch:
-    request: int
     row: int  # the request of the log that brought it about
-    response: _Response | None  # None while it is ahead
+    length: int
     unsent: int  # bytes
 
 
 class Gateway:
-    def __init__(self, seat: int, origin: Origin, library: Library) -> None:
-        self.open: dict[int, Fetch] = {}  # by request
-        self._seat, self._origin, self._library = seat, origin, library
-        self._requests = count(1)
-        self._depth = max(2, READ_AHEAD // library.chunk_size)
-        self._room = min(_SHARED, SHARED_READ_AHEAD // library.chunk_size)  # for read-ahead
-        self._line: deque[_Response] = deque()  # not yet open
-        self._responses = 0  # that are
-        self._waiting: OrderedDict[_Response, None] = OrderedDict()  # could read further ahead
-        self._recent: OrderedDict[tuple[int, int], None] = OrderedDict()
-        self._guesser, self._trails = Guesser(library.streams, seat), Trails()
-        self._guessed: dict[tuple[int, int], Fetch] = {}  # by file and part
-        self._standing = 0  # those of them that are open
-        self._guesses = MAX_GUESSES
-        self._cramped = False  # more would have been asked for ahead
-        self._row = 0
+    """Call `advance` after any event, and at `reading.deadline`."""
 
-    def asked(self, row: int, file: int, start: int, length: int, now: float) -> None:
-        library, self._row = self._library, row
-        whole = length == library.sizes[file]
-        span = Span(library.names[file], start, None if whole else start + length)
-        parts = library.parts(file, span)
-        response = _Response(row, file, iter(parts))
-        have = set() if whole else self._reread(file, parts)
-        for key in [key for key in self._guessed if key[0] == file and key[1] in parts]:
-            fetch = self._guessed.pop(key)
-            have.add(key[1])
-            if fetch.request in self.open:
-                fetch.response, response.open = response, response.open + 1
-                self._standing -= 1
-                self._origin.hurried(self._seat, fetch.request, now)
-        if have:
-            response.parts = (part for part in parts if part not in have)
-        if response.open:
-            self._responses += 1
-            self._waiting[response] = None
-        else:
-            self._line.append(response)
-        self._read(now)
-        guesses = self._guesser.asked(span, now, self._guesses)
-        self._trails.asked(span, guesses, now)
-        if guesses.source:
-            self._guesses = MAX_GUESSES if self.reconcile(now) else _FEW_GUESSES
-        elif self._guessed:
-            self.reconcile(now)
+    def __init__(self, seat: int, origin: Origin, library: Library) -> None:
+        self.open: dict[int, Sent] = {}  # by request
+        self.reading = Reading(LogGuesser(library.streams, seat), Ledger())
+        self.reading.welcomed(library.chunk_size, looks_ahead=True)
+        self._seat, self._origin, self._library = seat, origin, library
+        self._outbox: deque[Message] = deque()
+        self._requests = Requests(self._outbox.append, lambda shares: None, self._heard)
+        self._requests.ask_again(MAX_REQUESTS)
+        self._line: deque[_Response] = deque()  # not yet open
+        self._ready: deque[_Response] = deque()
+        self._waiting: dict[Ticket, _Response] = {}
+        self._now, self._row = 0.0, 0
+
+    def asked(self, row: int, file: int, start: int, length: int) -> None:
+        name, size = self._library.names[file], self._library.sizes[file]
+        span = Span(name, start, None if length == size else start + length)
+        self._line.append((row, self._respond(span, FileInfo(size, 0, _VERSION.hex()))))
 
     def arrived(self, requests: list[int], now: float) -> None:
+        self._now = now
         for request in requests:
-            if not (fetch := self.open.pop(request, None)):
-                continue
-            if response := fetch.response:
-                response.open -= 1
-                if not (response.open or self._ask_next(response, now)):
-                    self._responses -= 1
-                    self._waiting.pop(response, None)
-                elif response.open < self._depth:
-                    self._waiting[response] = None
+            if sent := self.open.pop(request, None):
+                chunk = Decoded(request, cast(bytes, self._library.zeros[: sent.length]), [])
+                chunk.digest = _DIGEST
+                self._requests.deliver(chunk)
+
+    def advance(self, now: float) -> None:
+        self._now = now
+        while True:
+            for step, ticket in self.reading.advance(now):
+                self._requests.take(step, ticket)
+            if self._outbox:
+                while self._outbox:
+                    self._tell_origin(self._outbox.popleft())
+            elif self._ready or (self._line and len(self._waiting) < MAX_RESPONSES):
+                self._row, waits = response = (self._ready or self._line).popleft()
+                if awaited := next(waits, None):
+                    self._waiting[awaited] = response
             else:
-                self._standing -= 1
-        self._read(now)
-        if self._cramped and self._standing <= MAX_AHEAD * 3 // 4:
-            self.reconcile(now)
+                return
 
-    def next_change(self, now: float) -> float | None:
-        """When `reconcile` is due, even if nothing happens."""
-        return self._trails.next_change(now) if self._guessed else None
+    def _respond(self, span: Span, info: FileInfo) -> Iterator[Ticket]:
+        read = self.reading.asked(span, self._now)
+        yield read.find(span == Span(span.name), self._now)
+        read.select(info, span.start, span.stop, self._now)
+        while not read.done:
+            if isinstance(piece := read.take(self._now), Ticket):
+                yield piece
+        read.close()
 
-    def reconcile(self, now: float) -> bool:
-        """Hold what the trails expect, and nothing else. Returns whether they would fetch any."""
-        library, expected = self._library, self._trails.expected(now)
-        before, self._guessed, self._cramped = self._guessed, {}, False
-        room = max(1, BUFFER_SIZE // library.chunk_size)
-        for span, due, chance, may_fetch, _ in expected:
-            # A file that the log never names is in no cache, so it would never ride.
-            if not (may_fetch or before) or len(self._guessed) >= room:
-                break
-            if (file := library.streams.numbers.get(span.name)) is None:
-                continue
-            for part in library.parts(file, span)[: room - len(self._guessed)]:
-                if (key := (file, part)) in self._guessed or key in self._recent:
-                    continue
-                fetch = before.pop(key, None)
-                if fetch and not may_fetch and fetch.request in self.open:
-                    self._withdraw(fetch)
-                    fetch = None
-                if not fetch and may_fetch:
-                    if self._standing < MAX_AHEAD and len(self.open) < _SHARED:
-                        fetch = self._start(file, part, None, now, max(due, now + 0.001), chance)
-                        self._standing += 1
-                    else:
-                        self._cramped = True
-                if not fetch:
-                    break
-                self._guessed[key] = fetch
-        for fetch in before.values():
-            self._withdraw(fetch)
-        return bool(expected and expected[0].fetch)
+    def _heard(self, ticket: Ticket) -> None:
+        self.reading.heard(ticket, self._now)
+        if response := self._waiting.pop(ticket, None):
+            self._ready.append(response)
 
-    def _read(self, now: float) -> None:
-        """Each open response has a request open, and they take turns for the read-ahead."""
-        while self._line and self._responses < _RESPONSES:
-            if self._ask_next(response := self._line.popleft(), now):
-                self._responses += 1
-                self._waiting[response] = None
-        while self._waiting and len(self.open) - self._standing < self._room:
-            response, _ = self._waiting.popitem(last=False)
-            if response.open < self._depth and self._ask_next(response, now):
-                self._waiting[response] = None
+    def _tell_origin(self, message: Message) -> None:
+        if isinstance(message, Get | Stat):
+            answer = self._answer(message)
+            if ticket := self._requests.open.get(message.request):
+                self._requests.answer(ticket, answer)
+        elif isinstance(message, Hurry):
+            self._origin.hurried(self._seat, message.request, self._now)
+        elif isinstance(message, Cancel) and message.request in self.open:
+            del self.open[message.request]
+            self._origin.cancelled(self._seat, message.request)
 
-    def _ask_next(self, response: _Response, now: float) -> bool:
-        if (part := next(response.parts, None)) is not None:
-            self._start(response.file, part, response, now)
-            response.open += 1
-        return part is not None
-
-    def _reread(self, file: int, parts: range) -> set[int]:
-        """The chunks of a range that are still at hand from earlier ones."""
-        recent, most = self._recent, _RECENT_SIZE // self._library.chunk_size
-        found = {part for part in parts[:most] if (file, part) in recent}
-        recent.update(dict.fromkeys((file, part) for part in parts[-most:]))
-        while len(recent) > most:
-            recent.popitem(last=False)
-        return found
-
-    def _start(
-        self,
-        file: int,
-        part: int,
-        response: _Response | None,
-        now: float,
-        due: float | None = None,
-        chance: float = 1.0,
-    ) -> Fetch:
-        source, request = self._library.source(file, part), next(self._requests)
-        wish = (self._seat, request, source.chunk, False, source)
-        self._origin.asked(Want(*wish, 0, now, 0, due, chance))
-        row = response.row if response else self._row
-        fetch = self.open[request] = Fetch(request, row, response, source.chunk.length)
-        return fetch
-
-    def _withdraw(self, fetch: Fetch) -> None:
-        if self.open.pop(fetch.request, None):
-            self._standing -= 1
-            self._origin.cancelled(self._seat, fetch.request)
+    def _answer(self, asked: Get | Stat) -> Found | Refused:
+        """At once: the round trip is added when the chunk arrives."""
+        library, now = self._library, self._now
+        # A file that the log never names is in no cache, so it would never ride.
+        if (file := library.streams.numbers.get(asked.name)) is None:
+            return Refused(asked.request, Reason.NOT_FOUND, "")
+        size = library.sizes[file]
+        if isinstance(asked, Stat) or asked.part * library.chunk_size >= size:
+            return Found(asked.request, size, 0, _VERSION)
+        source = library.source(file, asked.part)
+        due = now + asked.due / 1000 if asked.due else None
+        wish = (self._seat, asked.request, source.chunk, False, source)
+        self._origin.asked(Want(*wish, 0, now, 0, due, 1 - asked.doubt / 100))
+        self.open[asked.request] = Sent(self._row, source.chunk.length, source.chunk.length)
+        return Found(asked.request, size, 0, _VERSION, _DIGEST)

@@ -65,7 +65,7 @@ class Replay:
         self._byte_time = 8 * FRAMING / rate
         self._in_hand = min(_IN_HAND, _MOST_IN_HAND * self._byte_time)
         self._now = self._quiet_at = self._working_until = 0.0
-        self._events: list[tuple[float, int, int, list[int] | None]] = []  # None: to reconcile
+        self._events: list[tuple[float, int, int, list[int]]] = []  # what arrives at a seat
         self._order = count()
         self._timers = [inf] * log.clients
 
@@ -81,8 +81,8 @@ class Replay:
                 self._happen(*heapq.heappop(events)[2:])
             while times[row] <= now:
                 seat, *asked = next(rows)
-                self._gateways[seat].asked(row, asked[0], asked[1], asked[2], now)
-                self._set_timer(seat)
+                self._gateways[seat].asked(row, *asked)
+                self._happen(seat, [])
                 if not (row := row + 1) % _REPORTED_ROWS:
                     progress(_REPORTED_ROWS)
             before = self._origin.directory.moved
@@ -98,20 +98,14 @@ class Replay:
                 sizes[fetch.row] += fetch.unsent
         return sizes
 
-    def _happen(self, seat: int, requests: list[int] | None) -> None:
-        if requests is not None:
-            self._gateways[seat].arrived(requests, self._now)
-        elif self._timers[seat] <= self._now:
-            self._timers[seat] = inf
-            if (due := self._gateways[seat].next_change(self._now - 0.02)) and due <= self._now:
-                self._gateways[seat].reconcile(self._now)
-            self._set_timer(seat)
-
-    def _set_timer(self, seat: int) -> None:
-        due = self._gateways[seat].next_change(self._now)
-        if due is not None and due + 0.01 < self._timers[seat]:
-            self._timers[seat] = due + 0.01
-            heapq.heappush(self._events, (due + 0.01, next(self._order), seat, None))
+    def _happen(self, seat: int, arrived: list[int]) -> None:
+        gateway, now = self._gateways[seat], self._now
+        gateway.arrived(arrived, now)
+        gateway.advance(now)
+        if (due := gateway.reading.deadline) < self._timers[seat] or self._timers[seat] <= now:
+            self._timers[seat] = due
+            if due < inf:
+                heapq.heappush(self._events, (due, next(self._order), seat, []))
 
     def _advance(self) -> float:
         """Let the core do all that it can now. Returns when it may be able to do more."""

@@ -7,14 +7,13 @@ guesses from the names, with the gateway's own code.
 
 import re
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import count, islice
 
 import numpy as np
 
-from xorcast_client.guesses.guesser import is_manifest
-from xorcast_client.guesses.numbered import NumberedNames
+from xorcast_client.guesses.guesser import Guesser, is_manifest
 from xorcast_client.guesses.span import STEP_SECONDS, Guess, Guesses, Span, is_probe
 from xorcast_client.reading.trails import HORIZON
 from xorcast_lab.model.timed.log import Log
@@ -71,21 +70,18 @@ class Streams:
         return statistics.median(paced) if paced else STEP_SECONDS
 
 
-class Guesser:
+class LogGuesser(Guesser):
     """One client's."""
 
     def __init__(self, streams: Streams, seat: int) -> None:
+        super().__init__()
         self._streams = streams
         self._informed = streams.informed.get(seat, float("inf"))
-        self._numbered = NumberedNames()
 
-    def asked(self, span: Span, now: float, limit: int) -> Guesses:
-        if is_probe(span) or is_manifest(span.name):
-            return Guesses("", [])
-        if now >= self._informed:
-            source, following = "manifest", self._streams.listed(span)
-        else:
-            self._numbered.observe(span)
-            source, following = "numbers", self._numbered.following(span)
-        guesses = list(islice(following, limit))
-        return Guesses(source if guesses else "", guesses)
+    def guess(
+        self, span: Span, limit: int, hints: Sequence[Span] = (), now: float = 0.0
+    ) -> Guesses:
+        if now < self._informed or is_probe(span) or is_manifest(span.name):
+            return super().guess(span, limit, hints, now)
+        guesses = list(islice(self._streams.listed(span), limit))
+        return Guesses("manifest" if guesses else "", guesses)

@@ -1,0 +1,217 @@
+"""A client's files: from what is at hand, or else from the origin.
+
+It owns the store, the shelf, the look-ahead's buffer and the connection, and gives `Reading` the
+clock and the requests. Every request passes `_take`, where the shelf may answer it first.
+"""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncGenerator, Sequence
+from math import inf
+
+from xorcast.errors import NotFoundError, XorcastError
+from xorcast.wire.abilities import Abilities
+from xorcast.wire.http import Headers
+from xorcast.wire.messages import Browse, Found, Listing, Refused, Relayed, Request, Stat, Welcome
+from xorcast_client.cache.shelf import Shelf
+from xorcast_client.cache.store import Store
+from xorcast_client.files.learning import Learner
+from xorcast_client.files.outage import Outage
+from xorcast_client.guesses.guesser import Guesser
+from xorcast_client.guesses.span import Span
+from xorcast_client.link.connection import Connection
+from xorcast_client.link.contact import Contact
+from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.relays import RelayedError
+from xorcast_client.link.requests import Step, Ticket
+from xorcast_client.reading.core import Reading
+from xorcast_client.reading.fetches import Fetch
+from xorcast_client.reading.reads import FileInfo, Read, checked, info_of
+from xorcast_io import runtime
+
+
+class Files:
+    """Nothing is sent before `connect`, but it may be asked. Close each `Read` that it gives."""
+
+    def __init__(self, contact: Contact, store: Store, look_ahead: bool, stale: bool) -> None:
+        self.store, self.shelf, self.ledger = store, Shelf(store, stale), Ledger()
+        self.connection = Connection(contact, store, self)
+        self.reading = Reading(guesser := Guesser(), self.ledger)
+        self.upstream_url = ""  # empty for a folder, or if the origin has not said
+        self._targets: bool | None = None
+        self._look_ahead = look_ahead
+        self._learner = Learner(guesser, self._learned)
+        self._outage = Outage(self.shelf, self.connection.requests)
+        self._waiting: dict[Ticket, asyncio.Future[None]] = {}
+        self._timer: asyncio.Handle | None = None
+        self._timer_due = inf
+        self._work: asyncio.Task[None] | None = None
+
+    @property
+    def can(self) -> Abilities:
+        return self.connection.can
+
+    def connect(self) -> asyncio.Task[None]:
+        """The task ends only if the origin refuses the first contact, or by a bug."""
+        self._work = self._work or asyncio.create_task(self._run())
+        return self._work
+
+    async def aclose(self) -> None:
+        self._learner.close()
+        self.reading.close(runtime.now())
+        self._advance()
+        await runtime.cancel(self._work)
+
+    async def takes_targets(self) -> bool:
+        """Whether the library is a web server. Like a request, it waits for the first contact."""
+        if self._targets is None:
+            with contextlib.suppress(NotFoundError):
+                await self.ask(Stat(0, ".."))  # no library has that
+        return bool(self._targets)
+
+    async def ask(self, request: Request) -> Found | Listing:
+        """The answer to a Get holds the verified chunk as its `data`."""
+        self._take(Step.ASK, ticket := Ticket(request))
+        try:
+            while not ticket.outcome:
+                await self._news_of(ticket)
+            return ticket.result()
+        finally:
+            self._take(Step.END, ticket)
+
+    async def stat(self, name: str) -> FileInfo:
+        found = await self.ask(Stat(0, checked(name)))
+        assert isinstance(found, Found)
+        return info_of(found)
+
+    async def pages(self, folder: str) -> AsyncGenerator[Sequence[tuple[str, int]]]:
+        """Sorted names and sizes, at least one page. A folder's name ends in a slash."""
+        after = ""
+        while True:
+            page = await self.ask(Browse(0, checked(folder), after))
+            assert isinstance(page, Listing)
+            yield page.entries
+            if not (page.more and page.entries):
+                return
+            after = page.entries[-1][0]
+
+    async def read(
+        self, name: str, start: int = 0, stop: int | None = None
+    ) -> AsyncGenerator[bytes]:
+        """Verified pieces of the current version. Close the generator to withdraw its requests."""
+        read = self.open(name)
+        try:
+            found = await self.find(read, not start and stop is None)
+            self.select(read, info_of(found), start, stop)
+            async for piece in self.pieces(read):
+                yield piece
+        finally:
+            self.close(read)
+
+    def open(self, name: str) -> Read:
+        return self.reading.open(name)
+
+    def asked(self, span: Span, hints: Sequence[Span] = ()) -> Read:
+        """Like `open`, but the look-ahead is told, and hands over what it has."""
+        return self.reading.asked(span, runtime.now(), hints, self._learner.expects_news)
+
+    async def find(
+        self, read: Read, everything: bool, headers: Headers = (), head: bool = False
+    ) -> Found:
+        ticket = read.find(everything, runtime.now(), headers, head)
+        self._advance()
+        if not ticket.outcome:
+            await self._news_of(ticket)
+        found = ticket.announced or ticket.result()
+        assert isinstance(found, Found)
+        return found
+
+    def select(self, read: Read, info: FileInfo, start: int, stop: int | None) -> None:
+        read.select(info, start, stop, runtime.now())
+        self._advance()
+
+    async def pieces(self, read: Read) -> AsyncGenerator[bytes]:
+        while not read.done:
+            piece = read.take(runtime.now())
+            self._advance()
+            if not isinstance(piece, Fetch):
+                yield piece
+                if not self.connection.connected:
+                    await asyncio.sleep(0)  # the shelf answers at once, and others want a turn
+            elif not piece.outcome:
+                await self._news_of(piece)
+
+    def close(self, *reads: Read) -> None:
+        for read in reads:
+            read.close()
+        self._advance()
+
+    async def learn(self, name: str, version: str, body: bytes, headers: Headers = ()) -> None:
+        """A manifest is passing through, with a server's headers. An empty version is unknown."""
+        if self.reading.fetcher.looks_ahead:
+            await self._learner.learn(name, version, body, headers)
+
+    def welcomed(self, welcome: Welcome) -> None:
+        self._targets, self.upstream_url = welcome.targets, welcome.url
+        self.ledger.resize(welcome.cache_size, self.store.size)
+        # An origin that cannot pack would take every request for urgent.
+        self.reading.welcomed(welcome.layout.chunk_size, self._look_ahead and self.can.packing)
+        self._outage.end(welcome.layout.chunk_size)
+
+    def lost(self, problem: XorcastError, worked: bool) -> None:
+        self._outage.lost(problem, worked)
+
+    def overheard(self, asked: Request, answer: Found | Listing | Refused | Relayed) -> None:
+        self.shelf.overhear(asked, answer, time.time())
+
+    def heard(self, ticket: Ticket) -> None:
+        if isinstance(ticket.outcome, RelayedError) and isinstance(ticket, Fetch) and ticket.ahead:
+            ticket.outcome.relay.close()  # nobody reads a guess's failure
+        if (news := self._waiting.get(ticket)) and not news.done():
+            news.set_result(None)
+        self.reading.heard(ticket, runtime.now())
+        self._set_timer()
+
+    async def _run(self) -> None:
+        try:
+            await self.connection.run()
+        finally:
+            self._outage.close()
+            self.connection.news.set()
+
+    async def _news_of(self, ticket: Ticket) -> None:
+        self._waiting[ticket] = asyncio.get_running_loop().create_future()
+        try:
+            await self._waiting[ticket]
+        finally:
+            del self._waiting[ticket]
+
+    def _learned(self) -> None:
+        self.reading.learned(runtime.now(), self._learner.expects_news)
+        self._set_timer()
+
+    def _advance(self) -> None:
+        for step, ticket in self.reading.advance(runtime.now()):
+            self._take(step, ticket)
+        self._set_timer()
+
+    def _take(self, step: Step, ticket: Ticket) -> None:
+        if step is Step.ASK:
+            self.connection.impatient.set()
+            self._outage.answer(ticket)
+        elif step is Step.END and isinstance(ticket.outcome, RelayedError) and not ticket.raised:
+            ticket.outcome.relay.close()
+        self.connection.requests.take(step, ticket)
+
+    def _set_timer(self) -> None:
+        if (due := self.reading.deadline) != self._timer_due:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_due = due
+            if due < inf:
+                self._timer = asyncio.get_running_loop().call_later(due - runtime.now(), self._ring)
+
+    def _ring(self) -> None:
+        self._timer_due = inf  # a loop's timer may ring a little early
+        self._advance()
