@@ -1,5 +1,8 @@
 """Serving without the origin."""
 
+import contextlib
+import time
+
 import aiohttp
 import pytest
 
@@ -10,6 +13,7 @@ from xorcast_client.cache import shelf as shelves
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
 from xorcast_client.files import outage
+from xorcast_client.files.files import Files
 from xorcast_client.link.contact import make_contact
 from xorcast_client.service import serving
 from xorcast_io.listen import Address
@@ -125,6 +129,17 @@ def test_the_least_recently_used_file_makes_room(store, monkeypatch):
         fetch(shelf, OLD, b"old", 100, name=name)
     shelf.open()
     assert [bool(shelf.answer(Stat(1, name), 101)) for name in "fgh"] == [False, True, True]
+
+
+async def test_a_file_that_the_shelf_knows_is_read_with_no_connection_at_all(store):
+    files = Files(make_contact("http://127.0.0.1:1"), store, look_ahead=True, stale=True)
+    async with contextlib.aclosing(files):
+        files.reading.welcomed(4, looks_ahead=False)
+        files.shelf.close(4)
+        fetch(files.shelf, OLD, b"old", time.time())
+        files.shelf.open()
+        assert [piece async for piece in files.read("f")] == OLD
+        assert [piece async for piece in files.read("f", 3, 5)] == [b"a", b"b"]
 
 
 async def test_a_gateway_serves_what_it_holds_until_the_origin_is_back(cluster, monkeypatch):
