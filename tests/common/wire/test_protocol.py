@@ -325,6 +325,12 @@ def test_the_golden_frame():
             "98 20 01 03 c40165 95 02 920102 cd0190 cf0000010000000005"
             "91 92 02 91 93 a5776f726473 93020101 01 40 c2 a0",
         ),
+        (
+            messages.Stat(7, "/a", (("A", "\U0010ffe9"),), True),
+            "95 05 07 a22f61 9192 a141 a4f48fbfa9 c3",
+        ),
+        (messages.Relayed(7, 200, (), b"v"), "95 2a 07 ccc8 90 c40176"),
+        (messages.Left(b"v"), "92 11 c40176"),
         (messages.Refused(7, messages.Reason.CHANGED, ""), "94 22 07 02 a0"),
         (messages.Piece(True, b"\0"), "93 24 c3 c40100"),
     ],
