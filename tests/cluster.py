@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from xorcast_client.assembly import assembled
 from xorcast_client.link.contact import make_contact
-from xorcast_client.link.requests import Requests, Step
+from xorcast_client.link.requests import Outcome, Requests, Step
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
 from xorcast_server.service import serving
@@ -23,12 +23,12 @@ async def eventually(condition, seconds=30):
 
 
 def intercept(files, change):
-    """`change` sees each request first. It may return another, or an error to answer with."""
+    """`change` sees each request first. It may return another, or an outcome to answer with."""
     requests = files.connection.requests
 
     def take(step, ticket):
         if step is Step.ASK and (changed := change(ticket.asked)):
-            if isinstance(changed, Exception):
+            if isinstance(changed, Outcome):
                 requests.settle(ticket, changed)
             else:
                 ticket.asked = changed

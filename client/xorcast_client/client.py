@@ -2,14 +2,13 @@
 
 import contextlib
 import os
-from collections.abc import AsyncGenerator, Iterator
+from collections.abc import AsyncGenerator
 from pathlib import Path
 
-from xorcast.errors import ChangedError, NotFoundError
+from xorcast.errors import ChangedError
 from xorcast_client.assembly import assembled
 from xorcast_client.files.files import Files
 from xorcast_client.link.contact import make_contact
-from xorcast_client.link.relays import Relay, RelayedError
 from xorcast_client.reading.reads import FileInfo
 
 _FETCH_ATTEMPTS = 3
@@ -68,26 +67,12 @@ class Client:
         """The bytes [start:stop] of one version of a file, piece by piece."""
         if start < 0 or (stop is not None and stop < 0):
             raise ValueError("start and stop cannot be negative")
-        try:
-            async with contextlib.aclosing(self._files.read(name, start, stop)) as pieces:
-                async for piece in pieces:
-                    yield piece
-        except RelayedError as error:
-            with _opened(error, name) as relay:
-                place = 0
-                while (stop is None or place < stop) and (data := await relay.read()):
-                    if piece := data[
-                        max(0, start - place) : None if stop is None else stop - place
-                    ]:
-                        yield piece
-                    place += len(data)
+        async with contextlib.aclosing(self._files.read(name, start, stop)) as pieces:
+            async for piece in pieces:
+                yield piece
 
     async def stat(self, name: str) -> FileInfo:
-        try:
-            return await self._files.stat(name)
-        except RelayedError as error:
-            with _opened(error, name):
-                raise
+        return await self._files.stat(name)
 
     async def list(self, folder: str = "") -> list[str]:
         """The names in a folder, sorted. A folder's name ends in a slash."""
@@ -99,14 +84,3 @@ class Client:
         if not self._open:
             raise RuntimeError("use the client inside `async with`")
         return self._open
-
-
-@contextlib.contextmanager
-def _opened(error: RelayedError, name: str) -> Iterator[Relay]:
-    """Of a web server's answers, only a 200 is the file."""
-    with contextlib.closing(error.relay) as relay:
-        if relay.status in (404, 410):
-            raise NotFoundError(f"no such file: {name[:200]!r}") from None
-        if relay.status != 200:
-            raise error
-        yield relay

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import xorcast_client
-from cluster import CHUNK, eventually
+from cluster import CHUNK, eventually, intercept
+from xorcast.wire.messages import Relayed
 from xorcast_client import (
     ChangedError,
     Client,
@@ -105,3 +106,24 @@ async def test_a_failed_opening_names_its_cause_and_frees_the_cache(cluster):
     await cluster.stop()
     with pytest.raises(UnavailableError, match="cannot reach"):
         await Client(url, cache_dir=cache_dir).__aenter__()
+
+
+async def test_a_stream_never_goes_on_with_a_relayed_response(cluster):
+    await cluster.start()
+    data = cluster.write("f", 3 * CHUNK)
+    async with Client(cluster.service.url) as client:
+        link, got = client._files.connection, []
+
+        def relay_the_rest(asked):
+            if not asked.part:
+                return None
+            link.relays.begin("f", head := Relayed(-asked.part, 200, ()))
+            link.relays.take(head.request, b"another body")
+            link.relays.take(head.request, b"")
+            return head
+
+        intercept(client._files, relay_the_rest)
+        with pytest.raises(ChangedError):
+            async for piece in client.stream("f"):
+                got.append(piece)
+        assert (got, link.relays.begun) == ([data[:CHUNK]], {})

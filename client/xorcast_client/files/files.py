@@ -13,7 +13,7 @@ from math import inf
 from xorcast.errors import NotFoundError, XorcastError
 from xorcast.wire.abilities import Abilities
 from xorcast.wire.http import Headers
-from xorcast.wire.messages import Browse, Found, Listing, Refused, Relayed, Request, Stat, Welcome
+from xorcast.wire.messages import Browse, Found, Listing, Relayed, Request, Stat, Welcome
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
 from xorcast_client.files.learning import Learner
@@ -23,8 +23,8 @@ from xorcast_client.guesses.span import Span
 from xorcast_client.link.connection import Connection
 from xorcast_client.link.contact import Contact
 from xorcast_client.link.ledger import Ledger
-from xorcast_client.link.relays import RelayedError
-from xorcast_client.link.requests import Step, Ticket
+from xorcast_client.link.relays import Relay
+from xorcast_client.link.requests import Answer, Step, Ticket, no_file
 from xorcast_client.reading.core import Reading
 from xorcast_client.reading.fetches import Fetch
 from xorcast_client.reading.reads import FileInfo, Read, checked, info_of
@@ -99,12 +99,18 @@ class Files:
     async def read(
         self, name: str, start: int = 0, stop: int | None = None
     ) -> AsyncGenerator[bytes]:
-        """Verified pieces of the current version. Close the generator to withdraw its requests."""
+        """Pieces of the current version. Close the generator to withdraw its requests."""
         read = self.open(name)
         try:
             found = await self.find(read, not start and stop is None)
-            self.select(read, info_of(found), start, stop)
-            async for piece in self.pieces(read):
+            if isinstance(found, Found):
+                self.select(read, info_of(found), start, stop)
+                pieces = self.pieces(read)
+            elif found.status == 200:  # of a web server's answers, only that is the file
+                pieces = found.between(start, stop)
+            else:
+                raise no_file(name, found.status)
+            async for piece in pieces:
                 yield piece
         finally:
             self.close(read)
@@ -118,11 +124,14 @@ class Files:
 
     async def find(
         self, read: Read, everything: bool, headers: Headers = (), head: bool = False
-    ) -> Found:
+    ) -> Found | Relay:
+        """A relay is closed with its `Read`."""
         ticket = read.find(everything, runtime.now(), headers, head)
         self._advance()
         if not ticket.outcome:
             await self._news_of(ticket)
+        if isinstance(ticket.outcome, Relayed):
+            return self.connection.relays.begun[ticket.outcome.request]
         found = ticket.announced or ticket.result()
         assert isinstance(found, Found)
         return found
@@ -162,12 +171,12 @@ class Files:
     def lost(self, problem: XorcastError, worked: bool) -> None:
         self._outage.lost(problem, worked)
 
-    def overheard(self, asked: Request, answer: Found | Listing | Refused | Relayed) -> None:
+    def overheard(self, asked: Request, answer: Answer) -> None:
         self.shelf.overhear(asked, answer, time.time())
 
     def heard(self, ticket: Ticket) -> None:
-        if isinstance(ticket.outcome, RelayedError) and isinstance(ticket, Fetch) and ticket.ahead:
-            ticket.outcome.relay.close()  # nobody reads a guess's failure
+        if isinstance(ticket.outcome, Relayed) and isinstance(ticket, Fetch) and ticket.ahead:
+            self.connection.relays.end(ticket.outcome.request)  # it was meant for no reader
         if (news := self._waiting.get(ticket)) and not news.done():
             news.set_result(None)
         self.reading.heard(ticket, runtime.now())
@@ -200,8 +209,8 @@ class Files:
         if step is Step.ASK:
             self.connection.impatient.set()
             self._outage.answer(ticket)
-        elif step is Step.END and isinstance(ticket.outcome, RelayedError) and not ticket.raised:
-            ticket.outcome.relay.close()
+        elif step is Step.END and isinstance(ticket.outcome, Relayed):
+            self.connection.relays.end(ticket.outcome.request)
         self.connection.requests.take(step, ticket)
 
     def _set_timer(self) -> None:

@@ -4,11 +4,9 @@ import secrets
 from collections import deque
 from collections.abc import AsyncGenerator
 
-from xorcast.errors import ChangedError
 from xorcast.wire.http import octets
 from xorcast_client.files.files import Files
 from xorcast_client.gateway.ranges import Spans, content_range
-from xorcast_client.link.relays import RelayedError
 from xorcast_client.reading.reads import FileInfo, Read
 
 READ_AHEAD = 4 << 20  # bytes for ranges whose turn has not come, split between all responses
@@ -74,9 +72,6 @@ class Bodies:
                     before = b""
                 files.close(begun.pop(number))
             yield frame.end
-        except RelayedError as error:
-            error.relay.close()
-            raise ChangedError("the file can no longer be shared") from None
         finally:
             self._open -= 1
             files.close(*begun.values())

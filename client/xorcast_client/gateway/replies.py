@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from aiohttp import web
 
-from xorcast.errors import ChangedError, UpstreamError
+from xorcast.errors import UpstreamError
 from xorcast.wire.http import Headers, header, is_target, only, received
 from xorcast.wire.messages import Found, Left
 from xorcast_client.cache.shelf import Stale
@@ -17,7 +17,7 @@ from xorcast_client.gateway.places import Place
 from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
 from xorcast_client.guesses.hints import hints_of
 from xorcast_client.guesses.span import Span
-from xorcast_client.link.relays import Relay, RelayedError
+from xorcast_client.link.relays import Relay
 from xorcast_client.reading.reads import Read, info_of
 
 # A response, then its body. Until the first piece is out, a failure can still be answered.
@@ -53,34 +53,29 @@ class Replies:
             read = self._files.asked(Span(name, *span), hints)
         else:
             read = self._files.open(name)
-        begun = False
+        head = request.method == "HEAD"
+        everything = not head and ranges.wants_everything(conditions)
         try:
-            async with contextlib.aclosing(self._shared(asked, read)) as reply:
+            found = await self._files.find(read, everything, sent, head)
+            if isinstance(found, Found):
+                reply = self._shared(asked, read, found, everything)
+            else:
+                reply = self._relayed(asked, found)
+            async with contextlib.aclosing(reply):
                 async for step in reply:
-                    begun = True
                     yield step
-        except RelayedError as error:
-            with contextlib.closing(error.relay):
-                if begun:
-                    raise ChangedError(f"{name!r} can no longer be shared") from None
-                async with contextlib.aclosing(self._relayed(asked, error.relay)) as reply:
-                    async for step in reply:
-                        yield step
         finally:
             self._files.close(read)
 
-    async def _shared(self, asked: _Asked, read: Read) -> Reply:
-        request, place, name, conditions, sent = asked
-        head = request.method == "HEAD"
-        everything = not head and ranges.wants_everything(conditions)
-        found = await self._files.find(read, everything, sent, head)
+    async def _shared(self, asked: _Asked, read: Read, found: Found, everything: bool) -> Reply:
+        request, place, name, _, _ = asked
         self.stale += isinstance(found, Stale)
         now, info = int(time.time()), info_of(found)
         whole = heads.of_file(request, place, name, found, now)
         tag, dated = only(whole, ("etag",))[0][1], bool(info.modified) or not is_target(name)
         answer = ranges.decide(self._left_to_us(asked, found), info, now, tag, dated)
         response, frame = heads.of_answer(whole, info.size, answer)
-        if head or not answer.spans:
+        if request.method == "HEAD" or not answer.spans:
             yield response, b""
             return
         if frame:

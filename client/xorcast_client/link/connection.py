@@ -43,8 +43,8 @@ from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
 from xorcast_client.link.ledger import Ledger
-from xorcast_client.link.relays import RelayedError, Relays
-from xorcast_client.link.requests import Requests, Ticket
+from xorcast_client.link.relays import Relays
+from xorcast_client.link.requests import Answer, Requests, Ticket
 from xorcast_io import runtime
 from xorcast_io.channel import HEARTBEAT, PATH, Channel
 from xorcast_io.fanout.registry import TUNERS
@@ -65,7 +65,7 @@ class Owner(Protocol):
 
     def heard(self, ticket: Ticket) -> None: ...
 
-    def overheard(self, asked: Request, answer: Found | Listing | Refused | Relayed) -> None: ...
+    def overheard(self, asked: Request, answer: Answer) -> None: ...
 
     def welcomed(self, welcome: Welcome) -> None: ...
 
@@ -78,6 +78,7 @@ class Connection:
         self.contact = contact
         self.store = store
         self.requests = Requests(self.send, self._distrust, owner.heard)
+        self.relays = Relays(self.send, owner.ask, owner.ledger)
         self.cache: Cache | None = None
         self.can = ABILITIES[OLDEST_PROTOCOL]  # the origin's, as of the last connection
         self.transport = ""  # empty until the origin has settled it
@@ -85,7 +86,6 @@ class Connection:
         self.news = asyncio.Event()  # set when any of the above changes
         self.impatient = asyncio.Event()  # set it to cut the pause between attempts short
         self._owner = owner
-        self._relays = Relays(self.send, owner.ask, owner.ledger)
         self._channel: Channel | None = None
         self._tuner: Tuner | None = None
         self._earlier_bytes = 0
@@ -196,17 +196,17 @@ class Connection:
         try:
             await self._read(channel, incoming)
         finally:
-            self._relays.cut_all()
+            self.relays.cut_all()
             await self._close_tuner()
             await runtime.cancel(reporting)
 
     async def _read(self, channel: Channel, incoming: AsyncIterator[Message]) -> None:
         frame = bytearray()
         async for message in incoming:
-            if isinstance(message, Found | Listing | Refused | Relayed):
+            if isinstance(message, Answer):
                 self._take_answer(message)
             elif isinstance(message, Body):
-                self._relays.take(*message)
+                self.relays.take(*message)
             elif isinstance(message, Piece):
                 frame += message.data
                 if len(frame) > MAX_FRAME_SIZE:
@@ -233,16 +233,14 @@ class Connection:
                     self.store.change_identity()  # our cache folder was copied
                 raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
 
-    def _take_answer(self, message: Found | Listing | Refused | Relayed) -> None:
+    def _take_answer(self, message: Answer) -> None:
         if ticket := self.requests.open.get(message.request):
             self._owner.overheard(ticket.asked, message)
             if isinstance(message, Relayed):
-                relay = self._relays.begin(ticket.asked.name, message)
-                self.requests.answer(ticket, RelayedError(relay))
-            else:
-                self.requests.answer(ticket, message)
+                self.relays.begin(ticket.asked.name, message)
+            self.requests.answer(ticket, message)
         elif isinstance(message, Refused):
-            self._relays.take(message.request, REFUSALS[message.reason](message.text))
+            self.relays.take(message.request, REFUSALS[message.reason](message.text))
 
     async def _tune(self, channel: Channel, offer: Offer) -> None:
         await self._close_tuner()

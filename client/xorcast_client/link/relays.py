@@ -5,7 +5,7 @@ Only the head does so if the body comes in shared pieces.
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable
 
 from xorcast.errors import PeerError, UnavailableError, XorcastError
 from xorcast.limits import MAX_RELAYS
@@ -18,7 +18,7 @@ WINDOW = 1 << 20  # bytes that the origin may be ahead of a reader
 
 
 class Relay:
-    """Close it."""
+    """It lasts until the request that it answers is ended."""
 
     def __init__(
         self, head: Relayed, send: Callable[[Message], None], pieces: Pieces | None
@@ -52,6 +52,13 @@ class Relay:
         self._unread -= len(piece)
         return piece
 
+    async def between(self, start: int, stop: int | None) -> AsyncGenerator[bytes]:
+        place = 0
+        while (stop is None or place < stop) and (data := await self.read()):
+            if piece := data[max(0, start - place) : None if stop is None else stop - place]:
+                yield piece
+            place += len(data)
+
     def close(self) -> None:
         if self._shared:
             self._shared.close()
@@ -71,35 +78,28 @@ class Relay:
         self._news.set()
 
 
-class RelayedError(UnavailableError):
-    """Raised where a file was expected. Whoever catches it reads or closes the relay."""
-
-    def __init__(self, relay: Relay) -> None:
-        super().__init__(f"the upstream's answer, with status {relay.status}, is no shared file")
-        self.relay = relay
-
-
 class Relays:
+    """By the numbers of their requests."""
+
     def __init__(self, send: Callable[[Message], None], ask: Ask, ledger: Ledger) -> None:
         self._send, self._ask, self._ledger = send, ask, ledger
-        self._open: dict[int, Relay] = {}
+        self.begun: dict[int, Relay] = {}
 
-    def begin(self, name: str, head: Relayed) -> Relay:
-        if head.pieces:
-            return Relay(head, self._send, Pieces(name, head.pieces, self._ask, self._ledger))
-        self._open = {number: relay for number, relay in self._open.items() if relay.open}
-        if len(self._open) >= MAX_RELAYS:
+    def begin(self, name: str, head: Relayed) -> None:
+        pieces = Pieces(name, head.pieces, self._ask, self._ledger) if head.pieces else None
+        if not pieces and sum(relay.open for relay in self.begun.values()) >= MAX_RELAYS:
             raise PeerError(f"more than {MAX_RELAYS} relayed responses")
-        relay = self._open[head.request] = Relay(head, self._send, None)
-        return relay
+        self.begun[head.request] = Relay(head, self._send, pieces)
 
     def take(self, request: int, piece: bytes | XorcastError) -> None:
-        if (relay := self._open.get(request)) and relay.open:
+        if (relay := self.begun.get(request)) and relay.open:
             relay.take(piece)
-        if relay and not relay.open:
-            del self._open[request]
+
+    def end(self, request: int) -> None:
+        if relay := self.begun.pop(request, None):
+            relay.close()
 
     def cut_all(self) -> None:
         """They do not outlive their connection."""
-        for request in list(self._open):
+        for request in self.begun:
             self.take(request, UnavailableError("lost the origin"))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from xorcast.errors import PeerError, UnavailableError, XorcastError
+from xorcast.errors import NotFoundError, PeerError, UnavailableError, XorcastError
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import (
     OLDEST_PROTOCOL,
@@ -21,12 +21,16 @@ from xorcast.wire.messages import (
     Listing,
     Message,
     Refused,
+    Relayed,
     Request,
 )
 from xorcast_client.cache.cache import Decoded
 from xorcast_client.link.places import Places
 
 _ATTEMPTS = 4
+
+Answer = Found | Listing | Refused | Relayed
+Outcome = Found | Listing | Relayed | XorcastError
 
 
 class Step(Enum):
@@ -44,10 +48,7 @@ class Ticket:
 
     asked: Request
     announced: Found | None = None  # the file's size and version, while the chunk is on its way
-    outcome: Found | Listing | XorcastError | None = (
-        None  # a Get's has the verified chunk as `data`
-    )
-    raised: bool = False  # someone has been handed its error, with any relay in it
+    outcome: Outcome | None = None  # a Get's has the verified chunk as `data`
     hurried: bool = False
     awaited: bool = False
     answer: Found | None = None  # the answer and the frame take different paths, so either is first
@@ -57,9 +58,17 @@ class Ticket:
     def result(self) -> Found | Listing:
         assert self.outcome
         if isinstance(self.outcome, XorcastError):
-            self.raised = True
             raise self.outcome
+        if isinstance(self.outcome, Relayed):
+            raise no_file(self.asked.name, self.outcome.status)
         return self.outcome
+
+
+def no_file(name: str, status: int) -> XorcastError:
+    """For one who has no use for a relayed response."""
+    if status in (404, 410):
+        return NotFoundError(f"no such file: {name[:200]!r}")
+    return UnavailableError(f"the upstream's answer, with status {status}, is no shared file")
 
 
 class Requests:
@@ -112,7 +121,7 @@ class Requests:
             self._line_up(ticket)
         self._admit()
 
-    def settle(self, ticket: Ticket, outcome: Found | Listing | XorcastError) -> None:
+    def settle(self, ticket: Ticket, outcome: Outcome) -> None:
         """In the origin's place, which is not told. It need not have been asked."""
         self.open.pop(ticket.asked.request, None)
         if ticket in self._places:
@@ -120,11 +129,11 @@ class Requests:
         ticket.outcome, ticket.answer, ticket.decoded = outcome, None, None
         self._heard(ticket)
 
-    def answer(self, ticket: Ticket, message: Found | Listing | Refused | XorcastError) -> None:
+    def answer(self, ticket: Ticket, message: Answer) -> None:
         """For one of `open`."""
         if isinstance(message, Refused):
             self._finish(ticket, REFUSALS[message.reason](message.text))
-        elif isinstance(message, XorcastError):
+        elif isinstance(message, Relayed):
             self._finish(ticket, message)
         elif isinstance(message, Listing) != isinstance(ticket.asked, Browse):
             raise PeerError("an answer of the wrong kind")
@@ -191,7 +200,7 @@ class Requests:
         if ticket.hurried and isinstance(asked, Get) and asked.due:
             self._send(Hurry(asked.request))
 
-    def _finish(self, ticket: Ticket, outcome: Found | Listing | XorcastError) -> None:
-        self.answers += not isinstance(outcome, XorcastError)
+    def _finish(self, ticket: Ticket, outcome: Outcome) -> None:
+        self.answers += isinstance(outcome, Found | Listing)
         self.settle(ticket, outcome)
         self._admit()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xorcast.errors import ChangedError, NotFoundError, UnavailableError
 from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
 from xorcast.wire.http import Headers
-from xorcast.wire.messages import Found, Get, Stat
+from xorcast.wire.messages import Found, Get, Relayed, Stat
 from xorcast_client.link.requests import Step, Ticket
 from xorcast_client.reading.fetches import Fetch, Fetcher
 
@@ -153,6 +153,8 @@ class Read:
         if not source.outcome:
             return source
         if not ((found := source.found) and _is_of(found, self._info)):
+            if not source.ahead and isinstance(source.outcome, Relayed):
+                raise ChangedError(f"{self._name!r} can no longer be shared")
             if not source.ahead:
                 source.result()  # raises, if it has failed
                 raise ChangedError(f"{self._name!r} has changed")

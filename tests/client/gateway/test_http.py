@@ -16,10 +16,9 @@ from yarl import URL
 from cluster import CHUNK, eventually, intercept
 from untidy import Proxy, date, noise
 from xorcast.wire.abilities import ABILITIES
-from xorcast.wire.messages import Get, Stat
+from xorcast.wire.messages import Get, Relayed, Stat
 from xorcast_client.files import outage
 from xorcast_client.files.files import Files
-from xorcast_client.link.relays import RelayedError
 
 FRESH = {"Cache-Control": "max-age=600"}
 PLAYLIST = b"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\na.ts\n#EXTINF:1,\nb.ts\n"
@@ -80,12 +79,15 @@ class Site(Proxy):
 
         def answer(question):
             self.asked.append(question)
-            return RelayedError(Canned(status, headers, pieces))
+            self.link.relays.begun[number := -len(self.asked)] = Canned(status, headers, pieces)
+            return Relayed(number, status, ())
 
         intercept(self.files, answer)
 
 
 class Canned:
+    open = False
+
     def __init__(self, status, headers, pieces):
         self.status, self.headers, self._pieces = status, tuple(headers), iter(pieces)
 

@@ -9,7 +9,7 @@ import pytest
 from cluster import eventually
 from xorcast.chunks import digest_of
 from xorcast.wire.abilities import ABILITIES
-from xorcast.wire.messages import Cancel, Found, Get, Reason, Refused
+from xorcast.wire.messages import Cancel, Found, Get, Left, Reason, Refused, Relayed
 from xorcast_client.cache.store import Store
 from xorcast_client.files import learning
 from xorcast_client.files.files import Files
@@ -31,13 +31,15 @@ def playlist(stem, count, end="#EXT-X-ENDLIST", seconds=10):
 
 class Site:
     def __init__(self):
-        self.open, self.parsed, self.go = {}, [], threading.Event()
+        self.open, self.parsed, self.go, self.left = {}, [], threading.Event(), []
 
     def hear(self, message):
         if isinstance(message, Get):
             self.open[message.request] = message
         elif isinstance(message, Cancel):
             self.open.pop(message.request)
+        elif isinstance(message, Left):
+            self.left.append(message)
 
     async def settle(self):
         for _ in range(8):
@@ -55,8 +57,7 @@ class Site:
         return number
 
     def tell(self, message):
-        requests = self.files.connection.requests
-        requests.answer(requests.open[message.request], message)
+        self.files.connection._take_answer(message)
 
     def answer(self, name, version, data, arrives=True):
         found = Found(self.number(name), len(data), 0, version, digest_of(data), data * arrives)
@@ -147,6 +148,15 @@ async def test_an_unanswered_or_refused_guess_is_not_handed_to_its_reader(site):
         assert read.find(True, 0.0).asked == Get(0, name, 0)
         site.files.close(read)
     assert await site.guesses() == []
+
+
+async def test_a_relayed_answer_to_a_guess_is_left_at_once_and_only_once(site):
+    await site.learn("a.m3u8", "1", playlist("s", 2))
+    await site.guesses("s0")
+    site.tell(Relayed(site.open.pop(site.number("s1")).request, 200, (), b"v"))
+    assert site.left == [Left(b"v")]
+    await site.guesses("s1")
+    assert site.left == [Left(b"v")]
 
 
 @pytest.mark.parametrize("mishap", ["old", "old and on its way", "refused"])
