@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from urllib.parse import quote, unquote_to_bytes
 
 from xorcast.errors import NotFoundError, UserError
-
-RESERVED = "-/"
+from xorcast_client.guesses.uris import RESERVED
 
 # A new MimeTypes holds Python's own table, not the host's files. Ours fixes what players rely on.
 _TYPES = mimetypes.MimeTypes().types_map[True] | {

@@ -12,7 +12,7 @@ from urllib.parse import SplitResult, unquote, unquote_to_bytes, urlsplit
 from aiohttp import web
 
 from xorcast.errors import NotFoundError, XorcastError
-from xorcast_client.gateway.names import RESERVED
+from xorcast_client.guesses.uris import RESERVED, without_dots
 
 _PORTS = {"http": 80, "https": 443}
 
@@ -79,16 +79,7 @@ def _stands_for(url: SplitResult, served: SplitResult) -> bool:
 
 
 def _steps(path: str) -> list[str] | None:
-    """As in RFC 3986, 5.2.4, but None if a `..` would leave the root. A folder's last is empty."""
-    written, steps = path.split("/")[1:] or [""], list[str]()
-    for step in written:
-        if step == "..":
-            if not steps:
-                return None
-            steps.pop()
-        elif step != ".":
-            steps.append(step)
-    return [*steps, ""] if written[-1] in (".", "..") else steps
+    return without_dots(path.split("/")[1:] or [""])
 
 
 def _split(text: str) -> SplitResult | None:

@@ -28,28 +28,31 @@ def resolve(base: str | None, uri: str) -> str | None:
         return _target(base, path, mark + query)
     if not path:
         return base
-    steps = [] if path.startswith("/") else base.split("/")[:-1]
-    written = path.removeprefix("/").split("/")
-    if written[-1] in (".", ".."):
-        written.append("")
+    folder = [] if path.startswith("/") else base.split("/")[:-1]
     try:
-        for step in written:
-            if step == "..":
-                if not steps:
-                    return None
-                steps.pop()
-            elif step != ".":
-                plain = unquote_to_bytes(step).decode() if "%" in step else step
-                if plain in (".", "..") or "/" in plain or "\0" in plain:
-                    return None
-                steps.append(plain)
+        written = [_decoded(step) for step in path.removeprefix("/").split("/")]
+        if (steps := without_dots(folder + written)) is None:
+            return None
         name = "/".join(steps)
         size = len(name.encode())
-    except UnicodeError:
+    except ValueError:
         return None
     if "" in steps[:-1] or name.startswith(RESERVED) or size > MAX_GUESSED_NAME_SIZE:
         return None
     return name
+
+
+def without_dots(written: list[str]) -> list[str] | None:
+    """As in RFC 3986, 5.2.4, but None if a `..` would leave the root. A folder's last is empty."""
+    steps = list[str]()
+    for step in written:
+        if step == "..":
+            if not steps:
+                return None
+            steps.pop()
+        elif step != ".":
+            steps.append(step)
+    return [*steps, ""] if written[-1] in (".", "..") else steps
 
 
 def folder_of(name: str) -> str:
@@ -62,19 +65,20 @@ def resolve_file(base: str | None, uri: str) -> str | None:
     return name if name and not name.endswith("/") else None
 
 
+def _decoded(step: str) -> str:
+    plain = unquote_to_bytes(step).decode() if "%" in step else step
+    if plain != step and (plain in (".", "..") or "/" in plain or "\0" in plain):
+        raise ValueError("no file can have that name")
+    return plain
+
+
 def _target(base: str, path: str, query: str) -> str | None:
     """Of a web server's file: escapes stay, and so does the query. The origin checks it further."""
     if not path:
         return path_of(base) + escaped(query) if query else base
-    steps = [] if path.startswith("/") else path_of(base).split("/")[1:-1]
-    written = path.removeprefix("/").split("/")
-    for step in written + [""] * (written[-1] in (".", "..")):
-        if step == "..":
-            if not steps:
-                return None
-            steps.pop()
-        elif step != ".":
-            steps.append(step)
+    folder = [] if path.startswith("/") else path_of(base).split("/")[1:-1]
+    if (steps := without_dots(folder + path.removeprefix("/").split("/"))) is None:
+        return None
     try:
         name = escaped("/" + "/".join(steps) + query)
     except UnicodeError:
