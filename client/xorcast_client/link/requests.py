@@ -106,10 +106,11 @@ class Requests:
         else:
             ticket.hurried |= step is Step.HURRY
             ticket.awaited |= step is Step.INSIST
+            if step is Step.INSIST and not self._places.is_held_back(ticket):
+                return
             if step is Step.HURRY and ticket.asked.request in self.open:
                 self._send(Hurry(ticket.asked.request))
-            if step is not Step.INSIST or self._places.is_held_back(ticket):
-                self._line_up(ticket)
+            self._line_up(ticket)
         self._admit()
 
     def ask_again(self, limit: int) -> None:

@@ -5,7 +5,7 @@ or at a `Read`, and at the `deadline`, give `Requests` the steps that `advance` 
 """
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from math import inf
 
 from xorcast.chunks import count_chunks
@@ -108,9 +108,8 @@ class Reading:
             for (name, _), one in before.items()
             if (found := one.announced or one.found)
         }
-        for span, due, chance, may_fetch, after in self._trails.expected(now):
-            if not (may_fetch or before):
-                break  # the rest is only to be kept, and we have none of it
+        held = {name for name, _ in before}
+        for span, due, chance, may_fetch, after in self._trails.expected(now, held):
             file = files.get(span.name)
             for part in _parts(span, after, file, size):
                 if room <= 0 or len(self._buffer) >= MAX_CHUNKS:
@@ -137,7 +136,7 @@ class Reading:
             self.deadline = now  # what has just been withdrawn has made room at the origin
 
 
-def _parts(span: Span, after: Span, file: Found | None, size: int) -> Iterator[int]:
+def _parts(span: Span, after: Span, file: Found | None, size: int) -> range:
     """The span's chunks; until the file's size is known, only the first.
 
     A chunk that it shares with the range before it has come with that range.
@@ -146,6 +145,4 @@ def _parts(span: Span, after: Span, file: Found | None, size: int) -> Iterator[i
     if span.name == after.name and after.stop is not None and after.start <= span.start:
         first = max(first, count_chunks(min(after.stop, span.start), size))
     last = count_chunks(file.size, size) if file else first + 1
-    return iter(
-        range(first, last if span.stop is None else min(last, count_chunks(span.stop, size)))
-    )
+    return range(first, last if span.stop is None else min(last, count_chunks(span.stop, size)))

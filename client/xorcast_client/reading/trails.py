@@ -13,7 +13,7 @@ A move counts by the time that it took, in pieces of play. Rides come with time,
 fills a player's buffer is over before one comes, so it says little of what a ride would be worth.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 from math import inf
@@ -103,19 +103,20 @@ class Trails:
                 left = takewhile(lambda one: not is_premature(one.span), trail.guesses.following)
                 trail.guesses = trail.guesses._replace(following=list(left))
 
-    def expected(self, now: float) -> list[Expected]:
-        """The most deserving first."""
+    def expected(self, now: float, held: Container[str]) -> list[Expected]:
+        """The most deserving first. What is only to be kept is listed if its file is `held`."""
         self._trails = [trail for trail in self._trails if trail.ends > now]
-        found = (one for trail in self._trails for one in self._expected(trail, now))
+        found = (one for trail in self._trails for one in self._expected(trail, now, held))
         return sorted(found, key=lambda one: (not one.fetch, one.due))
 
-    def _expected(self, trail: _Trail, now: float) -> Iterator[Expected]:
+    def _expected(self, trail: _Trail, now: float, held: Container[str]) -> Iterator[Expected]:
         moves, starts = self._score_of(trail.guesses.source)
+        moving = not trail.doubted and now < trail.halts
         for place, (span, seconds) in enumerate(trail.guesses.following):
             chance = (moves / (moves + starts)) ** (place + 1)
-            fetch = not trail.doubted and now < trail.halts and chance >= _LEAST_CHANCE
-            near = seconds <= HORIZON or not place
-            yield Expected(span, trail.moved_at + seconds, chance, fetch and near, trail.span)
+            fetch = moving and chance >= _LEAST_CHANCE and (seconds <= HORIZON or not place)
+            if fetch or span.name in held:
+                yield Expected(span, trail.moved_at + seconds, chance, fetch, trail.span)
 
     def _score_of(self, source: str) -> tuple[float, float]:
         first = _FIRST_TRUST_IN_NUMBERS if source == "numbers" else _FIRST_TRUST

@@ -12,7 +12,7 @@ def ask(trails, title, number, now=0.0, source="hls"):
 
 
 def fetched(trails, now=0.0):
-    return [one.span.name for one in trails.expected(now) if one.fetch]
+    return [one.span.name for one in trails.expected(now, ()) if one.fetch]
 
 
 def watched(times):
@@ -59,7 +59,7 @@ def test_a_trail_that_stands_still_fetches_no_more_but_keeps_what_it_has_through
     ends = trails.next_change(halts)
     assert 1.5 < halts < 10 and 30 < ends < 600  # a late request is no halt, nor a pause an end
     assert fetched(trails, halts - 0.01) and not fetched(trails, halts)
-    assert trails.expected(ends - 0.01) and not trails.expected(ends)
+    assert trails.expected(ends - 0.01, {"a1"}) and not trails.expected(ends, {"a1"})
     assert trails.next_change(ends) == inf
 
 

@@ -7,9 +7,8 @@ guesses from the names, with the gateway's own code.
 
 import re
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import count, islice
 
 import numpy as np
 
@@ -28,6 +27,7 @@ class Streams:
     def __init__(self, log: Log) -> None:
         self.numbers = {name: file for file, name in enumerate(log.names)}
         self.after = lru_cache(maxsize=1 << 16)(self._after)
+        self.listed = lru_cache(maxsize=1 << 11)(self._listed)
         manifests = [file for name, file in self.numbers.items() if is_manifest(name)]
         asked = log.rows(np.isin(log.files, manifests))
         seats, firsts = np.unique(asked.seats, return_index=True)
@@ -37,17 +37,18 @@ class Streams:
         )
         self._step = self._play_time(log) if manifests else STEP_SECONDS
 
-    def listed(self, span: Span) -> Iterator[Guess]:
+    def _listed(self, span: Span, limit: int) -> Sequence[Guess]:
         """What a manifest would name next."""
-        size = (span.stop or 0) - span.start
-        for place in count(1):
+        size, guesses = (span.stop or 0) - span.start, []
+        for place in range(1, limit + 1):
             if span.stop is not None:
                 span = Span(span.name, span.stop, span.stop + size)
             elif name := self.after(span.name):
                 span = Span(name)
             else:
-                return
-            yield Guess(span, place * self._step)
+                break
+            guesses.append(Guess(span, place * self._step))
+        return guesses
 
     def _after(self, name: str) -> str | None:
         if not (match := _LAST_NUMBER.search(name, name.partition("?")[0].rfind("/") + 1)):
@@ -83,5 +84,5 @@ class LogGuesser(Guesser):
     ) -> Guesses:
         if now < self._informed or is_probe(span) or is_manifest(span.name):
             return super().guess(span, limit, hints, now)
-        guesses = list(islice(self._streams.listed(span), limit))
+        guesses = self._streams.listed(span, limit)
         return Guesses("manifest" if guesses else "", guesses)
