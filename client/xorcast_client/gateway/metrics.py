@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Metric, generate_latest
+from prometheus_client import Counter, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from xorcast_io.metrics import from_status, request_seconds
@@ -31,30 +31,19 @@ _GAUGES = [
 class Metrics:
     def __init__(self, status: Callable[[], Mapping[str, Any]]) -> None:
         self._status = status
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        self._responses = Counter(
-            _PREFIX + "responses",
-            "Responses for files and folders, by HTTP status.",
-            ["code"],
-            registry=self._registry,
-        )
-        self._latency = request_seconds(
-            _PREFIX, "From a reader's request until the first byte of the response is ready."
-        )
-        self._registry.register(self._latency)
-        self.cut_short = Counter(
-            _PREFIX + "incomplete_responses",
-            "Responses that ended early, through either side.",
-            registry=self._registry,
-        )
+        text = "Responses for files and folders, by HTTP status."
+        self._responses = Counter(_PREFIX + "responses", text, ["code"], registry=None)
+        text = "From a reader's request until the first byte of the response is ready."
+        self._latency = request_seconds(_PREFIX, text)
+        text = "Responses that ended early, through either side."
+        self.cut_short = Counter(_PREFIX + "incomplete_responses", text, registry=None)
 
     def answered(self, code: int, seconds: float) -> None:
         self._responses.labels(code).inc()
         self._latency.observe(seconds)
 
     def render(self) -> bytes:
-        return generate_latest(self._registry)
+        return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
@@ -70,3 +59,5 @@ class Metrics:
         for reason, count in status["dropped_by_reason"].items():
             dropped.add_metric([reason], count)
         yield dropped
+        for counted in (self._responses, self._latency, self.cut_short):
+            yield from counted.collect()

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Histogram, Metric, generate_latest
+from prometheus_client import Histogram, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from xorcast_io.metrics import from_status
@@ -60,12 +60,10 @@ class Metrics:
     def __init__(self, status: Callable[[], Mapping[str, Any]], latency: Histogram) -> None:
         self._status = status
         self._sent = dict.fromkeys(_KINDS, 0)
-        self._registry = CollectorRegistry()
-        self._registry.register(self)
-        self._registry.register(latency)
+        self._latency = latency
 
     def render(self) -> bytes:
-        return generate_latest(self._registry)
+        return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
         status = self._status()
@@ -75,6 +73,7 @@ class Metrics:
             prefix = _PREFIX + "upstream_server_"
             yield from from_status(prefix, server, _SERVER_COUNTERS, _SERVER_GAUGES)
         yield from _clients(status["clients"])
+        yield from self._latency.collect()
 
     def _overall(self, status: Mapping[str, Any]) -> Iterator[Metric]:
         labels = ["version", "transport"]
