@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
+from xorcast.repair.probation import Probation
 from xorcast.wire.abilities import Abilities
 from xorcast.wire.messages import Message
 from xorcast_io.channel import Channel
@@ -55,6 +56,7 @@ class FanOut(ABC):
         self._wake = wake
         self._patience = patience
         self._peers: dict[int, Peer] = {}
+        self._probation = Probation()
 
     @abstractmethod
     async def run(self) -> None:
@@ -113,8 +115,9 @@ class FanOut(ABC):
         """The part of the fan-out's datagrams that this client has lately missed."""
         return 0.0
 
-    def _fall_back(self, seat: int, reason: str) -> None:
+    def _fall_back(self, seat: int, reason: str, now: float) -> None:
         peer = self._peers[seat]
+        self._probation.fail(peer.identity, now)
         self._note_fallback(peer, reason)
         self.remove(seat)
         peer.channel.dismiss(reason)

@@ -13,7 +13,6 @@ from xorcast.errors import PeerError
 from xorcast.repair.candidate import PROBES, Candidate
 from xorcast.repair.datagrams import Burst
 from xorcast.repair.keys import Keys
-from xorcast.repair.probation import Probation
 from xorcast.repair.rate import RateControl
 from xorcast.repair.receiver import MAX_GAPS
 from xorcast.repair.sender import Sender
@@ -51,7 +50,6 @@ class DatagramFanOut(FanOut):
         self._keys = Keys(os.urandom, runtime.now())
         self._datagram_size = datagram_size
         self._sender = Sender(self._keys.current, datagram_size, framing, rate, patience)
-        self._probation = Probation()
         self._candidates: dict[int, Candidate] = {}
         self._copies = Traffic()  # beyond the first of each datagram
         self._tcp_sent: dict[int, int] = {}
@@ -184,8 +182,7 @@ class DatagramFanOut(FanOut):
 
     async def _check(self, now: float) -> None:
         for seat, reason in self._sender.stragglers(now).items():
-            self._probation.fail(self._peers[seat].identity, now)
-            self._fall_back(seat, reason)
+            self._fall_back(seat, reason, now)
         able = mask_of(seat for seat, peer in self._peers.items() if peer.can.bulk)
         for seat, stride in self._sender.pace(able).items():
             self._peers[seat].channel.send(Pace(stride))

@@ -3,7 +3,6 @@
 import asyncio
 
 from xorcast.buffers import Bytes
-from xorcast.repair.probation import Probation
 from xorcast.seats import seats_of
 from xorcast.wire.messages import Mode
 from xorcast_io import runtime
@@ -19,7 +18,6 @@ class WsFanOut(FanOut):
 
     def __init__(self, wake: Wake, patience: float) -> None:
         super().__init__(wake, patience)
-        self._probation = Probation()
         self._lagging_since: dict[int, float] = {}
 
     async def run(self) -> None:
@@ -29,8 +27,7 @@ class WsFanOut(FanOut):
             self._lagging_since = {seat: self._lagging_since.get(seat, now) for seat in lagging}
             for seat, since in self._lagging_since.items():
                 if now - since > self._patience:
-                    self._probation.fail(self._peers[seat].identity, now)
-                    self._fall_back(seat, "it is far slower than the other clients")
+                    self._fall_back(seat, "it is far slower than the other clients", now)
             for peer in self._peers.values():
                 self._admit(peer)
 
