@@ -19,10 +19,8 @@ def read(path: str, most: int) -> bytes:
 
 def write(path: str, data: bytes, draft: str) -> None:
     """By way of `draft`, in the same folder. Raises OSError, and then leaves nothing behind."""
-    descriptor, rest = (
-        os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666),
-        memoryview(data),
-    )
+    rest = memoryview(data)
+    descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666)
     try:
         while rest:
             rest = rest[os.write(descriptor, rest) :]

@@ -45,6 +45,7 @@ class Channel:
             raise ConnectionResetError("the connection closed at once")
         self.meter = TcpMeter(raw)
         self.backlog = 0  # bytes of frames not yet written
+        self.queued = 0  # the same, of messages
         self.control_bytes = 0
         self.bytes_received = 0
         self.closing: Goodbye | None = None
@@ -55,18 +56,12 @@ class Channel:
         self._allowed = allowed
         self._on_drain = on_drain
         self._control: deque[bytes] = deque()
-        self._queued = 0
         self._frames: deque[Bytes] = deque()
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
         self._wrote_at = runtime.now()
         self._writer = asyncio.create_task(self._write())
         self._speaker = asyncio.create_task(self._speak_up())
-
-    @property
-    def queued(self) -> int:
-        """Bytes of messages not yet written."""
-        return self._queued
 
     def send(self, message: Message) -> None:
         if self.closing:
@@ -140,13 +135,13 @@ class Channel:
             self.meter.close()
 
     def _bound(self) -> None:
-        if self._queued > MAX_QUEUED or len(self._control) + len(self._frames) > MAX_ITEMS:
+        if self.queued > MAX_QUEUED or len(self._control) + len(self._frames) > MAX_ITEMS:
             self._control.clear()
             self.dismiss(UNREAD)
 
     def _enqueue(self, message: Message) -> None:
         self._control.append(messages.encode(message))
-        self._queued += (size := len(self._control[-1]))
+        self.queued += (size := len(self._control[-1]))
         self.control_bytes += size - (len(message.data) if isinstance(message, Found | Body) else 0)
 
     async def _write(self) -> None:
@@ -183,7 +178,7 @@ class Channel:
         while self._control and size < MAX_MESSAGE_SIZE // 4 and len(parts) < 1024:
             parts.append(self._control.popleft())
             size += len(parts[-1])
-        self._queued -= size
+        self.queued -= size
         if self._frames and not self._control:
             rest = memoryview(self._frames.popleft())
             piece, rest = rest[:_PIECE_SIZE], rest[_PIECE_SIZE:]

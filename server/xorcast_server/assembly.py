@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import ssl
 from collections.abc import AsyncIterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from xorcast_io import runtime
 from xorcast_io.fanout.base import PATIENCE
@@ -31,7 +31,7 @@ class Running(NamedTuple):
     url: str
     driver: Driver
     app: OriginApp
-    work: asyncio.Future[None]  # ends only through a bug
+    work: asyncio.Future[Any]  # ends only through a bug
 
 
 @contextlib.asynccontextmanager

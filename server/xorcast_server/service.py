@@ -5,7 +5,6 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Mapping
 from functools import partial
-from typing import NamedTuple
 
 from xorcast.placement.layout import Placement
 from xorcast.policy.directory import Directory, Start
@@ -13,7 +12,7 @@ from xorcast.policy.entry import Entry
 from xorcast.policy.layouts import OWN_STEPS
 from xorcast.policy.schemes import SCHEMES
 from xorcast_io import runtime
-from xorcast_server.assembly import Access, running
+from xorcast_server.assembly import Access, Running, running
 from xorcast_server.core import actions
 from xorcast_server.core.errands import Upkeep
 from xorcast_server.core.origin import Origin
@@ -25,20 +24,12 @@ from xorcast_server.settings import ServeSettings
 from xorcast_server.upkeep.libraries import Mount, mount
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
 from xorcast_server.upkeep.tenure import Tenure
-from xorcast_server.web.app import OriginApp
 
 log = logging.getLogger("xorcast.origin")
 
 DRAIN_TIME = 5.0
 _SAVE_INTERVAL = 2.0
 _SAVES_FOR_COUNTS = 30
-
-
-class Service(NamedTuple):
-    url: str
-    driver: Driver
-    app: OriginApp
-    work: asyncio.Future[list[None]]  # ends only through a bug
 
 
 def service_core(
@@ -71,7 +62,7 @@ def _resume(settings: ServeSettings, state: State, library: Mount) -> Origin:
 
 
 @contextlib.asynccontextmanager
-async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
+async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
     """On exit, the requests that are already queued are still served."""
     library = mount(settings)
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
@@ -91,7 +82,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Service]:
             tasks = list(map(asyncio.create_task, chores + library.chores(driver)))
             work = asyncio.gather(driving, *tasks)
             try:
-                yield Service(url, driver, app, work)
+                yield Running(url, driver, app, work)
                 await _drain(driver)
             finally:
                 await runtime.cancel(work, *tasks)
