@@ -5,7 +5,7 @@ import contextlib
 import ctypes
 import sys
 import time
-from collections.abc import Coroutine
+from collections.abc import Awaitable, Coroutine
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -48,6 +48,14 @@ async def wait(event: asyncio.Event, seconds: float) -> None:
         await event.wait()
     finally:
         timer.cancel()
+
+
+async def within(seconds: float | None, work: Awaitable[Result]) -> Result | None:
+    """None if the time is up first. The work is then cancelled."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            return await work
+    return None
 
 
 def honour_cancellation() -> None:

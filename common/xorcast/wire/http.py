@@ -89,6 +89,10 @@ def apart_from(headers: Iterable[tuple[str, str]], names: Collection[str]) -> He
     return tuple((key, value) for key, value in headers if key.lower() not in names)
 
 
+def names_in(headers: Headers) -> set[str]:
+    return {key.lower() for key, _ in headers}
+
+
 def end_to_end(headers: Headers) -> Headers:
     """Without those that are about one connection (RFC 9110, 7.6.1)."""
     named = header(headers, "connection").lower().replace(",", " ").split()

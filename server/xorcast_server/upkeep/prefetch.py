@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable, Container, Iterator
 from xorcast.chunks import count_chunks
 from xorcast.errors import XorcastError
 from xorcast.limits import MAX_LISTED
+from xorcast_io.runtime import within
 from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
 from xorcast_server.files.library import Folder
@@ -70,8 +71,6 @@ async def prefetch(driver: Driver, files: Files) -> None:
             except XorcastError:
                 pass  # it is tried again in the next walk
         listed = len(origin.directory.cache_list())
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_INTERVAL):
-                await driver.until(lambda: origin.directory.aim != aim)  # noqa: B023
+        await within(_INTERVAL, driver.until(lambda: origin.directory.aim != aim))  # noqa: B023
         if origin.directory.aim != aim or len(origin.directory.cache_list()) < listed:
             done.clear()

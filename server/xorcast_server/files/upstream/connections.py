@@ -7,22 +7,13 @@ that wait, a site that holds fewer comes first.
 
 import asyncio
 from collections import Counter
-from typing import Protocol
 
 from xorcast_io import runtime
+from xorcast_server.files.upstream.download import Download
 
 MAX_CONNECTIONS = 256
 OF_EACH_SITE = 8  # whatever the others hold
 UNREAD_TIME = 2.0  # seconds, before a connection may be taken from its download
-
-
-class Spare(Protocol):
-    """What uses a connection, and can do without it."""
-
-    @property
-    def unread_for(self) -> float: ...
-
-    def give_up(self) -> None: ...
 
 
 class Lease:
@@ -30,7 +21,7 @@ class Lease:
 
     def __init__(self, seat: int) -> None:
         self.seat = seat
-        self.spare: Spare | None = None
+        self.spare: Download | None = None  # it uses the connection, and can do without it
 
 
 class Connections:
@@ -86,5 +77,5 @@ class Connections:
         ranked = sorted(unread, key=unread.__getitem__, reverse=True)
         for lease in ranked[: len(self._leases) + 1 - MAX_CONNECTIONS]:
             assert lease.spare
-            lease.spare.give_up()
+            lease.spare.task.cancel()
             lease.spare = None

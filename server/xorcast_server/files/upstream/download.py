@@ -29,9 +29,6 @@ class Download:
     def unread_for(self) -> float:
         return 0 if self._waiters else runtime.now() - self._wanted_at
 
-    def give_up(self) -> None:
-        self.task.cancel()
-
     def announce(self) -> None:
         self._news.set()
         self._news = asyncio.Event()

@@ -25,7 +25,7 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast.wire.fields import ENDLESS
-from xorcast.wire.http import Headers, apart_from, strange
+from xorcast.wire.http import Headers, apart_from, names_in, strange
 from xorcast_io import runtime
 from xorcast_server.files.upstream import rules
 from xorcast_server.files.upstream.ask import Ask
@@ -94,10 +94,13 @@ class Downloads:
 
     def continues(self, stored: Stored, reply: Reply) -> bool:
         """Whether its chunks may be added to those that are known."""
-        same = self._requester.same_place(reply.url, stored.url) and not reply.private
-        same = same and rules.same_validators(stored.headers, reply.headers)
-        whole_or_sure = reply.is_all or (stored.joinable and reply.span)
-        return bool(same and whole_or_sure and reply.size in (stored.size, UNKNOWN))
+        return bool(
+            not reply.private
+            and self._requester.same_place(reply.url, stored.url)
+            and rules.same_validators(stored.headers, reply.headers)
+            and (reply.is_all or (stored.joinable and reply.span))
+            and reply.size in (stored.size, UNKNOWN)
+        )
 
     def adopt(self, stored: Stored, reply: Reply, ask: Ask) -> None:
         """Take in the body of the response that `stored` was made from, or that continues it."""
@@ -146,9 +149,9 @@ class Downloads:
             download.seats.add(seat)
             download.want(part)
             await download.until(lambda: download.next > part)  # noqa: B023
-            if download.next > part and (digest := self._index.digest(stored.version, part)):
-                return Chunk(digest, length)
             digest = self._index.digest(stored.version, part)
+            if digest and download.next > part:
+                return Chunk(digest, length)
             if self._bringing(stored, part, reach) or (digest and self._spool.touch(digest)):
                 continue  # another body has it, such as that of a link that still works
             start = min(part, download.next)  # others may wait for the parts between
@@ -217,13 +220,12 @@ class Downloads:
     async def _ask(self, stored: Stored, seat: int, span: str) -> Reply:
         """For a range of a stored response. The answer may also be all of it."""
         requester = self._requester
-        headers = apart_from(stored.asked, {name.lower() for name, _ in strange(stored.asked)})
+        headers = apart_from(stored.asked, names_in(strange(stored.asked)))
         ask = Ask(stored.key, stored.target, headers + self._unstored.get(stored.version, ()), seat)
         ranged = ask._replace(headers=(*ask.headers, ("Range", span))) if span else ask
         # A mirror that we were sent to is asked again, until its signature has expired.
-        again = requester.may_fetch(stored.url)
-        again = again and not requester.same_place(requester.url_of(stored.target), stored.url)
-        attempts = [(ranged, stored.url)] * again + [(ranged, "")] + [(ask, "")] * bool(span)
+        mirrored = requester.may_fetch(stored.url) and requester.is_away(stored.url, ask)
+        attempts = [(ranged, stored.url)] * mirrored + [(ranged, "")] + [(ask, "")] * bool(span)
         for one, url in attempts:
             reply = await requester.get(one, url=url)
             if reply.status == stored.status != 200 or reply.span or reply.is_all:
@@ -278,9 +280,7 @@ class Downloads:
         while (left := (IDLE_TIME if download.seats else LEFT_TIME) - download.unread_for) > 0:
             if download.next <= download.wanted + lead:
                 return True
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(left):
-                    await download.news()
+            await runtime.within(left, download.news())
         return False
 
     async def _keep(

@@ -197,13 +197,11 @@ class Upstream:
         if isinstance(stored := await self._responses.open(ask), Relayed):
             return stored
         if (pieces := self._downloads.pieces(stored.version)) and stored.size == UNKNOWN:
-            # Who asks by a plain name cannot take a body before its size is known.
-            patience = (GATHERING_TIME if headers else _ENDING_TIME) if is_target(name) else None
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(patience):
-                    if not is_target(name):
-                        pieces.download.want(self._spool.budget // self.chunk_size)
-                    await pieces.download.until(lambda: False)
+            patience: float | None = GATHERING_TIME if headers else _ENDING_TIME
+            if not is_target(name):  # its asker cannot take a body before the size is known
+                patience = None
+                pieces.download.want(self._spool.budget // self.chunk_size)
+            await runtime.within(patience, pieces.download.until(lambda: False))
             if pieces.download.error:
                 raise pieces.download.error
         if stored.size == UNKNOWN:
@@ -227,9 +225,8 @@ class Upstream:
             if stored.status == 200 and whole:
                 return stored
         opened = self._guessed.setdefault(key, asyncio.get_running_loop().create_future())
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(MAX_DUE / 1000):
-                return await asyncio.shield(opened)
+        if first := await runtime.within(MAX_DUE / 1000, asyncio.shield(opened)):
+            return first
         raise UnavailableError("no reader has asked for it")
 
     def _is_in_pieces(self, stored: Stored) -> bool:

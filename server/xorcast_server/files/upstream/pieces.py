@@ -7,8 +7,6 @@ each viewer needs a response of its own, those are cut at the same places, and e
 make equal pieces.
 """
 
-import asyncio
-import contextlib
 from bisect import bisect_right
 from collections.abc import Awaitable, Callable
 
@@ -93,9 +91,8 @@ class Pieces:
             return min([(part + 1) * self._chunk_size, *self._earlier[place : place + 1]])
 
         await download.until(lambda: self._arrived > start)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(GATHERING_TIME):
-                await download.until(lambda: self._count > number or self._arrived >= limit())
+        gathered = download.until(lambda: self._count > number or self._arrived >= limit())
+        await runtime.within(GATHERING_TIME, gathered)
         if self._count > number:
             return True
         if self._arrived == start:

@@ -37,25 +37,23 @@ def for_reader(reply: Reply, ask: Ask) -> Relayed | None:
         return Relayed(200, apart_from(headers, ("content-range",)), body)
     if status == 304 or (status == 206 and not wanted):
         return None
-    if header(reply.sent, "range") == wanted or status in _WHATEVER_THE_RANGE:
-        return Relayed(status, headers, body)
-    if status == 200 and reply.is_all:
+    as_asked = header(reply.sent, "range") == wanted or status in _WHATEVER_THE_RANGE
+    if as_asked or (status == 200 and reply.is_all):
         return Relayed(status, headers, body)
     if not reply.span:
         return None
     first, end, size = reply.span
-    spans = fields.spans(wanted, ENDLESS if size == UNKNOWN else size) or []
-    if fields.spans(wanted, size) == [] and size != UNKNOWN:
+    spans = fields.spans(wanted, ENDLESS if size == UNKNOWN else size)
+    if spans == [] and size != UNKNOWN:
         reply.close()
         return Relayed(416, (("Content-Range", f"bytes */{size}"), ("Content-Length", "0")), body)
-    if len(spans) != 1 or not first <= spans[0][0] < end:
+    if not spans or len(spans) > 1 or not first <= spans[0][0] < end:
         return None
     start, stop = spans[0][0], min(spans[0][1], end)
     said = f"bytes {start}-{stop - 1}/{'*' if size == UNKNOWN else size}"
     cut = ("Content-Range", said), ("Content-Length", str(stop - start))
-    return Relayed(
-        206, apart_from(headers, OF_ONE_BODY) + cut, _Cut(body, start - first, stop - start)
-    )
+    body = _Cut(body, start - first, stop - start)
+    return Relayed(206, apart_from(headers, OF_ONE_BODY) + cut, body)
 
 
 def _is_held(headers: Headers, asked: Headers) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import aiohttp
 
-from xorcast.wire.http import Headers, apart_from, end_to_end, only, received
+from xorcast.wire.http import Headers, apart_from, end_to_end, names_in, only, received
 from xorcast_server.files.upstream import controls, rules
 from xorcast_server.files.upstream.connections import Lease
 from xorcast_server.files.upstream.controls import FOREVER
@@ -51,10 +51,7 @@ class Reply:
         self.status = response.status
         self.url, self.sent, self.asked_at, self.lease = exchange[:4]
         given = received(response.raw_headers)
-        dropped = {
-            *_NOT_PASSED,
-            *(key.lower() for key, _ in given if key.lower().startswith(_CORS)),
-        }
+        dropped = {*_NOT_PASSED, *(name for name in names_in(given) if name.startswith(_CORS))}
         if chunked := bool(only(given, ("transfer-encoding",))):
             dropped.add("content-length")
         self.headers: Headers = apart_from(end_to_end(given), dropped)

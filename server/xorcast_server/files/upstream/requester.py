@@ -25,6 +25,7 @@ from xorcast.wire.http import (
     Headers,
     apart_from,
     header,
+    names_in,
     only,
     size_of,
     strange,
@@ -119,15 +120,18 @@ class Requester:
 
     def same_place(self, one: str, other: str) -> bool:
         """A validator says nothing of another URL, even if only the query differs."""
-        return without(one, self._options.ignore_param) == without(
-            other, self._options.ignore_param
-        )
+        ignored = self._options.ignore_param
+        return without(one, ignored) == without(other, ignored)
+
+    def is_away(self, url: str, ask: Ask) -> bool:
+        """Whether only a redirect can have led there."""
+        return not self.same_place(url, self.url_of(ask.target))
 
     def _headers_for(self, url: str, headers: Headers) -> Headers:
         if not (via := header(headers, "via")).endswith(VIA):
             headers = (*apart_from(headers, ("via",)), ("Via", f"{via}, {VIA}" if via else VIA))
         if self._options.url.target_of(url) is None:
-            return apart_from(headers, {name.lower() for name, _ in strange(headers)})
+            return apart_from(headers, names_in(strange(headers)))
         own = self._options.authorization
         given = header(headers, "authorization")
         return (*headers, ("Authorization", own)) if own and not given else headers

@@ -87,10 +87,9 @@ class Responses:
                 raise error
 
     def _known(self, ask: Ask, variants: list[Stored]) -> Stored | None:
-        requester = self._requester
         for stored in variants:
-            followed = not requester.same_place(stored.url, requester.url_of(ask.target))
-            signed = not followed and stored.url != requester.url_of(ask.key)
+            followed = self._requester.is_away(stored.url, ask)
+            signed = not followed and stored.url != self._requester.url_of(ask.key)
             arriving = self._downloads.pieces(stored.version)
             usable = stored.size != UNKNOWN or (
                 arriving and not arriving.download.ended and arriving.may_join
@@ -213,12 +212,15 @@ class Responses:
     def _confirmed(self, ask: Ask, known: Stored, reply: Reply, lacking: bool) -> Stored | None:
         """Renews it, if the reply is about the same version. The reply is then taken care of."""
         if reply.status == 304:
-            same = self._requester.same_place(reply.url, known.url)
-            same = same and rules.confirms(reply.headers, known)
+            same_place = self._requester.same_place(reply.url, known.url)
+            same = same_place and rules.confirms(reply.headers, known)
         else:
-            same = (lacking or ask.head) and known.joinable and self._fits(reply, known)
-            same = same and self._downloads.continues(known, reply)
-            same = same and self._suffices(reply, known, ask)
+            same = (
+                (lacking or ask.head)
+                and known.joinable
+                and self._downloads.continues(known, reply)
+                and self._is_enough(reply, known, ask)
+            )
         if not (same and sharing.allowed(reply, ask)):
             return None
         stored = sharing.renewed(self._index.get(known.version) or known, reply, ask)
@@ -230,37 +232,39 @@ class Responses:
             reply.close()
         return stored
 
-    def _fits(self, reply: Reply, stored: Stored) -> bool:
-        """Whether it is the whole, or a part that others can be joined to."""
+    def _is_enough(self, reply: Reply, stored: Stored, ask: Ask) -> bool:
+        """Whether it is the whole, or a part that others can be joined to.
+
+        For a link, a part must also have all the chunks that its reader needs.
+        """
         if reply.status not in (200, 206) or reply.is_all:
             return True
-        return bool(reply.span and reply.size == stored.size != UNKNOWN and stored.joinable)
-
-    def _suffices(self, reply: Reply, stored: Stored, ask: Ask) -> bool:
-        """For a link, a part must have all the chunks that its reader needs."""
-        if not (ask.is_link and reply.span):
-            return True
+        if not (reply.span and reply.size == stored.size != UNKNOWN and stored.joinable):
+            return False
         (start, stop, _), size = reply.span, self._downloads.chunk_size
-        runs = ask.parts(stored, size)
-        return all(
-            start <= r.start * size and min(r.stop * size, stored.size) <= stop for r in runs
+        return not ask.is_link or all(
+            start <= run.start * size and min(run.stop * size, stored.size) <= stop
+            for run in ask.parts(stored, size)
         )
 
     async def _store(self, ask: Ask, reply: Reply) -> Stored | None:
         """Its body is then taken care of. Whatever it outdates is retired in any case."""
         stored, index = sharing.stored_from(reply, ask), self._index
-        shared = sharing.allowed(reply, ask) and reply.status != 304 and not ask.head
-        shared = shared and self._fits(reply, stored) and self._suffices(reply, stored, ask)
-        shared = shared and not await sharing.is_signed(reply, ask)
+        shared = (
+            sharing.allowed(reply, ask)
+            and not (reply.status == 304 or ask.head)
+            and self._is_enough(reply, stored, ask)
+            and not await sharing.is_signed(reply, ask)
+        )
         anybodys = not (ask.guarded or ask.signature)
         if reply.private and anybodys and reply.status in (200, 206):
             self._private[ask.key] = None
         telling = not (rules.is_passing(reply.status) or rules.is_personal(reply.status))
+        mere_part = reply.status == 206 and not (shared or reply.private)
         with contextlib.suppress(UnavailableError):  # with no room on the disk, it is relayed
             # Not only the one that we knew: others may have stored one meanwhile.
             for other in index.current(ask.key) if shared or (telling and anybodys) else ():
-                stands = reply.status == 206 and not (shared or reply.private)
-                stands = stands and rules.same_validators(other.headers, reply.headers)
+                stands = mere_part and rules.same_validators(other.headers, reply.headers)
                 if rules.suits(other, ask.headers) and not stands:
                     index.retire(other)
             if shared:
@@ -271,10 +275,8 @@ class Responses:
 
     async def _succeeding(self, ask: Ask, known: Stored | None, stored: Stored) -> Outcome:
         """Where one file has changed, others may have too: the packages beside an index, say."""
-        if (
-            known
-            and (stored := await self._unless_as_before(stored, known)).version != known.version
-        ):
+        stored = await self._unless_as_before(stored, known) if known else stored
+        if known and stored.version != known.version:
             redated = rules.modified(stored.headers) != rules.modified(known.headers)
             playlist = rules.is_playlist(stored.key, stored.headers)
             forced = controls.asks_anew(ask.headers) and header(known.headers, "etag")
@@ -302,11 +304,14 @@ class Responses:
         """What gateways have fetched ahead stays of use only if the version stays."""
         index, downloads = self._index, self._downloads
         count = count_chunks(known.size, downloads.chunk_size)
-        comparable = stored.size in (known.size, UNKNOWN) and 0 < known.size <= MAX_COMPARED
-        comparable = comparable and rules.same_validators(stored.headers, known.headers)
-        whole = Ask(stored.key, stored.target, (), 0)
-        if not comparable or index.first_unknown(known.version, 0, count) < count:
+        if not (
+            0 < known.size <= MAX_COMPARED
+            and stored.size in (known.size, UNKNOWN)
+            and rules.same_validators(stored.headers, known.headers)
+            and index.first_unknown(known.version, 0, count) == count
+        ):
             return stored
+        whole = Ask(stored.key, stored.target, (), 0)
         with contextlib.suppress(TimeoutError, XorcastError):
             async with asyncio.timeout(_COMPARING_TIME):
                 if arriving := downloads.pieces(stored.version):

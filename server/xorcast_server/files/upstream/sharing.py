@@ -1,12 +1,12 @@
 """Whether a response may be stored, and so be overheard by every site."""
 
-import asyncio
 import contextlib
 import os
 import re
 
 from xorcast.errors import UpstreamError
-from xorcast.wire.http import apart_from, header
+from xorcast.wire.http import apart_from, header, names_in
+from xorcast_io import runtime
 from xorcast_server.files.upstream import controls, rules
 from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.relaying import OF_ONE_BODY
@@ -50,9 +50,8 @@ async def is_signed(reply: Reply, ask: Ask) -> bool:
     text = "\n".join(value for _, value in reply.headers).encode()
     if not header(reply.headers, "content-type").lower().startswith(("video/", "audio/", "image/")):
         body = None
-        with contextlib.suppress(TimeoutError, UpstreamError):
-            async with asyncio.timeout(_SEARCHING_TIME):
-                body = await reply.peek(MAX_SEARCHED)
+        with contextlib.suppress(UpstreamError):
+            body = await runtime.within(_SEARCHING_TIME, reply.peek(MAX_SEARCHED))
         if body is None or _PLAYLIST.search(body, 0, 1024):
             return True
         text += body
@@ -87,14 +86,12 @@ def renewed(known: Stored, reply: Reply, ask: Ask) -> Stored:
     news = apart_from(reply.headers, (*_OF_ONE_MESSAGE, *OF_ONE_BODY, "content-encoding", "etag"))
     if not rules.has_strong_tag(known.headers):  # or else it would be another validator
         news = apart_from(news, ("last-modified",))
-    headers = apart_from(known.headers, {name.lower() for name, _ in news}) + news
+    headers = apart_from(known.headers, names_in(news)) + news
     return _as_of(known._replace(headers=headers), reply, ask)
 
 
 def _as_of(stored: Stored, reply: Reply, ask: Ask) -> Stored:
-    ignored = (
-        reply.status == 200 and header(reply.sent, "range") and not header(reply.sent, "if-range")
-    )
+    ranged = header(reply.sent, "range") and not header(reply.sent, "if-range")
     return stored._replace(
         target=ask.target,
         asked=rules.remembered(ask.headers, stored.headers),
@@ -104,5 +101,5 @@ def _as_of(stored: Stored, reply: Reply, ask: Ask) -> Stored:
         checked=reply.asked_at,
         cap=reply.cap,
         strict=reply.strict,
-        rangeless=stored.rangeless or bool(ignored),
+        rangeless=stored.rangeless or bool(ranged and reply.status == 200),
     )
