@@ -11,7 +11,6 @@ from collections.abc import AsyncGenerator, Sequence
 from math import inf
 
 from xorcast.errors import NotFoundError, XorcastError
-from xorcast.wire.abilities import Abilities
 from xorcast.wire.http import Headers
 from xorcast.wire.messages import Browse, Found, Listing, Relayed, Request, Stat, Welcome
 from xorcast_client.cache.shelf import Shelf
@@ -47,10 +46,6 @@ class Files:
         self._timer: asyncio.Handle | None = None
         self._timer_due = inf
         self._work: asyncio.Task[None] | None = None
-
-    @property
-    def can(self) -> Abilities:
-        return self.connection.can
 
     def connect(self) -> asyncio.Task[None]:
         """The task ends only if the origin refuses the first contact, or by a bug."""
@@ -165,7 +160,8 @@ class Files:
         self._targets, self.upstream_url = welcome.targets, welcome.url
         self.ledger.resize(welcome.cache_size, self.store.size)
         # An origin that cannot pack would take every request for urgent.
-        self.reading.welcomed(welcome.layout.chunk_size, self._look_ahead and self.can.packing)
+        looks_ahead = self._look_ahead and self.connection.can.packing
+        self.reading.welcomed(welcome.layout.chunk_size, looks_ahead)
         self._outage.end(welcome.layout.chunk_size)
 
     def lost(self, problem: XorcastError, worked: bool) -> None:

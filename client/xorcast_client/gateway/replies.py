@@ -40,7 +40,7 @@ class Replies:
         self._multipart = multipart.Bodies(files)
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
-        sent = targets.forwarded(request, self._files.can) if is_target(name) else ()
+        sent = targets.forwarded(request, self._files.connection.can) if is_target(name) else ()
         asked = _Asked(request, place, name, _conditions(request), sent)
         return self._file(asked) if is_target(name) or name[-1:] not in "/" else self._index(asked)
 
@@ -95,7 +95,7 @@ class Replies:
 
     def _left_to_us(self, asked: _Asked, found: Found) -> Mapping[str, str]:
         """From protocol 3 on, the origin has the server judge what is not for caches."""
-        if not self._files.can.faithful or isinstance(found, Stale):
+        if not self._files.connection.can.faithful or isinstance(found, Stale):
             return asked.conditions
         judged = [key for key in ranges.NOT_FOR_CACHES if only(asked.sent, (key.lower(),))]
         return {key: value for key, value in asked.conditions.items() if key not in judged}

@@ -78,9 +78,8 @@ class Places(Generic[Asker]):
 
     def is_held_back(self, asker: Asker) -> bool:
         """Whether it waits as read-ahead."""
-        if not (line := self._lines.get(asker)) or asker in self._open:
-            return False
-        return line in self._hungry or next(iter(line.waiting)) != asker
+        line = self._lines[asker]
+        return asker in line.waiting and (line in self._hungry or next(iter(line.waiting)) != asker)
 
     def leave(self, asker: Asker) -> None:
         self._step_out(asker)

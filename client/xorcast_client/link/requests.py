@@ -163,13 +163,13 @@ class Requests:
         found, decoded, asked = ticket.answer, ticket.decoded, ticket.asked
         if not (found and decoded and isinstance(asked, Get)):
             return
-        if decoded.data is not None:
-            if decoded.digest == found.digest:
-                self._finish(ticket, found._replace(data=decoded.data))
-                return
-            self._distrust(decoded.used)
         if decoded.data is None:
             self._send(Cancel(found.request))  # the origin may have stripes of it left
+        elif decoded.digest == found.digest:
+            self._finish(ticket, found._replace(data=decoded.data))
+            return
+        else:
+            self._distrust(decoded.used)
         if ticket.attempts == _ATTEMPTS:
             error = UnavailableError(f"{asked.name!r} keeps arriving with the wrong hash")
             self._finish(ticket, error)
