@@ -1,5 +1,6 @@
 """Chunks, where their bytes lie, and a client's wish for one."""
 
+from math import inf
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -43,6 +44,7 @@ class Want(NamedTuple):
     chance: float = 1.0  # that one will
     first: int = 0  # the stripes [first:last] are meant
     last: int = STRIPES
+    until: float = inf  # after this, on the clock of `asked_at`, no reader will ask for the chunk
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ MAX_REQUESTS = 512  # unanswered requests of one client
 MAX_AHEAD = 32  # of those, the ones that no reader waits for yet
 MAX_RELAYS = 160  # responses that one client is being sent alone
 MAX_DUE = 600_000  # milliseconds ahead
+MAX_LIFETIME = 86_400  # seconds, of a live segment; a longer one is as good as endless
 MAX_DEMANDS_OF_SEAT = 16  # in one slot
 MAX_WANTED = 64 << 20  # bytes that one request may count as requested
 MAX_NAME_SIZE = 4096  # bytes of a file's path

@@ -12,7 +12,7 @@ from math import inf
 
 from xorcast.errors import NotFoundError, XorcastError
 from xorcast.wire.http import Headers
-from xorcast.wire.messages import Browse, Found, Listing, Relayed, Request, Stat, Welcome
+from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, Stat, Welcome
 from xorcast_client.cache.shelf import Shelf
 from xorcast_client.cache.store import Store
 from xorcast_client.files.learning import Learner
@@ -36,11 +36,12 @@ class Files:
     def __init__(self, contact: Contact, store: Store, look_ahead: bool, stale: bool) -> None:
         self.store, self.shelf, self.ledger = store, Shelf(store, stale), Ledger()
         self.connection = Connection(contact, store, self)
-        self.reading = Reading(guesser := Guesser(), self.ledger)
+        self._guesser = Guesser()
+        self.reading = Reading(self._guesser, self.ledger)
         self.upstream_url = ""  # empty for a folder, or if the origin has not said
         self._targets: bool | None = None
         self._look_ahead = look_ahead
-        self._learner = Learner(guesser, self._learned)
+        self._learner = Learner(self._guesser, self._learned)
         self._outage = Outage(self.shelf, self.connection.requests)
         self._waiting: dict[Ticket, asyncio.Future[None]] = {}
         self._timer: asyncio.Handle | None = None
@@ -203,6 +204,8 @@ class Files:
 
     def _take(self, step: Step, ticket: Ticket) -> None:
         if step is Step.ASK:
+            if isinstance(get := ticket.asked, Get):
+                ticket.asked = get._replace(lifetime=self._guesser.lifetime(get.name))
             self.connection.impatient.set()
             self._outage.answer(ticket)
         elif step is Step.END and isinstance(ticket.outcome, Relayed):

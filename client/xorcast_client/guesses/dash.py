@@ -44,9 +44,18 @@ def parse_dash(name: str, body: bytes) -> Manifest:
         earlier = renditions
     live = None
     if mpd.attributes.get("type", "").strip() == "dynamic":
-        began = _moment(mpd, "availabilityStartTime")
-        live = Live(folder_of(name), inf if began is None else began, _moment(mpd, "publishTime"))
+        began, published = _moment(mpd, "availabilityStartTime"), _moment(mpd, "publishTime")
+        live = Live(folder_of(name), inf if began is None else began, published, _window(mpd, body))
     return Manifest("dash", tracks, sequels, live=live, memory=budget.spent)
+
+
+def _window(mpd: Element, body: bytes) -> float:
+    """Endless where an inner element has a depth of its own, which may be greater."""
+    try:
+        depth = _seconds(mpd, "timeShiftBufferDepth") or 0.0
+    except (ValueError, OverflowError):  # the rest is still good for guesses
+        return inf
+    return depth if depth > 0 and body.count(b"timeShiftBufferDepth") == 1 else inf
 
 
 def _periods(mpd: Element) -> Iterator[tuple[Element, Period]]:

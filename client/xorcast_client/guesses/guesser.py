@@ -9,9 +9,11 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from math import ceil, inf
 
 from cachetools import FIFOCache
 
+from xorcast.limits import MAX_LIFETIME
 from xorcast.text import marked_encoding
 from xorcast.wire.http import path_of
 from xorcast_client.guesses.hints import MAX_HINTS
@@ -93,6 +95,12 @@ class Guesser:
         return any(one.manifest.may_add(shape) for one in known) and not any(
             one.manifest.offers(span, now + one.skew) for one in known
         )
+
+    def lifetime(self, name: str) -> int:
+        """For a `Get`. The manifest that offers the file longest decides."""
+        said = (known.manifest.lifetime(name) for known in self._manifests.values())
+        seconds = max((one for one in said if one is not None), default=inf)
+        return ceil(seconds) if seconds <= MAX_LIFETIME else 0
 
     def observe(self, span: Span) -> None:
         if is_probe(span):

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from math import inf
 from typing import Any
 
 from xorcast_client.guesses.listed import ListedTrack
@@ -31,6 +32,8 @@ _TAGS = {
     "#EXT-X-PLAYLIST-TYPE",
 }
 _LINE_ENDS = re.compile("[\n\r\v\f\x1c-\x1e\x85\u2028\u2029]+")  # those of str.splitlines()
+# Servers number segments from 0 or from 1, so a higher first number shows that some have left.
+_HAS_SLID = re.compile(r"^#EXT-X-MEDIA-SEQUENCE: *0*([2-9]|[1-9][0-9])", re.MULTILINE)
 _BYTE_RANGE = re.compile(r"([0-9]{1,18})(?:@([0-9]{1,18}))?")
 
 
@@ -38,14 +41,16 @@ def parse_hls(name: str, body: bytes) -> Manifest:
     import m3u8
 
     # m3u8.parse() only reads its argument; it is m3u8.load() that fetches.
-    playlist = m3u8.parse(_relevant(body.decode(errors="surrogateescape")))
+    playlist = m3u8.parse(_relevant(text := body.decode(errors="surrogateescape")))
     budget = Budget()
     budget.spend(TRACK_MEMORY)
     init, segments = _segments(name, playlist["segments"], budget)
     tracks = [ListedTrack(segments, init)] if segments else []
     ended = playlist["is_endlist"] or playlist["playlist_type"] == "vod"
     master = b"#EXT-X-STREAM-INF" in body
-    live = None if ended or master else Live(folder_of(name))
+    slides = not playlist["playlist_type"] and _HAS_SLID.search(text)
+    window = _window(playlist["segments"]) if slides else inf
+    live = None if ended or master else Live(folder_of(name), window=window)
     return Manifest("hls", tracks, {}, live=live, memory=budget.spent)
 
 
@@ -57,6 +62,13 @@ def _relevant(text: str) -> str:
     if any(len(line) > MAX_URI_LENGTH for line in kept):
         raise UnusableError("too long a line")
     return "\n".join(kept)
+
+
+def _window(entries: list[dict[str, Any]]) -> float:
+    """The playlist's duration, and one segment more."""
+    seconds: list[float] = [entry.get("duration", inf) for entry in entries]
+    known = seconds and all(0 < one <= MAX_SEGMENT_SECONDS for one in seconds)
+    return sum(seconds) + max(seconds) if known else inf
 
 
 def _segments(

@@ -18,6 +18,7 @@ class IndexedTrack(Track):
     """`headers` are the file's init section and index. `bandwidth` is in bit/s; 0 if unknown."""
 
     has_end = False
+    has_ranges = True
 
     def __init__(
         self, name: str, headers: Sequence[Span], bandwidth: int, init: Segment | None

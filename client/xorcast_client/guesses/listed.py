@@ -21,6 +21,7 @@ class ListedTrack(Track):
             if span not in seen:
                 seen.add(span)
                 self._places.setdefault(span.name, []).append(index)
+        self.has_ranges = any(span != Span(span.name) for span in seen)
         self.prefix = common_prefix(self._places)
         self.samples = [segment.span.name for segment in segments[-_SAMPLES:]]
 

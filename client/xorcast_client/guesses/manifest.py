@@ -52,6 +52,7 @@ class Live(NamedTuple):
     folder: str  # of its manifest
     began: float | None = None  # None if what is listed is there; inf if it fails to say
     published: float | None = None
+    window: float = inf  # seconds for which it offers a segment, if old ones leave
 
 
 class Track(ABC):
@@ -61,6 +62,7 @@ class Track(ABC):
     samples: Sequence[str]  # some of those names, which later ones will be like
     init: Segment | None = None
     has_end = True  # whether its last segment is known, so that a sequel may follow
+    has_ranges = False  # whether segments may share a file
 
     @abstractmethod
     def find(self, span: Span) -> Place | None:
@@ -103,6 +105,19 @@ class Manifest:
     def offers(self, span: Span, clock: float) -> bool:
         found = self._find(span)
         return found is not None and found[1].ready <= self._edge(clock)
+
+    def lifetime(self, name: str) -> float | None:
+        """Seconds for which that file may still be asked for, at most. None if it is unknown here.
+
+        A segment leaves within a window, and a viewer that lags may ask for it for as long again
+        (RFC 8216, section 6.2.2). An init section stays, and so does a file of many segments.
+        """
+        if not (found := self._find(Span(name))):
+            return None
+        track, place = found
+        if not self.live or track.has_ranges or (track.init and track.init.span.name == name):
+            return inf
+        return 2 * (self.live.window + max(0.0, place.ready - place.time))
 
     def may_add(self, shape: str) -> bool:
         """Whether a segment that is yet to be made could have a name of that shape."""

@@ -57,6 +57,7 @@ class Get(NamedTuple):
     due: int = 0  # milliseconds until a reader will probably want it; 0 if one is waiting
     doubt: int = 0  # the chance in per cent that none will
     headers: Headers = ()  # the reader's, with a target and no version
+    lifetime: int = 0  # seconds for which a live segment may still be asked for; 0 for no limit
 
 
 class Stat(NamedTuple):

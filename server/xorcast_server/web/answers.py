@@ -9,6 +9,7 @@ from xorcast.chunks import Chunk, Want
 from xorcast.errors import PeerError, XorcastError
 from xorcast.limits import (
     MAX_DUE,
+    MAX_LIFETIME,
     MAX_MESSAGE_SIZE,
     MAX_RELAYS,
     MAX_REQUESTS,
@@ -140,6 +141,8 @@ class Answers:
         due = asked_at + min(get.due, MAX_DUE) / 1000 if get.due else None
         wish = (self._peer.seat, get.request, source.chunk, get.whole, source)
         want = Want(*wish, get.turn, asked_at, requested, due, max(0, 100 - get.doubt) / 100)
+        if 0 < get.lifetime <= MAX_LIFETIME:
+            want = want._replace(until=asked_at + get.lifetime)
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))

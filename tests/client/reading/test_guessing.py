@@ -132,6 +132,17 @@ async def test_the_live_edge_goes_by_the_servers_clock(site, attribute, headers,
     assert await site.guesses("s1") == expected
 
 
+async def test_requests_now_and_ahead_tell_a_live_segments_lifetime(site):
+    await site.learn("a.m3u8", "", playlist("s", 3, end="#EXT-X-MEDIA-SEQUENCE:7"))
+    reads = [site.files.asked(Span(name)) for name in ("s1", "poster")]
+    for read in reads:
+        read.find(True, 0.0)
+    site.files.close()
+    asked = {get.name: (bool(get.due), get.lifetime) for get in site.open.values()}
+    assert asked == {"s1": (False, 80), "s2": (True, 80), "poster": (False, 0)}
+    site.files.close(*reads)
+
+
 async def test_numbers_are_withdrawn_when_a_playlist_shows_the_edge(site):
     assert await site.guesses("s4", "s5") == ["s6", "s7"]
     await site.learn("a.m3u8", "", playlist("s", 4, end=""))

@@ -318,7 +318,10 @@ def test_the_golden_frame():
         (messages.Hello(1, b"\xab\xcd", "tv"), "96 01 01 c402abcd a27476 00 a0"),
         (messages.Held(((300, b"\xff"),), (5,)), "94 02 91 92 cd012c c401ff 9105 c2"),
         (messages.Ready(), "91 03"),
-        (messages.Get(7, "é", 128, whole=True), "9c 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00 90"),
+        (
+            messages.Get(7, "é", 128, whole=True),
+            "9d 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00 90 00",
+        ),
         (messages.Report(9, 8, 0, 2, ((2, 1, b"\4"),), 7), "97 0c 09080002 91 930201c40104 07"),
         (
             messages.Welcome(1, 3, b"e", layout_of(2, (1, 2), (2, ("words", (2, 1, 1), 1))), 64),
@@ -345,7 +348,7 @@ def test_unknown_fields_are_ignored_and_defaults_may_be_left_off():
     data = msgpack.packb([[7, 1, "new"], [4, 2, "a", 0], [12, 0, 0, 0, 0, [[1, 2, b"", "new"]], 0]])
     expected = [
         (1,),
-        (2, "a", 0, b"", False, 0, False, 0, 0, 0, ()),
+        (2, "a", 0, b"", False, 0, False, 0, 0, 0, (), 0),
         (0, 0, 0, 0, ((1, 2, b""),), 0),
     ]
     assert messages.decode(data, messages.FROM_CLIENT) == expected
