@@ -17,6 +17,7 @@ from xorcast_lab.harness.testbed import Host, Testbed
 
 WARM_ROOT = "/-/warm/"  # fills the same cache from the library itself, without using the link
 SLICE_SIZE = 1 << 20  # an MP4 file is cached in ranges of this size
+LIVE_PLAYLIST = "live.m3u8"  # a file of this name is never cached
 _TICK = 0.1
 
 # In its namespace nginx is root, or mapped to it, and only root may enter our folders.
@@ -65,6 +66,7 @@ _SLICED = f"""
 _PROXY = f"""
         location ~ ^{WARM_ROOT}(?<file>.*[.]mp4)$ {{ {_SLICED} proxy_pass http://nearby/$file; }}
         location ~ ^/(?<file>.*[.]mp4)$ {{ {_SLICED} proxy_pass http://origin; }}
+        location ~ /{LIVE_PLAYLIST}$ {{ proxy_pass http://origin; }}
         location = /-/origin {{ proxy_pass http://origin/-/health; }}
         location / {{ proxy_cache files; proxy_pass http://origin; }}
         location {WARM_ROOT} {{
@@ -89,10 +91,14 @@ def _daemon(yard: Yard, name: str, endpoint: Endpoint, locations: str, extra: st
 
 @dataclass(frozen=True)
 class WebServer:
-    """nginx as the upstream of a xorcast origin."""
+    """nginx as the upstream of a xorcast origin, or of nginx caches."""
 
     url: str
     log: Path
+
+    @classmethod
+    def of(cls, daemon: Daemon) -> "WebServer":
+        return cls(f"http://{daemon.endpoint.address}/", daemon.folder / "sent.log")
 
     def responses(self) -> list[tuple[int, int, str]]:
         """The status, the body's size and the target of each, by nginx's own log."""
@@ -110,7 +116,7 @@ async def serve_files(library: Path, host: Host | None = None) -> AsyncIterator[
         locations = _LOGGED_FILES.format(library=library.resolve())
         daemon = _daemon(yard, "nginx", await yard.reserve(host), locations, _LOG_FORMAT)
         await start_all([daemon])
-        yield WebServer(f"http://{daemon.endpoint.address}/", daemon.folder / "sent.log")
+        yield WebServer.of(daemon)
 
 
 @contextlib.asynccontextmanager
@@ -119,7 +125,8 @@ async def deploy_nginx(library: Path, testbed: Testbed, size: int) -> AsyncItera
     files, proxies = _FILES.format(library=library.resolve()), []
     async with open_yard() as yard:
         afar = await yard.reserve(testbed.origin, testbed.origin.address)
-        origin = _daemon(yard, f"nginx in {testbed.origin.name}", afar, files)
+        logged = _LOGGED_FILES.format(library=library.resolve())
+        origin = _daemon(yard, f"nginx in {testbed.origin.name}", afar, logged, _LOG_FORMAT)
         for host in testbed.clients if size else ():
             endpoint, nearby = await yard.reserve(host), (await yard.reserve(host)).address
             extra = _CACHES.format(

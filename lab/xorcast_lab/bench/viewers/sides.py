@@ -114,7 +114,7 @@ async def xorcast_side(
         opening = site.xorcast(*site.prefetching, *flags, client_flags=client_flags, by_url=by_url)
         rig = await stack.enter_async_context(opening)
         service = rig.service
-        await _fill(rig)
+        await fill(rig)
         if show.pasts:
             await rig.read(show.pasts, warming=True)
             await service.settle(_FILL_TIME)
@@ -139,7 +139,7 @@ async def xorcast_side(
         yield run
 
 
-async def _fill(rig: Xorcast) -> None:
+async def fill(rig: Xorcast) -> None:
     """Over a long round trip, the origin can seem idle before it has even begun to prefetch."""
     most, grew = 0.0, runtime.now()
     while most < FULL and runtime.now() < grew + _FILL_PATIENCE:
