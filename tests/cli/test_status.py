@@ -40,6 +40,9 @@ async def test_it_prints_the_figures_and_names_are_harmless(cluster, status):
     assert [row[-1] for row in totals] == ["more", "more"]  # than plain unicast, and plain caches
     for row in totals:
         assert 100 < float(row[-2].removesuffix("%")) < 110  # two copies for one request
+    assert rows["coding"] == rows["overhearing"] == ["0", "B", "0.0%"]
+    assert -110 < float(rows["overhead"][2].removesuffix("%")) < -100  # the second copy
+    assert rows["shares"] == ["1", "24.0", "KiB", "0.3%"]
     assert rows["link"][-1].endswith("bit/s")
     assert json.loads((await status(url, "--json"))[1])["totals"]["requested"] == CHUNK
 

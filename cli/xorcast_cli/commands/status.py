@@ -17,6 +17,14 @@ from xorcast_client.link.origin_status import fetch_status
 
 _BARS = "▁▂▃▄▅▆▇█"
 _CHART_WIDTH = 60  # samples, of a second each
+_PARTS = {
+    "plain_hits": "plain hits",
+    "overhearing": "overhearing",
+    "coding": "coding",
+    "catch_up": "catch-up",
+    "overhead": "overhead",
+}
+_TIERS = {"whole": "whole for everyone", "shares": "shares", "own": "own part", "free": "free"}
 
 Table = list[list[object]]
 
@@ -34,10 +42,9 @@ def execute(options: argparse.Namespace) -> int:
         status = json.loads(body)
         if "open_responses" in status:
             raise UserError(f"{contact.url} is a client's gateway: give its origin's URL")
-        tables = [
-            part(status)
-            for part in (_about, _saving, _saving_on_plain_cache, _load, _kinds, _clients, _slots)
-        ]
+        savings = (_saving, _saving_on_plain_cache, _parts)
+        sections = (_about, *savings, _load, _kinds, _tiers, _clients, _slots)
+        tables = [section(status) for section in sections]
     except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError):
         raise UnavailableError(f"{contact.url} sent no status of an xorcast origin") from None
     if options.json:
@@ -116,6 +123,28 @@ def _against(windows: Any, *headings: str) -> Table:
             verdict = f"{abs(saved):.1%} {'more' if saved < 0 else 'less'}"
         sizes = figures["wire"] + figures["unsent"], figures["requested"]
         rows.append([label, _duration(figures["seconds"]), *map(format_size, sizes), verdict])
+    return rows
+
+
+def _parts(status: Any) -> Table:
+    """An older origin has neither these nor tiers."""
+    if not (parts := status.get("saving_parts")) or not (whole := status["totals"]["requested"]):
+        return []
+    rows: Table = [["where the saving came from", "bytes", "of requested"]]
+    for key, label in _PARTS.items():
+        sign = "-" if (size := parts[key]) < 0 else ""
+        rows.append([label, sign + format_size(abs(size)), f"{size / whole:.1%}"])
+    return rows
+
+
+def _tiers(status: Any) -> Table:
+    if not (tiers := status.get("tiers")):
+        return []
+    rows: Table = [["one cache", "chunks", "bytes", "of its size"]]
+    for key, label in _TIERS.items():
+        size, chunks = tiers[key]["bytes"], "" if key == "free" else f"{tiers[key]['chunks']:,}"
+        full = size / max(1, status["cache_size"])
+        rows.append([label, chunks, format_size(size), f"{full:.1%}"])
     return rows
 
 

@@ -90,6 +90,12 @@ class Directory:
         return self._planner.moved
 
     @property
+    def largest_own(self) -> tuple[int, int]:
+        """The weight of the largest own part, and how many chunks it has."""
+        lists = (tier.listed for tier in self._own.tiers.values())
+        return max(((listed.size, len(listed)) for listed in lists), default=(0, 0))
+
+    @property
     def frugal(self) -> bool:
         """Whether a fan-out that sends each listener its own copy should be left unused."""
         return self._own.enabled and self.express

@@ -7,7 +7,7 @@ here, so a simulation can drive the same object.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 
 from xorcast.chunks import STRIPES, Source, Want
@@ -28,6 +28,7 @@ from xorcast_server.core.history import History, Sample
 from xorcast_server.core.link import Link
 from xorcast_server.core.regime import Regime
 from xorcast_server.core.roster import Roster
+from xorcast_server.core.savings import Guessed, uncoded_sizes
 from xorcast_server.core.scheduler import Scheduler
 from xorcast_server.core.totals import Totals
 
@@ -47,6 +48,7 @@ class Member:
     name: str
     can: Abilities
     usage: Usage = _NO_USAGE
+    guessed: Guessed = field(default_factory=Guessed)
 
 
 class Origin:
@@ -115,7 +117,9 @@ class Origin:
     def reported(self, seat: int, usage: Usage) -> None:
         self.members[seat].usage = usage
 
-    def tallied(self, tally: Tally) -> None:
+    def tallied(self, seat: int, tally: Tally) -> None:
+        guessed = self.members[seat].guessed
+        self.counts.unread += guessed.settle(tally.ahead_used, tally.ahead_wasted)
         for name, size in tally._asdict().items():
             setattr(self.counts, name, getattr(self.counts, name) + size)
 
@@ -131,6 +135,9 @@ class Origin:
     def answered_inline(self, want: Want) -> list[Action]:
         """A file was too small to be worth a slot, and went in the answer."""
         size = want.chunk.length
+        self.counts.uncoded += size
+        if self.directory.audience.unpacked >> want.seat & 1:
+            self._assume_plain_cache(want, size)
         return [self._count([want], 1, size, size, size)]
 
     def restored(self, want: Want, error: XorcastError | None) -> list[Action]:
@@ -145,7 +152,7 @@ class Origin:
 
     def relayed(self, size: int) -> None:
         """Bytes went to their asker alone, as they would through any cache."""
-        for name in ("requested", "plain_cache", "lacked", "payload", "ideal"):
+        for name in ("requested", "plain_cache", "lacked", "uncoded", "payload", "ideal"):
             setattr(self.counts, name, getattr(self.counts, name) + size)
 
     def cancelled(self, seat: int, request: int) -> None:
@@ -226,6 +233,9 @@ class Origin:
             return refusals
         distinct = {(want.seat, want.chunk, want.first, want.last): want for want in wants}
         lacked, moved = sum(map(directory.lacked, distinct.values())), directory.moved
+        for want in wants:
+            if directory.audience.unpacked >> want.seat & 1:
+                self._assume_plain_cache(want, directory.lacked(want))
         deliveries = directory.serve(wants, link.listeners, self.scheduler.crowd)
         todo, payload = self._send(deliveries, {want[:2]: want.source for want in wants})
         ideal = sum(ideal_size(directory.layouts.founding, slot) for _, slot in deliveries)
@@ -243,6 +253,7 @@ class Origin:
             self.errands.served(link.now)
         misses = len({(d.seat, d.chunk_id) for d in demands if d.route == Route.WHOLE})
         served = self._count(done, misses, lacked, payload, ideal)
+        self.counts.uncoded += self._price_uncoded(deliveries, wants) - (directory.moved - moved)
         self.counts.payload -= directory.moved - moved
         self.counts.catch_up += directory.moved - moved
         return [*refusals, *todo, served]
@@ -311,6 +322,21 @@ class Origin:
         counts.payload += payload
         counts.ideal += ideal
         return actions.Served(wants, payload, ideal)
+
+    def _assume_plain_cache(self, want: Want, lacked: int) -> None:
+        """A client of protocol 1 sends no Tally. All that it held passes for plain hits."""
+        self.counts.plain_assumed += min(lacked, want.requested)
+
+    def _price_uncoded(self, deliveries: Sequence[Delivery], wants: Sequence[Want]) -> int:
+        """Their payload without XOR. Each client's guesses are noted with their part of it."""
+        ahead, total = {want[:2] for want in wants if want.due is not None}, 0
+        for _, slot in deliveries:
+            for demands, size in uncoded_sizes(self.directory.layouts.founding, slot):
+                total += size
+                for demand in demands:
+                    if demand[:2] in ahead:
+                        self.members[demand.seat].guessed.sent(demand.size, size / len(demands))
+        return total
 
     def _seated(self) -> None:
         self.directory.seated(Audience({seat: one.can for seat, one in self.members.items()}))

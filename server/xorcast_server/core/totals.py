@@ -14,9 +14,12 @@ class Totals:
     misses: int = 0  # requests that were answered with the whole chunk
     requested: int = 0  # bytes that plain unicast would have sent, with no cache
     plain_cache: int = 0  # what an LRU cache at each client would have fetched, as they report
+    plain_assumed: int = 0  # the same for clients that cannot report: just what they lacked
     ahead_used: int = 0  # bytes that came before their reader asked, as clients report
     ahead_wasted: int = 0  # the same, and no reader took them
     lacked: int = 0  # what unicast would have sent to the same caches
+    uncoded: int = 0  # what `payload` would be without XOR
+    unread: int = 0  # the part of that which was sent ahead and never read
     ideal: float = 0.0  # what `payload` would be if files were infinite
     payload: int = 0  # coded bytes for requests, counted once
     catch_up: int = 0  # shares and chunks that nobody asked for, and moves between layouts

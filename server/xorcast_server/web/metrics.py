@@ -15,9 +15,12 @@ _COUNTERS = [
     ("wire_bytes", "wire", "All that was put on the link, with every copy and header."),
     ("requested_bytes", "requested", "What plain unicast would have sent, with no cache."),
     ("plain_cache_bytes", "plain_cache", "What an LRU cache at each client would have fetched."),
+    ("plain_assumed_bytes", "plain_assumed", "The same, assumed for clients of protocol 1."),
     ("ahead_used_bytes", "ahead_used", "Came before their reader asked, and were then read."),
     ("ahead_wasted_bytes", "ahead_wasted", "Were fetched on a guess, and never read."),
     ("lacked_bytes", "lacked", "What unicast would have sent to the same caches."),
+    ("uncoded_bytes", "uncoded", "What the payload would have been without XOR."),
+    ("unread_bytes", "unread", "The part of the uncoded bytes that was guessed and never read."),
     ("upstream_bytes", "upstream", "All that the clients sent back."),
     ("slots", "slots", "Slots sent."),
     ("askers", "askers", "Seats in slots."),
@@ -72,6 +75,7 @@ class Metrics:
         if server := status["upstream_server"]:
             prefix = _PREFIX + "upstream_server_"
             yield from from_status(prefix, server, _SERVER_COUNTERS, _SERVER_GAUGES)
+        yield from _parts_and_tiers(status)
         yield from _clients(status["clients"])
         yield from self._latency.collect()
 
@@ -95,6 +99,20 @@ class Metrics:
                 if figures["saved"] is not None:
                     saving.add_metric([window], figures["saved"])
             yield saving
+
+
+def _parts_and_tiers(status: Mapping[str, Any]) -> Iterator[Metric]:
+    text = "Bytes that the link was spared since the start, by cause. Negative for a cost."
+    saved = GaugeMetricFamily(_PREFIX + "saved_bytes", text, labels=["part"])
+    for part, size in status["saving_parts"].items():
+        saved.add_metric([part], size)
+    yield saved
+    for unit in ("bytes", "chunks"):
+        text = f"The {unit} of one cache, by tier."
+        tiers = GaugeMetricFamily(f"{_PREFIX}tier_{unit}", text, labels=["tier"])
+        for name, tier in status["tiers"].items():
+            tiers.add_metric([name], tier[unit])
+        yield tiers
 
 
 def _clients(clients: list[dict[str, Any]]) -> Iterator[Metric]:

@@ -99,7 +99,7 @@ class Session:
             elif not ready:
                 raise PeerError(f"a {type(message).__name__} before Ready")
             elif isinstance(message, Tally):
-                origin.tallied(message)
+                origin.tallied(seat, message)
             elif isinstance(message, _InOrder):
                 await self._requests.put((_bounded(message), runtime.now()))
             else:

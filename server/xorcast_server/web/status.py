@@ -3,7 +3,10 @@
 import dataclasses
 
 import xorcast
+from xorcast.policy.directory import Directory
+from xorcast.policy.entry import BYTE
 from xorcast.policy.layouts import OWN_STEPS
+from xorcast_server.core.savings import parts_of
 from xorcast_server.driver import Driver
 
 
@@ -26,6 +29,7 @@ def status_of(driver: Driver) -> dict[str, object]:
         "chunk_size": directory.placement.chunk_size,
         "cache_size": origin.regime.cache_size,
         "listed_chunks": len(directory.entries),
+        "tiers": tiers_of(directory, origin.regime.cache_size),
         "queued_requests": len(origin.scheduler),
         "ahead_requests": origin.scheduler.ahead,
         "askers_per_slot": totals.askers / totals.slots if totals.slots else None,
@@ -37,6 +41,11 @@ def status_of(driver: Driver) -> dict[str, object]:
         "coding_gain": totals.lacked / totals.payload if totals.payload else None,
         "saving": origin.history.saving(now),
         "saving_on_plain_cache": origin.history.saving_on_plain_cache(now),
+        "saving_parts": {
+            **parts_of(totals)._asdict(),
+            "catch_up": -totals.catch_up,
+            "overhead": totals.payload + totals.catch_up - now.wire - now.unsent,
+        },
         "load": origin.history.load(),
         "latest_slots": [record._asdict() for record in origin.history.slots],
         "clients": [
@@ -52,3 +61,18 @@ def status_of(driver: Driver) -> dict[str, object]:
             for seat, member in sorted(origin.members.items())
         ],
     }
+
+
+def tiers_of(directory: Directory, cache_size: int) -> dict[str, dict[str, int]]:
+    """One cache that has all of the shared chunks, and the largest own part."""
+    layouts, found = directory.layouts, {"own": directory.largest_own}
+    cut = [number for number in layouts.members if number != layouts.whole]
+    for name, numbers in (("whole", [layouts.whole]), ("shares", cut)):
+        weight = sum(layouts.weight(number, layouts.lengths[number]) for number in numbers)
+        found[name] = weight, sum(len(layouts.members[number]) for number in numbers)
+    tiers = {
+        name: {"bytes": round(found[name][0] / BYTE), "chunks": found[name][1]}
+        for name in ("whole", "shares", "own")
+    }
+    free = cache_size - sum(tier["bytes"] for tier in tiers.values())
+    return tiers | {"free": {"bytes": max(0, free), "chunks": 0}}

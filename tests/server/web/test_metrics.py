@@ -71,12 +71,20 @@ async def test_promtool_accepts_both(cluster, gateway):
 
 async def test_the_origin_counts(cluster, gateway):
     await eventually(lambda: cluster.service.app.status()["clients"][0]["cache_bytes"])
+    await eventually(lambda: cluster.origin.counts.plain_cache == CHUNK + 100)
     values = await scrape_origin(cluster)
     expected = {
         "requested_bytes_total": 2 * CHUNK + 100,
         "lacked_bytes_total": 1.5 * CHUNK + 100,
         "sent_bytes_total payload": 1.5 * CHUNK + 100,
         "coding_gain": 1,  # a lone client is coded with nobody
+        "uncoded_bytes_total": 1.5 * CHUNK + 100,
+        "saved_bytes plain_hits": CHUNK,
+        "saved_bytes overhearing": -CHUNK / 2,  # a plain cache would have kept all of it
+        "saved_bytes coding": 0,
+        "tier_bytes shares": CHUNK / 2,
+        "tier_chunks shares": 1,
+        "tier_bytes free": (8 << 20) - CHUNK / 2,
         "chunk_requests_total": 3,
         "request_seconds_count": 3,
         "misses_total": 2,
@@ -132,6 +140,9 @@ async def test_catching_up_counts_against_the_saving(cluster):
     values = await scrape_origin(cluster)
     assert values["sent_bytes_total catch_up"] == CHUNK
     assert values["saving_ratio total"] < -0.5
+    assert values["saved_bytes catch_up"] == -CHUNK
+    saved = sum(value for key, value in values.items() if key.startswith("saved_bytes "))
+    assert saved == pytest.approx(values["saving_ratio total"] * 2 * CHUNK, abs=0.1)
 
 
 async def test_a_second_try_is_not_credited_to_unicast(cluster):

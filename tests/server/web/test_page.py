@@ -5,12 +5,13 @@ import aiohttp
 import pytest
 
 from browser import CHROMIUM, DRIVER, browsing
-from cluster import CHUNK
+from cluster import CHUNK, eventually
 from xorcast.units import format_size, parse_size
 
 TOKEN = "open:sesame"
 FILE = '<img src=x onerror="document.title=1">'
 CLIENT = "<b onclick=x>&amp;"
+PARTS = ("plain_hits", "overhearing", "coding")
 READ = """
 const texts = (nodes) => [...nodes].map((node) => node.textContent);
 const rows = (id) => [...document.getElementById(id).rows].map((row) => texts(row.cells));
@@ -18,6 +19,9 @@ return {
   ...Object.fromEntries([...document.querySelectorAll("[id]")].map((n) => [n.id, n.textContent])),
   clients: rows("clients"),
   slots: rows("slots"),
+  parts: rows("parts"),
+  tiers: rows("tiers"),
+  red: texts(document.querySelectorAll("#parts .bad td:first-child")),
   colour: document.getElementById("total").className,
   problem: document.querySelector("#problem:not([hidden])")?.textContent,
   heights: [...document.getElementById("wire-line").points].map((point) => 100 - point.y),
@@ -25,6 +29,10 @@ return {
   loaded: performance.getEntriesByType("resource").map((entry) => new URL(entry.name).host),
 };
 """
+
+
+def signed(size):
+    return "−" * (size < 0) + format_size(abs(size))
 
 
 def agrees(page, status):
@@ -36,6 +44,8 @@ def agrees(page, status):
     return (
         page["requests"] == str(status["totals"]["chunk_requests"])
         and page["total"] == f"{abs(saved):.1%} {'less' if saved > 0 else 'more'}"
+        and [row[2] for row in page["parts"][:3]]
+        == [signed(status["saving_parts"][p]) for p in PARTS]
         and page["gain"] == f"{status['coding_gain']:.2f}×"
         and [row[:5] for row in page["clients"]] == [[*c[:4], format_size(c[4])] for c in clients]
         and all(
@@ -74,8 +84,12 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
         contents = await cluster.warm(count=3, files=3)
         assert await cluster.members[0].fetch(FILE) == data
         await cluster.settled()
+        await eventually(lambda: cluster.origin.counts.plain_cache == 4 * CHUNK)
         cold = await look(agrees)
         assert cold["total"].endswith("% more")  # nothing but misses, and their headers
+        assert cold["red"][-2:] == ["Overhead", "Saved on the link"]
+        assert "plain caches would have sent less" in cold["parts-note"]
+        assert cold["tiers"][1] == ["Shares", "", "4", "96.0 KiB", "1.2%"]
         assert cold["colour"] == "figure bad"
         assert (cold["clients"][0][1], cold["slots"][0][1], cold["markup"]) == (CLIENT, FILE, 0)
 
@@ -83,8 +97,12 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
             names = zip(cluster.members, ["0", "1", "2", FILE], strict=True)
             fetches = [member.fetch(name) for member, name in names]
             assert await asyncio.gather(*fetches) == [*contents, data]
+        # Of the 20 requests, three were a client's first for its file.
+        await eventually(lambda: cluster.origin.counts.plain_cache == 7 * CHUNK)
         warm = await look(lambda page, status: agrees(page, status) and any(page["heights"]))
         assert (cold["requests"], warm["requests"]) == ("4", "24")
+        assert warm["parts"][0] == ["Plain hits", "", "816.0 KiB", "70.8%"]
+        assert "Overhearing" in warm["red"] and "Without XOR" in warm["parts-note"]
         assert warm["total"].endswith("% less")
         assert f"for {format_size(24 * CHUNK)} in" in warm["total-note"]
         assert len(warm["heights"]) > len(empty["heights"])

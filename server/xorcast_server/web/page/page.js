@@ -5,6 +5,14 @@ const PATIENCE = 5000;
 const SHORTEST_CHART = 60; // seconds
 // A page that was opened as user:token@host may not fetch a relative address.
 const STATUS = new URL("status", location.origin + location.pathname);
+const PARTS = {
+  plain_hits: "Plain hits",
+  overhearing: "Overhearing",
+  coding: "Coding",
+  catch_up: "Catch-up",
+  overhead: "Overhead",
+};
+const TIERS = { whole: "Whole for everyone", shares: "Shares", own: "Own part", free: "Free" };
 
 const element = (id) => document.getElementById(id);
 const count = (value) => value.toLocaleString("en-US");
@@ -51,6 +59,48 @@ function showSaving(id, { saved, wire, unsent, requested, seconds }, remark = ""
   show(`${id}-note`, remark ? `${sums}; ${remark}` : sums);
 }
 
+// Each row's second cell is a bar: so much of its width, and red if negative.
+function showBars(id, parts) {
+  parts.forEach((part, i) => {
+    const row = element(id).rows[i];
+    row.style.setProperty("--bar", percent(Math.min(1, Math.abs(part))));
+    row.classList.toggle("bad", part < 0);
+  });
+}
+
+function showParts(parts, requested) {
+  const rows = Object.entries(PARTS).map(([key, label]) => [label, parts[key]]);
+  const saved = rows.reduce((sum, [, bytes]) => sum + bytes, 0);
+  rows.push(["Saved on the link", saved]);
+  showRows("parts", rows.map(([label, bytes]) => {
+    const sign = bytes < 0 ? "−" : "";
+    const part = requested ? sign + percent(Math.abs(bytes) / requested) : "–";
+    return [label, "", sign + size(Math.abs(bytes)), part];
+  }));
+  const longest = Math.max(1, ...rows.map(([, bytes]) => Math.abs(bytes)));
+  showBars("parts", rows.map(([, bytes]) => bytes / longest));
+  show("parts-note", [
+    "A plain cache of this size would have had the plain hits.",
+    parts.overhearing < 0 && "Without XOR, these caches would do worse than plain ones.",
+    parts.overhearing > 0 && parts.catch_up < 0 && "Overhearing includes what catch-up brought.",
+    parts.coding < 0 && "Unread guesses have cost more than XOR has saved.",
+    requested > 0 && saved < parts.plain_hits &&
+      "So far plain caches would have sent less, not counting their headers.",
+  ].filter(Boolean).join(" "));
+}
+
+function showTiers(tiers, cacheSize) {
+  const parts = Object.keys(TIERS).map((key) => tiers[key].bytes / Math.max(1, cacheSize));
+  showRows("tiers", Object.entries(TIERS).map(([key, label], i) => [
+    label,
+    "",
+    key === "free" ? "" : count(tiers[key].chunks),
+    size(tiers[key].bytes),
+    percent(parts[i]),
+  ]));
+  showBars("tiers", parts);
+}
+
 function showLoad({ uptime_seconds: seconds, wire, requested }) {
   const end = seconds.at(-1) ?? 0;
   const span = Math.max(SHORTEST_CHART, end - (seconds[0] ?? 0));
@@ -89,6 +139,8 @@ function showStatus(status) {
   show("gain", status.coding_gain === null ? "–" : `${status.coding_gain.toFixed(2)}×`);
   show("requests", count(totals.chunk_requests));
   show("requests-note", `${count(totals.misses)} missed, ${count(status.queued_requests)} queued`);
+  showParts(status.saving_parts, totals.requested);
+  showTiers(status.tiers, status.cache_size);
   showLoad(status.load);
   show("kinds", `${size(totals.wire)} on the link so far: payload ${size(totals.payload)}, ` +
     `catch-up ${size(totals.catch_up)}, repair ${size(totals.repair)}, ` +
