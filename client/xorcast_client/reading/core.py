@@ -62,7 +62,7 @@ class Reading:
         self._guesser.observe(span)
         self._follow(span, hints, now, parsing)
         self.deadline = now
-        return Read(fetcher, span.name, claimed)
+        return Read(fetcher, span.name, claimed, self._trails.is_playing(span))
 
     def learned(self, now: float, parsing: bool) -> None:
         """The guesser may have more to say."""
@@ -100,7 +100,7 @@ class Reading:
             self._trails.asked(span, guesses, when)
 
     def _reconcile(self, now: float) -> None:
-        """Make the buffer hold what the trails expect, as far as it has room, and nothing else."""
+        """Make the buffer hold only what the trails expect and is not at hand, while it fits."""
         fetcher, size, room = self.fetcher, self.fetcher.chunk_size, BUFFER_SIZE
         before, self._buffer, self._cramped = self._buffer, {}, False
         files = {
@@ -110,12 +110,12 @@ class Reading:
         }
         held = {name for name, _ in before}
         for span, due, chance, may_fetch, after in self._trails.expected(now, held):
-            file = files.get(span.name)
+            file = files.get(span.name) or fetcher.recent.get((span.name, span.start // size))
             for part in _parts(span, after, file, size):
                 if room <= 0 or len(self._buffer) >= MAX_CHUNKS:
                     self._cramped = True
                     break
-                if (key := (span.name, part)) in self._buffer:
+                if (key := (span.name, part)) in self._buffer or key in fetcher.recent:
                     continue
                 fetch = before.pop(key, None)
                 if fetch and not may_fetch and not fetch.outcome:

@@ -10,7 +10,7 @@ from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Step, Ticket
 
 _SHORTEST_LEAD = 0.25
-_RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk
+_RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk, and viewers rewind
 _MOST_RECENT = 64  # chunks
 
 
@@ -42,7 +42,7 @@ class Fetcher:
         self.chunk_size = 1
         self.looks_ahead = False
         self.readers = 0  # that have a window
-        self.recent = FIFOCache[tuple[str, str, int], Found](_RECENT_SIZE, _room_for)
+        self.recent = FIFOCache[tuple[str, int], Found](_RECENT_SIZE, _room_for)  # by name, part
         self.reread = 0  # bytes taken from those, which the origin has not been told of
         self._standing: set[Fetch] = set()  # ahead, and waiting at the origin for a ride
         self._unused: dict[Fetch, int] = {}  # ahead, and here: their sizes

@@ -28,15 +28,17 @@ class _Part(NamedTuple):
 
     number: int
     wanted: int  # bytes of it
-    source: Fetch | Found  # on its way, or kept from an earlier range
+    source: Fetch | Found  # on its way, or kept from an earlier read
 
 
 class Read:
     """`find` the file unless it is known, `select` bytes of it, `take` until `done`, and close."""
 
-    def __init__(self, fetcher: Fetcher, name: str, guessed: dict[int, Fetch]) -> None:
-        """`guessed` has chunks of any version, by part."""
-        self._fetcher, self._name, self._guessed = fetcher, name, guessed
+    def __init__(
+        self, fetcher: Fetcher, name: str, guessed: dict[int, Fetch], playing: bool = False
+    ) -> None:
+        """`guessed` has chunks of any version, by part. A reader who is `playing` may rewind."""
+        self._fetcher, self._name, self._guessed, self._playing = fetcher, name, guessed, playing
         self._stat: Ticket | None = None
         self._info = FileInfo(0, 0, "")
         self._start = self._stop = 0  # the bytes that are yet to be taken
@@ -56,7 +58,7 @@ class Read:
         self, everything: bool, now: float, headers: Headers = (), head: bool = False
     ) -> Ticket:
         """It announces the file, or has an outcome. For `everything` it brings the first chunk."""
-        if everything and not self._guessed:
+        if everything and not self._guessed and (self._name, 0) not in self._fetcher.recent:
             get = Get(0, checked(self._name), 0, headers=headers)
             self._guessed[0] = self._fetcher.start(get, now)
             return self._guessed[0]
@@ -89,8 +91,8 @@ class Read:
             return found
         if len(found.data) != min(size, self._info.size - part * size):
             raise UnavailableError(f"the origin sent another part of {self._name!r}")
-        if self._ranged:
-            self._fetcher.recent.setdefault((self._name, self._info.version, part), found)
+        if self._ranged or self._playing:
+            self._fetcher.recent[self._name, part] = found
         piece = found.data[start % size :][: self._stop - start]
         self._fetcher.ledger.read(found.digest, start % size, len(piece))
         self._start += len(piece)
@@ -127,9 +129,11 @@ class Read:
 
     def _at_hand(self, part: int) -> Fetch | Found | None:
         """No reader waits for a guess that may bring another version, or never be answered."""
-        version = self._info.version
-        if self._ranged and (found := self._fetcher.recent.get((self._name, version, part))):
-            return found
+        recent, version = self._fetcher.recent, self._info.version
+        if found := recent.get((self._name, part)):
+            if _is_of(found, self._info):
+                return found
+            del recent[self._name, part]
         fetch = self._guessed.pop(part, None)
         if fetch and fetch.ahead and fetch.version.hex() != version:
             self._fetcher.end(fetch)

@@ -3,14 +3,18 @@
 A *trail* is one reader's way through one stream, such as a film's video or its audio. A request
 for something that a trail had guessed moves that trail on. Any other request with guesses starts a
 new trail, and may mean that a reader has left an old one: those fetch no more until they move.
+After a rewind, or at a second viewing, several trails have guessed a request. It moves the one that
+expected it soonest, and of those the one that moved last. If they took turns, each would keep
+fetching the piece that the other has just read.
 
 Each source of guesses is scored by how often its trails move on rather than start. If that chance
 is p, the k-th guess is used with a chance of about pᵏ, and is fetched only while that is high
 enough. So a viewer who stays gets far ahead, one who zaps gets a segment or none, and a source that
 keeps being wrong is off. It is still scored, and so can come back.
 
-A move counts by the time that it took, in pieces of play. Rides come with time, and the burst that
-fills a player's buffer is over before one comes, so it says little of what a ride would be worth.
+A move or a start counts by the pace of the requests, in pieces of play. Rides come with time,
+and a download, or the burst that fills a player's buffer, is over before one comes. So those say
+little of what a ride would be worth, whether they go on or jump.
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -19,7 +23,7 @@ from itertools import takewhile
 from math import inf
 from typing import NamedTuple
 
-from xorcast_client.guesses.span import Guesses, Span
+from xorcast_client.guesses.span import Guess, Guesses, Span
 
 MAX_TRAILS = 32
 MAX_GUESSES = 30  # of one trail
@@ -32,6 +36,7 @@ _FIRST_TRUST_IN_NUMBERS = 2.0  # two files in a row may be chance
 _MEMORY = 100  # requests, over which a score fades
 _MOST_STEPS = 4  # that one move counts for: a pause proves little
 _SHORTEST_STEP = 0.01  # seconds
+_PLAYING = 0.5  # of a piece's play time: a reader that asks any sooner is downloading
 _SKIP = 3  # a request moves a trail on if it is among so many of its first guesses
 
 
@@ -48,6 +53,7 @@ class _Trail:
     span: Span
     guesses: Guesses
     moved_at: float
+    pace: float  # the time that its last move took, in pieces of play
     doubted: bool = False
 
     @property
@@ -59,6 +65,10 @@ class _Trail:
     @property
     def ends(self) -> float:
         return self.halts + LIFETIME
+
+    def steps(self, piece: Guess, now: float) -> float:
+        """The time since it moved, in such pieces."""
+        return max(0.0, now - self.moved_at) / max(piece.seconds, _SHORTEST_STEP)
 
 
 class Trails:
@@ -74,20 +84,32 @@ class Trails:
     def spans(self) -> list[Span]:
         return [trail.span for trail in self._trails]
 
+    def is_playing(self, span: Span) -> bool:
+        """Whether its reader takes the time to play what it asks for, as no download does."""
+        return any(trail.span == span and trail.pace >= _PLAYING for trail in self._trails)
+
     def asked(self, span: Span, guesses: Guesses, now: float) -> None:
-        for trail in self._trails:
-            if met := [g for g in trail.guesses.following[:_SKIP] if _meets(span, g.span)]:
-                steps = (now - trail.moved_at) / max(met[0].seconds, _SHORTEST_STEP)
-                self._score(trail.guesses.source, moves=min(steps, _MOST_STEPS))
-                self._trails.remove(trail)
-                break
+        met = (
+            (trail, guess)
+            for place in range(_SKIP)
+            for trail in reversed(self._trails)
+            for guess in trail.guesses.following[place : place + 1]
+            if _meets(span, guess.span)
+        )
+        if best := next(met, None):
+            trail, guess = best
+            pace = trail.steps(guess, now)
+            self._score(trail.guesses.source, moves=min(pace, _MOST_STEPS))
+            self._trails.remove(trail)
         else:
             if not guesses.source or span in self.spans:
                 return
-            self._score(guesses.source, starts=1)
+            gaps = (max(t.pace, t.steps(guesses.following[0], now)) for t in self._trails[-1:])
+            self._score(guesses.source, starts=min(1, next(gaps, 1)))
+            pace = 0.0
             for trail in self._trails:
                 trail.doubted = True
-        self._trails.append(_Trail(span, guesses, now))
+        self._trails.append(_Trail(span, guesses, now, pace))
         del self._trails[:-MAX_TRAILS]
 
     def revise(self, span: Span, guesses: Guesses) -> None:

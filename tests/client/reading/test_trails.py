@@ -36,11 +36,44 @@ def test_filling_a_buffer_earns_no_trust_and_a_long_pause_little():
 def test_a_source_that_keeps_being_wrong_goes_off_and_can_come_back():
     trails = Trails()
     for title in range(50):
-        ask(trails, f"{title}-", 0)
-    assert fetched(trails) == []
+        ask(trails, f"{title}-", 0, now=title)
+    assert fetched(trails, 49) == []
     for number in range(1, 100):
-        ask(trails, "49-", number, now=number)
-    assert fetched(trails, 99)[0] == "49-100"
+        ask(trails, "49-", number, now=49 + number)
+    assert fetched(trails, 148)[0] == "49-100"
+
+
+def test_downloads_of_one_title_after_another_cost_the_next_viewer_no_trust():
+    trails = Trails()
+    for title in range(20):
+        for number in range(5):
+            ask(trails, f"{title}-", number)
+    assert len(fetched(trails)) == watched([0])
+
+
+def test_a_zapper_costs_trust_even_if_another_viewer_has_just_asked():
+    trails = Trails()
+    for now in range(50):
+        ask(trails, "a", now, now)
+        ask(trails, f"{now}-", 0, now)
+    assert len(fetched(trails, now)) == 1  # every other request was guessed
+
+
+def test_after_a_rewind_nothing_is_guessed_that_has_just_been_asked_for():
+    trails = Trails()
+    for now, number in enumerate([*range(10), *range(3, 20)]):
+        ask(trails, "a", number, now)
+        if now >= 10:
+            assert min(int(name[1:]) for name in fetched(trails, now)) == number + 1
+
+
+def test_two_viewers_of_one_title_each_keep_their_trail():
+    trails = Trails()
+    ask(trails, "a", 2)
+    for now in range(1, 9):
+        ask(trails, "a", now - 1, now)
+        ask(trails, "a", now + 2, now)
+    assert trails.spans == [Span("a7"), Span("a10")]
 
 
 def test_a_new_trail_halts_the_others_until_they_move():
