@@ -1,22 +1,30 @@
 """On-demand titles, premieres, live channels and updates on one link."""
 
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any
+
 from xorcast.errors import UserError
 from xorcast_lab.bench.day import beside, events
 from xorcast_lab.bench.report import Report, Setup, known
 
 # Each adds its tables and targets to the report, and returns its figures.
-CASES = {
+CASES: dict[str, Callable[[Report, bool], Awaitable[dict[str, Any]]]] = {
     "events": events.measure,
     "mixed": beside.mixed,
-    "awkward": beside.awkward,
+    **{name: partial(beside.awkward, name) for name in beside.AWKWARD},
     "planned": beside.planned,
 }
+_GROUPS = {"awkward": list(beside.AWKWARD)}
+_QUICK = ("events", "mixed", "scan", "planned")
 
 
 def choose(setup: Setup) -> list[str]:
     if setup.plot:
         raise UserError("this benchmark has no picture: leave out --plot")
-    return known("case", setup.cases, CASES) or list(CASES)
+    named = known("case", setup.cases, [*CASES, *_GROUPS])
+    names = dict.fromkeys(name for one in named for name in _GROUPS.get(one, [one]))
+    return list(names or (_QUICK if setup.quick else CASES))
 
 
 async def measure(setup: Setup) -> Report:

@@ -26,10 +26,10 @@ from xorcast_server.settings import ServeSettings
 _SHORT = Day(8, steps=1000, length=15, step=0.2, size=64_800)
 _QUICK = replace(_SHORT, sites=3, steps=20, length=4, titles=12)
 _AWKWARD_STEPS = 180
-_AWKWARD = {
+AWKWARD = {
     "tides": Day.tides,
-    "lone live": Day.lone_live,
-    "rare update": Day.rare_update,
+    "lone-live": Day.lone_live,
+    "rare-update": Day.rare_update,
     "scan": Day.scan,
 }
 _GAINS = {16: 2.2, 32: 3.6}
@@ -49,19 +49,18 @@ async def mixed(report: Report, quick: bool) -> dict[str, Any]:
         row["nginx"] = theirs["bodies"].get(kind, theirs["link"])
         row["xorcast"] = round(ours["link"] * row["plan"] / planned)
         table.add(kind, *(row[str(column)] / 1e6 for column in table.rows[0][1:]))
-    _sides(report, "mixed: from empty caches", {"the day": figures})
+    _sides(report, "mixed: from empty caches", figures)
     figures["link_per_plan"] = ours["link"] / planned
     report.at_most("mixed: % off the plan", 100 * abs(figures["link_per_plan"] - 1), _ERROR)
     report.at_most("mixed: stalls beyond nginx's", ours["stalls"] - theirs["stalls"], 0)
     return figures
 
 
-async def awkward(report: Report, quick: bool) -> dict[str, Any]:
-    day, figures = _QUICK if quick else replace(_SHORT, steps=_AWKWARD_STEPS), {}
-    for name, mix in list(_AWKWARD.items())[: 1 if quick else None]:
-        found = figures[name] = await _compare(report, name, day, day.schedule(mix(day)), warm=True)
-        report.at_least(f"awkward, {name}: nginx's bytes ÷ ours", found["fewer"], 1)
-    _sides(report, f"awkward: {day.sites} sites with full caches", figures)
+async def awkward(name: str, report: Report, quick: bool) -> dict[str, Any]:
+    day = _QUICK if quick else replace(_SHORT, steps=_AWKWARD_STEPS)
+    figures = await _compare(report, name, day, day.schedule(AWKWARD[name](day)), warm=True)
+    _sides(report, f"{name}: {day.sites} sites with full caches", figures)
+    report.at_least(f"{name}: nginx's bytes ÷ ours", figures["fewer"], 1)
     return figures
 
 
@@ -109,10 +108,12 @@ async def _compare(
                 await nginx.read([_past(day, seat) for seat in range(day.sites)], warming=True)
                 await asyncio.gather(nginx.trimmed(), fill(rig))
             await asyncio.gather(nginx.connect(), rig.service.settle())
-            before = await rig.service.status()
+            before, daemons = await rig.service.status(), rig.service.daemons
+            spent = sum(daemon.cpu_seconds() for daemon in daemons)
             with nginx.metered() as theirs, rig.metered() as ours:
                 stalls = await asyncio.gather(*(stage.play(schedule, one) for one in (nginx, rig)))
                 await rig.service.settle()
+            cores = (sum(daemon.cpu_seconds() for daemon in daemons) - spent) / ours.seconds
             status, bodies = await rig.service.status(since=before), dict.fromkeys(KINDS, 0)
             for _, size, target in WebServer.of(nginx.origin).responses():
                 bodies[kind_of(target)] += size
@@ -120,7 +121,7 @@ async def _compare(
     details = {key: status[key] for key in ("share", "own_part", "fallbacks", "totals")}
     return {
         "nginx": {"link": theirs.down, "stalls": stalls[0], "bodies": bodies},
-        "xorcast": {"link": ours.down, "stalls": stalls[1]} | details,
+        "xorcast": {"link": ours.down, "stalls": stalls[1], "cores": cores} | details,
         "fewer": theirs.down / ours.down,
         "busy": ours.busy,
     }
@@ -132,9 +133,8 @@ def _past(day: Day, seat: int) -> list[str]:
     return [name for title in titles for _, name in day.visit(0, seat, ON_DEMAND, title).requests()]
 
 
-def _sides(report: Report, title: str, runs: dict[str, Any]) -> None:
-    table = report.table(title, "", "nginx", "xorcast", "fewer", "nginx's stalls", "ours", "CPU")
-    for name, run in runs.items():
-        sides = run["nginx"], run["xorcast"]
-        links, stalls = (format_size(s["link"]) for s in sides), (s["stalls"] for s in sides)
-        table.add(name, *links, run["fewer"], *stalls, f"{run['busy']:.0%}")
+def _sides(report: Report, title: str, run: dict[str, Any]) -> None:
+    cpu = f"{run['xorcast']['cores']:.2f} cores for xorcast, the machine {run['busy']:.0%} busy"
+    table = report.table(f"{title}; {cpu}", "", "link", "fewer", "stalls")
+    for side, fewer in (("nginx", "-"), ("xorcast", run["fewer"])):
+        table.add(side, format_size(run[side]["link"]), fewer, run[side]["stalls"])
