@@ -8,15 +8,16 @@ the ends of chunks. Seats with nothing urgent *ride*: they give what their reade
 Riding is not always worth it. The second seat of those 16 adds 0.56, and the last few add nothing,
 so riders that trickle into many slots pay several times what they would in a few full ones. Each
 rider is therefore valued at what it would cost later, times the chance that it is read: a slot of
-its own if it is nearly due, and otherwise a seat in a full one. The slot takes as many of the best
-as saves the most. A miss costs a whole chunk whenever it is sent, so it never rides.
+its own if it is nearly due, and otherwise a seat in a full one. Viewers start slots about once for
+each segment, so "nearly" is within a segment's time. The slot takes as many of the best as saves
+the most. A miss costs a whole chunk whenever it is sent, so it never rides.
 
 Merging requests up to their deadlines is from Niesen and Maddah-Ali, "Coded Caching for
 Delay-Sensitive Content" (arXiv 1407.4489).
 """
 
 from collections.abc import Mapping, Sequence
-from itertools import accumulate, chain, takewhile, zip_longest
+from itertools import accumulate, chain, pairwise, takewhile, zip_longest
 from typing import NamedTuple, Protocol
 
 from xorcast.chunks import STRIPES, Want
@@ -27,8 +28,7 @@ Queues = Mapping[int, Sequence[Want]]  # by seat
 
 _NARROWEST = 16 << 10  # below this, a rider's line in the header and its rounding eat the gain
 _SLIVER = 64  # a chunk is not cut for so small a part of the width
-_NEAR = 1.2  # seconds: a want that is due so soon may not see another slot
-_LATER = 1.2  # a later ride is expected to cost so many times a seat of a full slot
+_NEAR = 1.2  # seconds: a want that is due so soon is near, however short its segment
 
 
 class Prices(Protocol):
@@ -69,7 +69,7 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
         return [*heads.values()]
     codable = _codable(lines, offer.ahead, prices)
     riding = {seat: _take(line, width) for seat, line in codable.items() if seat not in lines}
-    riders = _worthwhile(riding, len(lines), width, prices.rates, offer.now)
+    riders = _worthwhile(riding, len(lines), width, prices.rates, offer)
     if uncut:
         whole = [codable[seat][0] for seat in riders if not codable[seat][0].first]
         return [*heads.values(), *whole]
@@ -111,23 +111,29 @@ def _codable(lines: Queues, ahead: Queues, prices: Prices) -> dict[int, list[Wan
 
 
 def _worthwhile(
-    riding: Queues, seated: int, width: int, rates: Sequence[float], now: float
+    riding: Queues, seated: int, width: int, rates: Sequence[float], offer: Offer
 ) -> list[int]:
     """The riders that save the most beyond what they add, if any do."""
-    most = len(rates) - 1
-    later = min(rates[1], _LATER * rates[most] / most)
+    most, now = len(rates) - 1, offer.now
+    later = rates[most] / most
+    nears = {seat: max(_NEAR, _segment_time(offer.ahead[seat])) for seat in riding}
 
     def saving(want: Want) -> float:
-        left = max(0.0, (want.due or 0.0) - now)
+        left, near = max(0.0, (want.due or 0.0) - now), nears[want.seat]
         # A wrong guess is withdrawn, so one that still stands has grown likelier with time.
-        chance = want.chance ** min(1.0, (left + _NEAR) / (left + _NEAR + now - want.asked_at))
-        return float((rates[1] if left < _NEAR else later) * chance * want.size / width)
+        chance = want.chance ** min(1.0, (left + near) / (left + near + now - want.asked_at))
+        return float((rates[1] if left < near else later) * chance * want.size / width)
 
     savings = {seat: sum(map(saving, wants)) for seat, wants in riding.items()}
     best = sorted(savings, key=savings.__getitem__, reverse=True)
     totals = accumulate(map(savings.__getitem__, best), initial=0.0)
     gains = [total - rates[min(most, seated + count)] for count, total in enumerate(totals)]
     return best[: gains.index(max(gains))]
+
+
+def _segment_time(queue: Sequence[Want]) -> float:
+    """The widest gap between the times of a seat's ahead wants: a segment's are due together."""
+    return max((b - a for a, b in pairwise(want.due or 0.0 for want in queue)), default=0.0)
 
 
 def _take(line: Sequence[Want], width: int) -> list[Want]:

@@ -162,6 +162,17 @@ def test_riders_board_only_where_that_is_cheaper_than_later():
     assert riders([20] * 15) == 15
 
 
+@pytest.mark.parametrize(
+    ("dues", "slot"), [([5, 11, 17], [0, 1]), ([5, 5, 11, 11], [0, 1]), ([5, 6, 7], [0])]
+)
+def test_a_readers_next_segment_is_nearly_due_however_long_it_plays(dues, slot):
+    scheduler = timed()
+    scheduler.add(want(0, length=100_000, at=100))
+    for number, due in enumerate(dues):
+        scheduler.add(want(1, number=number, length=100_000, at=100, due=100 + due))
+    assert take(scheduler) == slot  # 0.55 now, and later 0.75 alone or 0.15 in a full slot
+
+
 def test_on_a_full_link_only_those_ride_that_are_due_soon():
     assert riders([1] * 5 + [20] * 10, waited=1) == 5
 
