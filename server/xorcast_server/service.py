@@ -54,7 +54,9 @@ def _resume(settings: ServeSettings, state: State, library: Mount) -> Origin:
     start = Start(last_id=state.last_id, aim=settings.aim(state.aim, size))
     if kept:
         listed = [Entry(i, one.source.chunk, *one) for i, one in state.listed.items()]
-        start = start._replace(listed=listed, layouts=state.layouts, counts=state.counts)
+        start = start._replace(
+            listed=listed, layouts=state.layouts, counts=state.counts, worth=state.worth
+        )
     elif state.listed:
         log.warning("--chunk-size has changed, so the caches will fill anew")
     regime = settings.regime(state.regime, size)
@@ -87,6 +89,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
             finally:
                 await runtime.cancel(work, *tasks)
                 state.save_counts(directory.counts())
+                state.save_worth(directory.worth())
 
 
 def _note(state: State, action: actions.Note | actions.Read) -> None:
@@ -109,6 +112,7 @@ async def _keep_saving(state: State, directory: Directory) -> None:
                 if state.behind:
                     state.flush()
             state.flush()
+            state.save_worth(directory.worth())
         state.save_counts(await asyncio.to_thread(directory.counts))
 
 

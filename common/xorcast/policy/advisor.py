@@ -7,6 +7,7 @@ is priced by the one that has served it better. Each candidate keeps a *lead*: t
 would have saved beyond a margin, since it was last no better (Page's CUSUM, "Continuous Inspection
 Schemes", 1954). While the shadows are young, a first request counts as a hit for the candidates
 that would hold about all there is. That estimate improves, so such requests are priced both ways.
+Beside a live channel it would grow for ever, and so is fixed once first requests have become few.
 
 The aim goes to the candidate that is cheapest lately once its lead would have paid for the move,
 as one rents skis until the rent would have bought them. The one that is cheapest in the long run
@@ -17,7 +18,7 @@ aim does not flap. Time is counted in requests.
 """
 
 from collections import Counter
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from fractions import Fraction
 from math import inf, log
 from typing import NamedTuple
@@ -25,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xorcast.chunks import Want
+from xorcast.chunks import Chunk, Want
 from xorcast.limits import MAX_LISTED
 from xorcast.placement.choose import corner_rates
 from xorcast.policy.layouts import OWN_STEPS, Aim
@@ -55,6 +56,7 @@ class Stock(NamedTuple):
     digests: Container[bytes]
     length: int  # of its chunks, in bytes
     cut: int  # the same for those that are not held whole
+    above: int = 0  # the room that the tier of whole chunks takes beside them
 
 
 class Advice(NamedTuple):
@@ -70,6 +72,11 @@ class Advisor:
         self._batch: list[tuple[float, ...]] = []
         self._population = Population(inf, 0)  # the latest estimate
         self._patience = 1.0
+        self._above = 0.0  # the room of the whole tier, in the long run
+        self._buried = 0  # bytes of first requests that are yet to be left out
+        self._free = 0  # requests since the last batch that needed no price
+        self._endless = False  # chunks have died, so new ones will keep coming
+        self._sure = False  # no estimate of all there is will be better than the latest
         self._saved = self._staked = 0.0  # since the last change, and what that cost
         self._previous: tuple[int, Fraction] | None = None
         self._shares: list[Fraction] = []
@@ -85,6 +92,17 @@ class Advisor:
     def forget(self, seat: int) -> None:
         self._shadows.forget(seat)
 
+    def note(self, wants: Iterable[Want]) -> None:
+        """The tier of whole chunks serves these, for nothing under any aim."""
+        for seat, _, chunk, *_ in wants:
+            self._free += bool(self._shadows.distances(seat, chunk, self._aim.seats))
+
+    def bury(self, chunks: Iterable[Chunk]) -> None:
+        """No list would have kept these, so as many first requests are left out in their place."""
+        for chunk in chunks:
+            self._shadows.remove(chunk)
+            self._buried, self._endless = self._buried + chunk.length, True
+
     def observe(self, wants: Sequence[Want], crowd: float, stock: Stock) -> Advice | None:
         """The wants of one slot, in which `crowd` seats could have been."""
         askers = Counter(want.chunk.digest for want in wants)
@@ -95,13 +113,21 @@ class Advisor:
                 if shared[0] == inf and chunk.digest in stock.digests:
                     shared = (stock.length,) * 2  # prefetched, or listed before a restart
                 length = chunk.length * self._shadows.scale
+                if shared[0] == inf and self._buried >= length:
+                    self._buried -= length
+                    continue
                 self._batch.append((length, *shared, found.own, 1 / askers[chunk.digest], crowd))
-        if len(self._batch) < _BATCH or not self._memory:
+        if len(self._batch) + min(self._free, _BATCH / 2) < _BATCH or not self._memory:
             return None
+        self._free = 0
+        self._above += (stock.above - self._above) / (_HORIZONS[0] * _LATELY)
+        self._reach = (1 - self._own) * (self._memory - self._above) / self._share
         batch, self._batch = np.array(self._batch), []
         length, recent, frequent, own, *others = batch.T
         costs = hopes = np.array([self._price(length, d, own, *others) for d in (recent, frequent)])
-        if population := self._shadows.population(length[recent == inf].sum()):
+        new = length[recent == inf].sum()
+        self._sure |= self._endless and new < _FAR_END * length.sum()
+        if not self._sure and (population := self._shadows.population(new)):
             self._population = population
             both = (np.where(d == inf, 0, d) for d in (recent, frequent))
             if (own < inf).sum() > _PRIVATE * (recent < inf).sum():
@@ -168,7 +194,9 @@ class Advisor:
         self._lead = np.maximum(0, self._lead + cost[here] * (1 - _MARGIN) - cost)
         if self._previous:
             self._saved += cost[self._place(*self._previous)] - cost[here]
-        guessed = self._shadows.are_young and 0 < 3 * self._moved_at <= self._batches
+        guessed = (
+            not self._sure and self._shadows.are_young and 0 < 3 * self._moved_at <= self._batches
+        )
         for sums, payment in zip(totals.min(axis=1), _PAYMENTS, strict=True):
             row, column = np.unravel_index(np.argmin(sums), sums.shape)
             own = _OWN_PARTS[row]

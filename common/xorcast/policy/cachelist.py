@@ -1,6 +1,7 @@
 """The chunks that caches should hold, within a budget."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from xorcast.limits import MAX_LISTED
 from xorcast.policy.entry import Entry
@@ -15,9 +16,10 @@ class CacheList:
         self.size = 0
         self.by_digest: dict[bytes, Entry] = {}
         self.eviction = eviction
+        self.held: dict[Entry, None] = {}  # take their room, but are not for this list to evict
 
     def __iter__(self) -> Iterator[Entry]:
-        return iter(self.eviction)
+        return chain(self.eviction, self.held)
 
     def __len__(self) -> int:
         return len(self.by_digest)
@@ -26,7 +28,19 @@ class CacheList:
         return self.size + weight <= self.budget and len(self.by_digest) + count <= MAX_LISTED
 
     def touch(self, entry: Entry) -> None:
-        self.eviction.touch(entry)
+        if entry not in self.held:
+            self.eviction.touch(entry)
+
+    def hold(self, entry: Entry) -> None:
+        """It may be listed already. The list may be over its budget until the next `admit`."""
+        if entry.chunk.digest in self.by_digest:
+            self.remove(entry)
+        self.by_digest[entry.chunk.digest], self.held[entry] = entry, None
+        self.size += entry.weight
+
+    def release(self, entry: Entry) -> None:
+        del self.held[entry]
+        self.eviction.add(entry)
 
     def admit(self, entries: Sequence[Entry]) -> list[Entry]:
         """List as many of the entries as fit, the last first, and return the ones evicted.

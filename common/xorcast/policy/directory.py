@@ -2,7 +2,8 @@
 
 It puts a scheme together from a table of who holds what (`holdings.py`), tiers (`tier.py`,
 `own.py`), the layout in force (`aiming.py`) and a slot planner (`planner.py`). The scheme
-`adaptive` adds a gate and an advisor. Sets of seats are the bits of an integer.
+`adaptive` adds a tier of whole chunks (`whole.py`), a gate and an advisor. Sets of seats are the
+bits of an integer.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +17,7 @@ from xorcast.policy.advisor import Advisor, Stock
 from xorcast.policy.aiming import Aiming
 from xorcast.policy.audience import Audience
 from xorcast.policy.cachelist import CacheList
-from xorcast.policy.entry import BYTE, Entry
+from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.gate import Counts, GatedList
 from xorcast.policy.holdings import Delivery, Holdings
 from xorcast.policy.layouts import Aim, Layouts
@@ -24,6 +25,8 @@ from xorcast.policy.own import OwnParts
 from xorcast.policy.planner import Planner
 from xorcast.policy.schemes import Scheme
 from xorcast.policy.tier import Tier
+from xorcast.policy.whole import WholeTier
+from xorcast.policy.worth import FIRST_GUESS, Worth
 
 
 class Start(NamedTuple):
@@ -35,6 +38,7 @@ class Start(NamedTuple):
     aim: Aim | None = None  # None for the founding layout
     counts: bytes = b""  # the gate's
     express: bool = False  # a hit that needs no payload may overtake the fan-out
+    worth: Sequence[float] = FIRST_GUESS  # of keeping chunks whole
 
 
 _COLD = Start()
@@ -56,16 +60,15 @@ class Directory:
         self._advisor = Advisor(aim, int(memory), founding.chunk_size) if self._counts else None
         self._tiers: dict[int, Tier] = {}
         self._shared = self._tier(0)
+        self._above: WholeTier | None = None
+        if self._counts:
+            worth = Worth(int(memory), start.worth)
+            self._above = WholeTier(self.holdings, self._shared, self._counts, worth)
         self._own = OwnParts(self.holdings, self._shared.listed, scheme.adaptive)
         for entry in sorted(start.listed, key=lambda entry: entry.owner != NOBODY):
-            entry.weight = self.layouts.weight(entry.layout, entry.chunk.length)
-            if entry.owner == NOBODY:
-                self.retire([entry.chunk], 0)  # a failed write may have left it under an older id
-                self._shared.admit([entry])
-            else:
-                self._own.restore(entry)
+            self._restore(entry)
         self._aiming = Aiming(self.layouts, aim)
-        self._planner = Planner(self.holdings, self._aiming, self._own, self._tier)
+        self._planner = Planner(self.holdings, self._aiming, self._own, self._tier, self._above)
         self.holdings.deliver(None, 0)
         self.holdings.take_changes()
 
@@ -122,17 +125,9 @@ class Directory:
 
         `crowd` is how many seats could have been in it, had every want been worth coding.
         """
-        if self._counts and self._advisor:
-            heard = [want for want in wants if listeners >> want.seat & 1]
-            fresh, listed = [w for w in heard if not (w.first or w.whole)], self._shared.listed
-            for want in fresh:
-                if not self._own.find(want):
-                    self._counts.add(want.chunk.digest, len(listed))
-            total = sum(self.layouts.lengths.values())
-            stock = Stock(listed.by_digest, total, total - self.layouts.lengths[self.layouts.whole])
-            crowd = max(crowd, len({want.seat for want in heard}))
-            if advice := self._advisor.observe(fresh, crowd, stock):
-                self.steer(*advice, self._aiming.moving or advice.aim.share != self.aim.share)
+        if self.scheme.adaptive:
+            heard = (want for want in wants if listeners >> want.seat & 1)
+            self._learn([want for want in heard if not (want.first or want.whole)], crowd)
         return self._planner.serve(wants, listeners if self.scheme.shared else 0, self.express)
 
     def lacked(self, want: Want) -> int:
@@ -169,8 +164,9 @@ class Directory:
         return seats & ~sum(1 << seat for seat in self._own.tiers if not listeners >> seat & 1)
 
     def has_room(self, length: int) -> bool:
-        """For a chunk of that length, if the whole ones are cut down."""
+        """For a chunk of that length, if the whole ones that have cooled are cut down."""
         layouts, whole = self.layouts, self.layouts.lengths[self.layouts.whole]
+        whole -= self._above.size if self._above else 0
         return self.cache_list().has_room(
             layouts.weight(layouts.current, length + whole) - whole * BYTE
         )
@@ -202,7 +198,7 @@ class Directory:
         """Take chunks off the shared list, and tell whoever holds them."""
         for chunk in chunks:
             if entry := self._shared.find(chunk.digest):
-                self._shared.remove(entry)
+                (self._above or self._shared).remove(entry)
         return self.holdings.deliver(None, listeners)
 
     def inventory_ended(self, seat: int) -> None:
@@ -219,6 +215,39 @@ class Directory:
     def counts(self) -> bytes:
         """What `Start.counts` should be after a restart."""
         return self._counts.stored() if self._counts else b""
+
+    def worth(self) -> tuple[float, ...]:
+        """What `Start.worth` should be after a restart."""
+        return self._above.worth.learned if self._above else FIRST_GUESS
+
+    def _learn(self, wants: Sequence[Want], crowd: float) -> None:
+        if not (self._counts and self._advisor and self._above):
+            return
+        listed, lengths, above = self._shared.listed, self.layouts.lengths, self._above
+        for want in wants:
+            if not self._own.find(want):
+                self._counts.add(want.chunk.digest, len(listed))
+        self._advisor.bury(above.take_dead())
+        self._advisor.note(want for want in wants if above.has(want.chunk))
+        wants, total = [want for want in wants if not above.has(want.chunk)], sum(lengths.values())
+        stock = Stock(
+            listed.by_digest, total - above.size, total - lengths[self.layouts.whole], above.size
+        )
+        crowd = max(crowd, len({want.seat for want in wants}))
+        if advice := self._advisor.observe(wants, crowd, stock):
+            self.steer(*advice, self._aiming.moving or advice.aim.share != self.aim.share)
+
+    def _restore(self, entry: Entry) -> None:
+        entry.weight = self.layouts.weight(entry.layout, entry.chunk.length)
+        if not (self._above and entry.owner == NOBODY and self.holdings.is_whole(entry)):
+            entry.standing = Standing.BELOW
+        if entry.owner != NOBODY:
+            return self._own.restore(entry)
+        self.retire([entry.chunk], 0)  # a failed write may have left it under an older id
+        if self._above and entry.standing:
+            self._above.restore(entry)
+            return self._shared.admit([])
+        return self._shared.admit([entry])
 
     def _tier(self, seat: int) -> Tier:
         if (key := 0 if self.scheme.shared else seat) not in self._tiers:

@@ -1,11 +1,20 @@
 """A chunk that caches should hold, and which clients are known to hold it."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 from xorcast.chunks import NOWHERE, Chunk, Source
 from xorcast.coding.slot import NOBODY
 
 BYTE = 1 << 48  # of a cache, in the unit of weights: fine enough for a share of one byte
+
+
+class Standing(IntEnum):
+    """Whether a chunk is in the tier of whole chunks, and why."""
+
+    BELOW = 0
+    TRUSTED = 1
+    EARNED = 2
 
 
 @dataclass(slots=True, eq=False)
@@ -17,6 +26,7 @@ class Entry:
     source: Source = NOWHERE
     layout: int = 0
     owner: int = NOBODY  # the seat in whose own part it is
+    standing: Standing = Standing.BELOW
     weight: int = 0  # what it takes of a cache
     holders: int = 0  # have confirmed their share
     learners: int = 0  # were sent it ahead of all their later slots, and have not answered yet

@@ -3,9 +3,12 @@
 import random
 from collections import OrderedDict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Protocol
 
 from xorcast.policy.entry import Entry
+
+_PROVEN = 0.8  # of a segmented list, at most
 
 
 class Eviction(Protocol):
@@ -45,6 +48,32 @@ class LeastRecent:
 
     def victim(self) -> Entry:
         return next(iter(self._order))
+
+
+class Segmented:
+    """Segmented LRU: chunks that nobody has asked for since they came leave before the others."""
+
+    def __init__(self, seed: int) -> None:
+        self._untried: OrderedDict[Entry, None] = OrderedDict()
+        self._proven: OrderedDict[Entry, None] = OrderedDict()
+
+    def __iter__(self) -> Iterator[Entry]:
+        return chain(self._untried, self._proven)
+
+    def add(self, entry: Entry) -> None:
+        self._untried[entry] = None
+
+    def touch(self, entry: Entry) -> None:
+        self.remove(entry)
+        self._proven[entry] = None
+        while len(self._proven) > _PROVEN * (len(self._proven) + len(self._untried)):
+            self.add(self._proven.popitem(last=False)[0])
+
+    def remove(self, entry: Entry) -> None:
+        del (self._proven if entry in self._proven else self._untried)[entry]
+
+    def victim(self) -> Entry:
+        return next(iter(self._untried or self._proven))
 
 
 class AtRandom:

@@ -1,10 +1,10 @@
 """A cache list that a chunk may displace others from only if it is asked for more often.
 
-New chunks enter a window of a tenth of the list, where a burst of requests finds them. One that
-leaves the window meets the least recently sent of the rest, and takes its place only if it has been
-asked for more often. So chunks that are read once, as in a scan, pass through the window and no
-further. This is W-TinyLFU: Einziger, Friedman and Manes, "TinyLFU: A Highly Efficient Cache
-Admission Policy" (2017).
+New chunks enter a window, where a burst of requests finds them. With the whole tier it is a tenth
+of the list. One that leaves the window meets the next victim of the rest, and takes its place only
+if it has been asked for more often. So chunks that are read once, as in a scan, pass through the
+window and no further. This is W-TinyLFU: Einziger, Friedman and Manes, "TinyLFU: A Highly Efficient
+Cache Admission Policy" (2017).
 
 Counts alone would let yesterday's favourites bar the way until they have aged. So a chunk also
 passes if several of the gaps between its requests fit into the time for which the other has been
@@ -107,13 +107,17 @@ class GatedList(CacheList):
         self._window: OrderedDict[Entry, None] = OrderedDict()
 
     def __iter__(self) -> Iterator[Entry]:
-        return chain(self.eviction, self._window)
+        return chain(self.eviction, self._window, self.held)
 
     def touch(self, entry: Entry) -> None:
         if entry in self._window:
             self._window.move_to_end(entry)
         else:
-            self.eviction.touch(entry)
+            super().touch(entry)
+
+    def release(self, entry: Entry) -> None:
+        del self.held[entry]
+        self._window[entry] = None
 
     def admit(self, entries: Sequence[Entry]) -> list[Entry]:
         """Some of the entries themselves may be among the evicted."""
@@ -136,14 +140,14 @@ class GatedList(CacheList):
         super().remove(entry)
 
     def _window_overflows(self) -> bool:
-        return len(self._window) > max(1, len(self) // WINDOW)
+        return len(self._window) > max(1, len(self) // WINDOW - len(self.held))
 
     def _pass(self, entry: Entry) -> None:
         del self._window[entry]
         self.eviction.add(entry)
 
     def _loser(self) -> Entry:
-        if len(self._window) == len(self):
+        if len(self._window) + len(self.held) == len(self):
             return next(iter(self._window))
         victim = self.eviction.victim()
         if not self._window_overflows():

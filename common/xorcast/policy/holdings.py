@@ -1,6 +1,6 @@
 """Who holds which chunk id, and what the caches and the store have yet to be told of that.
 
-Only this table changes an entry's id, source and sets of seats.
+Only this table changes an entry's id, source, standing and sets of seats.
 """
 
 from collections import OrderedDict
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from xorcast.chunks import Source
 from xorcast.coding.slot import NOBODY, Demand, Keep, Own, Shrink, Slot, layouts_of
-from xorcast.policy.entry import Entry
+from xorcast.policy.entry import Entry, Standing
 from xorcast.policy.layouts import Layouts
 from xorcast.seats import seats_of
 
@@ -56,6 +56,10 @@ class Holdings:
         if asked:
             self._used.append(entry)
 
+    def rank(self, entry: Entry, standing: Standing) -> None:
+        entry.standing = standing
+        self._used.append(entry)
+
     def send(self, entry: Entry, seats: int, in_order: bool = True) -> None:
         """These are being sent their share: ahead of all their later slots, or by another path."""
         if in_order:
@@ -82,8 +86,16 @@ class Holdings:
         if len(self._told) > _RECENT_EVICTIONS:
             self._told.popitem(last=False)
 
-    def move(self, entry: Entry, layout: int, cutters: int = 0) -> None:
-        """Those of the `cutters` that hold it whole cut their new share from that."""
+    def move(self, entry: Entry, layout: int, cutters: int, unsent: bool) -> None:
+        """Those of the `cutters` that hold it whole cut their new share from that.
+
+        It gets a new id, unless its id is still `unsent`.
+        """
+        if unsent:
+            self.layouts.remove(entry)
+            entry.layout = layout
+            self.layouts.add(entry)
+            return
         before, learners = entry.id, entry.usable & cutters
         self.remove(entry)
         entry.id, entry.layout = self.new_id(), layout

@@ -6,21 +6,27 @@ from xorcast.chunks import STRIPES, Want
 from xorcast.coding.routing import choose_routes
 from xorcast.coding.slot import CODED, NOBODY, WHOLE, Demand, Keep, Route, Slot
 from xorcast.policy.aiming import Aiming
-from xorcast.policy.entry import Entry
+from xorcast.policy.entry import BYTE, Entry
 from xorcast.policy.holdings import Delivery, Holdings
 from xorcast.policy.own import OwnParts
 from xorcast.policy.tier import Tier
+from xorcast.policy.whole import WholeTier
 
 
 class Planner:
     """`tier_of` gives a seat's tier, apart from its own part."""
 
     def __init__(
-        self, holdings: Holdings, aiming: Aiming, own: OwnParts, tier_of: Callable[[int], Tier]
+        self,
+        holdings: Holdings,
+        aiming: Aiming,
+        own: OwnParts,
+        tier_of: Callable[[int], Tier],
+        above: WholeTier | None,
     ) -> None:
         self.moved = 0  # bytes that were sent only to bring chunks into another layout
         self._holdings, self._layouts = holdings, holdings.layouts
-        self._aiming, self._own, self._tier_of = aiming, own, tier_of
+        self._aiming, self._own, self._tier_of, self._above = aiming, own, tier_of, above
 
     def held(self, want: Want) -> Entry | None:
         """What its asker has of the chunk."""
@@ -51,9 +57,10 @@ class Planner:
         # Old clients' requests do not take chunks out of the one layout that they can use.
         may_move = seat is None and any(audience.knowing(tier.layout) >> w.seat & 1 for w in wants)
         found, whole, missed = self._look_up(wants, tier, may_move and aiming.moving)
+        raised = self._raise(wants, found, whole, tier) if may_move else []
         for entry in whole if may_move else ():
-            if entry.layout != tier.layout and holdings.has(entry):
-                tier.move(entry)
+            if entry.layout != tier.layout and holdings.has(entry) and not entry.standing:
+                tier.move(entry, tier.layout)
         wishes = [
             Demand(w.seat, w.request, e.id, w.chunk.length, WHOLE)
             if e in whole
@@ -74,7 +81,10 @@ class Planner:
         owns = self._own.share_out(
             (w for w in done if able >> w.seat & 1), steps, needed, listeners
         )
-        tier.admit(new, cutters=~audience.one_layout)
+        new = [entry for entry in new if entry not in raised]
+        if self._above:
+            self._above.admit(raised)
+        tier.admit(new, ~audience.one_layout, unsent=raised)
         keeps, hearers = [], listeners if seat is None else 1 << seat
         for chunk_id, entry in carried.items():
             lacking = hearers & audience.knowing(entry.layout) & ~entry.usable
@@ -93,7 +103,7 @@ class Planner:
             asker, _, chunk, distrusted = want[:4]
             if entry := tier.find(chunk.digest):
                 if asker != NOBODY:  # catching up says nothing of what is popular
-                    tier.touch(entry, want)
+                    self._touch(tier, entry, want)
             elif not (entry := missed.get(chunk.digest)):
                 entry = missed[chunk.digest] = tier.new(want, current * (knowing >> asker & 1))
             found.append(entry)
@@ -103,6 +113,29 @@ class Planner:
                 self.moved += self._layouts.placements[entry.layout].share_size(chunk.length)
                 whole[entry] = None
         return found, whole, missed.values()
+
+    def _touch(self, tier: Tier, entry: Entry, want: Want) -> None:
+        tier.touch(entry, want)
+        if self._above and entry.standing:
+            self._above.touch(entry)
+
+    def _raise(
+        self, wants: Sequence[Want], found: Sequence[Entry], whole: dict[Entry, None], tier: Tier
+    ) -> list[Entry]:
+        """The chunks that everyone is now to keep whole, under new ids. They join `whole`."""
+        aiming, layouts = self._aiming, self._layouts
+        if not self._above or aiming.pinned or wants[0].seat == NOBODY:
+            return []
+        old, pairs = aiming.audience.one_layout, zip(wants, found, strict=True)
+        asked = [(want, entry) for want, entry in pairs if not old >> want.seat & 1]
+        raised = self._above.choose(asked, whole, aiming.rates)
+        for entry in raised:
+            whole[entry] = None
+            if self._holdings.has(entry):
+                tier.move(entry, layouts.whole)
+            else:
+                entry.layout, entry.weight = layouts.whole, entry.chunk.length * BYTE
+        return raised
 
     def _serve_free(
         self, wants: Sequence[Want], listeners: int, express: bool
@@ -116,8 +149,7 @@ class Planner:
             if entry.owner != NOBODY:
                 self._own.tiers[entry.owner].touch(entry, want)
             elif listeners >> want.seat & 1 or not self._own.enabled:
-                self._tier_of(want.seat).touch(entry, want)
-                self._layouts.members[whole].move_to_end(entry)
+                self._touch(self._tier_of(want.seat), entry, want)
             else:  # a plain cache's requests do not steer the others
                 self._holdings.found_at(entry, want.source)
             # Until the seat has confirmed the chunk, the frame that brings it may be on its way.

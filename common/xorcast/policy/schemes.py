@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from xorcast.policy.eviction import AtRandom, Eviction, LeastRecent
+from xorcast.policy.eviction import AtRandom, Eviction, LeastRecent, Segmented
 
 
 class Scheme(NamedTuple):
@@ -19,5 +19,5 @@ SCHEMES = {
     "uncoded-lrs": Scheme(LeastRecent, partial=False),
     "lru": Scheme(LeastRecent, partial=False, shared=False),
     "offline": Scheme(LeastRecent, partial=True, foresight=True),
-    "adaptive": Scheme(LeastRecent, partial=False, adaptive=True),
+    "adaptive": Scheme(Segmented, partial=False, adaptive=True),
 }

@@ -111,6 +111,11 @@ class _CountedStack(_Stack):
             self._add_up()
         return rank, distance
 
+    def remove(self, key: int) -> None:
+        if (place := self.places.pop(key, None)) is not None:
+            self._sums[self._counts[place]] -= int(self._lengths[place])
+            self._lengths[place] = 0
+
     def census(self) -> tuple[int, float, float]:
         """The bytes of its keys, those that are probably yet to come, and their spread."""
         if not (seen := sum(self._sums)):
@@ -168,8 +173,7 @@ class Shadows:
 
     def distances(self, seat: int, chunk: Chunk, seats: int) -> Distances | None:
         """Of a request that has just come. None if the chunk is not followed."""
-        key = int.from_bytes(digest_of(chunk.digest)[-8:])
-        if key & self.scale - 1:
+        if (key := _key(chunk)) & self.scale - 1:
             return None
         if (own := self._own.get(seat)) is None:
             own = self._own[seat] = _Stack()
@@ -199,6 +203,10 @@ class Shadows:
         one that is a little long."""
         return self.scale * (1 + 2 / sqrt(MAX_SHARED_KEYS / 2) if self.scale > 1 else 1)
 
+    def remove(self, chunk: Chunk) -> None:
+        """No list would hold it."""
+        self._shared.remove(_key(chunk))
+
     def forget(self, seat: int) -> None:
         self._own.pop(seat, None)
 
@@ -210,3 +218,7 @@ class Shadows:
                 self._shared.tidy(inf, self.scale - 1)
                 for own in self._own.values():
                     own.tidy(inf, self.scale - 1)
+
+
+def _key(chunk: Chunk) -> int:
+    return int.from_bytes(digest_of(chunk.digest)[-8:])

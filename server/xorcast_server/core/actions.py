@@ -8,6 +8,7 @@ from xorcast.chunks import Source, Want
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import NOBODY, Slot
 from xorcast.placement.layout import Layout
+from xorcast.policy.entry import Standing
 from xorcast.policy.layouts import Aim
 from xorcast.wire.messages import Message
 
@@ -73,6 +74,7 @@ class Listed(NamedTuple):
     source: Source
     layout: int = 0
     owner: int = NOBODY
+    standing: Standing = Standing.BELOW
 
 
 class SaveList(NamedTuple):

@@ -300,7 +300,7 @@ class Origin:
         ]
         self.errands.review(deliveries)
         used, dropped = self.directory.holdings.take_changes()
-        listed = {e.id: actions.Listed(e.source, e.layout, e.owner) for e in used}
+        listed = {e.id: actions.Listed(e.source, e.layout, e.owner, e.standing) for e in used}
         todo = [*self._news_of_aim(), actions.SaveList(listed, dropped), *frames]
         return todo, sum(frame.plan.size for frame in frames)
 

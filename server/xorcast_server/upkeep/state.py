@@ -15,6 +15,7 @@ from xorcast.coding.slot import NOBODY
 from xorcast.limits import MAX_CLIENTS, MAX_SEATS
 from xorcast.placement.layout import Layout, Placement
 from xorcast.policy.layouts import OWN_STEPS, Aim
+from xorcast.policy.worth import FIRST_GUESS, MOST_WORTH
 from xorcast.wire import records
 from xorcast_io import runtime
 from xorcast_io.database import Database, Step, open_or_replace
@@ -23,7 +24,7 @@ from xorcast_server.core import actions
 from xorcast_server.core.actions import Listed
 from xorcast_server.core.regime import Regime
 
-FORMAT = 2
+FORMAT = 3
 # The n-th leads from format n to the next.
 _MIGRATIONS = (
     """
@@ -42,6 +43,11 @@ ALTER TABLE chunks ADD COLUMN owner INTEGER NOT NULL DEFAULT {NOBODY};
 CREATE TABLE aim (record BLOB NOT NULL);
 CREATE TABLE counts (sketch BLOB NOT NULL);
 PRAGMA user_version = 2;
+""",
+    """
+ALTER TABLE chunks ADD COLUMN standing INTEGER NOT NULL DEFAULT 0;
+CREATE TABLE worth (value REAL NOT NULL);
+PRAGMA user_version = 3;
 """,
 )
 _MOST_IDS = 1 << 56  # a cache's file names have room for 18 digits
@@ -76,6 +82,7 @@ class State:
         self.aim: Aim | None = None
         self.layouts: dict[int, Layout] = {}
         self.counts = b""  # the gate's
+        self.worth: tuple[float, ...] = FIRST_GUESS
         self.listed: dict[int, Listed] = {}  # by chunk id; when loaded, the stalest first
         self.behind = False  # a change to the list waits for `flush`
         self._gone: list[int] = []
@@ -112,6 +119,11 @@ class State:
             self.counts = counts
             self._db.write(*_only("counts", [(counts,)]))
 
+    def save_worth(self, worth: tuple[float, ...]) -> None:
+        if worth != self.worth:
+            self.worth = worth
+            self._db.write(*_only("worth", [(value,) for value in worth]))
+
     def record(self, sent: Mapping[int, Listed], dropped: Iterable[int]) -> None:
         """A change to the list is written at once, unless one just was. Mere use can wait."""
         self._gone += [chunk for chunk in dropped if self.listed.pop(chunk, None)]
@@ -131,7 +143,7 @@ class State:
 
     def flush(self) -> None:
         rows = [
-            (chunk, used, *listed.source.chunk, *listed.source[:3], listed.layout, listed.owner)
+            (chunk, used, *listed.source.chunk, *listed.source[:3], *listed[1:])
             for chunk, used in self._unsaved.items()
             if (listed := self.listed.get(chunk))
         ]
@@ -141,7 +153,7 @@ class State:
             self._written_at = runtime.now()
             self._db.write(
                 ("DELETE FROM chunks WHERE id = ?", dropped),
-                ("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows),
+                ("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows),
             )
 
     def save_seats(self, seats: Mapping[bytes, int]) -> None:
@@ -183,10 +195,14 @@ class State:
         _require(all(one.chunk_size == chunk_size for one in self.layouts.values()), "a layout")
         for (counts,) in read("SELECT CAST(sketch AS BLOB) FROM counts"):
             self.counts = counts
-        columns = "id, used, name, version, start, digest, length, layout, owner"
+        if worth := tuple(value for (value,) in read("SELECT value FROM worth ORDER BY rowid")):
+            sound = all(type(value) is float and abs(value) <= MOST_WORTH for value in worth)
+            _require(sound and len(worth) == len(FIRST_GUESS), "a worth")
+            self.worth = worth
+        columns = "id, used, name, version, start, digest, length, layout, owner, standing"
         rows = read(f"SELECT {columns} FROM chunks ORDER BY used")
-        for chunk, self._clock, *place, digest, length, layout, owner in rows:
-            listed = records.check(Listed, ((*place, (digest, length)), layout, owner))
+        for chunk, self._clock, *place, digest, length, layout, owner, standing in rows:
+            listed = records.check(Listed, ((*place, (digest, length)), layout, owner, standing))
             seated = owner == NOBODY or owner < MAX_CLIENTS
             _require(0 < chunk < _MOST_IDS and 0 < length <= chunk_size and seated, "a chunk")
             if layout in self.layouts:  # or else the write of its layout failed

@@ -1,0 +1,188 @@
+"""The tier of chunks that everyone keeps whole, above the tier of shares.
+
+Different requests are cheapest from small shares, and the same request from a whole copy. Which of
+the two a new chunk will see is not known, and its miss goes whole to everyone anyway. So it stays
+whole *on trust*, among the latest tenth of a cache. Beyond that a chunk is whole only while its
+kind of request has *earned* the room (`worth.py`). A chunk that is held in shares is sent whole
+again if that earns more than it costs. There is no other boundary, and it moves chunk by chunk.
+
+A chunk that cools is handed to the tier below. There it is cut when its room is needed, which is
+free, and meets the gate. No share is kept of what is dead: a live segment that its playlist no
+longer names; or a chunk that has fallen silent after a burst, if few such have ever come back.
+"""
+
+import heapq
+from collections import Counter, OrderedDict
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import dataclass
+from math import inf
+
+from xorcast.chunks import Chunk, Want
+from xorcast.policy.entry import BYTE, Entry, Standing
+from xorcast.policy.gate import Counts
+from xorcast.policy.holdings import Holdings
+from xorcast.policy.tier import Tier
+from xorcast.policy.worth import MOST_WATCHED, Kind, Worth
+
+_PARTS = {Standing.TRUSTED: 0.1, Standing.EARNED: 0.5}  # of the shared room, at most
+_SILENCE = 3  # times as long as its requests have lasted, a silent chunk has been idle
+_FEW = 0.25  # of the silent chunks
+_RESENDING = 3  # times its own bytes, for the shares that it displaces have to be sent again too
+
+
+@dataclass(slots=True)
+class _Stay:
+    saving: float  # the part of the chunk that a hit would cost as a share
+    came: float  # its first and latest request here, on the clock of `Worth`
+    since: float
+    first: int  # the same, counted in requests
+    last: int
+
+
+class WholeTier:
+    """For each slot `choose`, bring those chunks into the whole layout, and `admit` them.
+
+    Its chunks take their room in the list of the tier `below`, which then makes way for them.
+    """
+
+    def __init__(self, holdings: Holdings, below: Tier, counts: Counts, worth: Worth) -> None:
+        self.worth = worth
+        self._holdings, self._below, self._counts = holdings, below, counts
+        self._stays = {standing: OrderedDict[Entry, _Stay]() for standing in _PARTS}
+        self._sizes = dict.fromkeys(_PARTS, 0)  # in bytes
+        self._mortal: list[tuple[float, int, Entry]] = []  # a heap, by the time of death
+        self._dead: list[Chunk] = []
+        self._time, self._requests = -inf, 0
+
+    @property
+    def size(self) -> int:
+        return sum(self._sizes.values())
+
+    def has(self, chunk: Chunk) -> bool:
+        return bool((entry := self._below.find(chunk.digest)) and entry.standing)
+
+    def take_dead(self) -> list[Chunk]:
+        """What has been dropped as dead since the last call."""
+        dead, self._dead = self._dead, []
+        return dead
+
+    def restore(self, entry: Entry) -> None:
+        self._enter(entry, entry.standing, self._new_stay(1.0))
+        if entry.standing is Standing.EARNED:
+            self.worth.watch(entry.chunk, Kind.YOUNG)
+        self.admit([entry])
+
+    def touch(self, entry: Entry) -> None:
+        stays, worth = self._stays[entry.standing], self.worth
+        stays.move_to_end(entry)
+        self._requests += 1
+        stay = stays[entry]
+        stay.since, stay.last = worth.now, self._requests
+        if entry.standing is Standing.EARNED:
+            if not self._pays(worth.asked(entry.chunk, stay.saving)):
+                self._cool(entry)
+        elif worth.is_over(stay.came):
+            self._cool(entry, Kind.YOUNG)
+
+    def choose(
+        self, asked: Sequence[tuple[Want, Entry]], whole: Container[Entry], rates: Sequence[float]
+    ) -> list[Entry]:
+        """The chunks of a slot that come up here. Some of the slot's go `whole` anyway.
+
+        `rates` are what a coded slot costs with 0, 1, 2, … seats.
+        """
+        seats = len({want.seat for want, entry in asked if entry not in whole})
+        seats = max(1, min(seats, len(rates) - 1))
+        # The last seats of a full slot ride for nothing, so a whole chunk would save nothing there.
+        margin = rates[seats] - rates[seats - 1] if self._cuts else 1.0
+        askers, chosen = Counter(entry for _, entry in asked), []
+        self._requests += len(asked)
+        for entry, want in {entry: want for want, entry in asked if not want.first}.items():
+            self._time, length = max(self._time, want.asked_at), entry.chunk.length
+            coded = max(rates[seats] * length, length - entry.weight / BYTE) / seats
+            self.worth.sent(length if entry in whole else coded)
+            if entry.standing or length > self._room(Standing.EARNED):
+                continue
+            if standing := self._standing(entry, askers[entry], 1 if entry in whole else margin):
+                self._enter(entry, standing, self._new_stay(margin))
+                chosen.append(entry)
+                if want.until < inf and len(self._mortal) < MOST_WATCHED:
+                    heapq.heappush(self._mortal, (want.until, entry.id, entry))
+        return chosen
+
+    def admit(self, chosen: Iterable[Entry]) -> None:
+        """Others cool. The tier below is over its budget until it next admits."""
+        for entry in chosen:
+            self._below.listed.hold(entry)
+            if not self._holdings.has(entry):
+                self._holdings.add(entry)
+        while self._mortal and self._mortal[0][0] < self._time:
+            if self._holdings.has(entry := heapq.heappop(self._mortal)[-1]):
+                self._bury(entry)
+        for standing, stays in self._stays.items():
+            while stays and (
+                self._sizes[standing] > self._room(standing)
+                or len(stays) > MOST_WATCHED
+                or self.worth.is_over(next(iter(stays.values())).since)
+            ):
+                self._cool(next(iter(stays)))
+
+    def remove(self, entry: Entry) -> None:
+        """From either tier."""
+        if entry.standing:
+            self._hand_down(entry)
+        self._below.remove(entry)
+
+    @property
+    def _cuts(self) -> bool:
+        return self._below.layout != self._holdings.layouts.whole
+
+    def _room(self, standing: Standing) -> float:
+        return _PARTS[standing] * self._below.listed.budget / BYTE
+
+    def _pays(self, kind: Kind, cost: float = 0.0) -> bool:
+        """Where the tier below keeps chunks whole too, its gate is the better judge."""
+        return self._cuts and self.worth.values[kind] > cost
+
+    def _standing(self, entry: Entry, askers: int, saving: float) -> Standing:
+        digest = entry.chunk.digest
+        known = self._holdings.has(entry) or self.worth.watches(digest)
+        if not known and self._counts.of(digest) <= askers:
+            return Standing.TRUSTED
+        pays = self._pays(self.worth.asked(entry.chunk, saving), _RESENDING * (1 - saving))
+        return Standing.EARNED if pays else Standing.BELOW
+
+    def _cool(self, entry: Entry, kind: Kind = Kind.UNTRIED) -> None:
+        """One that was here on trust is now watched as that kind, and stays if that pays."""
+        stay = self._stays[entry.standing][entry]
+        silent = 0 < _SILENCE * (stay.last - stay.first) < self._requests - stay.last
+        if entry.standing is Standing.TRUSTED:
+            self.worth.watch(entry.chunk, kind := Kind.SILENT if silent else kind)
+            if self._pays(kind):
+                stay.since = self.worth.now
+                return self._enter(entry, Standing.EARNED, self._leave(entry))
+        if silent and self.worth.revived < _FEW:
+            return self._bury(entry)
+        return self._hand_down(entry)
+
+    def _bury(self, entry: Entry) -> None:
+        self.remove(entry)
+        self._dead.append(entry.chunk)
+
+    def _hand_down(self, entry: Entry) -> None:
+        self._leave(entry)
+        self._below.take_over(entry)
+
+    def _new_stay(self, saving: float) -> _Stay:
+        return _Stay(saving, self.worth.now, self.worth.now, self._requests, self._requests)
+
+    def _enter(self, entry: Entry, standing: Standing, stay: _Stay) -> None:
+        self._holdings.rank(entry, standing)
+        self._stays[standing][entry] = stay
+        self._sizes[standing] += entry.chunk.length
+
+    def _leave(self, entry: Entry) -> _Stay:
+        self._sizes[entry.standing] -= entry.chunk.length
+        stay = self._stays[entry.standing].pop(entry)
+        self._holdings.rank(entry, Standing.BELOW)
+        return stay
