@@ -165,11 +165,11 @@ class Directory:
 
     def has_room(self, length: int) -> bool:
         """For a chunk of that length, if the whole ones that have cooled are cut down."""
-        layouts, whole = self.layouts, self.layouts.lengths[self.layouts.whole]
-        whole -= self._above.size if self._above else 0
-        return self.cache_list().has_room(
-            layouts.weight(layouts.current, length + whole) - whole * BYTE
-        )
+        layouts, tier = self.layouts, self._above
+        above, peak = (tier.size, int(tier.peak)) if tier else (0, 0)
+        whole = layouts.lengths[layouts.whole] - above
+        needed = layouts.weight(layouts.current, length + whole) + (peak - above - whole) * BYTE
+        return self.cache_list().has_room(needed)
 
     def would_list(self, chunk: Chunk) -> bool:
         """Whether the chunk is new, and worth a place that is free."""

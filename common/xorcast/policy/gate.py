@@ -130,6 +130,8 @@ class GatedList(CacheList):
         while not self.has_room(0, 0):
             evicted.append(self._loser())
             self.remove(evicted[-1])
+            if not self._counts.of(digest := evicted[-1].chunk.digest):
+                self._counts.add(digest, len(self))  # prefetched: if it is missed, it is not new
         while self._window_overflows():
             self._pass(next(iter(self._window)))
         return evicted

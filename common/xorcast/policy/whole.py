@@ -24,7 +24,7 @@ from xorcast.policy.holdings import Holdings
 from xorcast.policy.tier import Tier
 from xorcast.policy.worth import MOST_WATCHED, Kind, Worth
 
-_PARTS = {Standing.TRUSTED: 0.1, Standing.EARNED: 0.5}  # of the shared room, at most
+_PARTS = {Standing.TRUSTED: 0.1, Standing.EARNED: 0.3}  # of the shared room, at most
 _SILENCE = 3  # times as long as its requests have lasted, a silent chunk has been idle
 _FEW = 0.25  # of the silent chunks
 _RESENDING = 3  # times its own bytes, for the shares that it displaces have to be sent again too
@@ -47,6 +47,7 @@ class WholeTier:
 
     def __init__(self, holdings: Holdings, below: Tier, counts: Counts, worth: Worth) -> None:
         self.worth = worth
+        self.peak = 0.0  # its size lately: what is prefetched into that room would soon be evicted
         self._holdings, self._below, self._counts = holdings, below, counts
         self._stays = {standing: OrderedDict[Entry, _Stay]() for standing in _PARTS}
         self._sizes = dict.fromkeys(_PARTS, 0)  # in bytes
@@ -100,7 +101,8 @@ class WholeTier:
         for entry, want in {entry: want for want, entry in asked if not want.first}.items():
             self._time, length = max(self._time, want.asked_at), entry.chunk.length
             coded = max(rates[seats] * length, length - entry.weight / BYTE) / seats
-            self.worth.sent(length if entry in whole else coded)
+            self.worth.sent(sent := length if entry in whole else coded)
+            self.peak -= sent * _PARTS[Standing.TRUSTED]
             if entry.standing or length > self._room(Standing.EARNED):
                 continue
             if standing := self._standing(entry, askers[entry], 1 if entry in whole else margin):
@@ -126,6 +128,7 @@ class WholeTier:
                 or self.worth.is_over(next(iter(stays.values())).since)
             ):
                 self._cool(next(iter(stays)))
+        self.peak = max(self.peak, self.size)
 
     def remove(self, entry: Entry) -> None:
         """From either tier."""
