@@ -19,7 +19,7 @@ import msgpack
 from aiohttp import web
 from aiohttp.test_utils import TestServer
 
-from promises import conversation, surface
+from promises import conversation, surface, tiers
 from promises.programs import RELEASED, Program, extract_release
 from promises.public import PUBLIC
 from promises.slots import slots
@@ -171,6 +171,8 @@ PARTS = {part.__name__: part for part in _PARTS}
 def record(release, name, folder):
     if name == "converse":
         asyncio.run(converse(folder))
+    elif name == "tiers":
+        asyncio.run(tiers.store(folder))
     else:
         text = json.dumps(PARTS[name](folder), indent=1, ensure_ascii=False)
         (RELEASED / release / f"{name}.json").write_text(text + "\n")

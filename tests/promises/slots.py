@@ -15,7 +15,6 @@ CASES = {
     "uncoded-lrs": {},
     "lru": {},
     "offline": {},
-    "adaptive": {"arrival": 0.02},
 }
 
 

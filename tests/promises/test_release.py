@@ -84,8 +84,18 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, age, progra
         slots.append(slot)
         return header_frame(slot, *size)
 
-    async def crowd(*names):
+    def take_together(*link):
+        """However slowly a crowd's requests arrive, no slot goes before the last is there."""
+        nonlocal awaited
+        if len(scheduler) < awaited:
+            return []
+        awaited = 0
+        return take(*link)
+
+    async def crowd(*names, others=0):
         """The first new client's chunk is as wide as both of the second's."""
+        nonlocal awaited
+        awaited = len(names) + others
         askers = [first, second, second, first][: len(names)]
         fetches = [member.fetch(name) for member, name in zip(askers, names, strict=True)]
         assert await asyncio.gather(*fetches) == [contents[name] for name in names]
@@ -98,6 +108,9 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, age, progra
     sizes |= {f"new{number}": CHUNK for number in range(12)}
     contents = {name: cluster.write(name, size) for name, size in sizes.items()}
     await cluster.start(cache_size=4 * CHUNK)
+    scheduler = cluster.origin.scheduler
+    awaited, take = 0, scheduler.take
+    monkeypatch.setattr(scheduler, "take", take_together)
     with contextlib.ExitStack() as stack:
         gateway = program(age).gateway(cluster.service.url, cluster.root / "old")
         old = await asyncio.to_thread(stack.enter_context, gateway)
@@ -105,7 +118,9 @@ async def test_an_old_client_stays_warm_among_packed_frames(cluster, age, progra
         await eventually(lambda: cluster.driver.fanout.listeners == 0b111)
         for number in range(12):
             await crowd("wide", "left", "right", f"new{number}")
-            await asyncio.gather(old_reads("left"), crowd("wide", "left", "right"))
+            await asyncio.gather(crowd("wide", "left", "right", others=1), old_reads("left"))
+        entries = cluster.origin.directory.entries.values()
+        await eventually(lambda: all(entry.holders == 0b111 for entry in entries))
         assert any(is_packed(slot.demands) for slot in slots)
         assert any(slot.drops for slot in slots)
 

@@ -1,4 +1,4 @@
-"""The schemes plan the very slots that the release did."""
+"""The paper's schemes plan the very slots that the release did."""
 
 import pytest
 

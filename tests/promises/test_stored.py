@@ -2,19 +2,24 @@
 
 A `state-` folder in `stored/` is what an origin and two clients left behind once they had fetched
 the files "0" to "2". From state 2 on, they did so under another layout than the first.
+From state 3 on, they have done what `tiers.py` says instead.
 A `spool-` folder holds one response, from a server at `URL` that is never asked again.
 A `web-` folder is what that release left in front of `website.py`: a state, a spool and a cache.
 Those folders never change; a new format gets a new one.
 """
 
+import contextlib
 import random
 import shutil
+import sqlite3
 from fractions import Fraction
 from pathlib import Path
 
 import pytest
 
-from promises import website
+from promises import tiers, website
+from xorcast.policy.entry import Standing
+from xorcast.policy.worth import FIRST_GUESS
 from xorcast.wire.http import header
 from xorcast_client.cache import disk
 from xorcast_server.files.supply import Asker
@@ -35,7 +40,7 @@ def test_the_current_formats_have_a_sample():
     assert (STORED / f"spool-{index.VERSION}").is_dir()
 
 
-@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("state-*")))
+@pytest.mark.parametrize("sample", ["state-1-cache-1", "state-2-cache-1"])
 async def test_caches_are_as_warm_as_they_were_left(cluster, sample):
     shutil.copytree(STORED / sample, cluster.root, dirs_exist_ok=True)
     contents = [cluster.write(name, SIZE) for name in "012"]
@@ -49,6 +54,25 @@ async def test_caches_are_as_warm_as_they_were_left(cluster, sample):
         assert [await member.fetch(name) for name in "012"] == contents
     counts = cluster.origin.counts
     assert (counts.payload, counts.misses, counts.catch_up) == (6 * SIZE * 2 // 3, 0, 0)
+
+
+@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("state-[3-9]-*")))
+async def test_the_tiers_and_their_worth_are_as_they_were_left(cluster, sample):
+    shutil.copytree(STORED / sample, cluster.root, dirs_exist_ok=True)
+    with contextlib.closing(sqlite3.connect(cluster.root / "state" / "origin.sqlite")) as db:
+        worth = tuple(value for (value,) in db.execute("SELECT value FROM worth"))
+    contents = {name: cluster.write(name, tiers.SIZE) for name in tiers.NAMES}
+    await cluster.start(**tiers.SETTINGS)
+    directory, counts = cluster.origin.directory, cluster.origin.counts
+    assert directory.worth() == worth != FIRST_GUESS
+    above = {e.source.name: e.standing for e in directory.entries.values() if e.standing}
+    assert above == {"hot": Standing.EARNED, "21": Standing.TRUSTED, "22": Standing.TRUSTED}
+    members = [await cluster.join(name) for name in ("second", "first")]
+    await cluster.settled()
+    assert [len(member.store.shares) for member in members] == [len(contents)] * 2
+    for name in ("hot", "22", "20", "0"):  # "20" has cooled, but only the oldest have been cut
+        assert await members[0].fetch(name) == contents[name]
+    assert (counts.payload, counts.misses, counts.catch_up) == (tiers.SIZE // 2, 0, 0)
 
 
 @pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("spool-*")))

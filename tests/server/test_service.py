@@ -21,7 +21,7 @@ from xorcast_server.files.library import Folder
 from xorcast_server.service import serving
 from xorcast_server.settings import ServeSettings
 from xorcast_server.upkeep import library_size
-from xorcast_server.upkeep.state import State
+from xorcast_server.upkeep.state import FORMAT, State
 from xorcast_server.web.answers import Answers
 
 
@@ -385,8 +385,8 @@ def test_a_state_folder_has_one_owner_and_a_version(tmp_path):
         State(tmp_path)
     state.close()
     db = sqlite3.connect(tmp_path / "origin.sqlite")
-    assert db.execute("PRAGMA user_version").fetchone() == (2,)
-    db.execute("PRAGMA user_version = 3")
+    assert db.execute("PRAGMA user_version").fetchone() == (FORMAT,)
+    db.execute(f"PRAGMA user_version = {FORMAT + 1}")
     db.close()
     with pytest.raises(UserError, match="newer xorcast"):
         State(tmp_path)

@@ -81,7 +81,8 @@ def test_coding_pays_for_a_guess_that_is_never_read(tally, expected):
     service = started()
     service.fetch({0: "A", 1: "B"})
     [entry] = [e for e in service.origin.directory.entries.values() if e.source.name == "A"]
-    service.origin.asked(Want(2, 99, entry.chunk, source=entry.source, due=service.now + 9))
+    # Nearly due: it adds 1 to this slot, just what a seat in a full one would cost it later.
+    service.origin.asked(Want(2, 99, entry.chunk, source=entry.source, due=service.now + 1))
     assert service.fetch({3: "B"}) == 4 * PACKET
     parts(service, plain_cache=18)
     assert parts(service, seat=2, **tally) == expected
