@@ -83,7 +83,7 @@ class Planner:
         )
         new = [entry for entry in new if entry not in raised]
         if self._above:
-            self._above.admit(raised)
+            self._above.admit(raised, sum(entry.weight for entry in new))
         tier.admit(new, ~audience.one_layout, unsent=raised)
         keeps, hearers = [], listeners if seat is None else 1 << seat
         for chunk_id, entry in carried.items():
@@ -117,7 +117,7 @@ class Planner:
     def _touch(self, tier: Tier, entry: Entry, want: Want) -> None:
         tier.touch(entry, want)
         if self._above and entry.standing:
-            self._above.touch(entry)
+            self._above.touch(entry, want.seat, self._aiming.audience.size)
 
     def _raise(
         self, wants: Sequence[Want], found: Sequence[Entry], whole: dict[Entry, None], tier: Tier

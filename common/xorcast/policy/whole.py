@@ -8,7 +8,8 @@ again if that earns more than it costs. There is no other boundary, and it moves
 
 A chunk that cools is handed to the tier below. There it is cut when its room is needed, which is
 free, and meets the gate. No share is kept of what is dead: a live segment that its playlist no
-longer names; or a chunk that has fallen silent after a burst, if few such have ever come back.
+longer names; a chunk that has fallen silent after a burst, if few such have ever come back; or one
+that is *spent*, for every client has asked for it just once. Spent chunks give up their room first.
 """
 
 import heapq
@@ -17,6 +18,8 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from math import inf
 
+from cachetools import FIFOCache
+
 from xorcast.chunks import Chunk, Want
 from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.gate import Counts
@@ -24,7 +27,10 @@ from xorcast.policy.holdings import Holdings
 from xorcast.policy.tier import Tier
 from xorcast.policy.worth import MOST_WATCHED, Kind, Worth
 
-_PARTS = {Standing.TRUSTED: 0.1, Standing.EARNED: 0.3}  # of the shared room, at most
+_PARTS = {Standing.TRUSTED: 0.1, Standing.EARNED: 0.8}  # of the shared room, at most
+_UNTRIED = 0.3  # of the shared room, beyond which nothing earns a place without a request
+_MISS = 0.5  # of a miss, for which more room would have been of use
+_FLEET = 4  # clients; fewer may each ask once by chance
 _SILENCE = 3  # times as long as its requests have lasted, a silent chunk has been idle
 _FEW = 0.25  # of the silent chunks
 _RESENDING = 3  # times its own bytes, for the shares that it displaces have to be sent again too
@@ -37,6 +43,7 @@ class _Stay:
     since: float
     first: int  # the same, counted in requests
     last: int
+    askers: int  # as bits; 0 once one has asked twice
 
 
 class WholeTier:
@@ -52,6 +59,8 @@ class WholeTier:
         self._stays = {standing: OrderedDict[Entry, _Stay]() for standing in _PARTS}
         self._sizes = dict.fromkeys(_PARTS, 0)  # in bytes
         self._mortal: list[tuple[float, int, Entry]] = []  # a heap, by the time of death
+        self._spent: dict[Entry, None] = {}
+        self._askers = FIFOCache[bytes, int](MOST_WATCHED)  # of chunks that were handed down
         self._dead: list[Chunk] = []
         self._time, self._requests = -inf, 0
 
@@ -68,17 +77,23 @@ class WholeTier:
         return dead
 
     def restore(self, entry: Entry) -> None:
-        self._enter(entry, entry.standing, self._new_stay(1.0))
+        self._enter(entry, entry.standing, self._new_stay(1.0, 0))
         if entry.standing is Standing.EARNED:
             self.worth.watch(entry.chunk, Kind.YOUNG)
         self.admit([entry])
 
-    def touch(self, entry: Entry) -> None:
+    def touch(self, entry: Entry, seat: int, clients: int) -> None:
+        """So many `clients` are connected."""
         stays, worth = self._stays[entry.standing], self.worth
         stays.move_to_end(entry)
         self._requests += 1
         stay = stays[entry]
         stay.since, stay.last = worth.now, self._requests
+        again = not stay.askers or stay.askers >> seat & 1
+        stay.askers = 0 if again else stay.askers | 1 << seat
+        self._spent.pop(entry, None)
+        if _FLEET <= clients <= stay.askers.bit_count():
+            self._spent[entry] = None
         if entry.standing is Standing.EARNED:
             if not self._pays(worth.asked(entry.chunk, stay.saving)):
                 self._cool(entry)
@@ -96,24 +111,30 @@ class WholeTier:
         seats = max(1, min(seats, len(rates) - 1))
         # The last seats of a full slot ride for nothing, so a whole chunk would save nothing there.
         margin = rates[seats] - rates[seats - 1] if self._cuts else 1.0
-        askers, chosen = Counter(entry for _, entry in asked), []
+        askers, chosen = Counter[Entry](), []
+        for want, entry in asked:
+            askers[entry] |= 1 << want.seat
         self._requests += len(asked)
         for entry, want in {entry: want for want, entry in asked if not want.first}.items():
             self._time, length = max(self._time, want.asked_at), entry.chunk.length
             coded = max(rates[seats] * length, length - entry.weight / BYTE) / seats
-            self.worth.sent(sent := length if entry in whole else coded)
-            self.peak -= sent * _PARTS[Standing.TRUSTED]
+            saved = _MISS * length if entry in whole else length - coded
+            self.worth.advance(saved, self.size)
+            self.peak -= saved * _PARTS[Standing.TRUSTED]
             if entry.standing or length > self._room(Standing.EARNED):
                 continue
-            if standing := self._standing(entry, askers[entry], 1 if entry in whole else margin):
-                self._enter(entry, standing, self._new_stay(margin))
+            saving = 1 if entry in whole else margin
+            if standing := self._standing(entry, askers[entry].bit_count(), saving):
+                earlier = self._askers.pop(entry.chunk.digest, 0)
+                once = 0 if earlier & askers[entry] else earlier | askers[entry]
+                self._enter(entry, standing, self._new_stay(margin, once))
                 chosen.append(entry)
                 if want.until < inf and len(self._mortal) < MOST_WATCHED:
                     heapq.heappush(self._mortal, (want.until, entry.id, entry))
         return chosen
 
-    def admit(self, chosen: Iterable[Entry]) -> None:
-        """Others cool. The tier below is over its budget until it next admits."""
+    def admit(self, chosen: Iterable[Entry], needed: int = 0) -> None:
+        """Others cool. The tier below is about to admit the weight `needed`, and makes the room."""
         for entry in chosen:
             self._below.listed.hold(entry)
             if not self._holdings.has(entry):
@@ -121,6 +142,8 @@ class WholeTier:
         while self._mortal and self._mortal[0][0] < self._time:
             if self._holdings.has(entry := heapq.heappop(self._mortal)[-1]):
                 self._bury(entry)
+        while self._spent and not self._below.listed.has_room(needed, 0):
+            self._cool(next(iter(self._spent)))
         for standing, stays in self._stays.items():
             while stays and (
                 self._sizes[standing] > self._room(standing)
@@ -158,10 +181,14 @@ class WholeTier:
     def _cool(self, entry: Entry, kind: Kind = Kind.UNTRIED) -> None:
         """One that was here on trust is now watched as that kind, and stays if that pays."""
         stay = self._stays[entry.standing][entry]
+        if entry in self._spent:
+            self.worth.watch(entry.chunk, Kind.SILENT)
+            return self._bury(entry)
         silent = 0 < _SILENCE * (stay.last - stay.first) < self._requests - stay.last
         if entry.standing is Standing.TRUSTED:
             self.worth.watch(entry.chunk, kind := Kind.SILENT if silent else kind)
-            if self._pays(kind):
+            full = self._sizes[Standing.EARNED] * BYTE > _UNTRIED * self._below.listed.budget
+            if self._pays(kind) and (kind is Kind.YOUNG or not full):
                 stay.since = self.worth.now
                 return self._enter(entry, Standing.EARNED, self._leave(entry))
         if silent and self.worth.revived < _FEW:
@@ -173,11 +200,12 @@ class WholeTier:
         self._dead.append(entry.chunk)
 
     def _hand_down(self, entry: Entry) -> None:
-        self._leave(entry)
+        self._askers[entry.chunk.digest] = self._leave(entry).askers
         self._below.take_over(entry)
 
-    def _new_stay(self, saving: float) -> _Stay:
-        return _Stay(saving, self.worth.now, self.worth.now, self._requests, self._requests)
+    def _new_stay(self, saving: float, askers: int) -> _Stay:
+        now, requests = self.worth.now, self._requests
+        return _Stay(saving, now, now, requests, requests, askers)
 
     def _enter(self, entry: Entry, standing: Standing, stay: _Stay) -> None:
         self._holdings.rank(entry, standing)
@@ -187,5 +215,6 @@ class WholeTier:
     def _leave(self, entry: Entry) -> _Stay:
         self._sizes[entry.standing] -= entry.chunk.length
         stay = self._stays[entry.standing].pop(entry)
+        self._spent.pop(entry, None)
         self._holdings.rank(entry, Standing.BELOW)
         return stay

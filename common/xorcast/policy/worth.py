@@ -1,8 +1,8 @@
 """What it is worth to keep a chunk whole until its next request, learnt for each kind of request.
 
 A request that goes to a whole chunk is free, but the chunk takes room from the shares meanwhile.
-What coding sends is about inversely proportional to its room. So a byte of room costs a *rent* of
-one byte on the link for each cacheful that is sent, and time is counted in bytes sent.
+So a byte of room costs a *rent* of one byte on the link each time that the shares save their own
+size, which is the unit of time. It runs fast in a crowd, and slowly while requests come alone.
 
 Every requested chunk is watched for a *term*, whether or not it is whole: the watches are ARC's
 ghosts (Megiddo and Modha, 2003), for both sides of the boundary. If the chunk is asked for within
@@ -25,7 +25,7 @@ from xorcast.limits import MAX_LISTED
 
 MOST_WATCHED = MAX_LISTED // 5
 MOST_WORTH = 2.0  # or a long burst would take as long to unlearn
-_TERM = 0.75  # cachefuls sent
+_TERM = 0.75
 _PRIOR, _HORIZON = 0.05, 0.5  # cachefuls of outcomes: that a first guess counts for; in a mean
 
 
@@ -56,7 +56,7 @@ class Worth:
 
     def __init__(self, memory: int, learned: Sequence[float]) -> None:
         *self.values, self.revived = learned
-        self.now = 0.0  # cachefuls sent
+        self.now = 0.0
         self._memory = max(1, memory)
         self._weights = [_PRIOR] * len(Kind)
         self._watches: OrderedDict[bytes, _Watch] = OrderedDict()  # the oldest first
@@ -72,8 +72,9 @@ class Worth:
         """Whether a term that began then has ended."""
         return since < self.now - _TERM
 
-    def sent(self, size: float) -> None:
-        self.now += size / self._memory
+    def advance(self, saved: float, taken: int) -> None:
+        """The shares have saved so many bytes, in the room that whole chunks have not `taken`."""
+        self.now += saved / max(1, self._memory - taken)
         while self._watches and self.is_over(next(iter(self._watches.values())).since):
             self._learn(self._watches.popitem(last=False)[1], None)
 

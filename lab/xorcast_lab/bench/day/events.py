@@ -39,7 +39,7 @@ def phases(day: Day) -> Iterator[tuple[str, Schedule]]:
     yield "large update", everyone(large, UPDATE, 1)
     yield "the next", everyone(large, UPDATE, 2)
     yield "after", viewing(1)
-    yield "once more", viewing(2)
+    yield "once more", viewing(1)
 
 
 async def measure(report: Report, quick: bool) -> dict[str, Any]:
