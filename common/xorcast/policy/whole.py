@@ -9,7 +9,8 @@ again if that earns more than it costs. There is no other boundary, and it moves
 A chunk that cools is handed to the tier below. There it is cut when its room is needed, which is
 free, and meets the gate. No share is kept of what is dead: a live segment that its playlist no
 longer names; a chunk that has fallen silent after a burst, if few such have ever come back; or one
-that is *spent*, for every client has asked for it just once. Spent chunks give up their room first.
+that is *spent*, for every client has asked for it just once. Spent chunks give up their room first,
+unless such chunks keep coming back, as they do to sites with several readers.
 """
 
 import heapq
@@ -58,7 +59,7 @@ class WholeTier:
         self._holdings, self._below, self._counts = holdings, below, counts
         self._stays = {standing: OrderedDict[Entry, _Stay]() for standing in _PARTS}
         self._sizes = dict.fromkeys(_PARTS, 0)  # in bytes
-        self._mortal: list[tuple[float, int, Entry]] = []  # a heap, by the time of death
+        self._mortal: list[tuple[float, int, int, Entry]] = []  # a heap, by the time of death
         self._spent: dict[Entry, None] = {}
         self._askers = FIFOCache[bytes, int](MOST_WATCHED)  # of chunks that were handed down
         self._dead: list[Chunk] = []
@@ -92,7 +93,7 @@ class WholeTier:
         again = not stay.askers or stay.askers >> seat & 1
         stay.askers = 0 if again else stay.askers | 1 << seat
         self._spent.pop(entry, None)
-        if _FLEET <= clients <= stay.askers.bit_count():
+        if _FLEET <= clients <= stay.askers.bit_count() and worth.values[Kind.SILENT] <= 0:
             self._spent[entry] = None
         if entry.standing is Standing.EARNED:
             if not self._pays(worth.asked(entry.chunk, stay.saving)):
@@ -130,7 +131,7 @@ class WholeTier:
                 self._enter(entry, standing, self._new_stay(margin, once))
                 chosen.append(entry)
                 if want.until < inf and len(self._mortal) < MOST_WATCHED:
-                    heapq.heappush(self._mortal, (want.until, entry.id, entry))
+                    heapq.heappush(self._mortal, (want.until, self._requests, entry.id, entry))
         return chosen
 
     def admit(self, chosen: Iterable[Entry], needed: int = 0) -> None:
