@@ -27,10 +27,10 @@ def phases(day: Day) -> Iterator[tuple[str, Schedule]]:
         gap = spread / (day.sites - 1)
         return what.schedule([what.visit(site * gap, site, kind, number) for site in sites])
 
-    def viewing(turn: int) -> Schedule:
-        """Titles from all over the library, which no other turn has."""
+    def viewing(turn: int, shift: int = 0) -> Schedule:
+        """Titles from all over the library, which no other turn has; `shift` passes them round."""
         titles = range(turn, day.titles, day.titles // day.sites)
-        return day.schedule([day.visit(1.1 * s, s, ON_DEMAND, titles[s]) for s in sites])
+        return day.schedule([day.visit(1.1 * s, s, ON_DEMAND, titles[s - shift]) for s in sites])
 
     yield "before", viewing(0)
     yield "update", everyone(small, UPDATE, 0)
@@ -39,7 +39,7 @@ def phases(day: Day) -> Iterator[tuple[str, Schedule]]:
     yield "large update", everyone(large, UPDATE, 1)
     yield "the next", everyone(large, UPDATE, 2)
     yield "after", viewing(1)
-    yield "once more", viewing(1)
+    yield "once more", viewing(1, shift=1)
 
 
 async def measure(report: Report, quick: bool) -> dict[str, Any]:
