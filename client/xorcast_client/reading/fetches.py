@@ -11,7 +11,7 @@ from xorcast_client.link.requests import Step, Ticket
 
 _SHORTEST_LEAD = 0.25
 _RECENT_SIZE = 8 << 20  # players ask for several ranges within one chunk, and viewers rewind
-_MOST_RECENT = 64  # chunks
+MOST_RECENT = 64  # chunks
 
 
 @dataclass(eq=False, slots=True)
@@ -99,4 +99,4 @@ class Fetcher:
 
 
 def _room_for(found: Found) -> int:
-    return min(_RECENT_SIZE, max(len(found.data), _RECENT_SIZE // _MOST_RECENT))
+    return min(_RECENT_SIZE, max(len(found.data), _RECENT_SIZE // MOST_RECENT))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from xorcast.units import format_size
+from xorcast_client.reading.fetches import MOST_RECENT
 from xorcast_lab.bench.day.mixes import Day
 from xorcast_lab.bench.day.schedule import KINDS, ON_DEMAND, Schedule, kind_of
 from xorcast_lab.bench.day.stage import open_stage
@@ -103,7 +104,9 @@ async def _compare(
     async with open_stage(day) as stage:
         site = Site(stage.library, day.sites, cache_size=day.cache_size)
         flags = site.prefetching if warm else [f"--clients={day.sites}"]
-        async with site.nginx() as nginx, site.xorcast(*flags) as rig:
+        # Beside caches this small, what a gateway keeps in memory for rewinds counts.
+        larger = replace(site, cache_size=day.cache_size + MOST_RECENT * day.size)
+        async with larger.nginx() as nginx, site.xorcast(*flags) as rig:
             if warm:
                 await nginx.read([_past(day, seat) for seat in range(day.sites)], warming=True)
                 await asyncio.gather(nginx.trimmed(), fill(rig))
@@ -129,7 +132,8 @@ async def _compare(
 
 def _past(day: Day, seat: int) -> list[str]:
     """Titles drawn evenly, enough to fill a cache."""
-    titles = random.Random(f"past {seat}").sample(range(day.titles), -(-day.titles // 4))
+    count = min(day.titles, -(-(day.cache_size // day.size + MOST_RECENT) // day.length))
+    titles = random.Random(f"past {seat}").sample(range(day.titles), count)
     return [name for title in titles for _, name in day.visit(0, seat, ON_DEMAND, title).requests()]
 
 
