@@ -52,9 +52,12 @@ class MemoryService:
         before = self.origin and self.origin.directory
         start = Start(listed, self._last_id, aim=self.settings.aim(before and before.aim, 0))
         if before:
-            start = start._replace(layouts=before.layouts.known, counts=before.counts())
+            learned = {"counts": before.counts(), "worth": before.worth()}
+            start = start._replace(layouts=before.layouts.known, **learned)
         self.caches, self._listeners = {}, 0
         self.origin = service_core(self.settings, self._regime, start, self._seats, self.now)
+        for number in self._listed.keys() - self.origin.directory.entries.keys():
+            del self._listed[number]
 
     def write(self, name, size):
         self.library[name] = data = random.Random(name).randbytes(size)
@@ -74,17 +77,24 @@ class MemoryService:
         self._listeners &= ~(1 << seat)
         self.origin.left(seat)
 
-    def ask(self, seat, name, due=None):
-        data, request = self.library[name], next(self._numbers)
-        source = Source(name, b"", 0, Chunk(digest_of(data), len(data)))
-        want = Want(seat, request, source.chunk, False, source, 0, self.now, len(data))
-        self.origin.asked(want._replace(due=due and self.now + due))
+    def reach(self, seat, reached):
+        """The seat falls back from the fan-out, or joins it again."""
+        self._listeners = self._listeners & ~(1 << seat) | reached << seat
+
+    def source(self, name):
+        data = self.library[name]
+        return Source(name, b"", 0, Chunk(digest_of(data), len(data)))
+
+    def ask(self, seat, name, due=None, **fields):
+        source, request = self.source(name), next(self._numbers)
+        want = Want(seat, request, source.chunk, False, source, 0, self.now, source.chunk.length)
+        self.origin.asked(want._replace(due=due and self.now + due, **fields))
         return request
 
-    def fetch(self, names):
+    def fetch(self, names, **fields):
         """Ask for {seat: name} at once, check every byte, and return the payload's size."""
         before = self.origin.counts.payload
-        requests = {self.ask(seat, name): name for seat, name in names.items()}
+        requests = {self.ask(seat, name, **fields): name for seat, name in names.items()}
         for _ in range(10):
             if not requests.keys() <= self.received.keys():
                 self.run(0.1)
@@ -134,8 +144,11 @@ class MemoryService:
             header = records.pack(records.unpack(frame[4:end])[:3])
             frame = len(header).to_bytes(4) + header + frame[end:]
         for decoded in self.caches[seat].apply(frame, lambda request: True):
-            self.received[decoded.request] = decoded.data
+            self._receive(seat, decoded)
         self._report(seat)
+
+    def _receive(self, seat, decoded):
+        self.received[decoded.request] = decoded.data
 
     def _report(self, seat):
         for held in self.caches[seat].news():

@@ -62,6 +62,8 @@ class Holdings:
 
     def send(self, entry: Entry, seats: int, in_order: bool = True) -> None:
         """These are being sent their share: ahead of all their later slots, or by another path."""
+        if entry.id in self._told:
+            self._told[entry.id] &= ~seats
         if in_order:
             entry.learners |= seats
         else:
@@ -82,9 +84,12 @@ class Holdings:
         self._dropped.append(entry.id)
         self._drops.append(entry.id)
         self._concerned |= entry.usable | entry.filling
-        self._told[entry.id] = entry.usable
-        if len(self._told) > _RECENT_EVICTIONS:
-            self._told.popitem(last=False)
+        self._tell(entry.id, entry.usable)
+
+    def take_from(self, chunk_id: int, seat: int) -> None:
+        """It stays listed, but the seat is being told to drop it."""
+        self.confirm(chunk_id, 1 << seat, held=False)
+        self._tell(chunk_id, 1 << seat)
 
     def move(self, entry: Entry, layout: int, cutters: int, unsent: bool) -> None:
         """Those of the `cutters` that hold it whole cut their new share from that.
@@ -109,7 +114,8 @@ class Holdings:
         if entry := self.entries.get(chunk_id):
             entry.learners &= ~seats
             entry.filling &= ~seats
-            entry.holders = entry.holders | seats if held else entry.holders & ~seats
+            kept = seats & ~self._told.get(chunk_id, 0)  # a report may cross the order to drop
+            entry.holders = entry.holders | kept if held else entry.holders & ~seats
 
     def was_told_to_drop(self, chunk_id: int, seat: int) -> bool:
         """Then it must not be told again by a faster path: slots in flight may use the share."""
@@ -170,3 +176,8 @@ class Holdings:
             deliveries += [Delivery(None, notice)] if untold & listeners else []
             deliveries += [Delivery(one, notice) for one in seats_of(untold & ~listeners)]
         return deliveries
+
+    def _tell(self, chunk_id: int, seats: int) -> None:
+        self._told[chunk_id] = self._told.pop(chunk_id, 0) | seats
+        if len(self._told) > _RECENT_EVICTIONS:
+            self._told.popitem(last=False)

@@ -61,7 +61,7 @@ class OwnParts:
         spare = self._leftovers[seat].trim(self._budget - self._size(seat))
         drops = tuple(entry.id for entry in spare if holdings.has(entry))
         for chunk_id in drops:
-            holdings.confirm(chunk_id, 1 << seat, held=False)
+            holdings.take_from(chunk_id, seat)
         return [own] if own else [], drops
 
     def make_way(self, seat: int) -> None:

@@ -185,3 +185,13 @@ def test_whatever_changes_every_byte_is_exact_and_every_cache_keeps_its_budget(s
 def test_the_adaptive_scheme_takes_no_share():
     with pytest.raises(UserError, match="chooses its own share"):
         ServeSettings(Path(), scheme="adaptive", share=HALF)
+
+
+def test_a_share_that_is_cut_and_dropped_before_its_report_arrives_is_not_counted_on():
+    """Seat 1 falls back. In one turn "0" is cut for the others' miss, and dropped for its own."""
+    service = started(files=4, room=2, clients=4)
+    service.fetch({0: "0", 1: "1"})
+    service.origin.directory.steer(Aim(4, HALF), "a test")
+    service.reach(1, False)
+    service.fetch({0: "2", 1: "3"})
+    assert_agreement(service)
