@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import itertools
+from fractions import Fraction
 
 import pytest
 
@@ -11,6 +13,8 @@ from promises.programs import FIRST, SECOND, write_files
 from promises.website import PAGES, SHARED, in_front, read_shared, website
 from untidy import Proxy, noise
 from xorcast.coding.slot import is_packed
+from xorcast.policy.entry import BYTE
+from xorcast.policy.layouts import Aim
 from xorcast.repair import keys
 from xorcast.wire import frames
 from xorcast_client import Client
@@ -244,3 +248,31 @@ def test_what_the_release_stored_opens_warm(flags, age, program, tmp_path):
         totals = origin.status()["totals"]
         assert (totals["misses"], totals["catch_up"]) == (0, 0)
         assert [gateway.status()["retries"] for gateway in (first, second)] == [0, 0]
+
+
+async def test_a_second_client_gets_exact_files_while_chunks_rise_and_are_cut(cluster, program):
+    """Of room for ten chunks one is for a new one. The rest is full once 18 halves are kept."""
+
+    async def cost(name):
+        before = cluster.origin.counts.payload
+        assert await asyncio.to_thread(old.get, name) == contents[name]
+        return (cluster.origin.counts.payload - before) / CHUNK
+
+    contents = {name: cluster.write(name) for name in "abcdefghijklmnopq"}
+    await cluster.start(share=None, cache_size=10 * CHUNK)
+    directory = cluster.origin.directory
+    directory.steer(Aim(4, Fraction(1, 2), learned=True), "a test")
+    with contextlib.ExitStack() as stack:
+        gateway = program(SECOND).gateway(cluster.service.url, cluster.root / "old")
+        old = await asyncio.to_thread(stack.enter_context, gateway)
+        await cluster.join()
+        await eventually(lambda: cluster.driver.fanout.listeners == 0b11)
+        assert [await cost(name) for name in contents] == [1] * len(contents)
+        assert [await cost(name) for name in "qb"] == [0, 0.5]
+        costs = [await cost("a") for _ in range(20)]
+        assert [size for size, _ in itertools.groupby(costs)] == [0.5, 1, 0]
+        assert [await cost(name) for name in "cd"] == [0.5, 0.5]
+        status = await asyncio.to_thread(old.status)
+        assert (status["retries"], status["problem"]) == (0, None)
+        assert status["cache_bytes"] == directory.cache_list().size // BYTE
+        await asyncio.to_thread(stack.close)
