@@ -96,9 +96,10 @@ class WholeTier:
         if _FLEET <= clients <= stay.askers.bit_count() and worth.values[Kind.SILENT] <= 0:
             self._spent[entry] = None
         if entry.standing is Standing.EARNED:
-            if not self._pays(worth.asked(entry.chunk, stay.saving)):
-                self._cool(entry)
-        elif worth.is_over(stay.came):
+            cools = not self._pays(worth.asked(entry.chunk, stay.saving))
+        else:
+            cools = worth.is_over(stay.came)
+        if cools and entry not in self._spent:  # or it would be dropped while it is being served
             self._cool(entry, Kind.YOUNG)
 
     def choose(

@@ -1,7 +1,7 @@
 """The tier of whole chunks, in a directory without bytes. Costs are in chunks.
 
 Eight seats keep a quarter, so a lone hit costs 3/4. A cache has room for 100 whole chunks: 10 on
-trust, and 30 that have earned it. A term is over when 75 have been sent.
+trust, and 80 that have earned it. Beside 11 whole chunks a term is 0.75 × 89 × 2 = 134 misses.
 """
 
 import random
@@ -13,10 +13,13 @@ from xorcast.chunks import NOWHERE, Chunk, Want, digest_of
 from xorcast.coding.cost import payload_size
 from xorcast.placement.choose import choose_placement
 from xorcast.policy.advisor import Advisor
+from xorcast.policy.audience import Audience
 from xorcast.policy.directory import Directory, Start
 from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.schemes import SCHEMES
 from xorcast.policy.worth import FIRST_GUESS, Kind
+from xorcast.wire.abilities import ABILITIES
+from xorcast.wire.messages import PROTOCOL
 
 SIZE, ALL = 2800, 0xFF
 PLACEMENT = choose_placement("structured", 8, Fraction(1, 4), SIZE)
@@ -34,6 +37,7 @@ def chunk(name):
 class Sites:
     def __init__(self, room=100, *start):
         self.directory = Directory(SCHEMES["adaptive"], PLACEMENT, int(room * SIZE), *start)
+        self.directory.seated(Audience(dict.fromkeys(range(8), ABILITIES[PROTOCOL])))
         self.chance = random.Random(1)
 
     def ask(self, names, **fields):
@@ -101,7 +105,7 @@ def test_a_share_that_keeps_being_asked_for_is_sent_whole_once(sites):
     costs = [sites.ask({turn % 8: 7}) for turn in range(30)]
     assert costs == [0.75] * 12 + [1] + [0] * 17
     assert sites.above() == {chunk(7): Standing.EARNED}
-    sites.scan("scan", 76)
+    sites.scan("scan", 140)
     assert chunk(7) not in sites.above() and sites.entry(7)
 
 
@@ -130,6 +134,23 @@ def test_a_chunk_that_fell_silent_leaves_no_share_if_few_such_come_back(revived,
     assert sites.entry("once") and bool(sites.entry("burst")) == kept
 
 
+@pytest.mark.parametrize(("askers", "kept"), [(range(8), False), ([*range(8), 0], True)])
+def test_what_every_site_has_asked_for_just_once_gives_way_first(sites, askers, kept):
+    assert sum(sites.ask({seat: "update"}) for seat in askers) == 1
+    sites.scan("scan", 1)
+    assert (bool(sites.entry("update")), len(sites.directory.entries)) == (kept, 397 - 3 * kept)
+
+
+def test_a_chunk_is_not_dropped_while_the_request_that_spends_it_is_served():
+    sites = Sites()
+    for seat in range(7):
+        sites.ask({seat: "update"})
+        sites.directory._above.worth.advance(12 * SIZE, 0)  # seven of these are more than a term
+    entry = sites.entry("update")
+    [(_, slot)] = sites.directory.serve([Want(7, 1, entry.chunk, whole=True)], ALL)
+    assert (slot.drops, sites.entry("update")) == ((), entry)
+
+
 def test_prefetching_leaves_the_tier_the_room_that_it_has_lately_had():
     sites = Sites()
     sites.scan("update", 10)
@@ -137,7 +158,7 @@ def test_prefetching_leaves_the_tier_the_room_that_it_has_lately_had():
     assert sites.prefetch() == 4 * 90
 
 
-@pytest.mark.parametrize(("room", "trusted", "earned"), [(100, 10, 15), (20, 2, 6), (0, 0, 0)])
+@pytest.mark.parametrize(("room", "trusted", "earned"), [(100, 10, 15), (10, 1, 8), (0, 0, 0)])
 def test_standings_and_worth_outlast_a_restart_as_far_as_they_fit(sites, room, trusted, earned):
     sites.update("first", 25)
     old, before = sites.directory, sites.above()
@@ -172,5 +193,5 @@ def test_own_parts_that_take_all_leave_the_tier_nothing():
 def test_one_sites_scan_does_not_push_out_what_has_earned_its_place(sites):
     for turn in range(30):
         sites.ask({turn % 7: 7})
-    sites.scan("scan", 70)
+    sites.scan("scan", 130)
     assert sites.ask({0: 7}) == 0

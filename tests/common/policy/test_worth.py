@@ -16,7 +16,7 @@ def worth():
 
 def test_a_repeat_is_worth_what_it_would_have_saved_less_the_rent(worth):
     assert worth.asked(A, 0.75) is Kind.OLD
-    worth.sent(250)
+    worth.advance(200, 200)  # a quarter of the room that is left to the shares
     assert worth.asked(A, 0.75) is Kind.TWICE
     assert worth.values[Kind.OLD] == (0.75 - 0.25) / 2
     assert [worth.asked(A, 0.75) for _ in range(2)] == [Kind.OFTEN] * 2
@@ -24,9 +24,9 @@ def test_a_repeat_is_worth_what_it_would_have_saved_less_the_rent(worth):
 
 def test_without_a_request_the_rent_of_one_term_is_lost(worth):
     worth.asked(A, 0.75)
-    worth.sent(750)
+    worth.advance(750, 0)
     assert worth.watches(A.digest)
-    worth.sent(9000)
+    worth.advance(9000, 0)
     assert not worth.watches(A.digest) and worth.values[Kind.OLD] == -0.75 / 2
     assert worth.asked(A, 0.75) is Kind.OLD
 
@@ -35,7 +35,7 @@ def test_without_a_request_the_rent_of_one_term_is_lost(worth):
 def test_a_request_is_also_worth_those_that_follow_if_they_are_worth_waiting_for(young, outcome):
     worth = Worth(1000, (0.0, young, *FIRST_GUESS[2:]))
     worth.watch(A, Kind.UNTRIED)
-    worth.sent(250)
+    worth.advance(250, 0)
     assert worth.asked(A, 0.5) is Kind.YOUNG
     assert worth.values[Kind.UNTRIED] == outcome / 2
 
@@ -44,7 +44,7 @@ def test_it_counts_the_silent_chunks_that_come_back(worth):
     for chunk in (A, B, C):
         worth.watch(chunk, Kind.SILENT)
     worth.asked(A, 0.5)
-    worth.sent(800)
+    worth.advance(800, 0)
     assert worth.revived == pytest.approx(2 / 4)  # the guess and A, of four
 
 
@@ -54,7 +54,7 @@ def test_a_long_burst_is_soon_unlearnt(worth):
     assert worth.values[Kind.OFTEN] == 2
     for _ in range(14):
         worth.watch(A, Kind.OFTEN)
-        worth.sent(800)
+        worth.advance(800, 0)
     # Each outcome is an eleventh of the mean.
     assert worth.values[Kind.OFTEN] == pytest.approx(2.75 * (10 / 11) ** 14 - 0.75)
     assert worth.values[Kind.OFTEN] < 0

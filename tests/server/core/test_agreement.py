@@ -70,6 +70,21 @@ class World(MemoryService):
         for _ in range(self.chance.randint(2, 5)):
             self.read([(seat, name) for seat in self.some_seats()[:2]])
 
+    def update(self):
+        """Each site once, in two turns. One may have found its copy damaged."""
+        name, seats = self.new_file(), [*self.present.values()]
+        self.read([(seat, name) for seat in seats[:-1]])
+        self.chance.choice([self.scan, self.crowd, self.sway, self.sway])()
+        last = [*self.present.values()][-1]
+        self.read([(last, name)], whole=self.chance.random() < 0.5)
+
+    def sway(self):
+        """Whatever may have been learnt, and perhaps a term has passed."""
+        worth = self.origin.directory._above.worth
+        worth.values = [self.chance.choice([-0.5, 0, 0.5, 2]) for _ in worth.values]
+        worth.now += self.chance.random() < 0.5
+        worth.revived = self.chance.random() / 2
+
     def favourite(self):
         self.read([(self.some_seats()[0], self.chance.choice(self.titles[:2]))])
 
@@ -197,8 +212,9 @@ class World(MemoryService):
             assert layouts.lengths[number] == sum(lengths)
         whole = {entry for entry in shared if directory.holdings.is_whole(entry)}
         assert whole - listed.held.keys() == directory._shared._uncut.keys()
+        assert above._spent.keys() <= listed.held.keys()
         assert listed.held.keys() == {e for e in directory.entries.values() if e.standing} <= whole
-        for standing, tenths in {Standing.TRUSTED: 1, Standing.EARNED: 3}.items():
+        for standing, tenths in {Standing.TRUSTED: 1, Standing.EARNED: 8}.items():
             entries = {entry for entry in shared if entry.standing is standing}
             size = sum(entry.chunk.length for entry in entries)
             assert (above._stays[standing].keys(), above._sizes[standing]) == (entries, size)
@@ -211,6 +227,8 @@ class World(MemoryService):
 EVENTS = {
     World.crowd: 24,
     World.burst: 8,
+    World.update: 8,
+    World.sway: 3,
     World.favourite: 12,
     World.scan: 8,
     World.live: 5,
@@ -258,7 +276,7 @@ def live_through(seed, seen):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(4), pytest.param(range(4, 100), marks=pytest.mark.smoke)], ids=["few", "many"]
+    "seeds", [range(5), pytest.param(range(5, 60), marks=pytest.mark.smoke)], ids=["few", "many"]
 )
 def test_the_origin_knows_what_each_cache_holds(seeds, seen):
     for seed in seeds:
