@@ -195,3 +195,13 @@ def test_one_sites_scan_does_not_push_out_what_has_earned_its_place(sites):
         sites.ask({turn % 7: 7})
     sites.scan("scan", 130)
     assert sites.ask({0: 7}) == 0
+
+
+def test_a_chunk_that_is_cut_in_the_slot_that_brings_it_is_kept_by_all():
+    sites = Sites(4)  # too small to keep one on trust
+    assert sites.prefetch() == 16
+    sites.directory.retire([chunk(0)], ALL)
+    [(_, slot)] = sites.directory.serve([Want(0, 1, chunk("new"))], ALL)
+    entry = sites.entry("new")
+    assert (slot.keeps, slot.shrinks, slot.drops) == (((entry.id, entry.chunk.digest, 0),), (), ())
+    assert (entry.weight, entry.usable) == (SIZE * BYTE // 4, ALL)
