@@ -110,12 +110,16 @@ class Reading:
         }
         held = {name for name, _ in before}
         for span, due, chance, may_fetch, after in self._trails.expected(now, held):
-            file = files.get(span.name) or fetcher.recent.get((span.name, span.start // size))
+            if not (ranged := span != Span(span.name)) and fetcher.played(span.name):
+                continue
+            file = files.get(span.name) or fetcher.recent.get((span.name, span.start // size, True))
             for part in _parts(span, after, file, size):
                 if room <= 0 or len(self._buffer) >= MAX_CHUNKS:
                     self._cramped = True
                     break
-                if (key := (span.name, part)) in self._buffer or key in fetcher.recent:
+                if (key := (span.name, part)) in self._buffer or (
+                    ranged and (*key, True) in fetcher.recent
+                ):
                     continue
                 fetch = before.pop(key, None)
                 if fetch and not may_fetch and not fetch.outcome:

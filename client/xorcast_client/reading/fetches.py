@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from cachetools import FIFOCache
 
+from xorcast.chunks import count_chunks
 from xorcast.limits import MAX_AHEAD, MAX_DUE
 from xorcast.wire.messages import Found, Get
 from xorcast_client.link.ledger import Ledger
@@ -42,7 +43,8 @@ class Fetcher:
         self.chunk_size = 1
         self.looks_ahead = False
         self.readers = 0  # that have a window
-        self.recent = FIFOCache[tuple[str, int], Found](_RECENT_SIZE, _room_for)  # by name, part
+        # By name, part, and whether a range was read.
+        self.recent = FIFOCache[tuple[str, int, bool], Found](_RECENT_SIZE, _room_for)
         self.reread = 0  # bytes taken from those, which the origin has not been told of
         self._standing: set[Fetch] = set()  # ahead, and waiting at the origin for a ride
         self._unused: dict[Fetch, int] = {}  # ahead, and here: their sizes
@@ -61,6 +63,18 @@ class Fetcher:
     def lead(self) -> float:
         """How many seconds before a reader needs a chunk it should become urgent."""
         return max(_SHORTEST_LEAD, 2 * self._latency)
+
+    def played(self, name: str) -> list[Found]:
+        """All chunks of a file that was just read from end to end, or none.
+
+        The origin notices a change that leaves a file's times alone only when it reads a chunk
+        again. So a whole read never joins chunks from here to new ones.
+        """
+        first = self.recent.get((name, 0, False))
+        count = count_chunks(first.size, self.chunk_size) if first else 0
+        kept = (self.recent.get((name, part, False)) for part in range(min(count, MOST_RECENT)))
+        chunks = [one for one in kept if one and first and one.version == first.version]
+        return chunks if len(chunks) == count else []
 
     def start(self, get: Get, now: float, due: float | None = None) -> Fetch:
         """With `due`, in seconds from now, it is only sent if it can ride along."""

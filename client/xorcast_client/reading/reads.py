@@ -44,6 +44,7 @@ class Read:
         self._start = self._stop = 0  # the bytes that are yet to be taken
         self._size = 1  # of a chunk: a version holds for one size only
         self._ranged = False
+        self._played: list[Found] = []
         self._parts = range(0)  # that are yet to enter the window
         self._window: deque[_Part] = deque()
         self._depth = 0  # the window's; 0 until there is one
@@ -58,7 +59,7 @@ class Read:
         self, everything: bool, now: float, headers: Headers = (), head: bool = False
     ) -> Ticket:
         """It announces the file, or has an outcome. For `everything` it brings the first chunk."""
-        if everything and not self._guessed and (self._name, 0) not in self._fetcher.recent:
+        if everything and not self._guessed and not self._fetcher.played(self._name):
             get = Get(0, checked(self._name), 0, headers=headers)
             self._guessed[0] = self._fetcher.start(get, now)
             return self._guessed[0]
@@ -73,6 +74,7 @@ class Read:
             self._size = size = self._fetcher.chunk_size
             self._parts = range(start // size, -(-self._stop // size))
             self._depth = 1 if self._ranged else max(2, _FIRST_READ_AHEAD // size)
+            self._played = [] if self._ranged else self._fetcher.played(self._name)
             self._fetcher.readers += 1
             self._fill(now)
 
@@ -92,7 +94,7 @@ class Read:
         if len(found.data) != min(size, self._info.size - part * size):
             raise UnavailableError(f"the origin sent another part of {self._name!r}")
         if self._ranged or self._playing:
-            self._fetcher.recent[self._name, part] = found
+            self._fetcher.recent[self._name, part, self._ranged] = found
         piece = found.data[start % size :][: self._stop - start]
         self._fetcher.ledger.read(found.digest, start % size, len(piece))
         self._start += len(piece)
@@ -130,10 +132,11 @@ class Read:
     def _at_hand(self, part: int) -> Fetch | Found | None:
         """No reader waits for a guess that may bring another version, or never be answered."""
         recent, version = self._fetcher.recent, self._info.version
-        if found := recent.get((self._name, part)):
+        found = recent.get((self._name, part, True)) if self._ranged else None
+        if found := self._played[part] if part < len(self._played) else found:
             if _is_of(found, self._info):
                 return found
-            del recent[self._name, part]
+            recent.pop((self._name, part, self._ranged), None)
         fetch = self._guessed.pop(part, None)
         if fetch and fetch.ahead and fetch.version.hex() != version:
             self._fetcher.end(fetch)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from xorcast.chunks import STRIPES, Want
 from xorcast.coding.routing import choose_routes
-from xorcast.coding.slot import CODED, NOBODY, WHOLE, Demand, Keep, Route, Slot
+from xorcast.coding.slot import CODED, NOBODY, WHOLE, Demand, Keep, Route, Slot, is_packed
 from xorcast.policy.aiming import Aiming
 from xorcast.policy.entry import BYTE, Entry
 from xorcast.policy.holdings import Delivery, Holdings
@@ -86,6 +86,8 @@ class Planner:
             self._above.admit(raised, sum(entry.weight for entry in new))
         tier.admit(new, ~audience.one_layout, unsent=raised)
         keeps, hearers = [], listeners if seat is None else 1 << seat
+        if audience.one_layout and is_packed([d for d in demands if d.route is WHOLE]):
+            hearers &= ~audience.one_layout  # they may be unable to read the frame
         for chunk_id, entry in carried.items():
             lacking = hearers & audience.knowing(entry.layout) & ~entry.usable
             if lacking and chunk_id in holdings.entries:
