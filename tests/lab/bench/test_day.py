@@ -50,4 +50,5 @@ def test_each_event_is_new_and_has_its_part_of_a_cache_of_256_files():
     logs = [schedule.log() for _, schedule in phases(Day(8, length=32, titles=32))]
     files = [{log.names[file] for file in log.files[~log.inline]} for log in logs]
     assert [len(names) for names in files] == [256, 25, 25, 25, 64, 64, 256, 256]
-    assert len(set().union(*files)) == sum(map(len, files))
+    assert len(set().union(*files[:-1])) == sum(map(len, files[:-1]))
+    assert files[-1] == files[-2]  # the last viewing passes the same titles round
