@@ -2,6 +2,7 @@
 
 import asyncio
 import dataclasses
+import time
 from collections.abc import Callable, Mapping, Sequence
 
 from xorcast.chunks import Source, Want
@@ -136,7 +137,8 @@ class Driver:
         if self.fanout.name != "ws":  # whose backlog is that of the channels
             unsent += self.fanout.backlog
         seconds = runtime.now() - self.origin.started
-        return Sample(seconds, totals.requested, totals.wire, unsent, totals.plain_cache)
+        sizes = totals.requested, totals.wire, unsent, totals.plain_cache, totals.control
+        return Sample(seconds, *sizes, time.time())
 
     def _link(self) -> Link:
         now, fanout = runtime.now(), self.fanout

@@ -14,6 +14,7 @@ from xorcast.policy.schemes import SCHEMES
 from xorcast_io import runtime
 from xorcast_server.assembly import Access, Running, running
 from xorcast_server.core import actions
+from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.errands import Upkeep
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.regime import Regime
@@ -22,6 +23,7 @@ from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
 from xorcast_server.settings import ServeSettings
 from xorcast_server.upkeep.libraries import Mount, mount
+from xorcast_server.upkeep.logbook import Logbook
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
 from xorcast_server.upkeep.tenure import Tenure
 
@@ -33,7 +35,12 @@ _SAVES_FOR_COUNTS = 30
 
 
 def service_core(
-    settings: ServeSettings, regime: Regime, start: Start, seats: Mapping[bytes, int], now: float
+    settings: ServeSettings,
+    regime: Regime,
+    start: Start,
+    seats: Mapping[bytes, int],
+    now: float,
+    accounts: Accounts | None = None,
 ) -> Origin:
     """The core of a service, with the list and the seats that it had before a restart."""
     scheme, founding = SCHEMES[settings.chosen_scheme], Placement(regime.layout)
@@ -43,10 +50,12 @@ def service_core(
     scheduler = Timed(settings.max_wait, directory, founding.chunk_size)
     upkeep = Upkeep(directory, scheduler, settings.prefetch)
     roster = Roster(directory.aim.seats, seats, grows=settings.clients is None)
-    return Origin(regime, directory, scheduler, roster, upkeep, now)
+    return Origin(regime, directory, scheduler, roster, upkeep, now, accounts)
 
 
-def _resume(settings: ServeSettings, state: State, library: Mount) -> Origin:
+def _resume(
+    settings: ServeSettings, state: State, library: Mount, accounts: Accounts | None = None
+) -> Origin:
     """It writes nothing, so a start that fails later has given nothing up."""
     kept = settings.keeps(state.regime)
     measures = settings.follows_library or (settings.share is None and not kept)
@@ -60,7 +69,7 @@ def _resume(settings: ServeSettings, state: State, library: Mount) -> Origin:
     elif state.listed:
         log.warning("--chunk-size has changed, so the caches will fill anew")
     regime = settings.regime(state.regime, size)
-    return service_core(settings, regime, start, state.seats, runtime.now())
+    return service_core(settings, regime, start, state.seats, runtime.now(), accounts)
 
 
 @contextlib.asynccontextmanager
@@ -71,7 +80,9 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
     async with contextlib.AsyncExitStack() as stack:
         state = stack.enter_context(contextlib.closing(State(library.state_dir)))
         tenure = stack.enter_context(contextlib.closing(Tenure()))
-        origin = _resume(settings, state, library)
+        rate = settings.fanout.link_rate and settings.fanout.link_rate / 8
+        logbook = stack.enter_context(contextlib.closing(Logbook(library.state_dir, rate)))
+        origin = _resume(settings, state, library, logbook.accounts)
         directory = origin.directory
         catalog = await stack.enter_async_context(library.opened(origin, state))
         journal = partial(_note, state)
@@ -80,7 +91,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
         async with running(origin, catalog, journal, access) as (url, driver, app, driving):
             state.begin(origin.regime, directory.aim, directory.layouts.known)
             state.record({}, unlisted)
-            chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin)]
+            chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin), logbook.keep()]
             tasks = list(map(asyncio.create_task, chores + library.chores(driver)))
             work = asyncio.gather(driving, *tasks)
             try:
@@ -88,6 +99,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
                 await _drain(driver)
             finally:
                 await runtime.cancel(work, *tasks)
+                logbook.save()
                 state.save_counts(directory.counts())
                 state.save_worth(directory.worth())
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from xorcast.chunks import Want
 from xorcast.coding.slot import Demand, Route
+from xorcast_server.core.names import shown
 
 SAMPLE_INTERVAL = 1.0
 MAX_SAMPLES = 300
 RECENT_TIME = 10.0
 MAX_SLOT_RECORDS = 10
 _NAMES_SHOWN = 2
-_NAME_LENGTH = 120
 
 Windows = dict[str, dict[str, float | None]]
 
@@ -26,6 +26,8 @@ class Sample(NamedTuple):
     wire: int = 0
     unsent: int = 0  # queued for the link: in `requested` already, and not yet in `wire`
     plain_cache: int = 0
+    control: int = 0
+    time: float = 0.0  # Unix time
 
 
 class SlotRecord(NamedTuple):
@@ -66,7 +68,7 @@ class History:
             sum(map(_asked_for, wants)),
             payload,
             len(files),
-            [_shorten(name) for name in files[:_NAMES_SHOWN]],
+            [shown(name) for name in files[:_NAMES_SHOWN]],
             len(askers),
             len(askers - {want.seat for want in wants if want.due is None}),
         )
@@ -96,7 +98,8 @@ class History:
 
     def _windows(self, now: Sample) -> dict[str, Sample]:
         older = (s for s in reversed(self._samples) if s.seconds <= now.seconds - RECENT_TIME)
-        return {"recent": next(older, self._samples[0]), "total": Sample(0.0)}
+        oldest = self._samples[0]
+        return {"recent": next(older, oldest), "five_minutes": oldest, "total": Sample(0.0)}
 
 
 def _asked_for(want: Want) -> int:
@@ -115,8 +118,3 @@ def _saving(then: Sample, now: Sample) -> dict[str, float | None]:
         "unsent": unsent,
         "saved": 1 - (wire + unsent) / requested if requested else None,
     }
-
-
-def _shorten(name: str) -> str:
-    """The end of a path says most."""
-    return name if len(name) <= _NAME_LENGTH else "…" + name[1 - _NAME_LENGTH :]

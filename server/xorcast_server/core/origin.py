@@ -22,6 +22,7 @@ from xorcast.policy.holdings import Delivery
 from xorcast.wire.abilities import ABILITIES, Abilities
 from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Tally, Usage, Welcome, refusal
 from xorcast_server.core import actions
+from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.actions import Action
 from xorcast_server.core.errands import Errands, Fill, Move, Place, Retire
 from xorcast_server.core.history import History, Sample
@@ -62,6 +63,7 @@ class Origin:
         roster: Roster,
         errands: Errands,
         now: float,
+        accounts: Accounts | None = None,
     ) -> None:
         self.regime = regime
         self.directory = directory
@@ -73,6 +75,7 @@ class Origin:
         self.draining = False  # no new request is taken
         self.counts = Totals()  # without the bytes that only sockets can count
         self.history = History()
+        self.accounts = accounts or Accounts()
         self.started = now
         self._reading: list[Want] | Fill | Place | Move = []
         self._reseat_at = now
@@ -91,6 +94,7 @@ class Origin:
             todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
         self.members[seat] = Member(hello.identity, hello.name, ABILITIES[protocol])
+        self.accounts.sites.arrived(hello.identity, hello.name, seat)
         self._seated()
         return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
 
@@ -120,6 +124,7 @@ class Origin:
     def tallied(self, seat: int, tally: Tally) -> None:
         guessed = self.members[seat].guessed
         self.counts.unread += guessed.settle(tally.ahead_used, tally.ahead_wasted)
+        self.accounts.sites.at(seat).requested += tally.requested
         for name, size in tally._asdict().items():
             setattr(self.counts, name, getattr(self.counts, name) + size)
 
@@ -136,6 +141,7 @@ class Origin:
         """A file was too small to be worth a slot, and went in the answer."""
         size = want.chunk.length
         self.counts.uncoded += size
+        self.accounts.charge(want.seat, want.source.name, size)
         if self.directory.audience.unpacked >> want.seat & 1:
             self._assume_plain_cache(want, size)
         return [self._count([want], 1, size, size, size)]
@@ -150,8 +156,9 @@ class Origin:
             error = refused
         return [actions.Tell(want.seat, refusal(want.request, error))]
 
-    def relayed(self, size: int) -> None:
+    def relayed(self, seat: int, size: int) -> None:
         """Bytes went to their asker alone, as they would through any cache."""
+        self.accounts.relayed(seat, size)
         for name in ("requested", "plain_cache", "lacked", "uncoded", "payload", "ideal"):
             setattr(self.counts, name, getattr(self.counts, name) + size)
 
@@ -163,6 +170,7 @@ class Origin:
 
     def left(self, seat: int) -> None:
         del self.members[seat]
+        self.accounts.sites.left(seat)
         self.ready &= ~(1 << seat)
         self._seated()
         self.scheduler.forget(seat)
@@ -181,6 +189,7 @@ class Origin:
 
     def sampled(self, sample: Sample) -> None:
         self.history.add_sample(sample)
+        self.accounts.sampled(sample)
 
     def stopping(self) -> None:
         self.draining = True
@@ -298,6 +307,8 @@ class Origin:
             for seat, slot in deliveries
             for part in split(slot, _WHOLE_BYTES_PER_FRAME)
         ]
+        for frame in frames:
+            self.accounts.sent(frame.slot.demands, frame.plan, sources)
         self.errands.review(deliveries)
         used, dropped = self.directory.holdings.take_changes()
         listed = {e.id: actions.Listed(e.source, e.layout, e.owner, e.standing) for e in used}
@@ -317,6 +328,8 @@ class Origin:
         counts = self.counts
         counts.requests += len(wants)
         counts.requested += sum(want.requested for want in wants)
+        for want in wants:
+            self.accounts.sites.at(want.seat).requested += want.requested
         counts.misses += misses
         counts.lacked += lacked
         counts.payload += payload

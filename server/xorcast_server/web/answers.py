@@ -104,7 +104,7 @@ class Answers:
             return
         if sum(bool(pending.relay) for pending in self._pending.values()) >= most:
             raise XorcastError(f"this client already has {most} responses of its own open")
-        relay = self._pending[request].relay = Relay(self._driver, peer.channel, request)
+        relay = self._pending[request].relay = Relay(self._driver, peer, request)
         peer.tell(head)
         self._driver.relays += 1
         try:

@@ -40,6 +40,7 @@ _GAUGES = [
     ("layouts", "layouts", "Layouts that chunks of the shared list are kept in."),
     ("listed_chunks", "listed_chunks", "Chunks in the cache list."),
     ("cache_size_bytes", "cache_size", "The most that each client may cache."),
+    ("link_rate_bytes_per_second", "link_rate", "As --link-rate says."),
 ]
 _SERVER_COUNTERS = [
     ("requests", "requests", "Requests to the upstream server."),
@@ -56,6 +57,12 @@ _PER_CLIENT = [
     (GaugeMetricFamily, "cache_bytes", "cache_bytes", "Shares held, as the client reports."),
     (CounterMetricFamily, "received_bytes", "bytes_received", "As the client reports."),
     (CounterMetricFamily, "dropped_datagrams", "dropped_datagrams", "As the client reports."),
+]
+_PER_SITE = [
+    (GaugeMetricFamily, "connected", "connected", "1, or 0 while the site is away."),
+    (GaugeMetricFamily, "last_seen_timestamp_seconds", "seen", "When it was last connected."),
+    (CounterMetricFamily, "requested_bytes", "requested", "What its readers asked for."),
+    (GaugeMetricFamily, "link_bytes", "link", "Its part of the link's bytes since the start."),
 ]
 
 
@@ -77,6 +84,7 @@ class Metrics:
             yield from from_status(prefix, server, _SERVER_COUNTERS, _SERVER_GAUGES)
         yield from _parts_and_tiers(status)
         yield from _clients(status["clients"])
+        yield from _sites(status["sites"], status["time"])
         yield from self._latency.collect()
 
     def _overall(self, status: Mapping[str, Any]) -> Iterator[Metric]:
@@ -113,6 +121,21 @@ def _parts_and_tiers(status: Mapping[str, Any]) -> Iterator[Metric]:
         for name, tier in status["tiers"].items():
             tiers.add_metric([name], tier[unit])
         yield tiers
+
+
+def _sites(sites: list[dict[str, Any]], now: float) -> Iterator[Metric]:
+    """Those that are away too. Each series has the name, so that an alert can say it."""
+    rows = [
+        site | {"connected": int(site["seat"] is not None), "seen": site["away_since"] or int(now)}
+        for site in sites
+    ]
+    away = sum(not row["connected"] for row in rows)
+    yield GaugeMetricFamily(_PREFIX + "sites_away", "Sites that are known and not connected.", away)
+    for kind, name, key, text in _PER_SITE:
+        family = kind(f"{_PREFIX}site_{name}", text, labels=["id", "name"])
+        for row in rows:
+            family.add_metric([str(row["id"]), row["name"]], row[key])
+        yield family
 
 
 def _clients(clients: list[dict[str, Any]]) -> Iterator[Metric]:

@@ -5,7 +5,7 @@ import asyncio
 from xorcast.errors import UnavailableError
 from xorcast.wire.http import MAX_BODY_PIECE
 from xorcast.wire.messages import Body
-from xorcast_io.channel import Channel
+from xorcast_io.fanout.base import Peer
 from xorcast_server.driver import Driver
 from xorcast_server.files import supply
 
@@ -13,8 +13,9 @@ STALL_TIME = 120.0  # twice what a gateway grants its reader
 
 
 class Relay:
-    def __init__(self, driver: Driver, channel: Channel, request: int) -> None:
-        self._driver, self._channel, self._request = driver, channel, request
+    def __init__(self, driver: Driver, peer: Peer, request: int) -> None:
+        self._driver, self._channel, self._request = driver, peer.channel, request
+        self._seat = peer.seat
         self._credit = MAX_BODY_PIECE
         self._allowed = asyncio.Event()
 
@@ -31,7 +32,7 @@ class Relay:
             if not data:
                 return
             self._credit -= len(data)
-            self._driver.origin.relayed(len(data))
+            self._driver.origin.relayed(self._seat, len(data))
 
     async def _room(self) -> None:
         """Other messages wait behind ours, so little is queued."""

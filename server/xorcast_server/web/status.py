@@ -8,6 +8,7 @@ from xorcast.policy.entry import BYTE
 from xorcast.policy.layouts import OWN_STEPS
 from xorcast_server.core.savings import parts_of
 from xorcast_server.driver import Driver
+from xorcast_server.web.overview import overview_of
 
 
 def status_of(driver: Driver) -> dict[str, object]:
@@ -46,6 +47,7 @@ def status_of(driver: Driver) -> dict[str, object]:
             "catch_up": -totals.catch_up,
             "overhead": totals.payload + totals.catch_up - now.wire - now.unsent,
         },
+        **overview_of(origin.accounts, now),
         "load": origin.history.load(),
         "latest_slots": [record._asdict() for record in origin.history.slots],
         "clients": [

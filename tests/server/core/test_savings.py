@@ -109,7 +109,7 @@ def test_what_a_client_of_protocol_1_holds_passes_for_plain_hits():
 @pytest.mark.parametrize(("protocol", "reported"), [(1, 0), (3, 1)])
 def test_relayed_responses_and_small_files_save_nothing(protocol, reported):
     service = started([protocol])
-    service.origin.relayed(7 * PACKET)
+    service.origin.relayed(0, 7 * PACKET)
     service.origin.answered_inline(Want(0, 1, Chunk(b"", PACKET), requested=PACKET))
     assert parts(service, reported) == (0, 0, 0)
 
