@@ -1,5 +1,6 @@
 """Chunks, where their bytes lie, and a client's wish for one."""
 
+from enum import IntEnum
 from math import inf
 from typing import NamedTuple
 
@@ -29,6 +30,15 @@ class Source(NamedTuple):
 NOWHERE = Source("", b"", 0, Chunk(b"", 0))  # for simulations, which read no bytes
 
 
+class Urgency(IntEnum):
+    """The classes of traffic, in their order on a full link."""
+
+    INTERACTIVE = 0
+    PLAYER = 1
+    BULK = 2
+    PUSH = 3
+
+
 class Want(NamedTuple):
     """A client's request for one chunk, from when the origin has found it until it is sent."""
 
@@ -45,6 +55,7 @@ class Want(NamedTuple):
     first: int = 0  # the stripes [first:last] are meant
     last: int = STRIPES
     until: float = inf  # after this, on the clock of `asked_at`, no reader will ask for the chunk
+    urgency: Urgency = Urgency.BULK
 
     @property
     def size(self) -> int:

@@ -18,9 +18,10 @@ Delay-Sensitive Content" (arXiv 1407.4489).
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, chain, pairwise, takewhile, zip_longest
+from math import inf
 from typing import NamedTuple, Protocol
 
-from xorcast.chunks import STRIPES, Want
+from xorcast.chunks import STRIPES, Chunk, Want
 from xorcast.limits import MAX_DEMANDS_OF_SEAT
 from xorcast.seats import mask_of
 
@@ -46,13 +47,14 @@ class Prices(Protocol):
 
 
 class Offer(NamedTuple):
-    """What is waiting. No queue is empty."""
+    """What is waiting. No queue is empty, and the urgent seats are in the order of their claims."""
 
     urgent: Queues
     ahead: Queues
     unpacked: int  # seats that understand only one uncut chunk for each seat
     now: float
     brief: int = 0  # bytes that the link carries in no time to speak of
+    patient: float = inf  # bytes of misses that a more urgent want may have to wait for
 
 
 def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
@@ -60,6 +62,8 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
     uncut = bool(offer.unpacked & mask_of(heads))
     if uncut and (begun := [want for want in heads.values() if want.first]):
         return begun
+    heads = _admitted(heads, prices, offer.patient)
+    offer = offer._replace(urgent={seat: offer.urgent[seat] for seat in heads})
     lines = {seat: [*takewhile(prices.holders, queue)] for seat, queue in offer.urgent.items()}
     lines = {seat: line for seat, line in lines.items() if line}
     if not (lines or offer.unpacked):
@@ -79,6 +83,16 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
     for seat, line in lines.items():
         slot += _take([*line, *codable.get(seat, ())], width)
     return slot + [want for seat in riders for want in riding[seat]]
+
+
+def _admitted(heads: Mapping[int, Want], prices: Prices, room: float) -> dict[int, Want]:
+    """Misses gain nothing from each other's company, unless they are of one chunk."""
+    misses = set[Chunk]()
+    for chunk in dict.fromkeys(want.chunk for want in heads.values() if not prices.holders(want)):
+        if (room := room - chunk.length) < 0 and misses:
+            break
+        misses.add(chunk)
+    return {s: want for s, want in heads.items() if want.chunk in misses or prices.holders(want)}
 
 
 def _misses(urgent: Queues, prices: Prices, room: int) -> list[Want]:

@@ -2,23 +2,24 @@
 
 from abc import ABC, abstractmethod
 from bisect import insort
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterable
 from math import inf
 
-from xorcast.chunks import STRIPES, Want
+from xorcast.chunks import STRIPES, Urgency, Want
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_REQUESTS
 from xorcast.seats import mask_of, seats_of
 from xorcast_server.core.company import Company
 from xorcast_server.core.link import Link
 from xorcast_server.core.packing import Offer, Prices, pack
+from xorcast_server.core.turns import Turns, place_of
 
 _LONG_QUEUE = 2 << 20  # bytes: more than a reader asks for when it opens a file
-_CROWDED_TIME = 0.5  # an urgent want that has waited so long shows that the link is full
 _LIKELY = 0.85  # a guess with a lower chance is no stand-in for the request itself
 _NEAR = 4.0  # seconds: on a full link, only wants that are due so soon may ride
 _BRIEF_TIME, _MOST_BRIEF = 0.02, 1 << 20  # seconds and bytes: what nobody minds waiting for
+_MISSES_TIME = 0.1  # seconds of the link that a slot's misses may take, or else one chunk
 
 
 class Scheduler(ABC):
@@ -71,6 +72,13 @@ class Scheduler(ABC):
     def forget(self, seat: int) -> None:
         self._queues.pop(seat, None)
         self._ahead.pop(seat, None)
+
+    def grants_push(self, link: Link) -> bool:
+        """Whether a push may send a chunk now. Tell `pushed` of it."""
+        return link.has_room and not self.askers & ~link.congested
+
+    def pushed(self, size: int) -> None:
+        return
 
     @abstractmethod
     def finish(self, seat: int) -> None:
@@ -136,7 +144,8 @@ class Timed(Scheduler):
         self._prices = prices
         self._chunk_size = chunk_size
         self._free: dict[int, deque[Want]] = {}  # hits that need no payload, and so no slot
-        self._passed: dict[int, dict[int, int]] = {}  # bytes let in before, by seat and request
+        self._turns = Turns(prices, chunk_size)  # of the fan-out
+        self._alone: dict[int, Turns] = {}  # of the seats that it does not reach
 
     def add(self, want: Want) -> None:
         if not self._prices.is_free(want):
@@ -151,13 +160,20 @@ class Timed(Scheduler):
         if free := self._free.get(seat):
             self._free[seat] = deque(want for want in free if want.request != request)
 
+    def grants_push(self, link: Link) -> bool:
+        due = link.has_room and self._turns.classes.is_due(Urgency.PUSH)
+        return due or super().grants_push(link)
+
+    def pushed(self, size: int) -> None:
+        self._turns.classes.sent(Urgency.PUSH, size, ())
+
     def finish(self, seat: int) -> None:
         self._company.forget(seat)
 
     def forget(self, seat: int) -> None:
         super().forget(seat)
         self._free.pop(seat, None)
-        self._passed.pop(seat, None)
+        self._alone.pop(seat, None)
         self._company.forget(seat)
 
     def take(self, link: Link, unpacked: int = 0) -> list[Want]:
@@ -170,22 +186,22 @@ class Timed(Scheduler):
         if hits := [free.popleft() for free in ready if free]:
             return hits
         outside = self.askers & ~link.listeners & ~link.congested
-        alone = self._remove([self._queues[seat][0] for seat in seats_of(outside)])
+        alone = self._remove([self._next_alone(seat, link.now) for seat in seats_of(outside)])
         urgent = {seat: self._queues[seat] for seat in seats_of(self.askers & link.listeners)}
         self._company.observe({seat: queue[0].asked_at for seat, queue in urgent.items()}, link)
         if not (urgent and link.has_room) or self._waits(urgent.values(), link):
             return alone
-        crowded = link.now - min(queue[0].asked_at for queue in urgent.values()) > _CROWDED_TIME
+        chosen, crowded = self._turns.choose(urgent, link.now)
         horizon = link.now + _NEAR if crowded else inf
         ahead = {
             seat: near
             for seat in seats_of(mask_of(self._ahead) & link.listeners & ~unpacked)
             if (near := [want for want in self._ahead[seat] if (want.due or 0.0) < horizon])
         }
-        offer = Offer(
-            urgent, ahead, unpacked, link.now, int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF))
-        )
+        brief = int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF))
+        offer = Offer(chosen, ahead, unpacked, link.now, brief, link.rate * _MISSES_TIME or inf)
         wants = self._remove(pack(offer, self._prices, self._chunk_size))
+        self._turns.took(wants)
         opened = mask_of(want.seat for want in wants if not want.source.start)
         self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now, opened)
         return alone + wants
@@ -207,33 +223,15 @@ class Timed(Scheduler):
         return link.now < until
 
     def _insert(self, queue: list[Want], want: Want) -> None:
-        """Files take turns, and a short chunk need not wait for its own.
+        queue.insert(place_of(want, queue), want)
 
-        Each want lets as many bytes in before it as it has itself, and those let in nobody. So a
-        small file waits for about one chunk, and the others keep at least half of their pace.
-        """
-        turn = _turn_of(want, queue)
-        if all(other.source.name != want.source.name for other in queue):
-            passed, size = self._passed.get(want.seat, {}), want.chunk.length
-            for place, other in enumerate(queue[:turn]):
-                before = passed.get(other.request, 0)
-                if before + size < other.chunk.length and not other.first:
-                    passed = {w.request: passed[w.request] for w in queue if w.request in passed}
-                    passed |= {other.request: before + size, want.request: size}
-                    self._passed[want.seat], turn = passed, place
-                    break
-        queue.insert(turn, want)
-
-
-def _turn_of(want: Want, queue: list[Want]) -> int:
-    """Its place, if each file has one chunk in each round."""
-    earlier = sum(other.source.name == want.source.name for other in queue)
-    seen: Counter[str] = Counter()
-    for place, other in enumerate(queue):
-        if seen[other.source.name] > earlier and seen[want.source.name] == earlier:
-            return place
-        seen[other.source.name] += 1
-    return len(queue)
+    def _next_alone(self, seat: int, now: float) -> Want:
+        if seat not in self._alone:
+            self._alone[seat] = Turns(self._prices, self._chunk_size)
+        want = self._alone[seat].choose({seat: self._queues[seat]}, now)[0][seat][0]
+        self._alone[seat].took([want])
+        self._turns.classes.sent(want.urgency, want.size, [Urgency.PUSH])
+        return want
 
 
 def _is_long(queue: list[Want]) -> bool:

@@ -199,27 +199,6 @@ def downloads(count, depth=2):
     return scheduler
 
 
-def next_names(scheduler):
-    return [one.source.name for one in scheduler.take(Link(1, 0, True, 1, 0))]
-
-
-@pytest.mark.parametrize("count", [8, 100])
-@pytest.mark.parametrize("length", [500, 200_000])
-def test_a_small_file_waits_for_no_round_of_downloads(count, length):
-    scheduler = downloads(count)
-    for number in range(count):
-        scheduler.add(want(0, "small", 1000 + number, length=length))
-        assert next_names(scheduler) + next_names(scheduler) == ["small", f"long {number}"]
-
-
-def test_downloads_keep_half_of_the_bytes_among_ever_new_small_files():
-    scheduler, served = downloads(8), []
-    for number in range(24):
-        scheduler.add(want(0, f"small {number}", 1000 + number, length=100_000))
-        served += next_names(scheduler)
-    assert [name for name in served if "long" in name] == [f"long {n}" for n in range(8)]
-
-
 def test_a_files_short_end_stays_behind_its_other_chunks():
     scheduler = downloads(2, depth=1)
     scheduler.add(want(0, "long 1", 9, length=500))
