@@ -54,7 +54,7 @@ $(BIN)/python:
 	$(PIP) -e '.[lint]'
 	@touch $@
 
-# The player for the browser test, which is skipped without it.
+# The players for `xorcast bench abr` and the browser tests, which are skipped without them.
 HLS_JS := 1.6.13
 .PHONY: hls-js
 hls-js: .fetched/hls.js-$(HLS_JS).tgz
@@ -63,3 +63,12 @@ hls-js: .fetched/hls.js-$(HLS_JS).tgz
 .fetched/hls.js-$(HLS_JS).tgz:
 	mkdir -p .fetched
 	cd .fetched && npm pack --loglevel=error hls.js@$(HLS_JS)
+
+DASH_JS := 5.0.3
+.PHONY: dash-js
+dash-js: .fetched/dashjs-$(DASH_JS).tgz
+	tar -xzf $< -C .fetched --strip-components=4 package/dist/modern/umd/dash.all.min.js
+
+.fetched/dashjs-$(DASH_JS).tgz:
+	mkdir -p .fetched
+	cd .fetched && npm pack --loglevel=error dashjs@$(DASH_JS)

@@ -8,11 +8,12 @@ from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, day, measure, plan, policy, viewers
+from xorcast_lab.bench import BENCHMARKS, abr, day, measure, plan, policy, viewers
 from xorcast_lab.bench.report import Report, Setup, Target, hardware, known
 
 _WITH_CASES = {
     "viewers": viewers.choose,
+    "abr": abr.choose,
     "policy": policy.choose,
     "plan": plan.choose,
     "day": day.choose,
@@ -34,7 +35,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="run only this case of viewers, day, policy or plan; may be repeated (default: all)",
+        help="run only this case of a benchmark that has cases; may be repeated (default: all)",
     )
     parser.add_argument(
         "--plot", type=Path, metavar="FILE.png", help="also draw the picture of viewers or policy"

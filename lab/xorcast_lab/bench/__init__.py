@@ -11,6 +11,7 @@ BENCHMARKS = {
     "fairness": "how multicast and TCP downloads divide a 10 Mbit/s link with a 200 ms buffer",
     "nginx": "16 gateways beside 16 nginx caches of the same size, behind 100 Mbit/s",
     "viewers": "video viewers and real players beside nginx caches: bytes, first frame and stalls",
+    "abr": "players that choose their bit rate, beside nginx caches: picture, stalls and start",
     "day": "titles, premieres, live channels and updates on one link, beside nginx caches",
     "policy": "the adaptive scheme beside LRU and the best fixed share, by skew, load and cache",
     "plan": "the forecast beside real runs and beside its own full replay, and the time it takes",

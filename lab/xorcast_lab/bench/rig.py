@@ -16,7 +16,7 @@ from xorcast.errors import XorcastError
 from xorcast_io import runtime
 from xorcast_lab.harness.daemons import Daemon
 from xorcast_lab.harness.deployment import Deployment, deploy
-from xorcast_lab.harness.nginx import WARM_ROOT, WebServer, deploy_nginx, serve_files
+from xorcast_lab.harness.nginx import LARGE_BUFFERS, WARM_ROOT, WebServer, deploy_nginx, serve_files
 from xorcast_lab.harness.reader import Fetch, Reader, faults, get_page, read_all
 from xorcast_lab.harness.scratch import folder_size
 from xorcast_lab.harness.testbed import Link, Testbed, open_testbed
@@ -49,11 +49,11 @@ class Site:
         return [f"--clients={self.seats}", "--prefetch"]
 
     @contextlib.asynccontextmanager
-    async def nginx(self) -> AsyncIterator["Nginx"]:
+    async def nginx(self, buffers: str = LARGE_BUFFERS) -> AsyncIterator["Nginx"]:
         max_size = int(self.cache_size * _ALLOWANCE)
         async with (
             open_testbed(self.seats, self.link) as testbed,
-            deploy_nginx(self.library, testbed, max_size) as (origin, *proxies),
+            deploy_nginx(self.library, testbed, max_size, buffers) as (origin, *proxies),
         ):
             yield Nginx(self, testbed, origin, proxies, max_size)
 

@@ -18,6 +18,7 @@ from xorcast_lab.harness.testbed import Host, Testbed
 WARM_ROOT = "/-/warm/"  # fills the same cache from the library itself, without using the link
 SLICE_SIZE = 1 << 20  # an MP4 file is cached in ranges of this size
 LIVE_PLAYLIST = "live.m3u8"  # a file of this name is never cached
+LARGE_BUFFERS = "16 64k"
 _TICK = 0.1
 
 # In its namespace nginx is root, or mapped to it, and only root may enter our folders.
@@ -51,7 +52,7 @@ _CACHES = """
     proxy_cache_path ticks keys_zone=ticks:4m max_size=1 manager_files=1 manager_sleep={tick}ms;
     proxy_cache_key $uri; proxy_cache_valid 200 206 1d;
     proxy_http_version 1.1; proxy_set_header Connection "";
-    proxy_buffers 16 64k; proxy_read_timeout 10m;
+    proxy_buffers {buffers}; proxy_read_timeout 10m;
     upstream origin {{
         server {origin}; keepalive 4; keepalive_requests 1000000; keepalive_timeout 1h;
     }}
@@ -120,7 +121,9 @@ async def serve_files(library: Path, host: Host | None = None) -> AsyncIterator[
 
 
 @contextlib.asynccontextmanager
-async def deploy_nginx(library: Path, testbed: Testbed, size: int) -> AsyncIterator[list[Daemon]]:
+async def deploy_nginx(
+    library: Path, testbed: Testbed, size: int, buffers: str = LARGE_BUFFERS
+) -> AsyncIterator[list[Daemon]]:
     """The origin, and then a cache of that size on each client, unless the size is 0."""
     files, proxies = _FILES.format(library=library.resolve()), []
     async with open_yard() as yard:
@@ -130,7 +133,12 @@ async def deploy_nginx(library: Path, testbed: Testbed, size: int) -> AsyncItera
         for host in testbed.clients if size else ():
             endpoint, nearby = await yard.reserve(host), (await yard.reserve(host)).address
             extra = _CACHES.format(
-                size=size, tick=round(1000 * _TICK), origin=afar.address, nearby=nearby, files=files
+                size=size,
+                tick=round(1000 * _TICK),
+                origin=afar.address,
+                nearby=nearby,
+                files=files,
+                buffers=buffers,
             )
             proxies.append(_daemon(yard, f"nginx in {host.name}", endpoint, _PROXY, extra))
         await start_all([origin, *proxies])

@@ -52,12 +52,13 @@ class Reader:
         self._patience = patience
         self._root = root
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
-        self._right = 0
+        self.right = 0  # bytes of the latest fetch, so far
+        self.answered: float | None = None  # when its head came
 
     async def fetch(self, library: Path, name: str, part: range | None = None) -> Fetch:
         """Get a file, or a part of it, and judge the answer."""
         with open(library / name, "rb", buffering=0) as file:
-            began, self._right, detail = runtime.now(), 0, ""
+            began, self.right, self.answered, detail = runtime.now(), 0, None, ""
             try:
                 outcome = await self._compare(file, name, part)
             except TimeoutError:
@@ -68,7 +69,7 @@ class Reader:
                 outcome, detail = Outcome.WRONG, str(error)
         if outcome != Outcome.EXACT:
             self.close()
-        return Fetch(name, outcome, self._right, runtime.now() - began, detail)
+        return Fetch(name, outcome, self.right, runtime.now() - began, detail)
 
     async def page(self, name: str) -> bytes:
         """The body of a 200, unchecked."""
@@ -95,6 +96,7 @@ class Reader:
     async def _compare(self, file: BinaryIO, name: str, part: range | None) -> Outcome:
         extra = f"Range: bytes={part.start}-{part.stop - 1}\r\n" if part else ""
         status, headers = await self._ask(name, extra)
+        self.answered = runtime.now()
         if status == 503:
             return Outcome.UNAVAILABLE
         if status != (206 if part else 200):
@@ -107,7 +109,7 @@ class Reader:
         async for piece in self._body(headers):
             if piece != file.read(len(piece)):
                 raise _WrongError(f"a difference within the next {len(piece)} bytes")
-            self._right += len(piece)
+            self.right += len(piece)
         return Outcome.EXACT
 
     async def _ask(self, name: str, extra: str = "") -> tuple[int, dict[str, str]]:

@@ -125,12 +125,12 @@ async def xorcast_side(
         fullness = rig.fullness()
 
         async def run() -> Side:
-            before, unused = await service.status(), await _unused(rig)
+            before, unused = await service.status(), await unused_ahead(rig)
             with rig.metered() as cost:
                 viewings = await show.play(rig.endpoints)
                 # What the viewers leave the origin to send belongs to their cost.
                 await service.settle()
-            status, unused = await service.status(since=before), await _unused(rig) - unused
+            status, unused = await service.status(since=before), await unused_ahead(rig) - unused
             details = {key: status[key] for key in ("share", "own_part", "fallbacks", "totals")}
             if server := rig.upstream:
                 details["upstream"] = {"bytes": server.sent(), "requests": len(server.responses())}
@@ -148,7 +148,7 @@ async def fill(rig: Xorcast) -> None:
             most, grew = fullness, runtime.now()
 
 
-async def _unused(rig: Xorcast) -> int:
+async def unused_ahead(rig: Xorcast) -> int:
     pages = [json.loads(await get_page(at, "-/status")) for at in rig.endpoints]
     counts = "ahead_wasted_bytes", "ahead_held_bytes"
     return sum(page.get(count, 0) for page in pages for count in counts)

@@ -51,8 +51,8 @@ async def make_films(library: Path, kind: str, count: int, seconds: int) -> list
         folder.mkdir()
         recipe = f"{_SOURCES.format(seed=title + 1, seconds=seconds)} {muxer}".split()
         async with turns:
-            await _ffmpeg([*recipe, str(folder / entry)])
-            hashes = await _ffmpeg(["-i", str(folder / entry), *_OUTPUTS.split()])
+            await run_ffmpeg([*recipe, str(folder / entry)])
+            hashes = await run_ffmpeg(["-i", str(folder / entry), *_OUTPUTS.split()])
         paths = sorted(folder.iterdir(), key=lambda path: (path.stat().st_mtime_ns, path))
         sizes = {f"{folder.name}/{path.name}": path.stat().st_size for path in paths}
         return Film(f"{folder.name}/{entry}", sizes, seconds, hashes)
@@ -72,7 +72,7 @@ async def play_all(
         arguments = ["-re", "-i", f"http://{endpoint.address}/{film.entry}", *_OUTPUTS.split()]
         try:
             async with asyncio.timeout(2 * film.seconds + PATIENCE):
-                if await _ffmpeg(arguments, endpoint.place.prefix) != film.hashes:
+                if await run_ffmpeg(arguments, endpoint.place.prefix) != film.hashes:
                     seen.failure = f"{film.entry}: the streams differ from the library's"
         except (XorcastError, TimeoutError) as error:
             seen.failure = f"{film.entry}: {str(error) or 'the player hung'}"
@@ -82,7 +82,7 @@ async def play_all(
     return await asyncio.gather(*map(play, endpoints, showings))
 
 
-async def _ffmpeg(arguments: Sequence[str], prefix: Sequence[str] = ()) -> str:
+async def run_ffmpeg(arguments: Sequence[str], prefix: Sequence[str] = ()) -> str:
     # The user's proxy must not come between a player and its cache.
     command = [*prefix, "env", "-uhttp_proxy", find_ffmpeg(), "-nostdin", "-v", "error", *arguments]
     with tempfile.TemporaryFile() as output, tempfile.TemporaryFile() as errors:
