@@ -11,10 +11,11 @@ from cachetools import FIFOCache, LRUCache, TTLCache
 from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, XorcastError
 from xorcast.limits import MAX_LISTED
+from xorcast.wire.patterns import Patterns
 from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
-from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes
+from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes, Purged
 
 MAX_DIGESTS = MAX_LISTED
 MAX_KEPT = 16 << 20  # bytes of chunks that were just hashed, so that their slot need not read them
@@ -75,6 +76,12 @@ class Catalog:
 
     async def entries(self, name: str) -> list[tuple[str, int]]:
         return await asyncio.to_thread(self.library.entries, name)
+
+    async def purge(self, patterns: Patterns) -> Purged:
+        self._kept.clear()
+        known = [edition for edition in self._editions if edition.name in patterns]
+        digests = {digest for edition in known for digest in edition.digests.values()}
+        return Purged(patterns, {edition.name for edition in known}, digests)
 
     def status(self) -> None:
         return None

@@ -15,6 +15,7 @@ import contextlib
 import itertools
 import time
 from collections import OrderedDict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from xorcast.chunks import digest_of
@@ -43,6 +44,9 @@ class Editions:
         self._all: OrderedDict[bytes, Edition] = OrderedDict()
         self._hashes = 0
         self._forgotten = time.time()  # what was written until then may have had an edition
+
+    def __iter__(self) -> Iterator[Edition]:
+        return iter(self._all.values())
 
     def find(self, version: bytes) -> Edition | None:
         if edition := self._all.get(version):

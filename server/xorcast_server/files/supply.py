@@ -7,6 +7,7 @@ from xorcast.chunks import Chunk, Source
 from xorcast.coding.slot import NOBODY
 from xorcast.errors import NotFoundError, UnavailableError, XorcastError
 from xorcast.wire.http import Headers
+from xorcast.wire.patterns import Patterns
 from xorcast_server.files.library import FileInfo
 
 Outcomes = dict[Source, tuple[Source, bytes] | XorcastError]
@@ -43,6 +44,15 @@ class Relayed(NamedTuple):
     pieces: bytes = b""  # a version whose parts are the same body, for an asker that can use it
 
 
+class Purged(NamedTuple):
+    """What a supply knew of the files that it has now forgotten."""
+
+    patterns: Patterns  # those that were given, without the parameters that it ignores
+    names: set[str]
+    digests: set[bytes]  # of their chunks, in any version
+    freed: int = 0  # bytes of the spool
+
+
 class Supply(Protocol):
     """All slots wait for `read`, so that waits for a disk at most."""
 
@@ -72,6 +82,9 @@ class Supply(Protocol):
 
     async def read_one(self, source: Source) -> bytes:
         """It waits as long as that takes, so it also cures a NotAtHandError."""
+
+    async def purge(self, patterns: Patterns) -> Purged:
+        """Keep no byte of these files. Those that the library still has can be asked for again."""
 
     def status(self) -> Mapping[str, object] | None:
         """Of the upstream server, if there is one."""

@@ -64,6 +64,16 @@ class Downloads:
     async def close(self) -> None:
         await runtime.cancel(*(one.task for many in self._running.values() for one in many))
 
+    async def abandon(self, version: bytes) -> None:
+        """Its readers fail, and none of its bytes stay in memory."""
+        running = list(self._running.get(version, ()))
+        for download in running:
+            download.error = ChangedError(CHANGED)
+        await runtime.cancel(*(download.task for download in running))
+        self._arriving.pop(version, None)
+        self._arrived.pop(version, None)
+        self._unstored.pop(version, None)
+
     def pieces(self, version: bytes) -> Pieces | None:
         """Of a body without a length that is arriving, or has lately gone out in pieces."""
         return self._arriving.get(version) or self._arrived.get(version)

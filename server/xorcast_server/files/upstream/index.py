@@ -9,7 +9,7 @@ import os
 import sqlite3
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +24,7 @@ MAX_RESPONSES = 250_000
 MAX_HASHES = 4_000_000
 MAX_VARIANTS = 16  # of one target
 _TRIMMED = 8  # responses at most, for each row that is added
+_PAGE = 256
 _LOSS = "the spool's index", "files will be fetched again"
 _MIGRATIONS = (
     """
@@ -93,6 +94,35 @@ class Index:
         self._run("UPDATE responses SET key = ? WHERE version = ?", stored.key, stored.version)
         self.update(stored)
 
+    def responses(self) -> Iterator[list[Stored]]:
+        """All of them, retired or not, in pages. The index may be used between two."""
+        query, after = (
+            "SELECT version, row FROM responses WHERE version > ? ORDER BY 1 LIMIT ?",
+            b"",
+        )
+        while rows := self._run(query, after, _PAGE):
+            yield [stored for _, row in rows if (stored := self._stored(row))]
+            after = rows[-1][0]
+
+    def digests(self, version: bytes) -> list[bytes]:
+        rows = self._run("SELECT part, row FROM hashes WHERE version = ?", version)
+        sound = (row for row in rows if type(row[0]) is int and row[0] >= 0)
+        return [d for part, row in sound if (d := self._opened(version + part.to_bytes(8), row))]
+
+    def remove(self, version: bytes) -> None:
+        self._run("DELETE FROM responses WHERE version = ?", version)
+        self._responses -= sum(count for (count,) in self._run("SELECT changes()"))
+        self._run("DELETE FROM hashes WHERE version = ?", version)
+        self._hashes -= sum(count for (count,) in self._run("SELECT changes()"))
+
+    def sync(self) -> None:
+        """What has been removed stays so, even if the power fails."""
+        self._run("PRAGMA synchronous = FULL")
+        try:
+            self._run("PRAGMA wal_checkpoint(TRUNCATE)")
+        finally:
+            self._run("PRAGMA synchronous = OFF")
+
     def digest(self, version: bytes, part: int) -> bytes | None:
         rows = self._run("SELECT row FROM hashes WHERE version = ? AND part = ?", version, part)
         return self._opened(version + part.to_bytes(8), rows[0][0]) if rows else None
@@ -127,10 +157,7 @@ class Index:
             if self._responses <= MAX_RESPONSES and self._hashes <= MAX_HASHES:
                 return
             for (version,) in self._run("SELECT version FROM responses ORDER BY used LIMIT 1"):
-                self._run("DELETE FROM responses WHERE version = ?", version)
-                self._run("DELETE FROM hashes WHERE version = ?", version)
-                self._hashes -= sum(count for (count,) in self._run("SELECT changes()"))
-                self._responses -= 1
+                self.remove(version)
 
     def _run(self, statement: str, *values: object) -> list[Any]:
         try:

@@ -36,16 +36,18 @@ from xorcast.wire.http import (
     passed_on,
     without,
 )
+from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
 from xorcast_io.folders import claim
 from xorcast_server.files.library import FileInfo
-from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes, Relayed, refused
+from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes, Purged, Relayed, refused
 from xorcast_server.files.upstream import controls, relaying, rules
 from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.downloads import CHANGED, Downloads
 from xorcast_server.files.upstream.index import Index
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.pieces import GATHERING_TIME
+from xorcast_server.files.upstream.purging import purge
 from xorcast_server.files.upstream.requester import Requester
 from xorcast_server.files.upstream.responses import Responses
 from xorcast_server.files.upstream.rules import UNKNOWN, Policy, Stored
@@ -179,6 +181,11 @@ class Upstream:
             if not (found := await self._spool.get([chunk], sent=False)):
                 raise UnavailableError("the spool is too small for what is being read at once")
         return found[chunk]
+
+    async def purge(self, patterns: Patterns) -> Purged:
+        patterns = Patterns(map(self._key, patterns.names), patterns.prefixes)
+        self._responses.purged(patterns)
+        return await purge(patterns, self._index, self._spool, self._downloads)
 
     def status(self) -> Mapping[str, object]:
         return {

@@ -9,6 +9,7 @@ stored. What may not be shared never comes near the index or the spool.
 import asyncio
 import contextlib
 import time
+from collections import deque
 
 from cachetools import LRUCache
 
@@ -21,6 +22,7 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast.wire.http import Headers, apart_from, header, only
+from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
 from xorcast_server.files.supply import Relayed
 from xorcast_server.files.upstream import controls, relaying, rules, sharing
@@ -37,6 +39,7 @@ MAX_COMPARED = 16 << 20  # bytes of a file that keeps its version if it is fetch
 MAX_RENEWING = 64  # stale responses that are being revalidated behind their readers
 _COMPARING_TIME = 1.0
 _RANGES_AT_ONCE = 8
+_MOST_PURGES = 16  # that are remembered
 _OUTAGE = (500, 502, 503, 504)
 _USED_UP = (401, 403, 404, 410)  # of a link that is asked for again
 _OURS_TO_ASK = ("range", "if-none-match", "if-modified-since")
@@ -55,6 +58,11 @@ class Responses:
         self._flights: dict[_Subject, asyncio.Future[UpstreamError | None]] = {}
         self._private = LRUCache[str, None](MAX_PRIVATE)  # keys
         self._renewing: dict[bytes, asyncio.Task[None]] = {}  # by version
+        self._purges = deque[tuple[float, Patterns]](maxlen=_MOST_PURGES)
+
+    def purged(self, patterns: Patterns) -> None:
+        """What the server has already been asked for may be what is withdrawn, so it is relayed."""
+        self._purges.append((time.time(), patterns))
 
     async def close(self) -> None:
         await runtime.cancel(*self._renewing.values())
@@ -255,6 +263,7 @@ class Responses:
             and not (reply.status == 304 or ask.head)
             and self._is_enough(reply, stored, ask)
             and not await sharing.is_signed(reply, ask)
+            and not any(reply.asked_at <= at and ask.key in gone for at, gone in self._purges)
         )
         anybodys = not (ask.guarded or ask.signature)
         if reply.private and anybodys and reply.status in (200, 206):

@@ -38,6 +38,7 @@ class Spool:
         self._unsent = TTLCache[bytes, None](_MOST_UNSENT, UNSENT_TIME)
         self._overflow = TTLCache[bytes, bytes](MAX_OVERFLOW, UNSENT_TIME, getsizeof=len)
         self._folder = folder
+        self._writing: set[asyncio.Future[None]] = set()
         self._sizes: OrderedDict[bytes, int] = OrderedDict()  # the least recently used first
         found = []
         for path in folder.glob("[0-9a-f][0-9a-f]/*"):
@@ -96,6 +97,21 @@ class Spool:
                 self._unsent.pop(chunk.digest, None)
         return {chunk: data for chunk, data in read.items() if data is not None}
 
+    async def contents(self) -> set[bytes]:
+        """The digests of all that is here, once the writes that have begun are done."""
+        if self._writing:
+            await asyncio.wait(self._writing)
+        return {*self._sizes, *self._overflow}
+
+    def remove(self, digests: list[bytes]) -> int:
+        """Returns the bytes that this has freed on the disk."""
+        for digest in digests:
+            self._overflow.pop(digest, None)
+            self._unsent.pop(digest, None)
+        self.size -= (freed := sum(self._sizes.pop(digest, 0) for digest in digests))
+        self._delete(digests)
+        return freed
+
     def give_way(self, cause: str = "the disk is full") -> None:
         """Others may need the disk too, so stay below what it has just failed at."""
         if runtime.now() >= self._shrunk_until:
@@ -121,6 +137,8 @@ class Spool:
         # A write that has begun is counted, even if nobody waits for it any more.
         job = asyncio.get_running_loop().run_in_executor(None, self._write, evicted, digest, data)
         job.add_done_callback(written)
+        job.add_done_callback(self._writing.discard)
+        self._writing.add(job)
         await asyncio.shield(job)
         return True
 
