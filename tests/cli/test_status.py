@@ -5,6 +5,7 @@ import pytest
 from aiohttp import web
 
 from cluster import CHUNK, eventually
+from xorcast.wire.messages import Tally
 from xorcast_cli.main import main
 from xorcast_client.link.origin_status import MAX_STATUS_SIZE
 from xorcast_io.listen import Address, listening
@@ -45,6 +46,22 @@ async def test_it_prints_the_figures_and_names_are_harmless(cluster, status):
     assert rows["shares"] == ["1", "24.0", "KiB", "0.3%"]
     assert rows["link"][-1].endswith("bit/s")
     assert json.loads((await status(url, "--json"))[1])["totals"]["requested"] == CHUNK
+
+
+async def test_sites_that_are_away_and_hits_that_any_cache_would_have_had(cluster, status):
+    await cluster.start()
+    await (await cluster.join("ferry")).stop()
+    await cluster.join("school")
+    await eventually(lambda: len(cluster.origin.members) == 1)
+    cluster.origin.tallied(*cluster.origin.members, Tally(100 << 20, 0, 0, 0))
+    lines = (await status(cluster.service.url))[1].splitlines()
+    assert [line.split()[1:3] for line in lines if line.startswith("ferry")] == [["away", "since"]]
+    assert next(line for line in lines if line.startswith("school")).split()[1:4] == [
+        "connected",
+        "100.0",
+        "MiB",
+    ]
+    assert [line.endswith("all hits") for line in lines if line.startswith("now")] == [False, True]
 
 
 async def test_the_token(cluster, status, tmp_path, monkeypatch):

@@ -1,4 +1,4 @@
-"""Show what an origin saves, the load on its link, its clients and its latest slots."""
+"""Show how full an origin's link is, its sites and pushes, and what it saves."""
 
 import argparse
 import asyncio
@@ -9,13 +9,15 @@ from typing import Any
 
 from xorcast.errors import UnavailableError, UserError
 from xorcast.units import format_size
+from xorcast_cli import overview
 from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_last_flags, add_origin_flags, token_from
 from xorcast_cli.output import counted, print_json, print_table
+from xorcast_cli.overview import BARS, Table, bit_rate, duration, signed_size
 from xorcast_client.link.contact import make_contact
 from xorcast_client.link.origin_status import fetch_status
 
-_BARS = "▁▂▃▄▅▆▇█"
+_NEGLIGIBLE = 0.01  # of what was asked for, where plain caches would have fetched nothing
 _CHART_WIDTH = 60  # samples, of a second each
 _PARTS = {
     "plain_hits": "plain hits",
@@ -25,8 +27,16 @@ _PARTS = {
     "overhead": "overhead",
 }
 _TIERS = {"whole": "whole for everyone", "shares": "shares", "own": "own part", "free": "free"}
-
-Table = list[list[object]]
+_WINDOWS = {"recent": "now", "five_minutes": "lately", "total": "since the start"}
+_MALFORMED = (
+    ValueError,
+    LookupError,
+    TypeError,
+    AttributeError,
+    ArithmeticError,
+    RecursionError,
+    OSError,  # of a time that is out of range
+)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,10 +52,11 @@ def execute(options: argparse.Namespace) -> int:
         status = json.loads(body)
         if "open_responses" in status:
             raise UserError(f"{contact.url} is a client's gateway: give its origin's URL")
-        savings = (_saving, _saving_on_plain_cache, _parts)
-        sections = (_about, *savings, _load, _kinds, _tiers, _clients, _slots)
-        tables = [section(status) for section in sections]
-    except (ValueError, LookupError, TypeError, ArithmeticError, RecursionError):
+        first = (overview.link, _saving, _saving_on_plain_cache, overview.sites)
+        then = (overview.pushes, overview.pins, overview.costliest)
+        last = (_about, _parts, _load, _kinds, _tiers, _clients, _slots)
+        tables = [section(status) for section in (*first, *then, *last)]
+    except _MALFORMED:
         raise UnavailableError(f"{contact.url} sent no status of an xorcast origin") from None
     if options.json:
         print_json(status)
@@ -62,20 +73,6 @@ def execute(options: argparse.Namespace) -> int:
 def _harmless(text: str) -> str:
     """Spells out what could steer a terminal or reorder a line."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{int(seconds)} s"
-    return f"{int(seconds / 60)} min" if seconds < 7200 else f"{int(seconds / 3600)} h"
-
-
-def _bit_rate(size: float) -> str:
-    rate = 8 * size
-    for unit, step in (("Gbit/s", 1e9), ("Mbit/s", 1e6), ("kbit/s", 1e3)):
-        if rate >= step:
-            return f"{rate / step:.1f} {unit}"
-    return f"{rate:.0f} bit/s"
 
 
 def _about(status: Any) -> Table:
@@ -106,23 +103,27 @@ def _ahead(status: Any) -> Table:
 
 
 def _saving(status: Any) -> Table:
-    return _against(status["saving"], "plain unicast", "against unicast")
+    return _against(status["saving"], status["saving"], "plain unicast", "against unicast")
 
 
 def _saving_on_plain_cache(status: Any) -> Table:
     windows = status.get("saving_on_plain_cache")
-    return _against(windows, "plain caches", "against caches") if windows else []
+    return _against(windows, status["saving"], "plain caches", "against caches") if windows else []
 
 
-def _against(windows: Any, *headings: str) -> Table:
+def _against(windows: Any, asked: Any, *headings: str) -> Table:
     rows: Table = [["", "over", "link", *headings]]
-    for label, key in (("now", "recent"), ("since the start", "total")):
+    for key, label in _WINDOWS.items():
+        if key == "five_minutes" and key not in windows:
+            continue  # an older origin
         figures = windows[key]
-        verdict = "no requests"
+        verdict = "all hits" if asked[key]["requested"] else "no requests"
+        sizes = figures["wire"] + figures["unsent"], figures["requested"]
         if (saved := figures["saved"]) is not None:
             verdict = f"{abs(saved):.1%} {'more' if saved < 0 else 'less'}"
-        sizes = figures["wire"] + figures["unsent"], figures["requested"]
-        rows.append([label, _duration(figures["seconds"]), *map(format_size, sizes), verdict])
+        elif 0 < _NEGLIGIBLE * asked[key]["requested"] < sizes[0]:
+            verdict = f"{format_size(sizes[0])} more"
+        rows.append([label, duration(figures["seconds"]), *map(format_size, sizes), verdict])
     return rows
 
 
@@ -132,8 +133,7 @@ def _parts(status: Any) -> Table:
         return []
     rows: Table = [["where the saving came from", "bytes", "of requested"]]
     for key, label in _PARTS.items():
-        sign = "-" if (size := parts[key]) < 0 else ""
-        rows.append([label, sign + format_size(abs(size)), f"{size / whole:.1%}"])
+        rows.append([label, signed_size(parts[key]), f"{parts[key] / whole:.1%}"])
     return rows
 
 
@@ -155,8 +155,8 @@ def _load(status: Any) -> Table:
     top = max(1, *wire, *requested)
     rows: Table = [["load", f"{len(wire)} s", "now", "peak"]]
     for label, rates in (("link", wire), ("plain unicast", requested)):
-        bars = "".join(_BARS[round(rate / top * (len(_BARS) - 1))] for rate in rates)
-        rows.append([label, bars, _bit_rate(rates[-1]), _bit_rate(max(rates))])
+        bars = "".join(BARS[round(rate / top * (len(BARS) - 1))] for rate in rates)
+        rows.append([label, bars, bit_rate(rates[-1]), bit_rate(max(rates))])
     return rows
 
 
@@ -190,7 +190,7 @@ def _slots(status: Any) -> Table:
             [
                 ", ".join(slot["names"]) + (f" and {more} more" if more else ""),
                 f"{slot['number']:,}",
-                _duration(status["uptime_seconds"] - slot["uptime_seconds"]),
+                duration(status["uptime_seconds"] - slot["uptime_seconds"]),
                 *(slot[route] for route in ("coded", "plain", "whole")),
                 *(format_size(slot[key]) for key in ("requested", "payload")),
             ]

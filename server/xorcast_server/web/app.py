@@ -25,10 +25,11 @@ from xorcast_server.web.status import status_of
 
 log = logging.getLogger("xorcast.origin")
 
+_SCRIPTS = ("page.js", "text.js", "link.js", "sites.js", "pushes.js", "slots.js")
 _PAGE = {
     "/-/": ("index.html", "text/html"),
     "/-/page.css": ("page.css", "text/css"),
-    "/-/page.js": ("page.js", "text/javascript"),
+    **{f"/-/{name}": (name, "text/javascript") for name in _SCRIPTS},
 }
 _HEADERS = {
     "Cache-Control": "no-store",

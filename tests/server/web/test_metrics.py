@@ -92,6 +92,9 @@ async def test_the_origin_counts(cluster, gateway):
         "queued_requests": 0,
         "client_cache_bytes 0": CHUNK / 2,
         f"client_info {NAME} 0 udp": 1,
+        f"site_connected 1 {NAME}": 1,
+        f"site_requested_bytes_total 1 {NAME}": 2 * CHUNK + 100,
+        "sites_away": 0,
     }
     assert {key: values[key] for key in expected} == expected
     assert 0.15 < values["saving_ratio total"] < 0.25  # a quarter, less the headers
@@ -163,6 +166,17 @@ async def test_two_clients_that_are_coded_together_gain(cluster):
     assert (2, 2 * CHUNK, CHUNK / 2) in [(s["coded"], s["requested"], s["payload"]) for s in slots]
     assert values["lacked_bytes_total"] == 2 * CHUNK + 6 * CHUNK / 2
     assert values["coding_gain"] == 5 * CHUNK / values["sent_bytes_total payload"] > 1
+
+
+async def test_a_site_that_is_away_keeps_its_series(cluster):
+    await cluster.start()
+    await (await cluster.join("ferry")).stop()
+    await eventually(lambda: not cluster.origin.members)
+    values = await scrape_origin(cluster)
+    assert [values[key] for key in ("clients", "sites_away", "site_connected 1 ferry")] == [0, 1, 0]
+    since = cluster.service.app.status()["sites"][0]["away_since"]
+    assert values["site_last_seen_timestamp_seconds 1 ferry"] == since
+    assert not [key for key in values if key.startswith("client_")]
 
 
 async def test_a_counter_never_falls(cluster, gateway):

@@ -7,6 +7,8 @@ import pytest
 from browser import CHROMIUM, DRIVER, browsing
 from cluster import CHUNK, eventually
 from xorcast.units import format_size, parse_size
+from xorcast.wire.messages import Tally
+from xorcast_io.fanout.options import FanOutOptions
 
 TOKEN = "open:sesame"
 FILE = '<img src=x onerror="document.title=1">'
@@ -17,14 +19,18 @@ const texts = (nodes) => [...nodes].map((node) => node.textContent);
 const rows = (id) => [...document.getElementById(id).rows].map((row) => texts(row.cells));
 return {
   ...Object.fromEntries([...document.querySelectorAll("[id]")].map((n) => [n.id, n.textContent])),
+  sites: rows("sites"),
+  all: rows("all-sites"),
+  files: rows("files"),
   clients: rows("clients"),
   slots: rows("slots"),
   parts: rows("parts"),
   tiers: rows("tiers"),
-  red: texts(document.querySelectorAll("#parts .bad td:first-child")),
-  colour: document.getElementById("total").className,
+  red: texts(document.querySelectorAll("#parts .loss td:first-child")),
+  colour: document.getElementById("unicast").className,
   problem: document.querySelector("#problem:not([hidden])")?.textContent,
-  heights: [...document.getElementById("wire-line").points].map((point) => 100 - point.y),
+  heights: ["#minutes", "#day"].map((id) => document.querySelector(`${id} .area`).getBBox().height),
+  overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
   markup: document.querySelectorAll("td *").length,
   loaded: performance.getEntriesByType("resource").map((entry) => new URL(entry.name).host),
 };
@@ -43,7 +49,7 @@ def agrees(page, status):
     ]
     return (
         page["requests"] == str(status["totals"]["chunk_requests"])
-        and page["total"] == f"{abs(saved):.1%} {'less' if saved > 0 else 'more'}"
+        and page["unicast"] == f"{abs(saved):.1%} {'less' if saved > 0 else 'more'}"
         and [row[2] for row in page["parts"][:3]]
         == [signed(status["saving_parts"][p]) for p in PARTS]
         and page["gain"] == f"{status['coding_gain']:.2f}×"
@@ -56,6 +62,7 @@ def agrees(page, status):
     )
 
 
+@pytest.mark.smoke
 @pytest.mark.skipif(not (CHROMIUM and DRIVER), reason="needs chromium and chromedriver")
 async def test_the_page_follows_the_origin(cluster, tmp_path):
     async def look(condition):
@@ -69,7 +76,7 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
                     return page
                 await asyncio.sleep(0.2)
 
-    await cluster.start(token=TOKEN)
+    await cluster.start(token=TOKEN, fanout=FanOutOptions(link_rate=50e6))
     url, headers = cluster.service.url, {"Authorization": f"Bearer {TOKEN}"}
     async with (
         browsing(tmp_path / "profile") as browser,
@@ -77,7 +84,7 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
     ):
         await browser.call("/url", url=url.replace("//", "//anyone:open%3Asesame@"))
         empty = await look(lambda page, _: page["requests"] == "0")
-        assert (empty["total"], empty["clients"], empty["slots"]) == ("no requests", [], [])
+        assert (empty["plain"], empty["clients"], empty["slots"]) == ("no requests", [], [])
 
         await cluster.join(CLIENT)
         data = cluster.write(FILE)
@@ -86,12 +93,16 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
         await cluster.settled()
         await eventually(lambda: cluster.origin.counts.plain_cache == 4 * CHUNK)
         cold = await look(agrees)
-        assert cold["total"].endswith("% more")  # nothing but misses, and their headers
+        assert cold["unicast"].endswith("% more")  # nothing but misses, and their headers
         assert cold["red"][-2:] == ["Overhead", "Saved on the link"]
         assert "plain caches would have sent less" in cold["parts-note"]
         assert cold["tiers"][1] == ["Shares", "", "4", "96.0 KiB", "1.2%"]
         assert cold["colour"] == "figure bad"
         assert (cold["clients"][0][1], cold["slots"][0][1], cold["markup"]) == (CLIENT, FILE, 0)
+        assert cold["sites"][0][:3] == [CLIENT, "connected", "48.0 KiB"]
+        assert (cold["present"], cold["all"][0][2]) == ("4 of 4", "192.0 KiB")
+        assert [FILE, "", "48.0 KiB"] in cold["files"]
+        assert cold["link"].endswith("% full") and "of 50.0 Mbit/s" in cold["link-note"]
 
         for _ in range(5):
             names = zip(cluster.members, ["0", "1", "2", FILE], strict=True)
@@ -99,20 +110,35 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
             assert await asyncio.gather(*fetches) == [*contents, data]
         # Of the 20 requests, three were a client's first for its file.
         await eventually(lambda: cluster.origin.counts.plain_cache == 7 * CHUNK)
-        warm = await look(lambda page, status: agrees(page, status) and any(page["heights"]))
+        warm = await look(lambda page, status: agrees(page, status) and all(page["heights"]))
         assert (cold["requests"], warm["requests"]) == ("4", "24")
         assert warm["parts"][0] == ["Plain hits", "", "816.0 KiB", "70.8%"]
         assert "Overhearing" in warm["red"] and "Without XOR" in warm["parts-note"]
-        assert warm["total"].endswith("% less")
-        assert f"for {format_size(24 * CHUNK)} in" in warm["total-note"]
-        assert len(warm["heights"]) > len(empty["heights"])
+        assert warm["unicast"].endswith("% less")
+        assert f"for {format_size(24 * CHUNK)} in" in warm["unicast-note"]
         assert set(warm["loaded"]) == {url.removeprefix("http://")}
         assert await browser.errors() == []
 
+        for member in cluster.members:
+            await member.stop()
         await cluster.stop()
         assert "unreachable" in (await look(lambda page, _: page["problem"]))["problem"]
-        await cluster.start()
+        await cluster.start(fanout=FanOutOptions())
         await look(lambda page, _: not page["problem"] and page["requests"] == "0")
+        await cluster.join("cache-1")
+        later = await look(lambda page, _: page["present"] == "1 of 4")
+        assert [row[1][:10] for row in later["sites"]] == ["away since"] * 3 + ["connected"]
+        assert CLIENT in later["present-note"]
+        assert later["link"].endswith("bit/s") and "--link-rate" in later["day-note"]
+
+        # Playback that any cache would have served by itself.
+        cluster.origin.tallied(*cluster.origin.members, Tally(100 << 20, 0, 0, 0))
+        await look(lambda page, _: page["plain"] == "all hits")
+
+        phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": True}
+        command = "Emulation.setDeviceMetricsOverride"
+        await browser.call("/goog/cdp/execute", cmd=command, params=phone)
+        assert (await browser.run(READ))["overflow"] == 0
 
 
 async def test_nothing_but_health_is_shown_without_the_token(cluster):
