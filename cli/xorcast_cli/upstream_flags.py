@@ -31,12 +31,12 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="where it keeps that (default: in the state folder)",
     )
-    add(
+    parser.add_argument(
         "--fresh-for",
         type=typed(parse_seconds),
         metavar="TIME",
-        help="how long a response is fresh if the server does not say "
-        "(default: a tenth of the time since it was modified, and at most 24h)",
+        help="how long a response is fresh if the server does not say, or a folder's file "
+        "(default: a tenth of the time since it was modified, and at most 24h; none in a folder)",
     )
     add(
         "--force-fresh",
@@ -89,7 +89,7 @@ def library_from(options: argparse.Namespace) -> Path | UpstreamOptions:
     if not is_url(options.folder):
         names = [*inspect.signature(UpstreamOptions).parameters, "upstream_auth_file"]
         for name in [*names, "prefetch_list"]:
-            if getattr(options, name, None) is not None:
+            if name != "fresh_for" and getattr(options, name, None) is not None:
                 raise UserError(f"--{name.replace('_', '-')} needs a URL, not a folder")
         return Path(options.folder)
     if path := options.upstream_auth_file:

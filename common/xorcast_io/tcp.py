@@ -58,6 +58,14 @@ class TcpMeter:
                     )
         return self._estimate[0], self._estimate[1]
 
+    def arrived(self) -> int:
+        """Bytes of data so far, even of a message that is not complete; 0 where that is unknown."""
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError, struct.error):
+                info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+                return int(_TCP_INFO.unpack(info)[0])
+        return 0
+
     def close(self) -> None:
         """Ends the connection, even if the peer has stopped reading."""
         self._final = self.totals()

@@ -43,6 +43,7 @@ class ServeSettings:
     scheme: str | None = None  # None for adaptive, unless a share is given
     max_stale: float = 86_400  # seconds
     prefetch_list: Path | None = None  # of a web server's files
+    fresh_for: float = 0  # seconds, for a folder's files; a web server has it in its options
 
     def __post_init__(self) -> None:
         if self.scheme not in (None, *SERVED_SCHEMES):

@@ -20,6 +20,8 @@ class Store:
         self.identity = identity or os.urandom(16)
         self.shares: dict[int, Share] = {}
         self.size = 0
+        self.losses = 0  # it changes whenever a share leaves
+        self._ids: dict[bytes, tuple[int, ...]] = {}  # by tag
         self._owner = ""
         self._data: dict[int, bytes] = {}
 
@@ -38,6 +40,13 @@ class Store:
             self.drop(list(self.shares))
             self._owner = owner
 
+    def find(self, tag: bytes, size: int) -> int:
+        """The id of such a share, or 0."""
+        for chunk in self._ids.get(tag, ()):
+            if (share := self.shares.get(chunk)) and share[:2] == (tag, size):
+                return chunk
+        return 0
+
     def get(self, chunk: int) -> Bytes | None:
         return self._data.get(chunk)
 
@@ -51,6 +60,9 @@ class Store:
         for chunk in chunks:
             if share := self.shares.pop(chunk, None):
                 self.size -= share.size
+                self.losses += 1
+                if others := tuple(one for one in self._ids.pop(share.tag, ()) if one != chunk):
+                    self._ids[share.tag] = others
                 self._erase(chunk, share)
 
     def damaged(self, chunks: Iterable[int]) -> list[int]:
@@ -62,6 +74,7 @@ class Store:
 
     def _index(self, chunk: int, share: Share) -> None:
         self.shares[chunk] = share
+        self._ids[share.tag] = (*self._ids.get(share.tag, ()), chunk)
         self.size += share.size
 
     def _erase(self, chunk: int, share: Share) -> None:

@@ -9,13 +9,14 @@ from functools import lru_cache
 from cachetools import FIFOCache, LRUCache, TTLCache
 
 from xorcast.chunks import Chunk, Source, digest_of
-from xorcast.errors import ChangedError, XorcastError
+from xorcast.errors import ChangedError, FolderError, NotFoundError, XorcastError
 from xorcast.limits import MAX_LISTED
+from xorcast.wire.caching import FOREVER, Life
 from xorcast.wire.patterns import Patterns
 from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
 from xorcast_server.files.library import ANY_VERSION, FileInfo, Library
-from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes, Purged
+from xorcast_server.files.supply import ORIGIN, Asker, Changes, Located, Outcomes, Purged
 
 MAX_DIGESTS = MAX_LISTED
 MAX_KEPT = 16 << 20  # bytes of chunks that were just hashed, so that their slot need not read them
@@ -35,6 +36,7 @@ class Catalog:
         known: Iterable[Source] = (),
         renewed: Mapping[bytes, bytes] | None = None,
         on_renewal: Callable[[Mapping[bytes, bytes]], None] = lambda renewed: None,
+        fresh_for: float = 0,
     ) -> None:
         self.library = library
         self.chunk_size = chunk_size
@@ -48,8 +50,12 @@ class Catalog:
         self._editions = Editions()
         self._worker = Worker()
         self._kept = TTLCache[bytes, bytes](MAX_KEPT, _KEPT_TIME, getsizeof=_room)  # by digest
-        for _, version, start, chunk in known:
+        self._life = Life(int(min(fresh_for, FOREVER)), pinned=FOREVER)
+        self._latest = LRUCache[str, bytes](MAX_DIGESTS)  # versions as clients know them, by name
+        self._changes: dict[bytes, bool] = {}
+        for name, version, start, chunk in known:
             self._note(version, start, chunk.digest)
+            self._latest[name] = self._version(FileInfo(0, 0, version))
 
     async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo:
         return self._public((await self._edition(name, b"")).info)
@@ -83,6 +89,10 @@ class Catalog:
         digests = {digest for edition in known for digest in edition.digests.values()}
         return Purged(patterns, {edition.name for edition in known}, digests)
 
+    def changes(self) -> Changes:
+        changes, self._changes = self._changes, {}
+        return Changes(changes)
+
     def status(self) -> None:
         return None
 
@@ -98,8 +108,15 @@ class Catalog:
         return found
 
     async def _edition(self, name: str, version: bytes) -> Edition:
-        latest = self.library.info(name)
-        current = self._version(latest)
+        try:
+            latest = self.library.info(name)
+        except (NotFoundError, FolderError):
+            if gone := self._latest.pop(name, None):
+                self._changes[gone] = True
+            raise
+        if (before := self._latest.get(name)) != (current := self._version(latest)):
+            self._latest[name] = current
+            self._changes |= {before: True, current: False} if before else {current: False}
         edition = self._editions.find(version or current)
         if not edition and version in (b"", current):
             info, mark = await self._worker.run(0, lambda: self.library.marked(name))
@@ -183,7 +200,7 @@ class Catalog:
         self._digests[self._key(version, start)] = digest
 
     def _public(self, info: FileInfo) -> FileInfo:
-        return info._replace(version=self._version(info))
+        return info._replace(version=self._version(info), life=self._life, public=True)
 
     def _version(self, info: FileInfo) -> bytes:
         return _public_version(self.renewed.get(info.version, info.version), self.chunk_size)

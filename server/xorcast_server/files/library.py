@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from xorcast.errors import ChangedError, FolderError, NotFoundError, UnavailableError, UserError
+from xorcast.wire.caching import NO_LIFE, Life
 from xorcast.wire.http import Headers
 from xorcast_server.files.paths import Inode, Secrets, check, inode_of, missing, opened
 
@@ -27,6 +28,8 @@ class FileInfo(NamedTuple):
     version: bytes  # differs between any two files, and between two contents of one
     stale: int = 0  # seconds for which clients may serve it while the origin is away
     headers: Headers = ()  # a web server's
+    life: Life = NO_LIFE
+    public: bool = False  # any site's plain request for this name would be given the same
 
 
 class Mark(NamedTuple):

@@ -53,6 +53,11 @@ class Purged(NamedTuple):
     freed: int = 0  # bytes of the spool
 
 
+class Changes(NamedTuple):
+    versions: Mapping[bytes, bool]  # whether each is now outdated, or the latest again
+    doubted: float = 0.0  # lifetimes that were guessed before this time have ended
+
+
 class Supply(Protocol):
     """All slots wait for `read`, so that waits for a disk at most."""
 
@@ -85,6 +90,9 @@ class Supply(Protocol):
 
     async def purge(self, patterns: Patterns) -> Purged:
         """Keep no byte of these files. Those that the library still has can be asked for again."""
+
+    def changes(self) -> Changes:
+        """What it has noticed since the last call."""
 
     def status(self) -> Mapping[str, object] | None:
         """Of the upstream server, if there is one."""

@@ -65,7 +65,9 @@ class _Folder:
     async def opened(self, origin: Origin, state: State) -> AsyncIterator[Supply]:
         known = [entry.source for entry in origin.directory.entries.values()]
         sizes = origin.regime.layout.chunk_size, INLINE_SIZE
-        yield Catalog(self._folder, *sizes, known, state.renewed, state.save_renewed)
+        yield Catalog(
+            self._folder, *sizes, known, state.renewed, state.save_renewed, self._settings.fresh_for
+        )
 
     def chores(self, driver: Driver) -> Chores:
         settings, folder = self._settings, self._folder

@@ -3,36 +3,19 @@
 No sockets and no clock: times are seconds since 1970.
 """
 
-import re
-
 import http_sf
 
 from xorcast.wire import fields
-from xorcast.wire.http import CREDENTIALS, Headers, header, only
+from xorcast.wire.caching import seconds, vary, wishes
+from xorcast.wire.http import Headers, header, only
 
-FOREVER = 1 << 31  # seconds
-_DIRECTIVE = re.compile(r'([^\s,;="]+)(?:\s*=\s*(?:"([^"]*)"?|([^\s,;]*)))?')
 _NEVER_STALE = {"no-cache", "must-revalidate", "proxy-revalidate", "s-maxage"}
 _TIMES = ("max-age", "s-maxage", "stale-if-error", "stale-while-revalidate")
-
-
-def wishes(asked: Headers) -> dict[str, str]:
-    """A request's directives. The first of a name counts."""
-    found: dict[str, str] = {}
-    for name, quoted, bare in _DIRECTIVE.findall(header(asked, "cache-control")):
-        found.setdefault(name.lower(), quoted or bare)
-    if not found and "no-cache" in header(asked, "pragma").lower():
-        return {"no-cache": ""}
-    return found
 
 
 def directives(headers: Headers) -> dict[str, str]:
     """A response's, as far as they are meant for us."""
     return _targeted(headers) or wishes(headers)
-
-
-def asks_privately(asked: Headers) -> bool:
-    return bool(only(asked, CREDENTIALS)) or "no-store" in wishes(asked)
 
 
 def asks_anew(asked: Headers) -> bool:
@@ -50,12 +33,6 @@ def is_private(headers: Headers) -> bool:
 
 def forbids_stale(headers: Headers) -> bool:
     return bool(directives(headers).keys() & _NEVER_STALE)
-
-
-def vary(headers: Headers) -> list[str]:
-    """Without Accept-Encoding, which is the same in all our requests."""
-    names = set(header(headers, "vary").lower().replace(",", " ").split())
-    return sorted(names - {"accept-encoding"})
 
 
 def stated_lifetime(headers: Headers) -> float | None:
@@ -76,14 +53,6 @@ def birth(headers: Headers, asked_at: float, answered_at: float) -> float:
     age = seconds(header(headers, "age").partition(",")[0])
     date = time_of(headers, "date")
     return min(asked_at - age, answered_at if date is None else date + 1)
-
-
-def seconds(text: str) -> int:
-    """0 if it is malformed."""
-    text = text.strip()
-    if not (text.isascii() and text.isdigit()):
-        return 0
-    return min(FOREVER, int(text.lstrip("0")[:12] or "0"))
 
 
 def time_of(headers: Headers, name: str) -> int | None:

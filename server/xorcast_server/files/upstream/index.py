@@ -51,6 +51,8 @@ class Index:
     ) -> None:
         self.secret = os.urandom(16)  # as old as the index
         self.doubted = 0.0  # lifetimes that were guessed before this time have ended
+        self._changes: dict[bytes, bool] = {}  # whether a version is now retired
+        self._new: set[bytes] = set()  # added since those were taken
         self._path, self._make_room = path, make_room
         self._latest = b""  # the version that was used last
         self._clock = self._responses = self._hashes = 0
@@ -77,6 +79,7 @@ class Index:
         values = stored.version, stored.key, self._clock, self._sealed(b"", msgpack.packb(stored))
         self._run("INSERT INTO responses VALUES (?, ?, ?, ?)", *values)
         self._responses, self._latest = self._responses + 1, stored.version
+        self._new.add(stored.version)
         self._trim()
 
     def update(self, stored: Stored) -> None:
@@ -88,11 +91,19 @@ class Index:
 
     def retire(self, stored: Stored) -> None:
         """No new reader gets it, but downloads may end."""
+        if stored.version not in self._new:
+            self._changes[stored.version] = True
         self._run("UPDATE responses SET key = NULL WHERE version = ?", stored.version)
 
     def reinstate(self, stored: Stored) -> None:
         self._run("UPDATE responses SET key = ? WHERE version = ?", stored.key, stored.version)
         self.update(stored)
+        self._changes[stored.version] = False
+
+    def take_changes(self) -> dict[bytes, bool]:
+        """Take them before a version is handed out: one that has come and gone is left out."""
+        changes, self._changes, self._new = self._changes, {}, set()
+        return changes
 
     def responses(self) -> Iterator[list[Stored]]:
         """All of them, retired or not, in pages. The index may be used between two."""

@@ -26,6 +26,7 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast.limits import MAX_DUE
+from xorcast.wire import caching
 from xorcast.wire.http import (
     PARTIAL,
     Headers,
@@ -34,13 +35,23 @@ from xorcast.wire.http import (
     is_target,
     only,
     passed_on,
+    strange,
     without,
 )
 from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
 from xorcast_io.folders import claim
 from xorcast_server.files.library import FileInfo
-from xorcast_server.files.supply import ORIGIN, Asker, Located, Outcomes, Purged, Relayed, refused
+from xorcast_server.files.supply import (
+    ORIGIN,
+    Asker,
+    Changes,
+    Located,
+    Outcomes,
+    Purged,
+    Relayed,
+    refused,
+)
 from xorcast_server.files.upstream import controls, relaying, rules
 from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.downloads import CHANGED, Downloads
@@ -110,7 +121,7 @@ class Upstream:
 
     async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo | Relayed:
         opened = await self._open(name, asker, "" if asker.headers else "bytes=0-0")
-        return opened if isinstance(opened, Relayed) else self._info(opened, described=True)
+        return opened if isinstance(opened, Relayed) else self._info(opened, asker)
 
     async def locate(
         self, name: str, part: int, version: bytes = b"", asker: Asker = ORIGIN
@@ -138,7 +149,7 @@ class Upstream:
             source = Source(stored.key, stored.version, start, chunk)
         if stored.live:  # its chunk may have shown otherwise
             stored = stored._replace(live=(self._index.get(stored.version) or stored).live)
-        return self._info(stored, described=not version), source
+        return self._info(stored, None if version else asker), source
 
     def left(self, version: bytes, seat: int) -> None:
         self._downloads.left(version.removeprefix(_IN_PIECES), seat)
@@ -186,6 +197,9 @@ class Upstream:
         patterns = Patterns(map(self._key, patterns.names), patterns.prefixes)
         self._responses.purged(patterns)
         return await purge(patterns, self._index, self._spool, self._downloads)
+
+    def changes(self) -> Changes:
+        return Changes(self._index.take_changes(), self._index.doubted)
 
     def status(self) -> Mapping[str, object]:
         return {
@@ -274,19 +288,25 @@ class Upstream:
     def _headers(self, stored: Stored) -> Headers:
         age = ("Age", str(max(0, int(time.time() - stored.born))))
         own = controls.stated_lifetime(stored.headers)
-        redirected = stored.detour or stored.cap < (controls.FOREVER if own is None else own)
+        redirected = stored.detour or stored.cap < (caching.FOREVER if own is None else own)
         return (*relaying.capped(stored.headers, redirected), age)
 
-    def _info(self, stored: Stored, described: bool) -> FileInfo:
-        policy = self._policy
-        # A gateway keeps one response for each name.
-        stale = 0 if controls.vary(stored.headers) else policy.usable_for(stored, time.time())
-        return FileInfo(
-            stored.size,
-            rules.modified(stored.headers),
-            stored.version,
-            int(min(max(0, stale), policy.max_stale)),
-            self._headers(stored) if described else (),
+    def _info(self, stored: Stored, asker: Asker | None) -> FileInfo:
+        """Without an asker, for one who goes on with a version that has been described."""
+        policy, now, varying = self._policy, time.time(), caching.vary(stored.headers)
+        # A gateway before protocol 3 keeps one response for each name.
+        stale = min(max(0, 0 if varying else policy.usable_for(stored, now)), policy.max_stale)
+        info = FileInfo(stored.size, rules.modified(stored.headers), stored.version, int(stale))
+        if not asker:
+            return info
+        if strange(asker.headers):  # for which only the server's own word counts
+            stored = stored._replace(guarded=True)
+        personal = stored.guarded or "?" in stored.url or only(stored.asked, varying)
+        direct = not stored.detour and stored.url == self._requester.url_of(stored.key)
+        return info._replace(
+            headers=self._headers(stored),
+            life=policy.life(stored, now, self._index.doubted),
+            public=direct and not (personal or asker.guess),
         )
 
     def _restore_soon(self, source: Source) -> None:

@@ -4,12 +4,12 @@ Asking again as the reader wrote it is the last resort, since a link may work on
 """
 
 from xorcast.wire import fields
+from xorcast.wire.caching import FOREVER
 from xorcast.wire.fields import ENDLESS
 from xorcast.wire.http import Headers, apart_from, header, only
 from xorcast_server.files.supply import Body, Relayed
 from xorcast_server.files.upstream import rules
 from xorcast_server.files.upstream.ask import Ask
-from xorcast_server.files.upstream.controls import FOREVER
 from xorcast_server.files.upstream.reply import Reply
 from xorcast_server.files.upstream.rules import UNKNOWN
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import aiohttp
 
+from xorcast.wire.caching import FOREVER
 from xorcast.wire.http import Headers, apart_from, end_to_end, names_in, only, received
 from xorcast_server.files.upstream import controls, rules
 from xorcast_server.files.upstream.connections import Lease
-from xorcast_server.files.upstream.controls import FOREVER
 from xorcast_server.files.upstream.endings import WatchedResponse
 from xorcast_server.files.upstream.rules import UNKNOWN
 

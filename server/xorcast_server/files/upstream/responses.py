@@ -21,6 +21,7 @@ from xorcast.errors import (
     UpstreamTimeoutError,
     XorcastError,
 )
+from xorcast.wire import caching
 from xorcast.wire.http import Headers, apart_from, header, only
 from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
@@ -68,7 +69,7 @@ class Responses:
         await runtime.cancel(*self._renewing.values())
 
     async def open(self, ask: Ask) -> Outcome:
-        if controls.asks_privately(ask.headers) or ask.key in self._private:
+        if caching.asks_privately(ask.headers) or ask.key in self._private:
             return await self._alone(ask)
         if only(ask.headers, PRECONDITIONS):
             return await self._on_condition(ask)
@@ -81,7 +82,7 @@ class Responses:
                 with contextlib.suppress(UnavailableError):  # a full disk loses only the order
                     self._index.update(known := known._replace(target=ask.target))
                 return known
-            if "only-if-cached" in controls.wishes(ask.headers):
+            if "only-if-cached" in caching.wishes(ask.headers):
                 raise UpstreamTimeoutError("it is not stored, and the request says only-if-cached")
             answered = variants[0].headers if variants else ()
             subject = (ask.key, *rules.variant(ask.headers, answered))
@@ -341,7 +342,7 @@ class Responses:
     async def _alone(self, ask: Ask) -> Relayed:
         """The request goes as its reader wrote it."""
         reply = await self._requester.get(ask)
-        if not (reply.private or ask.guarded or controls.asks_privately(ask.headers)):
+        if not (reply.private or ask.guarded or caching.asks_privately(ask.headers)):
             self._private.pop(ask.key, None)
         return relaying.as_it_is(reply)
 

@@ -7,10 +7,11 @@ import re
 from typing import NamedTuple
 
 from xorcast.chunks import digest_of
-from xorcast.wire import fields
+from xorcast.wire import caching, fields
+from xorcast.wire.caching import FOREVER, Life, seconds
 from xorcast.wire.http import CACHING, PARTIAL, Headers, apart_from, header, path_of, strange
 from xorcast_server.files.upstream import controls
-from xorcast_server.files.upstream.controls import FOREVER, seconds, time_of
+from xorcast_server.files.upstream.controls import time_of
 
 HEURISTIC = 0.1  # of the time since the last change
 MAX_HEURISTIC = 86_400.0
@@ -65,7 +66,7 @@ class Policy(NamedTuple):
 
     def is_fresh(self, stored: Stored, asked: Headers, now: float, doubted: float = 0) -> bool:
         """A lifetime that is a guess has ended at the time `doubted`, if that can be checked."""
-        wishes, age = controls.wishes(asked), now - stored.born
+        wishes, age = caching.wishes(asked), now - stored.born
         guessed = stored.checked < doubted and self.stated(stored) is None
         if "no-cache" in wishes or (guessed and conditions(stored)):
             return False
@@ -77,7 +78,7 @@ class Policy(NamedTuple):
     def may_wait(self, stored: Stored, asked: Headers, now: float) -> bool:
         """Whether it may be served while the server is being asked (RFC 5861, 3)."""
         grace = seconds(controls.directives(stored.headers).get("stale-while-revalidate", ""))
-        demanding = controls.wishes(asked).keys() & {"no-cache", "max-age", "min-fresh"}
+        demanding = caching.wishes(asked).keys() & {"no-cache", "max-age", "min-fresh"}
         if not (grace and self._may_be_stale(stored)) or stored.detour or demanding:
             return False
         return 0 <= now - stored.born < min(stored.cap, self.lifetime(stored) + grace)
@@ -89,6 +90,14 @@ class Policy(NamedTuple):
         if "stale-if-error" in said:
             grace = min(grace, seconds(said["stale-if-error"]))
         return stored.born + self.lifetime(stored) + grace - now if grace else 0
+
+    def life(self, stored: Stored, now: float, doubted: float) -> Life:
+        """What a gateway may do by itself. It judges its readers' own wishes."""
+        fresh = self.is_fresh(stored, (), now, doubted)
+        left = stored.born + self.lifetime(stored) - now if fresh else 0
+        pinned = self._replace(max_stale=2 * FOREVER).usable_for(stored, now)
+        guessed = fresh and self.stated(stored) is None and bool(conditions(stored))
+        return Life(int(left), guessed, int(min(max(0, pinned), FOREVER)))
 
     def _may_be_stale(self, stored: Stored) -> bool:
         forbidden = stored.strict or controls.forbids_stale(stored.headers)
@@ -108,7 +117,7 @@ def is_personal(status: int) -> bool:
 def remembered(asked: Headers, answered: Headers) -> Headers:
     """What is stored of a request. What may be a credential is only hashed, and only for Vary."""
     unknown = {name.lower() for name, _ in strange(asked)}
-    hashed = ((name, _hashed(asked, name)) for name in controls.vary(answered) if name in unknown)
+    hashed = ((name, _hashed(asked, name)) for name in caching.vary(answered) if name in unknown)
     return (*apart_from(asked, {*unknown, *CACHING, *PARTIAL}), *hashed)
 
 
@@ -118,7 +127,7 @@ def variant(asked: Headers, answered: Headers) -> tuple[str | None, ...]:
 
 
 def suits(stored: Stored, asked: Headers) -> bool:
-    if not controls.vary(stored.headers):
+    if not caching.vary(stored.headers):
         return True
     return variant(asked, stored.headers) == _selected(stored.asked, stored.headers)
 
@@ -208,7 +217,7 @@ def shows_its_end(chunk: bytes) -> bool:
 
 def _selected(asked: Headers, answered: Headers) -> tuple[str | None, ...]:
     given = {name.lower() for name, _ in asked}
-    return tuple(_value(asked, name) if name in given else None for name in controls.vary(answered))
+    return tuple(_value(asked, name) if name in given else None for name in caching.vary(answered))
 
 
 def _value(asked: Headers, name: str) -> str:

@@ -1,0 +1,48 @@
+"""The headers about caching that origin and gateway both read (RFC 9111)."""
+
+import re
+from typing import NamedTuple
+
+from xorcast.wire.http import CREDENTIALS, Headers, header, only
+
+FOREVER = 1 << 31  # seconds
+_DIRECTIVE = re.compile(r'([^\s,;="]+)(?:\s*=\s*(?:"([^"]*)"?|([^\s,;]*)))?')
+
+
+class Life(NamedTuple):
+    """For how many seconds from now a gateway may serve a file by itself."""
+
+    fresh: int = 0  # even while the origin is there
+    guessed: bool = False  # the server has not said so, and a Doubt ends it
+    pinned: int = 0  # in an outage, if it is pinned
+
+
+NO_LIFE = Life()
+
+
+def wishes(asked: Headers) -> dict[str, str]:
+    """A request's directives. The first of a name counts."""
+    found: dict[str, str] = {}
+    for name, quoted, bare in _DIRECTIVE.findall(header(asked, "cache-control")):
+        found.setdefault(name.lower(), quoted or bare)
+    if not found and "no-cache" in header(asked, "pragma").lower():
+        return {"no-cache": ""}
+    return found
+
+
+def asks_privately(asked: Headers) -> bool:
+    return bool(only(asked, CREDENTIALS)) or "no-store" in wishes(asked)
+
+
+def vary(headers: Headers) -> list[str]:
+    """Without Accept-Encoding, which is the same in all our requests."""
+    names = set(header(headers, "vary").lower().replace(",", " ").split())
+    return sorted(names - {"accept-encoding"})
+
+
+def seconds(text: str) -> int:
+    """0 if it is malformed."""
+    text = text.strip()
+    if not (text.isascii() and text.isdigit()):
+        return 0
+    return min(FOREVER, int(text.lstrip("0")[:12] or "0"))
