@@ -54,11 +54,13 @@ class Reader:
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
         self.right = 0  # bytes of the latest fetch, so far
         self.answered: float | None = None  # when its head came
+        self.flowing: float | None = None  # and the first byte of its body
 
     async def fetch(self, library: Path, name: str, part: range | None = None) -> Fetch:
         """Get a file, or a part of it, and judge the answer."""
         with open(library / name, "rb", buffering=0) as file:
-            began, self.right, self.answered, detail = runtime.now(), 0, None, ""
+            began, self.right, detail = runtime.now(), 0, ""
+            self.answered = self.flowing = None
             try:
                 outcome = await self._compare(file, name, part)
             except TimeoutError:
@@ -109,6 +111,7 @@ class Reader:
         async for piece in self._body(headers):
             if piece != file.read(len(piece)):
                 raise _WrongError(f"a difference within the next {len(piece)} bytes")
+            self.flowing = self.flowing or runtime.now()
             self.right += len(piece)
         return Outcome.EXACT
 

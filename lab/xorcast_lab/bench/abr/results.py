@@ -21,7 +21,7 @@ def figures_of(side: Side) -> dict[str, Any]:
     viewings = side.viewings
     levels = [level for seen in viewings for level in seen.levels]
     firsts = [seen.first_frame for seen in viewings if seen.first_frame is not None] or [0.0]
-    estimates = [estimate for seen in viewings for estimate in seen.estimates] or [0.0]
+    estimates = [load.estimate for seen in viewings for load in seen.loads if load.estimate]
     return {
         "program": side.program,
         "bit_rate": statistics.fmean(seen.bit_rate for seen in viewings),
@@ -30,7 +30,7 @@ def figures_of(side: Side) -> dict[str, Any]:
         "stalled_seconds": float(sum(sum(seen.stalls) for seen in viewings)),
         "first_frame_mean": statistics.fmean(firsts),
         "first_frame_most": max(firsts),
-        "estimate_median": statistics.median(estimates),
+        "estimate_median": statistics.median(estimates or [0.0]),
         "abandoned": sum(seen.abandoned for seen in viewings),
         "link_bytes": side.cost.down,
         "ahead_unused_bytes": side.unused,

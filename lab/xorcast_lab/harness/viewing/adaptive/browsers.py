@@ -19,7 +19,7 @@ from xorcast_lab.harness.places import LOOPBACK, Endpoint
 from xorcast_lab.harness.processes import Children, find_program
 from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.viewing.adaptive.ladder import SEGMENT_TIME
-from xorcast_lab.harness.viewing.adaptive.screen import LEAST_STALL, Seen
+from xorcast_lab.harness.viewing.adaptive.screen import LEAST_STALL, Load, Seen
 
 PAGE_NAME = "player.html"
 PAGE = """<!doctype html><link rel="icon" href="data:,"><video muted autoplay></video><script>
@@ -50,13 +50,13 @@ def find_player(name: str) -> Path:
 def seen_in(log: dict[str, Any]) -> Seen:
     """From the page's log."""
     levels: dict[int, int] = {}
-    for number, level, position, _ in log["segments"]:
-        if number not in levels or position <= number * SEGMENT_TIME:
-            levels[number] = level
+    for position, load in log["loads"]:
+        if load["number"] not in levels or position <= load["number"] * SEGMENT_TIME:
+            levels[load["number"]] = load["level"]
     first_frame, stalls = _pauses(log["positions"])
-    estimates = [estimate for *_, estimate in log["segments"] if estimate]
+    loads = [Load(**load) for _, load in log["loads"]]
     played = [levels[number] for number in sorted(levels)]
-    return Seen(first_frame, stalls, played, estimates, log["abandoned"], log["failure"])
+    return Seen(first_frame, stalls, played, loads, log["abandoned"], log["failure"])
 
 
 def _pauses(positions: Sequence[Sequence[float]]) -> tuple[float | None, list[float]]:

@@ -1,8 +1,9 @@
 """How hls.js 1.6 estimates, chooses, gives up and buffers, with its default settings.
 
-It times a segment from the request, less the usual wait for a head. It takes the best rendition
-that fits that rate with a margin, and that would come before the buffer is empty. It buffers
-greedily. Left out: timeouts and retries, and the pause before some of its aborts.
+It times a segment from the request, less the usual wait for a body's first byte, before which a
+browser tells it nothing. It takes the best rendition that fits that rate with a margin, and that
+would come before the buffer is empty. It buffers greedily. Left out: timeouts and retries, and the
+pause before some of its aborts.
 """
 
 import math
@@ -56,8 +57,8 @@ class HlsRules:
         if self._alarmed or not download.level or download.seconds <= max(wait, SEGMENT_TIME / 2):
             return False
         bits = SEGMENT_TIME * BIT_RATES[download.level]
-        if download.head is not None and download.received:
-            rate = 8 * download.received / max(download.seconds - download.head, 0.001)
+        if download.first is not None:
+            rate = 8 * download.received / max(download.seconds - download.first, 0.001)
             left = (bits - 8 * download.received) / rate
         else:
             rate = self.estimate
@@ -84,7 +85,7 @@ class HlsRules:
 
     def loaded(self, download: Download) -> None:
         self._level, self._forced = download.level, None
-        self._sample_wait(download.head or 0.0)
+        self._sample_wait(download.first or 0.0)
         self._sample_rate(download)
 
     def _fitting(self, seconds: float) -> list[int]:
@@ -100,7 +101,7 @@ class HlsRules:
         return waits * self._wait.value + SEGMENT_TIME * BIT_RATES[level] / rate
 
     def _sample_rate(self, download: Download) -> None:
-        seconds = max(download.seconds - min(download.head or 0.0, self._wait.value), _LEAST_TIME)
+        seconds = max(download.seconds - min(download.first or 0.0, self._wait.value), _LEAST_TIME)
         self._rate.add(8 * download.received / seconds, seconds)
 
     def _sample_wait(self, seconds: float) -> None:

@@ -1,14 +1,24 @@
 // Plays one title with a player's default settings, and posts what happened to the benchmark.
 const desk = new URL(document.currentScript.src).origin;
 const video = document.querySelector("video");
-const log = {positions: [], segments: [], abandoned: 0, failure: null};
+const log = {positions: [], loads: [], abandoned: 0, failure: null};
+let began;
+const now = () => (performance.now() - began) / 1000;
 
-// Each loaded segment is logged as its number, its level, the position and the estimate.
+// `asked` and `first` are in milliseconds, on one clock with `ended`.
+function loaded(number, level, asked, first, ended, estimate) {
+  const {buffered: ranges, currentTime: position} = video;
+  const buffered = ranges.length ? ranges.end(ranges.length - 1) - position : 0;
+  const wait = (first - asked) / 1000, seconds = (ended - asked) / 1000;
+  log.loads.push([position, {at: now(), number, level, wait, seconds, buffered, estimate}]);
+}
+
 function playHls(url, finish) {
   const hls = new Hls();
   hls.on(Hls.Events.FRAG_BUFFERED, (_, {frag}) => {
     if (frag.sn === "initSegment") return;
-    log.segments.push([frag.sn, frag.level, video.currentTime, hls.bandwidthEstimate]);
+    const {start, first, end} = frag.stats.loading;
+    loaded(frag.sn, frag.level, start, first, end, hls.bandwidthEstimate);
   });
   hls.on(Hls.Events.FRAG_LOAD_EMERGENCY_ABORTED, (_, {stats}) => {
     log.abandoned += stats.aborted ? 1 : 0;
@@ -24,7 +34,7 @@ function playDash(url, finish) {
     if (error || request.type !== "MediaSegment") return;
     const level = request.representation.absoluteIndex;
     const estimate = 1000 * player.getAverageThroughput("video") || null;
-    log.segments.push([request.index, level, video.currentTime, estimate]);
+    loaded(request.index, level, request.startDate, request.firstByteDate, Date.now(), estimate);
   });
   player.on(events.FRAGMENT_LOADING_ABANDONED, () => log.abandoned++);
   player.on(events.ERROR, ({error}) => finish(error.message));
@@ -33,9 +43,8 @@ function playDash(url, finish) {
 
 (async () => {
   const url = await (await fetch(`${desk}/start`)).text();  // answered when the viewer is due
-  const began = performance.now();
-  const look = () => log.positions.push([(performance.now() - began) / 1000, video.currentTime]);
-  const timer = setInterval(look, 50);
+  began = performance.now();
+  const timer = setInterval(() => log.positions.push([now(), video.currentTime]), 50);
   log.failure = await new Promise(finish => {
     video.onended = () => finish(null);
     (window.Hls ? playHls : playDash)(new URL(url, location).href, finish);

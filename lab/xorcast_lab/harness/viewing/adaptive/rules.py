@@ -12,6 +12,7 @@ class Download(NamedTuple):
     size: int
     received: int
     head: float | None  # when the response's head came
+    first: float | None  # when the first byte of its body came
     seconds: float
 
 

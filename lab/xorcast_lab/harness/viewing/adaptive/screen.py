@@ -8,6 +8,19 @@ from xorcast_lab.harness.viewing.adaptive.ladder import BIT_RATES, SEGMENT_TIME
 LEAST_STALL = 0.15  # seconds; the picture stands for 0.1 s between any two frames
 
 
+@dataclass(frozen=True)
+class Load:
+    """A segment that came whole."""
+
+    at: float
+    number: int
+    level: int
+    wait: float  # from the request to the first byte
+    seconds: float  # and to the last
+    buffered: float  # afterwards
+    estimate: float | None  # the player's, in bits a second
+
+
 @dataclass
 class Seen:
     """One viewing. Times count from when the viewer pressed play."""
@@ -15,7 +28,7 @@ class Seen:
     first_frame: float | None = None
     stalls: list[float] = field(default_factory=list)  # the seconds of each
     levels: list[int] = field(default_factory=list)  # of each segment, as it was played
-    estimates: list[float] = field(default_factory=list)  # bits a second, after each segment
+    loads: list[Load] = field(default_factory=list)
     abandoned: int = 0  # downloads that the player gave up
     failure: str | None = None
 

@@ -10,7 +10,7 @@ from xorcast_lab.harness.places import Endpoint
 from xorcast_lab.harness.reader import Fetch, Outcome, Reader
 from xorcast_lab.harness.viewing.adaptive.ladder import Ladder, segment_name
 from xorcast_lab.harness.viewing.adaptive.rules import Download, Rules
-from xorcast_lab.harness.viewing.adaptive.screen import Screen, Seen
+from xorcast_lab.harness.viewing.adaptive.screen import Load, Screen, Seen
 
 _GLANCE = 0.1  # seconds between two looks at a download
 
@@ -45,8 +45,18 @@ class ScriptedViewer:
             prefaced.add(level)
             if download := await self._load(segment_name(title, level, following), level, began):
                 rules.loaded(download)
-                screen.add(following, level, runtime.now() - began)
-                screen.seen.estimates.append(rules.estimate)
+                screen.add(following, level, now := runtime.now() - began)
+                screen.seen.loads.append(
+                    Load(
+                        now,
+                        following,
+                        level,
+                        download.first or 0.0,
+                        download.seconds,
+                        screen.buffered(now),
+                        rules.estimate,
+                    )
+                )
                 following += 1
             else:
                 screen.seen.abandoned += 1
@@ -60,8 +70,8 @@ class ScriptedViewer:
             while True:
                 await asyncio.wait([fetching], timeout=_GLANCE)
                 now = runtime.now()
-                head = None if reader.answered is None else reader.answered - asked
-                download = Download(level, size, reader.right, head, now - asked)
+                head, first = (at and at - asked for at in (reader.answered, reader.flowing))
+                download = Download(level, size, reader.right, head, first, now - asked)
                 if fetching.done():
                     _check(fetching.result())
                     return download
