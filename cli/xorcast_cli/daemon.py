@@ -8,6 +8,7 @@ import logging
 import os
 import resource
 import signal
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from aiohttp.http import HttpProcessingError
 
 from xorcast.errors import UserError
 from xorcast_cli.environment import allow_variables
+from xorcast_io.logfile import LogFile
 from xorcast_io.tokens import check_token, read_token
 
 
@@ -66,6 +68,7 @@ class _JsonFormatter(logging.Formatter):
 
 def start_daemon(options: argparse.Namespace) -> logging.Logger:
     """Returns a logger for the one line that says where the program listens."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # from logrotate, or a terminal that closes
     handler = logging.StreamHandler()
     text = logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(_JsonFormatter() if options.log_format == "json" else text)
@@ -83,6 +86,18 @@ def start_daemon(options: argparse.Namespace) -> logging.Logger:
 def _is_our_fault(record: logging.LogRecord) -> bool:
     error = record.exc_info and record.exc_info[1]
     return not isinstance(error, HttpProcessingError | ConnectionError)
+
+
+@contextlib.contextmanager
+def reopened_on_hangup(file: LogFile) -> Iterator[LogFile]:
+    """Closes it too. A loop that has handled a signal leaves it fatal, so the loop only relays."""
+    loop = asyncio.get_running_loop()
+    before = signal.signal(signal.SIGHUP, lambda *_: loop.call_soon_threadsafe(file.reopen))
+    try:
+        yield file
+    finally:
+        signal.signal(signal.SIGHUP, before)
+        file.close()
 
 
 async def until_stopped(work: asyncio.Future[Any]) -> None:

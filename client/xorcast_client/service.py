@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from xorcast_client.assembly import assembled
-from xorcast_client.gateway import cors
+from xorcast_client.gateway import access, cors
 from xorcast_client.gateway.app import Gateway
 from xorcast_client.link.contact import Contact
 from xorcast_io import runtime
@@ -34,6 +34,7 @@ async def serving(
     announce: Callable[[Service], None] | None = None,
     allow_origins: Collection[str] = (),
     look_ahead: bool = True,
+    access_log: Callable[[str], None] | None = None,
 ) -> AsyncIterator[Service]:
     """`announce` is called once the origin has let us in or proved to be down.
 
@@ -50,6 +51,8 @@ async def serving(
     # The link closes last, since the open responses need it.
     async with assembled(contact, cache_dir, look_ahead=look_ahead, stale=True) as files:
         gateway = Gateway(files)
+        if access_log:
+            gateway.app.middlewares.insert(0, access.Lines(access_log).record)
         cors.allow(gateway.app, allow_origins)
         async with listening(gateway.app, listen, drain=DRAIN_TIME) as address:
             service = Service(f"http://{address}", cache_dir, gateway, files.connect())

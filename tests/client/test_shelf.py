@@ -106,12 +106,11 @@ def test_a_header_that_may_be_a_credential_gets_only_what_it_got_before(shelf):
     assert served() == [bob]
 
 
-def test_a_stale_answer_adds_to_the_servers_age_and_cache_status(shelf):
+def test_a_stale_answer_adds_to_the_servers_age(shelf):
     given = (("age", "7"), ("Cache-Status", "cdn; hit"))
     shelf.overhear(STAT, Found(1, 10, 0, b"old", stale=60, headers=given), 100)
     shelf.open()
-    ours = ("Cache-Status", "xorcast; hit; detail=stale")
-    assert shelf.answer(STAT, 130).headers == (given[1], ("Age", "37"), ours)
+    assert shelf.answer(STAT, 130).headers == (given[1], ("Age", "37"))
 
 
 def test_a_damaged_chunk_is_not_handed_on(shelf, store):

@@ -1,12 +1,14 @@
 """Cache an origin's files and offer them over HTTP, until SIGTERM or Ctrl-C."""
 
 import argparse
+import contextlib
 from pathlib import Path
 
 from xorcast_cli.arguments import typed
 from xorcast_cli.daemon import (
     add_last_flags,
     add_origin_flags,
+    reopened_on_hangup,
     start_daemon,
     token_from,
     until_stopped,
@@ -17,6 +19,7 @@ from xorcast_client.link.contact import make_contact
 from xorcast_client.service import DEFAULT_LISTEN, Service, serving
 from xorcast_io import runtime
 from xorcast_io.listen import Address
+from xorcast_io.logfile import LogFile
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -60,6 +63,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="let what readers will probably ask next ride along in other clients' slots "
         "(default: on)",
     )
+    add(
+        "--access-log",
+        type=Path,
+        metavar="FILE",
+        help="append a line for each request, in the combined format with the cache status and "
+        "the seconds taken; - is standard output, and SIGHUP reopens a file (default: none)",
+    )
     add_last_flags(parser)
 
 
@@ -78,10 +88,13 @@ def execute(options: argparse.Namespace) -> int:
 
     async def serve() -> None:
         behaviour = options.allow_origin or (), options.look_ahead is not False
-        async with serving(
-            contact, options.listen, options.cache_dir, announce, *behaviour
-        ) as service:
-            await until_stopped(service.work)
+        path = options.access_log
+        with reopened_on_hangup(LogFile(path)) if path else contextlib.nullcontext() as log:
+            write = log.write if log else None
+            async with serving(
+                contact, options.listen, options.cache_dir, announce, *behaviour, write
+            ) as service:
+                await until_stopped(service.work)
 
     runtime.run(serve())
     return 0

@@ -28,6 +28,7 @@ class Decoded:
     request: int
     data: bytes | None  # None if a share or a stripe was missing
     used: list[int]  # the shares that went into it
+    crossed: bool = True  # some of it came in a payload
 
     @cached_property
     def digest(self) -> bytes | None:
@@ -150,7 +151,8 @@ class Cache:
             if chunk.stripes != demand.first or missing:
                 decoded[demand] = Decoded(demand.request, None, chunk.used)
             elif demand.last == STRIPES:
-                decoded[demand] = Decoded(demand.request, bytes(chunk.data), chunk.used)
+                held = plan.placements[demand.layout].share_size(demand.length) == demand.length
+                decoded[demand] = Decoded(demand.request, bytes(chunk.data), chunk.used, not held)
             else:
                 chunk.stripes, self._begun[demand.request] = demand.last, chunk
         return decoded

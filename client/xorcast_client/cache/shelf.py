@@ -162,5 +162,5 @@ def _asker(headers: Headers) -> bytes:
 def _aged(headers: Headers, seconds: float) -> Headers:
     before = header(headers, "age")
     age = int(seconds) + (int(before) if before.isdecimal() and len(before) < 19 else 0)
-    marks = ("Age", str(age)), ("Cache-Status", "xorcast; hit; detail=stale")
+    marks = (("Age", str(age)),)
     return apart_from(headers, ("age",)) + marks

@@ -7,7 +7,7 @@ clock and the requests. Every request passes `_take`, where the shelf may answer
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Collection, Sequence
 from math import inf
 
 from xorcast.errors import NotFoundError, XorcastError
@@ -146,6 +146,10 @@ class Files:
                     await asyncio.sleep(0)  # the shelf answers at once, and others want a turn
             elif not piece.outcome:
                 await self._news_of(piece)
+
+    def holds(self, name: str, found: Found, parts: Collection[int]) -> bool:
+        """Whether those chunks of that version can be had without payload."""
+        return not parts
 
     def close(self, *reads: Read) -> None:
         for read in reads:

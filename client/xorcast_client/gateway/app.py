@@ -19,8 +19,9 @@ from xorcast.errors import (
 )
 from xorcast.limits import MAX_NAME_SIZE
 from xorcast_client.files.files import Files
-from xorcast_client.gateway import heads, names, places, targets
+from xorcast_client.gateway import heads, names, outcomes, places, targets
 from xorcast_client.gateway.metrics import Metrics
+from xorcast_client.gateway.outcomes import Outcome, settle
 from xorcast_client.gateway.places import ElsewhereError, Place
 from xorcast_client.gateway.readers import Readers, cut_short
 from xorcast_client.gateway.replies import Replies, Reply
@@ -46,7 +47,7 @@ class Gateway:
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits, middlewares=[self._unrouted])
         self.app.router.add_route("*", r"/{path:[\s\S]*}", self._handle)
-        self.app.on_response_prepare.append(heads.amend)
+        self.app.on_response_prepare.extend((heads.amend, outcomes.announce))
         write_marked_bytes()
 
     def status(self) -> dict[str, object]:
@@ -96,6 +97,7 @@ class Gateway:
                 name = targets.target_of(place.path, request.rel_url.raw_query_string)
             else:
                 name = names.name_of(place.path)
+            settle(request, Outcome.MISS)
             async with self.readers.place(name, request.remote):
                 return await self._serve(request, place, name, asked_at)
         except ElsewhereError as error:
@@ -112,6 +114,7 @@ class Gateway:
             response = heads.text(404, error)
         except XorcastError as error:
             response = heads.text(503, error, _RETRY)
+        settle(request, Outcome.BYPASS if response.status in (400, 403) else Outcome.MISS)
         self._metrics.answered(response.status, runtime.now() - asked_at)
         return response
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from urllib.parse import quote, unquote_to_bytes
 
 from xorcast.errors import NotFoundError, UserError
+from xorcast.wire.http import path_of
 from xorcast_client.guesses.uris import RESERVED
 
 # A new MimeTypes holds Python's own table, not the host's files. Ours fixes what players rely on.
@@ -79,6 +80,11 @@ def name_of(path: str) -> str:
 
 def content_type(name: str) -> str:
     return _TYPES.get(posixpath.splitext(name)[1].lower(), "application/octet-stream")
+
+
+def is_watched(name: str, ranged: bool) -> bool:
+    """Players ask for a film by ranges, from the first request on. Downloads seldom do."""
+    return ranged and content_type(path_of(name)).startswith(("video/", "audio/"))
 
 
 def index_start(folder: str) -> bytes:

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from aiohttp import web
 
 from xorcast.errors import UnavailableError
+from xorcast_client.gateway.outcomes import exchange_of
 from xorcast_io import runtime
 from xorcast_io.tcp import limit_unsent
 
@@ -74,6 +75,7 @@ class Readers:
             part = data[start : start + _SLICE]
             await self._patiently(transport, response.write(part))
             self.bytes_served += len(part)
+            exchange_of(request).sent += len(part)
 
     async def finish(self, request: web.Request, response: web.StreamResponse) -> None:
         """Until the kernel has the last byte, so that the process may exit."""

@@ -3,6 +3,7 @@
 import contextlib
 import time
 from collections.abc import AsyncGenerator, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from aiohttp import web
@@ -13,6 +14,7 @@ from xorcast.wire.messages import Found, Left
 from xorcast_client.cache.shelf import Stale
 from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, multipart, names, ranges, targets
+from xorcast_client.gateway.outcomes import Outcome, exchange_of, settle
 from xorcast_client.gateway.places import Place
 from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
 from xorcast_client.guesses.hints import hints_of
@@ -53,6 +55,7 @@ class Replies:
             read = self._files.asked(Span(name, *span), hints)
         else:
             read = self._files.open(name)
+        read.watched = names.is_watched(name, "Range" in conditions)
         head = request.method == "HEAD"
         everything = not head and ranges.wants_everything(conditions)
         try:
@@ -75,6 +78,10 @@ class Replies:
         tag, dated = only(whole, ("etag",))[0][1], bool(info.modified) or not is_target(name)
         answer = ranges.decide(self._left_to_us(asked, found), info, now, tag, dated)
         response, frame = heads.of_answer(whole, info.size, answer)
+        streamed = request.method == "GET" and len(answer.spans) == 1
+        exchange_of(request).judge = partial(
+            self._outcome, name, found, read if streamed else answer.spans or [(0, info.size)]
+        )
         if request.method == "HEAD" or not answer.spans:
             yield response, b""
             return
@@ -93,6 +100,19 @@ class Replies:
                     yield response, piece
             unless_read.pop_all()
 
+    def _outcome(self, name: str, found: Found, wanted: Read | ranges.Spans) -> Outcome:
+        """A response without a body tells how the file would have come."""
+        if isinstance(wanted, Read):
+            if wanted.crossed:
+                return Outcome.MISS
+            parts = set(wanted.due)
+        else:
+            size = self._files.reading.fetcher.chunk_size
+            parts = {n for start, stop in wanted for n in range(start // size, -(-stop // size))}
+        if isinstance(found, Stale):
+            return Outcome.STALE
+        return Outcome.HIT if self._files.holds(name, found, parts) else Outcome.MISS
+
     def _left_to_us(self, asked: _Asked, found: Found) -> Mapping[str, str]:
         """From protocol 3 on, the origin has the server judge what is not for caches."""
         if not self._files.connection.can.faithful or isinstance(found, Stale):
@@ -102,6 +122,7 @@ class Replies:
 
     async def _relayed(self, asked: _Asked, relay: Relay) -> Reply:
         request, place, name, conditions, sent = asked
+        settle(request, Outcome.BYPASS)
         if "If-Match" in conditions and not only(sent, ("if-match",)) and relay.status < 300:
             demand = {"If-Match": conditions["If-Match"]}  # which the server has not seen
             if status := ranges.failed_condition(demand, header(relay.headers, "etag")):

@@ -54,6 +54,7 @@ class Ticket:
     answer: Found | None = None  # the answer and the frame take different paths, so either is first
     decoded: Decoded | None = None
     attempts: int = 1
+    crossed: bool = False  # payload has come over the link for it
 
     def result(self) -> Found | Listing:
         assert self.outcome
@@ -163,6 +164,7 @@ class Requests:
         found, decoded, asked = ticket.answer, ticket.decoded, ticket.asked
         if not (found and decoded and isinstance(asked, Get)):
             return
+        ticket.crossed |= decoded.crossed
         if decoded.data is None:
             self._send(Cancel(found.request))  # the origin may have stripes of it left
         elif decoded.digest == found.digest:

@@ -39,6 +39,9 @@ class Read:
     ) -> None:
         """`guessed` has chunks of any version, by part. A reader who is `playing` may rewind."""
         self._fetcher, self._name, self._guessed, self._playing = fetcher, name, guessed, playing
+        self.watched = False  # its reader is a player, though no manifest may name the file
+        self._early = {fetch for fetch in guessed.values() if fetch.outcome}
+        self._crossed = False
         self._stat: Ticket | None = None
         self._info = FileInfo(0, 0, "")
         self._start = self._stop = 0  # the bytes that are yet to be taken
@@ -55,12 +58,25 @@ class Read:
     def done(self) -> bool:
         return self._start >= self._stop
 
+    @property
+    def crossed(self) -> bool:
+        """Whether payload has come over the link for it since it was opened."""
+        return self._crossed or any(self._is_late(part.source) for part in self._window)
+
+    @property
+    def due(self) -> list[int]:
+        """The selected chunks that are not here yet."""
+        here = {part for part, fetch in self._guessed.items() if self._has_come(fetch)}
+        here.update(part for part, one in enumerate(self._played) if _is_of(one, self._info))
+        waited = [part.number for part in self._window if not self._has_come(part.source)]
+        return waited + [part for part in self._parts if part not in here]
+
     def find(
         self, everything: bool, now: float, headers: Headers = (), head: bool = False
     ) -> Ticket:
         """It announces the file, or has an outcome. For `everything` it brings the first chunk."""
         if everything and not self._guessed and not self._fetcher.played(self._name):
-            get = Get(0, checked(self._name), 0, headers=headers)
+            get = Get(0, checked(self._name), 0, headers=headers, playing=self.watched)
             self._guessed[0] = self._fetcher.start(get, now)
             return self._guessed[0]
         self._stat = Ticket(Stat(0, checked(self._name), headers, head))
@@ -111,6 +127,13 @@ class Read:
             if isinstance(coming, Fetch):
                 self._fetcher.end(coming)
 
+    def _is_late(self, source: Fetch | Found) -> bool:
+        return isinstance(source, Fetch) and source.crossed and source not in self._early
+
+    def _has_come(self, source: Fetch | Found) -> bool:
+        found = source.found if isinstance(source, Fetch) else source
+        return bool(found and _is_of(found, self._info)) and not self._is_late(source)
+
     def _fill(self, now: float) -> None:
         fetcher, window, size, pace = self._fetcher, self._window, self._size, self._pace
         most = max(2, min(_MOST_AHEAD, READ_AHEAD // size))
@@ -148,7 +171,7 @@ class Read:
         if due is None:
             wanted, fetcher.reread = min(wanted + fetcher.reread, MAX_WANTED), 0
         get = Get(0, self._name, part, bytes.fromhex(self._info.version), wanted=wanted)
-        return fetcher.start(get, now, due)
+        return fetcher.start(get._replace(playing=self.watched), now, due)
 
     def _next(self, now: float) -> Found | Fetch:
         """Take the first chunk out of the window, if it is here."""
@@ -169,6 +192,7 @@ class Read:
             self._window[0] = _Part(part, wanted, source := self._ask(part, wanted, now))
             return source
         self._window.popleft()
+        self._crossed |= self._is_late(source)
         if source.ahead:
             wanted, fetcher.reread = wanted + fetcher.reread, 0
         fetcher.end(source, wanted)

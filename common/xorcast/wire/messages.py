@@ -58,6 +58,7 @@ class Get(NamedTuple):
     doubt: int = 0  # the chance in per cent that none will
     headers: Headers = ()  # the reader's, with a target and no version
     lifetime: int = 0  # seconds for which a live segment may still be asked for; 0 for no limit
+    playing: bool = False  # a player stalls if it is late
 
 
 class Stat(NamedTuple):

@@ -62,7 +62,7 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
     uncut = bool(offer.unpacked & mask_of(heads))
     if uncut and (begun := [want for want in heads.values() if want.first]):
         return begun
-    heads = _admitted(heads, prices, offer.patient)
+    heads = dict(sorted(_admitted(heads, prices, offer.patient).items()))
     offer = offer._replace(urgent={seat: offer.urgent[seat] for seat in heads})
     lines = {seat: [*takewhile(prices.holders, queue)] for seat, queue in offer.urgent.items()}
     lines = {seat: line for seat, line in lines.items() if line}

@@ -18,6 +18,7 @@ from xorcast.limits import (
 from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, refusal
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
+from xorcast_server.core.precedence import urgency_of
 from xorcast_server.driver import Driver
 from xorcast_server.files import supply
 from xorcast_server.files.library import FileInfo
@@ -141,6 +142,8 @@ class Answers:
         due = asked_at + min(get.due, MAX_DUE) / 1000 if get.due else None
         wish = (self._peer.seat, get.request, source.chunk, get.whole, source)
         want = Want(*wish, get.turn, asked_at, requested, due, max(0, 100 - get.doubt) / 100)
+        playing = get.playing or not self._peer.can.faithful  # an older client does not tell
+        want = want._replace(urgency=urgency_of(info.size, playing))
         if 0 < get.lifetime <= MAX_LIFETIME:
             want = want._replace(until=asked_at + get.lifetime)
         if info.size <= catalog.inline_size:
