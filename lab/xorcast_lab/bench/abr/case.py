@@ -92,7 +92,7 @@ class Case:
     async def viewer(self, endpoint: Endpoint, library: Path) -> AsyncIterator[Watch]:
         rules, patience = RULES[self.player.removesuffix(".js")](), self.ladder.seconds + _PATIENCE
         if self.real:
-            async with open_browser(self.player, endpoint) as browser:
+            async with open_browser(self.player, endpoint, library) as browser:
                 yield lambda title: browser.watch(rules.entry(title), patience)
         else:
             viewer = ScriptedViewer(endpoint, library, self.ladder, rules)

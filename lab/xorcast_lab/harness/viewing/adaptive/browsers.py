@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import itertools
 import os
+import shutil
 from collections.abc import AsyncIterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -40,8 +41,13 @@ _START_TIME = 120.0
 _ANYONE = {"Access-Control-Allow-Origin": "*"}
 
 
+def _find_chromium() -> str:
+    """The build without a user interface takes far less of the processor."""
+    return shutil.which("chromium-headless-shell") or find_program("chromium", "chromium")
+
+
 def find_player(name: str) -> Path:
-    find_program("chromium", "chromium")
+    _find_chromium()
     if not (script := _FETCHED / _SCRIPTS[name]).is_file():
         raise UserError(f"{name} is missing: in a clone, run make {name.replace('.', '-')}")
     return script
@@ -71,12 +77,14 @@ def _pauses(positions: Sequence[Sequence[float]]) -> tuple[float | None, list[fl
 class Browser:
     """The desk's side of one page."""
 
-    def __init__(self, script: Path) -> None:
+    def __init__(self, script: Path, library: Path) -> None:
         loop = asyncio.get_running_loop()
         self.ready = asyncio.Event()
         self._entry: asyncio.Future[str] = loop.create_future()
         self._log: asyncio.Future[dict[str, Any]] = loop.create_future()
-        self._scripts = {"/player.js": script, "/page.js": Path(__file__).with_name("page.js")}
+        self._files = {"/player.js": script, "/page.js": Path(__file__).with_name("page.js")}
+        for path in (library / "title00").rglob("*.*"):  # for the page's rehearsal
+            self._files[f"/library/{path.relative_to(library)}"] = path
 
     async def watch(self, entry: str, patience: float) -> Seen:
         self._entry.set_result(entry)
@@ -87,8 +95,8 @@ class Browser:
             return Seen(failure=f"{entry}: not over in {patience:g} s")
 
     async def answer(self, request: web.BaseRequest) -> web.StreamResponse:
-        if script := self._scripts.get(request.path):
-            return web.FileResponse(script)
+        if path := self._files.get(request.path):
+            return web.FileResponse(path, headers=_ANYONE)
         if request.path == "/start":
             self.ready.set()
             return web.Response(text=await self._entry, headers=_ANYONE)
@@ -98,9 +106,9 @@ class Browser:
 
 
 @contextlib.asynccontextmanager
-async def open_browser(player: str, endpoint: Endpoint) -> AsyncIterator[Browser]:
-    """Yields once the page has loaded its player."""
-    browser = Browser(find_player(player))
+async def open_browser(player: str, endpoint: Endpoint, library: Path) -> AsyncIterator[Browser]:
+    """Yields once the page has loaded its player, and tried it."""
+    browser = Browser(find_player(player), library)
     async with contextlib.AsyncExitStack() as stack:
         desk = stack.enter_context(await endpoint.place.new_socket())
         desk.bind((LOOPBACK, 0))
@@ -113,7 +121,7 @@ async def open_browser(player: str, endpoint: Endpoint) -> AsyncIterator[Browser
         as_root = os.geteuid() == 0 or bool(endpoint.place.prefix)
         command = [
             *(*endpoint.place.prefix, "env", f"TMPDIR={profile}"),
-            *(find_program("chromium", "chromium"), *_FLAGS, f"--user-data-dir={profile}"),
+            *(_find_chromium(), *_FLAGS, f"--user-data-dir={profile}"),
             *(["--no-sandbox"] if as_root else []),
             f"http://{endpoint.address}/{PAGE_NAME}#{desk.getsockname()[1]}",
         ]

@@ -1,8 +1,8 @@
 // Plays one title with a player's default settings, and posts what happened to the benchmark.
 const desk = new URL(document.currentScript.src).origin;
 const video = document.querySelector("video");
-const log = {positions: [], loads: [], abandoned: 0, failure: null};
-let began;
+const newLog = () => ({positions: [], loads: [], abandoned: 0, failure: null});
+let log = newLog(), began = 0;
 const now = () => (performance.now() - began) / 1000;
 
 // `asked` and `first` are in milliseconds, on one clock with `ended`.
@@ -26,6 +26,7 @@ function playHls(url, finish) {
   hls.on(Hls.Events.ERROR, (_, error) => error.fatal && finish(error.details));
   hls.loadSource(url);
   hls.attachMedia(video);
+  return () => hls.destroy();
 }
 
 function playDash(url, finish) {
@@ -39,15 +40,31 @@ function playDash(url, finish) {
   player.on(events.FRAGMENT_LOADING_ABANDONED, () => log.abandoned++);
   player.on(events.ERROR, ({error}) => finish(error.message));
   player.initialize(video, url, true);
+  return () => player.destroy();
+}
+
+const play = window.Hls ? playHls : playDash;
+
+// A viewer's browser has played video before. A new one takes long to start its decoder.
+async function rehearse() {
+  let stop;
+  await new Promise(finish => {
+    video.ontimeupdate = () => video.currentTime > 0 && finish();
+    stop = play(`${desk}/library/title00/${window.Hls ? "master.m3u8" : "manifest.mpd"}`, finish);
+  });
+  video.ontimeupdate = null;
+  stop();
+  localStorage.clear();  // where dash.js keeps its last bit rate
 }
 
 (async () => {
+  await rehearse();
   const url = await (await fetch(`${desk}/start`)).text();  // answered when the viewer is due
-  began = performance.now();
+  [log, began] = [newLog(), performance.now()];
   const timer = setInterval(() => log.positions.push([now(), video.currentTime]), 50);
   log.failure = await new Promise(finish => {
     video.onended = () => finish(null);
-    (window.Hls ? playHls : playDash)(new URL(url, location).href, finish);
+    play(new URL(url, location).href, finish);
   });
   clearInterval(timer);
   await fetch(`${desk}/log`, {method: "POST", body: JSON.stringify(log)});
