@@ -64,10 +64,12 @@ class Site:
         client_flags: Sequence[str] = (),
         by_url: bool = False,
         testbed: Testbed | None = None,
+        saved: Path | None = None,
     ) -> AsyncIterator["Xorcast"]:
         """With `by_url`, the origin has its files from an nginx beside it.
 
-        A `testbed` is one that the caller has prepared. Crashes join the failures at the end.
+        A `testbed` is one that the caller has prepared, and `saved` is as for `deploy`.
+        Crashes join the failures at the end.
         """
         flags += (f"--cache-size={self.cache_size}",) if self.cache_size else ()
         async with contextlib.AsyncExitStack() as stack:
@@ -75,7 +77,7 @@ class Site:
             testbed = testbed or await enter(open_testbed(self.seats, self.link))
             server = await enter(serve_files(self.library, testbed.origin)) if by_url else None
             served = server.url if server else self.library
-            service = await enter(deploy(served, self.seats, flags, testbed, client_flags))
+            service = await enter(deploy(served, self.seats, flags, testbed, client_flags, saved))
             rig = Xorcast(self, testbed, service.origin, service.gateways, service, server)
             yield rig
             rig.fail(service.crashes())

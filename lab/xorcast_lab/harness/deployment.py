@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import shutil
 import sys
 from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
@@ -69,6 +70,13 @@ class Deployment:
                 )
             await asyncio.sleep(0.1)
 
+    async def save(self, folder: Path) -> None:
+        """Stop all processes, and move their state and caches there."""
+        await self.origin.stop()
+        await asyncio.gather(*(gateway.stop() for gateway in self.gateways))
+        for daemon in self.daemons:
+            shutil.move(daemon.folder, folder)
+
     def crashes(self) -> list[str]:
         """Processes that are gone, and the end of the first traceback in each log."""
         found = [f"{d.name} has exited: {d.last_words()}" for d in self.daemons if not d.running]
@@ -88,8 +96,12 @@ async def deploy(
     flags: Sequence[str] = (),
     testbed: Testbed | None = None,
     client_flags: Sequence[str] = (),
+    saved: Path | None = None,
 ) -> AsyncIterator[Deployment]:
-    """Yields once all are ready. A str is a URL; `flags` go to `serve`. Nothing outlives us."""
+    """Yields once all are ready. A str is a URL; `flags` go to `serve`. Nothing outlives us.
+
+    Each process begins with a copy of its folder in `saved`, which `Deployment.save` has filled.
+    """
     hosts = [testbed.origin, *testbed.clients] if testbed else [None] * (1 + gateways)
     # Only the testbed's own namespaces can reach its origin's address.
     address = testbed.origin.address if testbed else LOOPBACK
@@ -99,6 +111,8 @@ async def deploy(
         async def make(number: int, address: str, folder_flag: str, *arguments: str) -> Daemon:
             name = f"client {number - 1}" if number else "the origin"
             endpoint, home = await yard.reserve(hosts[number], address), yard.folder / str(number)
+            if saved:
+                await asyncio.to_thread(shutil.copytree, saved / home.name, home)
             own = ["--listen", str(endpoint.address), folder_flag, str(home)]
             return Daemon(name, [*XORCAST, *arguments, *own], endpoint, home, yard.children)
 

@@ -56,13 +56,6 @@ class Testbed:
         shaper = f"qdisc replace dev {INTERFACE} root tbf rate {rate:.0f}bit burst {burst}"
         await self.origin.call(find_program("tc", "iproute2"), *f"{shaper} limit {limit}".split())
 
-    async def narrow(self, link: Link, children: Children) -> None:
-        """Give a link that was opened plain another's rate and delay, while `children` last."""
-        if link.rate:
-            await replace(self, link=link).shape(link.rate)
-        if link.delay or link.jitter:
-            await replace(self, link=link)._add_delay(children)
-
     async def cut_multicast(self, client: int) -> None:
         await self._filter(client, "cut", "ip daddr 224.0.0.0/4 counter drop")
 
@@ -130,7 +123,10 @@ class Testbed:
             # veth that does GRO leaves Ethernet headers out of its own count.
             await site.offload("split", unbatched)
             await site.offload("merge", "gro on rx-udp-gro-forwarding on")
-        await self.narrow(self.link, children)
+        if self.link.rate:
+            await self.shape(self.link.rate)
+        if self.link.delay or self.link.jitter:
+            await self._add_delay(children)
         await self.origin.ip(*_attach(INTERFACE, self.origin))
         for client, host in enumerate(self.clients):
             await host.ip(*_attach(INTERFACE, host, self.link.mtu))

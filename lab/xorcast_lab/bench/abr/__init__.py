@@ -3,49 +3,48 @@
 A case is named for its player, its caches, its viewers and its round trip: `hls.js-cold-3-20ms`.
 """
 
+import itertools
 from dataclasses import replace
 
 from xorcast.errors import UserError
-from xorcast_lab.bench.abr.case import RULES, Case
+from xorcast_lab.bench.abr.case import RULES, Caches, Case
 from xorcast_lab.bench.abr.results import add_case
-from xorcast_lab.bench.abr.sides import compare
+from xorcast_lab.bench.abr.sides import compare, warm_xorcast
 from xorcast_lab.bench.report import Report, Setup, known
 from xorcast_lab.harness.nginx import find_nginx
 from xorcast_lab.harness.scratch import scratch_folder
 from xorcast_lab.harness.viewing.adaptive.browsers import PAGE, PAGE_NAME, find_player
+from xorcast_lab.harness.viewing.adaptive.ladder import Ladder
 
-_NARROW = 3e6
-
-
-def _crowd(player: str, round_trip: float) -> Case:
-    crowd = Case(player, 16, 8e6, round_trip, warm=True, least_gain=2.5)
-    return replace(crowd, titles=16, cache_part=1 / 4, spread=10.0)
-
-
-def _grid() -> dict[str, Case]:
-    cases = [
-        Case(player, viewers, _NARROW, round_trip, warm)
-        for viewers, warm in ((1, False), (3, False), (3, True))
-        for round_trip in (0.02, 0.6)
+_FEW_RATE, _CROWD_RATE = 3e6, 8e6
+_NEAR, _FAR = 0.02, 0.6
+_CROWD = Caches(16, True, Ladder(16, 30), part=1 / 4, spread=10.0)
+_GRID = [
+    *(
+        Case(player, caches, _FEW_RATE, round_trip)
+        for caches in (Caches(1, warm=False), Caches(3, warm=False), Caches(3, warm=True))
+        for round_trip in (_NEAR, _FAR)
         for player in ("hls.js", "hls", "dash.js", "dash")
-    ]
-    cases += [_crowd(player, round_trip) for round_trip in (0.02, 0.6) for player in RULES]
-    return {
-        f"{c.player}-{'warm' if c.warm else 'cold'}-{c.viewers}-{1000 * c.round_trip:g}ms": c
-        for c in cases
-    }
-
-
-_CROWD = replace(_crowd("hls", 0.02), least_gain=0.9)
-CASES = _grid() | {
-    "small-caches": replace(_CROWD, cache_part=1 / 8),
-    "large-caches": replace(_CROWD, cache_part=1 / 2),
+    ),
+    *(
+        Case(player, _CROWD, _CROWD_RATE, round_trip, least_gain=2.5)
+        for round_trip in (_NEAR, _FAR)
+        for player in RULES
+    ),
+]
+_OTHER_CROWDS = {
+    "small-caches": replace(_CROWD, part=1 / 8),
+    "large-caches": replace(_CROWD, part=1 / 2),
     "no-prefetch": replace(_CROWD, prefetch=False),
     "modest-past": replace(_CROWD, earlier_levels=(0, 1)),
     "cold-crowd": replace(_CROWD, warm=False),
-    "known-rate": Case("hls", 3, _NARROW, 0.02, warm=False, flags=["--link-rate=3mbit"]),
 }
-_QUICK = {"quick": Case("hls", 2, 10e6, 0.02, warm=True, titles=2, segments=4, spread=0.5)}
+CASES = {
+    **{case.name: case for case in _GRID},
+    **{name: Case("hls", caches, _CROWD_RATE, _NEAR) for name, caches in _OTHER_CROWDS.items()},
+    "known-rate": Case("hls", Caches(3, warm=False), _FEW_RATE, _NEAR, ["--link-rate=3mbit"]),
+}
+_QUICK = {"quick": Case("hls", Caches(2, True, Ladder(2, 4), spread=0.5), 10e6, _NEAR)}
 
 
 def choose(setup: Setup) -> dict[str, Case]:
@@ -65,12 +64,16 @@ def choose(setup: Setup) -> dict[str, Case]:
 async def measure(setup: Setup) -> Report:
     find_nginx()
     report = Report({"cases": {}})
-    for name, case in setup.each("abr", choose(setup).items()):
-        space = sum(case.ladder.sizes().values()) + 2 * case.viewers * case.cache_size
-        async with scratch_folder(space) as library:
-            await case.ladder.write(library)
+    cases = setup.each("abr", choose(setup).items())
+    for caches, alike in itertools.groupby(cases, lambda named: named[1].caches):
+        space = sum(caches.ladder.sizes().values()) + 3 * caches.count * caches.size
+        async with scratch_folder(space) as library, scratch_folder() as saved:
+            await caches.ladder.write(library)
             (library / PAGE_NAME).write_text(PAGE)
-            nginx, ours, failures = await compare(case, library)
-        add_case(report, name, case, nginx, ours)
-        report.fail(name, failures)
+            if caches.warm:
+                report.fail("warming", await warm_xorcast(caches, library, saved))
+            for name, case in alike:
+                nginx, ours, failures = await compare(case, library, saved if caches.warm else None)
+                add_case(report, name, case, nginx, ours)
+                report.fail(name, failures)
     return report

@@ -1,21 +1,21 @@
-"""nginx and xorcast, warmed over a fast link that then becomes the case's, and watched at once."""
+"""nginx and xorcast, warmed alike, and then watched at once over a link each."""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from xorcast_lab.bench.abr.case import Case, Watch
+from xorcast_lab.bench.abr.case import Caches, Case, Watch
 from xorcast_lab.bench.rig import Cost, Nginx, Rig, Site, Xorcast
 from xorcast_lab.bench.viewers.sides import fill, unused_ahead
-from xorcast_lab.harness.processes import Children
 from xorcast_lab.harness.testbed import INTERFACE
 from xorcast_lab.harness.viewing.adaptive.screen import Seen
 
 _PACKET_BITS = 8 * 1500
 _WINDOWS = (10, 100)  # packets in TCP's first flight: Linux's own, and the most that we set
+_PROBING = 6  # round trips that the gateways get to try the multicast
 _NGINX_BUFFERS = "256 4k"  # nginx passes on only full buffers, and players watch the progress
 
 
@@ -29,13 +29,33 @@ class Side:
     details: dict[str, Any]
 
 
-async def compare(case: Case, library: Path) -> tuple[Side, Side, list[str]]:
+async def warm_xorcast(caches: Caches, library: Path, saved: Path) -> list[str]:
+    """Over a fast link, into folders that each case then copies. Returns the failures."""
+    site = Site(library, caches.count, cache_size=caches.size)
+    flags = site.prefetching if caches.prefetch else [f"--clients={caches.count}"]
+    async with site.xorcast(*flags) as rig:
+        if caches.prefetch:
+            await fill(rig)
+        await rig.read(caches.pasts)
+        await rig.service.settle()
+        failures = rig.failures + rig.service.crashes()
+        await rig.service.save(saved)
+    return failures
+
+
+async def compare(case: Case, library: Path, saved: Path | None) -> tuple[Side, Side, list[str]]:
     """nginx's side, ours, and our failures. No viewer starts until all of both are ready."""
-    site, pasts = Site(library, case.viewers, cache_size=case.cache_size), case.pasts()
+    site = Site(library, case.caches.count, case.link, case.caches.size)
     async with contextlib.AsyncExitStack() as stack:
         enter = stack.enter_async_context
-        ours = await enter(_xorcast(case, site, pasts))
-        nginx = await enter(_nginx(case, site, pasts))
+        nginx = await enter(site.nginx(_NGINX_BUFFERS))
+        await nginx.read(case.caches.pasts, warming=True)
+        ours = await enter(site.xorcast(f"--clients={site.seats}", *case.flags, saved=saved))
+        await nginx.trimmed()
+        await _tune_tcp(case, nginx)
+        await nginx.connect()
+        await ours.service.settle()
+        await asyncio.sleep(_PROBING * case.round_trip)
         their_viewers, our_viewers = [
             [await enter(case.viewer(at, library)) for at in rig.endpoints] for rig in (nginx, ours)
         ]
@@ -45,20 +65,9 @@ async def compare(case: Case, library: Path) -> tuple[Side, Side, list[str]]:
     return *sides, ours.failures
 
 
-@contextlib.asynccontextmanager
-async def _nginx(case: Case, site: Site, pasts: Sequence[Sequence[str]]) -> AsyncIterator[Nginx]:
-    async with site.nginx(_NGINX_BUFFERS) as rig, Children() as children:
-        await rig.read(pasts, warming=True)
-        await rig.trimmed()
-        await rig.testbed.narrow(case.link, children)
-        await _tune_tcp(case, rig)
-        await rig.connect()
-        yield rig
-
-
 async def _tune_tcp(case: Case, rig: Rig) -> None:
     """A connection starts with its part of what the link holds, and keeps that over a pause."""
-    fair = round(case.rate * case.round_trip / _PACKET_BITS / case.viewers)
+    fair = round(case.rate * case.round_trip / _PACKET_BITS / case.caches.count)
     window = min(max(fair, _WINDOWS[0]), _WINDOWS[1])
     origin = rig.testbed.origin
     await origin.call("sh", "-c", "echo 0 >/proc/sys/net/ipv4/tcp_slow_start_after_idle || true")
@@ -67,34 +76,12 @@ async def _tune_tcp(case: Case, rig: Rig) -> None:
         await host.ip(f"route add {origin.address} dev {INTERFACE} initrwnd {_WINDOWS[1]}")
 
 
-@contextlib.asynccontextmanager
-async def _xorcast(
-    case: Case, site: Site, pasts: Sequence[Sequence[str]]
-) -> AsyncIterator[Xorcast]:
-    prefetch = case.warm and case.prefetch
-    flags = site.prefetching if prefetch else [f"--clients={case.viewers}"]
-    async with site.xorcast(*flags) as rig, Children() as children:
-        if prefetch:
-            await fill(rig)
-        if case.warm:
-            await rig.read(pasts, warming=True)
-            await rig.service.settle()
-        # The restart makes the origin forget the fast link's rate and round trip.
-        await rig.origin.stop()
-        await rig.testbed.narrow(case.link, children)
-        await rig.origin.start("--no-prefetch", *case.flags)
-        await rig.origin.ready()
-        await rig.service.settle()
-        await asyncio.sleep(6 * case.round_trip)  # for the clients to try the multicast
-        yield rig
-
-
 async def _watch(case: Case, rig: Rig, viewers: Sequence[Watch]) -> list[Seen]:
     async def watch(viewer: Watch, arrival: tuple[float, int]) -> Seen:
         await asyncio.sleep(arrival[0])
         return await viewer(arrival[1])
 
-    viewings = await asyncio.gather(*map(watch, viewers, case.arrivals))
+    viewings = await asyncio.gather(*map(watch, viewers, case.caches.arrivals))
     rig.fail([seen.failure for seen in viewings if seen.failure])
     return viewings
 

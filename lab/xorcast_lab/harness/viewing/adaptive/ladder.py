@@ -119,7 +119,7 @@ class Ladder:
             )
             + "</AdaptationSet>\n</Period>\n</MPD>\n"
         )
-        texts = {}
+        texts: dict[str, str] = {}
         for title in range(self.count):
             texts |= {master_name(title): master, mpd_name(title): mpd}
             texts |= {playlist_name(title, level): playlist for level in LEVELS}
