@@ -24,6 +24,7 @@ from xorcast_server.core.link import Link
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.totals import Totals
 from xorcast_server.files.supply import Supply
+from xorcast_server.pushing.pusher import Pusher
 
 Journal = Callable[[Note | actions.Read], None]  # is shown what there is to store or to count
 
@@ -50,6 +51,7 @@ class Driver:
         self.relays = 0  # that are open: no client can ask again for the rest of one
         self.latency = request_seconds("xorcast_origin_", _LATENCY)
         self.wake = news.set
+        self.pushes = Pusher(origin, catalog, journal, news.set)
         self._news = news
         self._advanced = asyncio.Event()
         self._journal = journal
@@ -63,6 +65,7 @@ class Driver:
         """Until cancelled."""
         async with self._tasks:
             self._tasks.create_task(self.fanout.run())
+            self._tasks.create_task(self.pushes.run())
             while True:
                 self._news.clear()
                 todo = self.origin.advance(self._link())
@@ -118,7 +121,7 @@ class Driver:
                     self._journal(action)
                 case actions.Restore(want):
                     self._tasks.create_task(self._restore(want, self.peers[want.seat]))
-                case actions.Transmit():
+                case actions.Transmit() | actions.Announce():
                     pass
                 case _:
                     self._journal(action)

@@ -17,11 +17,13 @@ from xorcast_server.core import actions
 from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.errands import Upkeep
 from xorcast_server.core.origin import Origin
+from xorcast_server.core.pushes.book import Book
+from xorcast_server.core.pushes.model import Stored
 from xorcast_server.core.regime import Regime
 from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
-from xorcast_server.settings import ServeSettings
+from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.libraries import Mount, mount
 from xorcast_server.upkeep.logbook import Logbook
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
@@ -41,6 +43,7 @@ def service_core(
     seats: Mapping[bytes, int],
     now: float,
     accounts: Accounts | None = None,
+    pushes: Stored | None = None,
 ) -> Origin:
     """The core of a service, with the list and the seats that it had before a restart."""
     scheme, founding = SCHEMES[settings.chosen_scheme], Placement(regime.layout)
@@ -50,7 +53,8 @@ def service_core(
     scheduler = Timed(settings.max_wait, directory, founding.chunk_size)
     upkeep = Upkeep(directory, scheduler, settings.prefetch)
     roster = Roster(directory.aim.seats, seats, grows=settings.clients is None)
-    return Origin(regime, directory, scheduler, roster, upkeep, now, accounts)
+    book = Book(directory, regime.cache_size, INLINE_SIZE, pushes or Stored())
+    return Origin(regime, directory, scheduler, roster, upkeep, now, accounts, book)
 
 
 def _resume(
@@ -69,7 +73,7 @@ def _resume(
     elif state.listed:
         log.warning("--chunk-size has changed, so the caches will fill anew")
     regime = settings.regime(state.regime, size)
-    return service_core(settings, regime, start, state.seats, runtime.now(), accounts)
+    return service_core(settings, regime, start, state.seats, runtime.now(), accounts, state.pushes)
 
 
 @contextlib.asynccontextmanager
@@ -100,6 +104,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
             finally:
                 await runtime.cancel(work, *tasks)
                 logbook.save()
+                driver.pushes.flush(last=True)
                 state.save_counts(directory.counts())
                 state.save_worth(directory.worth())
 

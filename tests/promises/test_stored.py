@@ -18,6 +18,7 @@ from pathlib import Path
 import pytest
 
 from promises import tiers, website
+from xorcast.chunks import digest_of
 from xorcast.policy.entry import Standing
 from xorcast.policy.worth import FIRST_GUESS
 from xorcast.wire.http import header
@@ -61,16 +62,20 @@ async def test_the_tiers_and_their_worth_are_as_they_were_left(cluster, sample):
     shutil.copytree(STORED / sample, cluster.root, dirs_exist_ok=True)
     with contextlib.closing(sqlite3.connect(cluster.root / "state" / "origin.sqlite")) as db:
         worth = tuple(value for (value,) in db.execute("SELECT value FROM worth"))
-    contents = {name: cluster.write(name, tiers.SIZE) for name in tiers.NAMES}
+    contents = {name: cluster.write(name, tiers.SIZE) for name in (*tiers.NAMES, "lesson")}
     await cluster.start(**tiers.SETTINGS)
     directory, counts = cluster.origin.directory, cluster.origin.counts
     assert directory.worth() == worth != FIRST_GUESS
     above = {e.source.name: e.standing for e in directory.entries.values() if e.standing}
-    assert above == {"hot": Standing.EARNED, "21": Standing.TRUSTED, "22": Standing.TRUSTED}
+    assert above == {"hot": Standing.EARNED, "22": Standing.TRUSTED, "lesson": Standing.KEPT}
+    [push] = cluster.driver.pushes.status()["pushes"]
+    assert {key: push[key] for key in tiers.PUSH} == tiers.PUSH
+    assert cluster.driver.pushes.needs(digest_of(contents["lesson"]))
     members = [await cluster.join(name) for name in ("second", "first")]
     await cluster.settled()
     assert [len(member.store.shares) for member in members] == [len(contents)] * 2
-    for name in ("hot", "22", "20", "0"):  # "20" has cooled, but only the oldest have been cut
+    # "20" has cooled, but only the oldest have been cut.
+    for name in ("hot", "22", "lesson", "20", "0"):
         assert await members[0].fetch(name) == contents[name]
     assert (counts.payload, counts.misses, counts.catch_up) == (tiers.SIZE // 2, 0, 0)
 

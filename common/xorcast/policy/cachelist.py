@@ -17,6 +17,7 @@ class CacheList:
         self.by_digest: dict[bytes, Entry] = {}
         self.eviction = eviction
         self.held: dict[Entry, None] = {}  # take their room, but are not for this list to evict
+        self.kept = 0  # the weight of those of them that were pushed
 
     def __iter__(self) -> Iterator[Entry]:
         return chain(self.eviction, self.held)

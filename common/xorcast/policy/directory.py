@@ -2,8 +2,8 @@
 
 It puts a scheme together from a table of who holds what (`holdings.py`), tiers (`tier.py`,
 `own.py`), the layout in force (`aiming.py`) and a slot planner (`planner.py`). The scheme
-`adaptive` adds a tier of whole chunks (`whole.py`), a gate and an advisor. Sets of seats are the
-bits of an integer.
+`adaptive` adds a tier of whole chunks (`whole.py`), a gate, an advisor, and room for what is
+pushed (`keeping.py`). Sets of seats are the bits of an integer.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,6 +20,7 @@ from xorcast.policy.cachelist import CacheList
 from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.gate import Counts, GatedList
 from xorcast.policy.holdings import Delivery, Holdings
+from xorcast.policy.keeping import Keeping
 from xorcast.policy.layouts import Aim, Layouts
 from xorcast.policy.own import OwnParts
 from xorcast.policy.planner import Planner
@@ -65,10 +66,14 @@ class Directory:
             worth = Worth(int(memory), start.worth)
             self._above = WholeTier(self.holdings, self._shared, self._counts, worth)
         self._own = OwnParts(self.holdings, self._shared.listed, scheme.adaptive)
+        self.keeping: Keeping | None = None
+        if self._above:
+            self.keeping = Keeping(self.holdings, self._shared, self._above, self._own)
         for entry in sorted(start.listed, key=lambda entry: entry.owner != NOBODY):
             self._restore(entry)
         self._aiming = Aiming(self.layouts, aim)
-        self._planner = Planner(self.holdings, self._aiming, self._own, self._tier, self._above)
+        tiers = self._own, self._tier, self._above, self.keeping
+        self._planner = Planner(self.holdings, self._aiming, *tiers)
         self.holdings.deliver(None, 0)
         self.holdings.take_changes()
 
@@ -128,7 +133,10 @@ class Directory:
         if self.scheme.adaptive:
             heard = (want for want in wants if listeners >> want.seat & 1)
             self._learn([want for want in heard if not (want.first or want.whole)], crowd)
-        return self._planner.serve(wants, listeners if self.scheme.shared else 0, self.express)
+        sent = self._planner.serve(wants, listeners if self.scheme.shared else 0, self.express)
+        if self.keeping:
+            self.keeping.review(sent, self.audience.size)
+        return sent
 
     def lacked(self, want: Want) -> int:
         """The bytes of the want that its asker does not hold."""
@@ -148,8 +156,8 @@ class Directory:
         return 0 if self._aiming.moving and entry.layout != self.layouts.current else entry.usable
 
     def lacking(self, entry: Entry, seats: int) -> int:
-        """Those of the seats that should be sent their share of it."""
-        if not self.holdings.has(entry) or entry.owner != NOBODY:
+        """Those of the seats that should be sent their share of it. A push sends its own."""
+        if not self.holdings.has(entry) or entry.owner != NOBODY or entry.standing is Standing.KEPT:
             return 0
         return seats & ~entry.usable & ~entry.filling & self.audience.knowing(entry.layout)
 
@@ -167,7 +175,7 @@ class Directory:
         """For a chunk of that length, if the whole ones that have cooled are cut down."""
         layouts, tier = self.layouts, self._above
         above, peak = (tier.size, int(tier.peak)) if tier else (0, 0)
-        whole = layouts.lengths[layouts.whole] - above
+        whole = layouts.lengths[layouts.whole] - above - self.cache_list().kept // BYTE
         needed = layouts.weight(layouts.current, length + whole) + (peak - above - whole) * BYTE
         return self.cache_list().has_room(needed)
 
@@ -196,10 +204,25 @@ class Directory:
 
     def retire(self, chunks: Iterable[Chunk], listeners: int) -> list[Delivery]:
         """Take chunks off the shared list, and tell whoever holds them."""
-        for chunk in chunks:
-            if entry := self._shared.find(chunk.digest):
-                (self._above or self._shared).remove(entry)
+        return self.drop(filter(None, (self._shared.find(c.digest) for c in chunks)), listeners)
+
+    def drop(self, entries: Iterable[Entry], listeners: int) -> list[Delivery]:
+        """The same for entries of the shared list or of own parts, which may have left since."""
+        for entry in filter(self.holdings.has, entries):
+            if self.keeping and entry.standing is Standing.KEPT:
+                self.keeping.leave(entry)
+            tier = self._own if entry.owner != NOBODY else self._above or self._shared
+            tier.remove(entry)
         return self.holdings.deliver(None, listeners)
+
+    def push(self, sources: Sequence[Source], seat: int | None, listeners: int) -> list[Delivery]:
+        """Send those that are claimed or kept whole. Their demands have their places as numbers."""
+        keeping, sent = self.keeping, list[Delivery]()
+        for number, source in enumerate(sources):
+            digest = source.chunk.digest
+            if keeping and (keeping.is_claimed(digest) or keeping.find(digest)):
+                sent += keeping.send(source, seat, listeners, self._aiming, number)
+        return sent
 
     def inventory_ended(self, seat: int) -> None:
         """What the seat has not confirmed by now, it does not hold."""
@@ -230,9 +253,8 @@ class Directory:
         self._advisor.bury(above.take_dead())
         self._advisor.note(want for want in wants if above.has(want.chunk))
         wants, total = [want for want in wants if not above.has(want.chunk)], sum(lengths.values())
-        stock = Stock(
-            listed.by_digest, total - above.size, total - lengths[self.layouts.whole], above.size
-        )
+        taken = above.size + listed.kept // BYTE
+        stock = Stock(listed.by_digest, total - taken, total - lengths[self.layouts.whole], taken)
         crowd = max(crowd, len({want.seat for want in wants}))
         if advice := self._advisor.observe(wants, crowd, stock):
             self.steer(*advice, self._aiming.moving or advice.aim.share != self.aim.share)
@@ -244,6 +266,8 @@ class Directory:
         if entry.owner != NOBODY:
             return self._own.restore(entry)
         self.retire([entry.chunk], 0)  # a failed write may have left it under an older id
+        if self.keeping and entry.standing is Standing.KEPT:
+            return self.keeping.restore(entry)
         if self._above and entry.standing:
             self._above.restore(entry)
             return self._shared.admit([])

@@ -15,6 +15,7 @@ class Standing(IntEnum):
     BELOW = 0
     TRUSTED = 1
     EARNED = 2
+    KEPT = 3  # on an operator's word, and above that tier
 
 
 @dataclass(slots=True, eq=False)

@@ -91,6 +91,10 @@ class Holdings:
         self.confirm(chunk_id, 1 << seat, held=False)
         self._tell(chunk_id, 1 << seat)
 
+    def hush(self, chunk_id: int) -> None:
+        """It has just been removed, and the caller tells its holders."""
+        self._drops.remove(chunk_id)
+
     def move(self, entry: Entry, layout: int, cutters: int, unsent: bool) -> None:
         """Those of the `cutters` that hold it whole cut their new share from that.
 

@@ -10,12 +10,12 @@ from collections.abc import Iterable
 from itertools import islice
 
 from xorcast.chunks import Want
-from xorcast.coding.slot import Own
+from xorcast.coding.slot import Own, Shrink, Slot
 from xorcast.limits import MAX_LISTED
 from xorcast.policy.cachelist import CacheList
-from xorcast.policy.entry import BYTE, Entry
+from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.eviction import LeastRecent
-from xorcast.policy.holdings import SWEEP_STEP, Holdings
+from xorcast.policy.holdings import SWEEP_STEP, Delivery, Holdings
 from xorcast.policy.layouts import OWN_STEPS
 from xorcast.policy.tier import Tier
 
@@ -42,7 +42,7 @@ class OwnParts:
         self, wants: Iterable[Want], steps: int, needed: int, listeners: int
     ) -> list[Own]:
         """The askers keep these in parts of so many steps. The shared list is about to grow."""
-        limit = self._budget * steps // OWN_STEPS if self.enabled else 0
+        limit = self._room * steps // OWN_STEPS if self.enabled else 0
         for seat in [seat for seat in self._leftovers if listeners >> seat & 1]:
             del self._leftovers[seat]
         taken = [self._take(want, limit) for want in wants] if limit else []
@@ -54,15 +54,38 @@ class OwnParts:
 
     def keep_alone(self, want: Want, complete: bool) -> tuple[list[Own], tuple[int, ...]]:
         """For a seat that is no listener: what it keeps, and the shares that it drops for that."""
-        seat, holdings = want.seat, self._holdings
-        own = self._take(want, self._budget) if complete else None
-        if seat not in self._leftovers:
-            self._leftovers[seat] = _Leftovers(self._shared, seat)
-        spare = self._leftovers[seat].trim(self._budget - self._size(seat))
-        drops = tuple(entry.id for entry in spare if holdings.has(entry))
-        for chunk_id in drops:
-            holdings.take_from(chunk_id, seat)
-        return [own] if own else [], drops
+        own = self._take(want, self._room) if complete else None
+        return [own] if own else [], self._drop_leftovers(want.seat)
+
+    def make_room(self, seat: int) -> tuple[int, ...]:
+        """For all that was pushed, at a seat that is no listener. It must drop these shares too."""
+        self._trim(seat, self._room)
+        return self._drop_leftovers(seat)
+
+    def hand_over(self, entry: Entry, seats: int) -> list[Delivery]:
+        """Those of the seats that have confirmed the chunk in their own part take it from there."""
+        holdings, deliveries = self._holdings, []
+        for seat in [seat for seat in self.tiers if seats >> seat & 1]:
+            if (own := self.tiers[seat].find(entry.chunk.digest)) and own.holders:
+                holdings.take_from(own.id, seat)
+                self.remove(own)
+                holdings.hush(own.id)  # a notice on the fan-out could come first
+                holdings.send(entry, 1 << seat, in_order=False)
+                shrinks, named = (Shrink(own.id, entry.id, own.layout),), [own.layout]
+                slot = Slot((), (own.id,), (), holdings.layouts.named(named), shrinks)
+                deliveries.append(Delivery(seat, slot))
+        return deliveries
+
+    def regained(self, entry: Entry) -> None:
+        """It was pushed, and is now a chunk of the shared list like any other."""
+        for leftovers in self._leftovers.values():
+            leftovers.add(entry)
+
+    def remove(self, entry: Entry) -> None:
+        self.tiers[entry.owner].remove(entry)
+        if not self.tiers[entry.owner].listed:
+            del self.tiers[entry.owner]
+        self._count -= 1
 
     def make_way(self, seat: int) -> None:
         """The seat is to hold all of the shared list."""
@@ -72,10 +95,23 @@ class OwnParts:
     def drop_unconfirmed(self, seat: int) -> None:
         entries = self.tiers[seat].listed.by_digest.values() if seat in self.tiers else ()
         for entry in [entry for entry in entries if not entry.holders][:SWEEP_STEP]:
-            self._remove(entry)  # any others leave as their room is needed
+            self.remove(entry)  # any others leave as their room is needed
 
     def forget(self, seat: int) -> None:
         self._leftovers.pop(seat, None)
+
+    @property
+    def _room(self) -> int:
+        return self._budget - self._shared.kept
+
+    def _drop_leftovers(self, seat: int) -> tuple[int, ...]:
+        if seat not in self._leftovers:
+            self._leftovers[seat] = _Leftovers(self._shared, seat)
+        spare = self._leftovers[seat].trim(self._room - self._size(seat))
+        drops = tuple({entry.id: None for entry in spare if self._holdings.has(entry)})
+        for chunk_id in drops:
+            self._holdings.take_from(chunk_id, seat)
+        return drops
 
     def _size(self, seat: int) -> int:
         return tier.listed.size if (tier := self.tiers.get(seat)) else 0
@@ -95,23 +131,17 @@ class OwnParts:
 
     def _add(self, entry: Entry, limit: int) -> None:
         if earlier := self._tier(entry.owner).find(entry.chunk.digest):
-            self._remove(earlier)
+            self.remove(earlier)
         self._trim(entry.owner, limit - entry.weight)
         if self._count >= MAX_LISTED:
             longest = max((tier.listed for tier in self.tiers.values()), key=len)
-            self._remove(longest.eviction.victim())
+            self.remove(longest.eviction.victim())
         self.tiers.setdefault(entry.owner, self._tier(entry.owner)).admit([entry])
         self._count += 1
 
     def _trim(self, seat: int, limit: int) -> None:
         while self._size(seat) > max(0, limit):
-            self._remove(self.tiers[seat].listed.eviction.victim())
-
-    def _remove(self, entry: Entry) -> None:
-        self.tiers[entry.owner].remove(entry)
-        if not self.tiers[entry.owner].listed:
-            del self.tiers[entry.owner]
-        self._count -= 1
+            self.remove(self.tiers[seat].listed.eviction.victim())
 
 
 class _Leftovers:
@@ -126,6 +156,13 @@ class _Leftovers:
             self._held, self._size = deque(listed.by_digest.values()), listed.size
         self._weights = {entry: entry.weight for entry in islice(self._held, SWEEP_STEP)}
 
+    def add(self, entry: Entry) -> None:
+        if self._holds(entry):
+            if entry not in self._weights:
+                self._held.append(entry)
+            self._size += entry.weight - self._weights.get(entry, 0)
+            self._weights[entry] = entry.weight
+
     def trim(self, limit: int) -> list[Entry]:
         """The stalest, which it must drop for the rest to fit. Some may have left the list."""
         dropped = []
@@ -136,4 +173,6 @@ class _Leftovers:
         return dropped
 
     def _holds(self, entry: Entry) -> bool:
-        return bool((entry.usable | entry.filling) >> self._seat & 1)
+        """What was pushed has room of its own."""
+        held = (entry.usable | entry.filling) >> self._seat & 1
+        return bool(held) and entry.standing is not Standing.KEPT

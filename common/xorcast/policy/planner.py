@@ -6,8 +6,9 @@ from xorcast.chunks import STRIPES, Want
 from xorcast.coding.routing import choose_routes
 from xorcast.coding.slot import CODED, NOBODY, WHOLE, Demand, Keep, Route, Slot, is_packed
 from xorcast.policy.aiming import Aiming
-from xorcast.policy.entry import BYTE, Entry
+from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.holdings import Delivery, Holdings
+from xorcast.policy.keeping import Keeping
 from xorcast.policy.own import OwnParts
 from xorcast.policy.tier import Tier
 from xorcast.policy.whole import WholeTier
@@ -23,10 +24,12 @@ class Planner:
         own: OwnParts,
         tier_of: Callable[[int], Tier],
         above: WholeTier | None,
+        keeping: Keeping | None,
     ) -> None:
         self.moved = 0  # bytes that were sent only to bring chunks into another layout
         self._holdings, self._layouts = holdings, holdings.layouts
         self._aiming, self._own, self._tier_of, self._above = aiming, own, tier_of, above
+        self._keeping = keeping
 
     def held(self, want: Want) -> Entry | None:
         """What its asker has of the chunk."""
@@ -118,7 +121,9 @@ class Planner:
 
     def _touch(self, tier: Tier, entry: Entry, want: Want) -> None:
         tier.touch(entry, want)
-        if self._above and entry.standing:
+        if self._keeping and entry.standing is Standing.KEPT:
+            self._keeping.touch(entry)
+        elif self._above and entry.standing:
             self._above.touch(entry, want.seat, self._aiming.audience.size)
 
     def _raise(

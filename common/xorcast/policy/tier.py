@@ -68,6 +68,13 @@ class Tier:
         self.listed.release(entry)
         self._note(entry)
 
+    def hand_up(self, entry: Entry) -> None:
+        """It may be new. The list may be over its budget until the next `admit`."""
+        self._uncut.pop(entry, None)
+        self.listed.hold(entry)
+        if not self._holdings.has(entry):
+            self._holdings.add(entry)
+
     def move(self, entry: Entry, layout: int, cutters: int = 0, unsent: bool = False) -> None:
         """The `cutters` that hold it whole cut their share from that."""
         self.listed.reweigh(entry, self._layouts.weight(layout, entry.chunk.length))

@@ -121,7 +121,7 @@ class WholeTier:
             self._time, length = max(self._time, want.asked_at), entry.chunk.length
             coded = max(rates[seats] * length, length - entry.weight / BYTE) / seats
             saved = _MISS * length if entry in whole else length - coded
-            self.worth.advance(saved, self.size)
+            self.worth.advance(saved, self.size + self._below.listed.kept // BYTE)
             self.peak -= saved * _PARTS[Standing.TRUSTED]
             if entry.standing or length > self._room(Standing.EARNED):
                 continue
@@ -138,11 +138,10 @@ class WholeTier:
     def admit(self, chosen: Iterable[Entry], needed: int = 0) -> None:
         """Others cool. The tier below is about to admit the weight `needed`, and makes the room."""
         for entry in chosen:
-            self._below.listed.hold(entry)
-            if not self._holdings.has(entry):
-                self._holdings.add(entry)
+            self._below.hand_up(entry)
         while self._mortal and self._mortal[0][0] < self._time:
-            if self._holdings.has(entry := heapq.heappop(self._mortal)[-1]):
+            entry = heapq.heappop(self._mortal)[-1]
+            if self._holdings.has(entry) and entry.standing is not Standing.KEPT:
                 self._bury(entry)
         while self._spent and not self._below.listed.has_room(needed, 0):
             self._cool(next(iter(self._spent)))
@@ -157,16 +156,20 @@ class WholeTier:
 
     def remove(self, entry: Entry) -> None:
         """From either tier."""
+        self.give_up(entry)
+        self._below.remove(entry)
+
+    def give_up(self, entry: Entry) -> None:
         if entry.standing:
             self._hand_down(entry)
-        self._below.remove(entry)
 
     @property
     def _cuts(self) -> bool:
         return self._below.layout != self._holdings.layouts.whole
 
     def _room(self, standing: Standing) -> float:
-        return _PARTS[standing] * self._below.listed.budget / BYTE
+        listed = self._below.listed
+        return _PARTS[standing] * (listed.budget - listed.kept) / BYTE
 
     def _pays(self, kind: Kind, cost: float = 0.0) -> bool:
         """Where the tier below keeps chunks whole too, its gate is the better judge."""

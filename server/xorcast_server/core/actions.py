@@ -11,6 +11,7 @@ from xorcast.placement.layout import Layout
 from xorcast.policy.entry import Standing
 from xorcast.policy.layouts import Aim
 from xorcast.wire.messages import Message
+from xorcast_server.core.pushes.model import File, Stored
 
 
 class Tell(NamedTuple):
@@ -62,6 +63,13 @@ class Transmit(NamedTuple):
     digests: Mapping[int, bytes]  # by chunk id
 
 
+class Announce(NamedTuple):
+    """Send these seats a pushed file's record."""
+
+    file: File
+    seats: int
+
+
 class Served(NamedTuple):
     """A record, for whoever counts. The wants are those that are now complete."""
 
@@ -102,5 +110,9 @@ class SaveAim(NamedTuple):
     reasons: Sequence[str]
 
 
-Note = Served | SaveList | SaveSource | SaveSeats | SaveAim  # these need no socket
-Action = Tell | TellToDrop | Invite | Dismiss | Read | Restore | Transmit | Note
+class SavePushes(NamedTuple):
+    changes: Stored
+
+
+Note = Served | SaveList | SaveSource | SaveSeats | SaveAim | SavePushes  # these need no socket
+Action = Tell | TellToDrop | Invite | Dismiss | Read | Restore | Transmit | Announce | Note

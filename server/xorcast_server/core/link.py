@@ -15,3 +15,4 @@ class Link(NamedTuple):
     round_trip: float = 0.0  # seconds, for a typical listener
     joining: int = 0  # seats that may be about to become listeners
     rate: float = 0.0  # bytes a second; 0 if it is not known
+    gateways: int = 0  # seats that keep a catalogue, and so take files' records

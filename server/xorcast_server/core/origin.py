@@ -27,6 +27,10 @@ from xorcast_server.core.actions import Action
 from xorcast_server.core.errands import Errands, Fill, Move, Place, Retire
 from xorcast_server.core.history import History, Sample
 from xorcast_server.core.link import Link
+from xorcast_server.core.pushes.book import Book
+from xorcast_server.core.pushes.desk import Desk, Drop
+from xorcast_server.core.pushes.model import Stored
+from xorcast_server.core.pushes.sending import Send
 from xorcast_server.core.regime import Regime
 from xorcast_server.core.roster import Roster
 from xorcast_server.core.savings import Guessed, uncoded_sizes
@@ -64,6 +68,7 @@ class Origin:
         errands: Errands,
         now: float,
         accounts: Accounts | None = None,
+        pushes: Book | None = None,
     ) -> None:
         self.regime = regime
         self.directory = directory
@@ -76,8 +81,10 @@ class Origin:
         self.counts = Totals()  # without the bytes that only sockets can count
         self.history = History()
         self.accounts = accounts or Accounts()
+        book = pushes or Book(directory, regime.cache_size, 0, Stored())
+        self.pushes = Desk(book, directory, self.accounts.sites)
         self.started = now
-        self._reading: list[Want] | Fill | Place | Move = []
+        self._reading: list[Want] | Fill | Place | Move | Send = []
         self._reseat_at = now
 
     @property
@@ -85,7 +92,8 @@ class Origin:
         """When `advance` may have something to do without any other event."""
         if self.directory.holdings.departed or self.errands.searching:
             return self.started
-        return self.scheduler.deadline
+        deadlines = self.scheduler.deadline, self.pushes.sending.deadline
+        return min((one for one in deadlines if one is not None), default=None)
 
     def arrived(self, hello: Hello) -> tuple[int, list[Action]]:
         """Returns the seat too. A Dismiss for that seat means its earlier connection."""
@@ -100,6 +108,7 @@ class Origin:
 
     def held(self, seat: int, held: Held, now: float) -> list[Action]:
         directory, stale = self.directory, []
+        self.pushes.held(seat, held, now)
         for chunk_id, tag in held.kept:
             entry = directory.entries.get(chunk_id)
             if entry and entry.chunk.digest[:TAG_SIZE] == tag and directory.may_hold(entry, seat):
@@ -115,6 +124,7 @@ class Origin:
     def inventory_ended(self, seat: int, now: float) -> list[Action]:
         self.ready |= 1 << seat
         self.directory.inventory_ended(seat)
+        self.pushes.sending.arrived(seat, now)
         self.errands.changed(seat, now)
         return [actions.Invite(seat), actions.SaveSeats(dict(self.roster.known))]
 
@@ -175,6 +185,7 @@ class Origin:
         self._seated()
         self.scheduler.forget(seat)
         self.directory.forget(seat)
+        self.pushes.sending.left(seat)
         if isinstance(self._reading, list):
             self._reading = [want for want in self._reading if want.seat != seat]
 
@@ -202,6 +213,13 @@ class Origin:
             return news
         if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
             return moves
+        granted = not self.draining and self.scheduler.grants_push(link)
+        match push := self.pushes.next(link, self.ready, granted):
+            case Drop(entries):
+                return self._send(self.directory.drop(entries, link.listeners), {})[0]
+            case Send():
+                self._reading = push
+                return [actions.Read([source for _, source in push.chunks], follow=True)]
         match errand := self.errands.next(link, self.ready, self.draining):
             case Retire(chunks):
                 return self._send(self.directory.retire(chunks, link.listeners), {})[0]
@@ -215,6 +233,8 @@ class Origin:
         work, self._reading = self._reading, []
         if isinstance(work, list):
             return self._serve(work, outcomes, link)
+        if isinstance(work, Send):
+            return self._push(work, outcomes, link)
         source = outcomes[work.source]
         if isinstance(work, Fill):
             return self._fill(work, source, link)
@@ -266,6 +286,16 @@ class Origin:
         self.counts.payload -= directory.moved - moved
         self.counts.catch_up += directory.moved - moved
         return [*refusals, *todo, served]
+
+    def _push(self, send: Send, outcomes: Outcomes, link: Link) -> list[Action]:
+        sending = self.pushes.sending
+        sources = sending.read(send, outcomes, link.now, self.ready)
+        deliveries = self.directory.push(sources, send.seat, link.listeners)
+        todo, size = self._send(deliveries, {(NOBODY, n): one for n, one in enumerate(sources)})
+        self.counts.catch_up += size
+        self.scheduler.pushed(sending.sent(send, size, link.now))
+        self.errands.served(link.now)
+        return todo + [actions.Announce(*record) for record in send.records]
 
     def _failed(self, errand: Fill | Move, error: XorcastError, link: Link) -> list[Action]:
         """Only other bytes in its place retire a chunk. A missing file may just be unmounted."""

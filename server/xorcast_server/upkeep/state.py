@@ -1,4 +1,4 @@
-"""What the origin remembers across restarts: its layouts, lists, seats and what it has learned.
+"""What the origin remembers across restarts: its layouts, lists, seats, pushes and learning.
 
 Who holds which share is not stored. Each client says so when it connects.
 """
@@ -22,7 +22,9 @@ from xorcast_io.database import Database, Step, open_or_replace
 from xorcast_io.folders import claim
 from xorcast_server.core import actions
 from xorcast_server.core.actions import Listed
+from xorcast_server.core.pushes.model import Stored
 from xorcast_server.core.regime import Regime
+from xorcast_server.upkeep import stored_pushes
 
 FORMAT = 3
 # The n-th leads from format n to the next.
@@ -44,9 +46,10 @@ CREATE TABLE aim (record BLOB NOT NULL);
 CREATE TABLE counts (sketch BLOB NOT NULL);
 PRAGMA user_version = 2;
 """,
-    """
+    f"""
 ALTER TABLE chunks ADD COLUMN standing INTEGER NOT NULL DEFAULT 0;
 CREATE TABLE worth (value REAL NOT NULL);
+{stored_pushes.TABLES}
 PRAGMA user_version = 3;
 """,
 )
@@ -90,6 +93,7 @@ class State:
         self.last_id = 0  # of any chunk that was ever listed
         self.seats: dict[bytes, int] = {}
         self.renewed: dict[bytes, bytes] = {}  # as in Catalog
+        self.pushes = Stored()  # as they were at the start
         self._clock = 0
 
     def note(self, action: actions.Note | actions.Read) -> None:
@@ -101,6 +105,8 @@ class State:
                 self.move(chunk_id, source)
             case actions.SaveSeats(seats) if seats != self.seats:
                 self.save_seats(seats)
+            case actions.SavePushes(changes):
+                self._db.write(*stored_pushes.write_pushes(changes))
             case actions.SaveAim(aim, layouts):
                 self.flush()
                 self._db.write(*self._aimed(aim, layouts))
@@ -212,6 +218,7 @@ class State:
         _require(len({*self.seats.values()} & {*range(MAX_CLIENTS)}) == len(self.seats), "a seat")
         pairs = read("SELECT version, renewed FROM renewed ORDER BY rowid")
         self.renewed = dict(records.check(tuple[bytes, bytes], pair) for pair in pairs)
+        self.pushes = stored_pushes.read_pushes(self._db)
         (self.last_id,) = read("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
         counters = (self.last_id, self._clock)
         _require(all(type(n) is int and 0 <= n < _MOST_IDS for n in counters), "a counter")

@@ -1,0 +1,100 @@
+"""A push and a pushed file, at work and as they are stored. Sets of seats are bits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from xorcast.chunks import Chunk, Source
+from xorcast_server.core.pushes.hours import Hours
+
+
+class Terms(NamedTuple):
+    """What the operator has asked for."""
+
+    paths: tuple[str, ...] = ()  # from which the names came
+    pin: bool = False
+    hours: Hours = Hours()
+    rate: int = 0  # bits a second; 0 for no limit
+    created: int = 0  # Unix time
+
+
+@dataclass(eq=False)
+class Push:
+    id: int
+    terms: Terms
+    files: list["File"] = field(default_factory=list)
+    delivered: bool = False  # once, to all that could take it then
+    sent: int = 0  # bytes of payload
+    held: dict[bytes, int] = field(default_factory=dict)  # bytes as last confirmed, by identity
+
+
+@dataclass(eq=False, slots=True)
+class File:
+    """All pushes that name it share it."""
+
+    name: str
+    size: int = 0
+    version: bytes = b""  # the supply's; empty if it is yet to be looked up
+    parts: int = 0  # its chunks; none if it is so small that it goes in its record
+    sources: list[Source] = field(default_factory=list)  # as far as they have been hashed
+    former: list[Chunk] = field(default_factory=list)  # of other versions, until this is hashed
+    pushes: list[Push] = field(default_factory=list)
+    pinned: bool = False
+    claimed: bool = False  # it has its room in the caches
+    error: str = ""
+    hopeless: bool = False  # trying again will not cure the error
+    telling: int = 0  # are being sent its record
+    noted: int = 0  # have confirmed that
+
+    @property
+    def firm(self) -> bool:
+        return self.pinned or not all(push.delivered for push in self.pushes)
+
+    @property
+    def hashed(self) -> bool:
+        return bool(self.version) and len(self.sources) == self.parts
+
+
+class StoredPush(NamedTuple):
+    terms: Terms
+    names: tuple[str, ...]
+    delivered: bool
+    sent: int
+    held: tuple[tuple[bytes, int], ...]
+
+
+class StoredFile(NamedTuple):
+    pinned: bool
+    size: int
+    version: bytes = b""  # empty unless it is hashed
+    chunk_size: int = 0
+    place: tuple[str, bytes] = ("", b"")  # the name and the version in its sources
+    digests: tuple[bytes, ...] = ()
+
+
+class Stored(NamedTuple):
+    """Everything, or what has changed. None is for what has gone."""
+
+    pushes: Mapping[int, StoredPush | None] = {}
+    files: Mapping[str, StoredFile | None] = {}
+
+
+def stored_push(push: Push) -> StoredPush:
+    names = tuple(file.name for file in push.files)
+    return StoredPush(push.terms, names, push.delivered, push.sent, tuple(push.held.items()))
+
+
+def stored_file(file: File, chunk_size: int) -> StoredFile:
+    if not file.hashed:
+        return StoredFile(file.pinned, file.size)
+    place = file.sources[0][:2] if file.sources else ("", b"")
+    digests = tuple(source.chunk.digest for source in file.sources)
+    return StoredFile(file.pinned, file.size, file.version, chunk_size, place, digests)
+
+
+def sources_of(file: StoredFile) -> Sequence[Source]:
+    step = file.chunk_size
+    return [
+        Source(*file.place, n * step, Chunk(digest, min(step, file.size - n * step)))
+        for n, digest in enumerate(file.digests)
+    ]

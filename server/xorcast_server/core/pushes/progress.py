@@ -1,0 +1,129 @@
+"""How far a push has come at each site. Only what a site has confirmed counts."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from xorcast.policy.directory import Directory
+from xorcast.seats import seats_of
+from xorcast_server.core.pushes.book import Book
+from xorcast_server.core.pushes.model import Push
+from xorcast_server.core.sites import Site
+
+_PROBLEMS_SHOWN, _PATHS_SHOWN, _PINS_SHOWN = 10, 10, 100
+
+Show = Callable[[str], str]
+
+
+class Seats(NamedTuple):
+    """As bits."""
+
+    ready: int
+    able: int  # those of them whose caches take what they are sent
+    told: int  # those of them that take records
+
+
+class Progress(NamedTuple):
+    state: str
+    held: Mapping[int, int]  # bytes, by seat
+    complete: int  # seats
+    delivered: bool  # to all that can take it now, and to one at least
+    seats: Seats
+
+
+def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -> Progress:
+    find, whole = directory.cache_list().by_digest.get, directory.layouts.whole
+    knowing, sizes = directory.audience.knowing(whole), Counter[int]()  # bytes, by their holders
+    lacking = unnoted = 0  # seats that could be sent more; that have not confirmed some record
+    pending = hashing = displaced = False
+    for file in push.files:
+        missing, listed = 0, file.hashed or file.firm
+        for source in file.sources:
+            entry = find(source.chunk.digest)
+            holders = entry.holders if entry and entry.layout == whole else 0
+            sizes[holders] += source.chunk.length
+            missing |= knowing & ~holders
+            if not file.claimed and seats.ready & knowing & ~holders:
+                listed &= bool(directory.keeping and directory.keeping.find(source.chunk.digest))
+        sizes[file.noted] += 0 if file.parts else file.size
+        unnoted |= seats.told & ~file.noted
+        if file.error:
+            pending |= not file.hopeless
+        elif not listed:
+            displaced = True
+        else:
+            lacking |= missing | seats.told & ~file.noted
+            hashing |= not file.hashed
+    held = Counter[int]()
+    for holders, size in sizes.items():
+        for seat in seats_of(holders & seats.ready):
+            held[seat] += size
+    total, failed = sum(f.size for f in push.files), any(f.error for f in push.files)
+    complete = sum(1 << seat for seat in seats_of(seats.ready & ~unnoted) if held[seat] == total)
+    active = hashing or lacking & seats.able
+    if displaced:
+        state = "displaced"
+    elif seats.ready and complete == seats.ready and not (failed or hashing):
+        state = "done"
+    elif active and is_open and seats.able:
+        state = "sending"
+    else:
+        state = (
+            "waiting" if active or pending or lacking & seats.ready or not seats.ready else "failed"
+        )
+    return Progress(state, held, complete, bool(seats.able) and not (active or pending), seats)
+
+
+def view_of(
+    push: Push,
+    progress: Progress,
+    sites: Mapping[bytes, Site],
+    note: Callable[[int], str | None],
+    show: Show,
+) -> dict[str, object]:
+    """docs/monitoring.md explains each key. `note` says what stands in a seat's way."""
+    terms, total = push.terms, sum(file.size for file in push.files)
+    problems = [file for file in push.files if file.error]
+    paths = [show(path) for path in terms.paths[:_PATHS_SHOWN]]
+
+    def view(identity: bytes, site: Site) -> dict[str, object]:
+        seat, held = site.seat, push.held.get(identity, 0)
+        return {
+            "number": site.number,
+            "seat": seat,
+            "name": site.name,
+            "connected": seat is not None,
+            "held_bytes": held,
+            "complete": held == total if seat is None else bool(progress.complete >> seat & 1),
+            "note": None if seat is None else note(seat),
+        }
+
+    return {
+        "id": push.id,
+        "paths": paths,
+        "label": " ".join(paths or [show(file.name) for file in push.files[:1]])[:200],
+        "created": terms.created,
+        "pin": terms.pin and any(file.pinned for file in push.files),
+        "between": terms.hours.text,
+        "rate": terms.rate or None,
+        "files": len(push.files),
+        "bytes": total,
+        "sent_bytes": push.sent,
+        "state": progress.state,
+        "problems": [
+            {"name": show(file.name), "error": file.error} for file in problems[:_PROBLEMS_SHOWN]
+        ],
+        "problem_count": len(problems),
+        "sites": [view(*one) for one in sorted(sites.items(), key=lambda one: one[1].number)],
+    }
+
+
+def pins_of(book: Book, show: Show) -> dict[str, object]:
+    pinned = [file for file in book.files.values() if file.pinned]
+    return {
+        "files": len(pinned),
+        "bytes": sum(file.size for file in pinned),
+        "room": book.room.size - book.room.taken,
+        "names": [{"name": show(f.name), "bytes": f.size} for f in islice(pinned, _PINS_SHOWN)],
+    }

@@ -1,0 +1,85 @@
+"""The room that pins and pushes under way have been promised in every cache."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from xorcast.chunks import Chunk, Source, count_chunks
+from xorcast.errors import UserError
+from xorcast.policy.directory import Directory
+from xorcast.policy.keeping import MAX_KEPT
+from xorcast.units import format_size
+from xorcast_server.core.pushes.model import File
+
+
+class Room:
+    """It goes by the files' sizes, so that it can refuse before any is read."""
+
+    def __init__(self, directory: Directory, cache_size: int, inline_size: int) -> None:
+        self.size, self.taken = cache_size, 0  # bytes
+        self._chunks = 0  # in what is taken
+        self._keeping, self._chunk_size = directory.keeping, directory.placement.chunk_size
+        self._inline_size = inline_size
+        self._users = Counter[bytes]()  # files, claimed or not, by digest
+
+    def parts(self, size: int) -> int:
+        return count_chunks(size, self._chunk_size) if size > self._inline_size else 0
+
+    def check(self, sizes: Iterable[int], replaced: Iterable[File] = ()) -> None:
+        """Raises UserError unless such files fit, in place of those."""
+        if not self._keeping:
+            raise UserError(
+                "only the scheme adaptive keeps files whole: "
+                "start the origin without --share and --scheme coded-lrs"
+            )
+        sizes = [size for size in sizes if self.parts(size)]
+        freed = [file for file in replaced if file.claimed and file.parts]
+        taken = self.taken - sum(file.size for file in freed)
+        if sum(sizes) > self.size - taken:
+            others = f", of which pins and unfinished pushes take {_size(taken)}" if taken else ""
+            raise UserError(
+                f"{_size(sum(sizes))} do not fit: a cache holds {_size(self.size)}{others}"
+            )
+        chunks = self._chunks - sum(file.parts for file in freed) + sum(map(self.parts, sizes))
+        if chunks > MAX_KEPT:
+            raise UserError(
+                f"pins and unfinished pushes would have {chunks:,} chunks, and the limit is "
+                f"{MAX_KEPT:,}: a larger --chunk-size makes fewer"
+            )
+
+    def claim(self, file: File, claimed: bool) -> None:
+        """Raises UserError if it does not fit."""
+        if claimed == file.claimed:
+            return
+        if claimed:
+            self.check([file.size])
+        assert self._keeping
+        file.claimed, sign = claimed, 1 if claimed else -1
+        self.taken += sign * file.size * bool(file.parts)
+        self._chunks += sign * file.parts
+        for source in file.sources:
+            (self._keeping.claim if claimed else self._keeping.release)(source.chunk)
+
+    def extend(self, file: File, source: Source) -> None:
+        file.sources.append(source)
+        self._users[source.chunk.digest] += 1
+        if self._keeping and file.claimed:
+            self._keeping.claim(source.chunk)
+
+    def empty(self, file: File) -> None:
+        """Its chunks become `former` ones."""
+        self.claim(file, False)
+        for source in file.sources:
+            file.former.append(chunk := source.chunk)
+            self._users[chunk.digest] -= 1
+            if not self._users[chunk.digest]:
+                del self._users[chunk.digest]
+        file.sources = []
+
+    def take_dead(self, file: File) -> list[Chunk]:
+        """Its former chunks, but for those that are still part of some pushed file."""
+        former, file.former = file.former, []
+        return [chunk for chunk in former if chunk.digest not in self._users]
+
+
+def _size(size: int) -> str:
+    return f"{format_size(size)} ({size:,} bytes)" if size >= 1000 else f"{size} bytes"

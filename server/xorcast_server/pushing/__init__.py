@@ -1,0 +1,1 @@
+"""Pushes at work: what needs the supply, a clock or the sites."""

@@ -1,0 +1,115 @@
+"""Finds pushed files in the supply, hashes them, and keeps an eye on those that are pinned."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable
+from typing import TypeVar
+from weakref import WeakValueDictionary
+
+from xorcast.errors import ChangedError, FolderError, NotFoundError, UserError, XorcastError
+from xorcast_io import runtime
+from xorcast_server.core.names import shown
+from xorcast_server.core.pushes.book import Book
+from xorcast_server.core.pushes.model import File
+from xorcast_server.files.library import FileInfo
+from xorcast_server.files.supply import Relayed, Supply, refused
+
+log = logging.getLogger("xorcast.origin")
+
+FOLDER_INTERVAL, WEB_INTERVAL = 2.0, 30.0  # seconds between two looks at a file, at least
+_AT_ONCE = 4
+_IDLE_PART = 20  # a round through the pins is followed by a pause so many times as long
+
+Item = TypeVar("Item")
+
+
+async def for_each(items: Iterable[Item], work: Callable[[Item], Awaitable[object]]) -> None:
+    """A few at once, in their order."""
+    waiting = iter(items)
+
+    async def take_turns() -> None:
+        for item in waiting:
+            await work(item)
+            await asyncio.sleep(0)
+
+    tasks = [asyncio.create_task(take_turns()) for _ in range(_AT_ONCE)]
+    try:
+        await asyncio.gather(*tasks)
+    finally:
+        await runtime.cancel(*tasks)
+
+
+class Looking:
+    def __init__(self, book: Book, supply: Supply, wake: Callable[[], None]) -> None:
+        self._book, self._supply, self._wake = book, supply, wake
+        self._interval = WEB_INTERVAL if supply.url else FOLDER_INTERVAL
+        self._locks = WeakValueDictionary[str, asyncio.Lock]()
+
+    async def measure(self, names: Iterable[str]) -> dict[str, tuple[int, bytes]]:
+        """Sizes and versions, in the same order. UserError names a file that cannot be had."""
+        found = dict.fromkeys(names, (0, b""))
+
+        async def measure(name: str) -> None:
+            try:
+                info = await self._info(name)
+            except XorcastError as error:
+                raise UserError(f"cannot push {shown(name)!r}: {error}") from None
+            found[name] = info.size, info.version
+
+        await for_each(list(found), measure)
+        return found
+
+    async def hash(self, file: File) -> None:
+        if not (file.hashed or file.error) and file.firm:
+            await self.look(file)
+
+    async def look(self, file: File) -> FileInfo | None:
+        """Bring the book up to date. Returns the file as it is now, unless that has failed."""
+        book = self._book
+        async with self._locks.setdefault(file.name, asyncio.Lock()):
+            try:
+                if book.has(file) and (info := await self._info(file.name)) and book.has(file):
+                    book.found(file, info.size, info.version)
+                    self._wake()
+                    await self._hash(file, info.version)
+                    return info if book.has(file) and file.version == info.version else None
+            except XorcastError as error:
+                if str(error) != file.error and not isinstance(error, ChangedError):
+                    log.warning("cannot send the pushed file %r: %s", shown(file.name), error)
+                book.failed(file, str(error), isinstance(error, NotFoundError | FolderError))
+        return None
+
+    async def retry(self) -> None:
+        """Until cancelled."""
+        while True:
+            await asyncio.sleep(self._interval / 2)
+            await for_each(list(self._book.troubled), self.look)
+
+    async def watch(self) -> None:
+        """Until cancelled."""
+        while True:
+            began, files = runtime.now(), self._book.files.values()
+            pinned = [file for file in files if file.pinned and (file.hashed or file.hopeless)]
+            await for_each(pinned, self.look)
+            spent = min(runtime.now() - began, self._interval)
+            await asyncio.sleep(max(self._interval, _IDLE_PART * spent))
+
+    async def _hash(self, file: File, version: bytes) -> None:
+        """The file may be purged, or pushed anew, while a chunk is being hashed."""
+        book = self._book
+        while not (file.hashed or file.error):
+            part = len(file.sources)
+            if isinstance(located := await self._supply.locate(file.name, part, version), Relayed):
+                raise refused(located)
+            if not book.has(file) or (file.version, len(file.sources)) != (version, part):
+                return
+            if not (source := located[1]):
+                raise ChangedError(f"{shown(file.name)!r} has changed")
+            book.located(file, source)
+            self._wake()
+            await asyncio.sleep(0)
+
+    async def _info(self, name: str) -> FileInfo:
+        if isinstance(info := await self._supply.info(name), Relayed):
+            raise refused(info)
+        return info
