@@ -21,7 +21,10 @@ def overview_of(accounts: Accounts, now: Sample) -> dict[str, object]:
 
 def _sites(sites: Sites, link: int) -> dict[str, object]:
     known = sorted(sites.known.values(), key=lambda site: (site.name, site.number))
-    *parts, rest = split(link, [site.charged for site in (*known, sites.forgotten)])
+    weights = [site.charged for site in (*known, sites.forgotten)]
+    if not any(weights):  # until the first frame or sample
+        weights = [site.seat is not None for site in (*known, sites.forgotten)]
+    *parts, rest = split(link, weights)
     return {
         "sites": [
             {
