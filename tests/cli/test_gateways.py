@@ -6,6 +6,7 @@ import json
 import random
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import time
@@ -180,3 +181,22 @@ def test_sigterm_lets_an_open_response_finish(site, tmp_path):
         assert body == FILM
         assert client.process.wait(30) == 0
     assert len(client.log.read_text().splitlines()) == 1
+
+
+@pytest.mark.smoke
+def test_sighup_reopens_the_access_log_and_ends_no_daemon(site, tmp_path):
+    log, old = tmp_path / "access.log", tmp_path / "access.log.1"
+    with contextlib.ExitStack() as stack:
+        flags = "--token", TOKEN, "--cache-dir", tmp_path / "cache", "--access-log", log
+        client = Daemon(stack, tmp_path / "client.log", "client", site.origin.url, *flags)
+        assert client.get("/before").status == 404
+        until(log.read_text)
+        log.rename(old)
+        for daemon in (site.origin, site.clients[0], client):
+            daemon.process.send_signal(signal.SIGHUP)
+        until(log.exists)
+        assert client.get("/a%20film.bin").read() == site.clients[0].get("/a%20film.bin").read()
+        client.process.terminate()
+        assert client.process.wait(30) == 0
+    assert '"GET /before HTTP/1.1" 404 ' in old.read_text()
+    assert f'"GET /a%20film.bin HTTP/1.1" 200 {len(FILM)} ' in log.read_text()
