@@ -58,7 +58,7 @@ def link(status: Any) -> Table:
         [
             f"The link ({bit_rate(rate) if rate else 'no --link-rate is given'}): "
             f"{level(recent['wire'] / max(1, recent['seconds']))} now, {level(mean('wire'))} over "
-            f"{duration(seconds)}, at most {level(max(day['wire']))}"
+            f"{duration(seconds)}, {level(max(day['wire']))} in the busiest five minutes"
         ],
         [f"24 h ago |{bars}| now; bytes waited {mean('busy'):.0%} of the time"],
     ]

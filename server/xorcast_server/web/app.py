@@ -87,7 +87,9 @@ class OriginApp:
 
     async def _status(self, request: web.Request) -> web.Response:
         self._authorize(request)
-        return web.json_response(self.status(), headers=_HEADERS)
+        response = web.json_response(self.status(), headers=_HEADERS)
+        response.enable_compression()  # the page asks once a second, perhaps over the link
+        return response
 
     async def _scrape(self, request: web.Request) -> web.Response:
         self._authorize(request)

@@ -58,6 +58,11 @@ _PER_CLIENT = [
     (CounterMetricFamily, "received_bytes", "bytes_received", "As the client reports."),
     (CounterMetricFamily, "dropped_datagrams", "dropped_datagrams", "As the client reports."),
 ]
+_PINS = [
+    ("pinned_files", "files", "Files that are pinned."),
+    ("pinned_bytes", "bytes", "Their size."),
+    ("pin_room_bytes", "room", "What further pins may take."),
+]
 _PER_SITE = [
     (GaugeMetricFamily, "connected", "connected", "1, or 0 while the site is away."),
     (GaugeMetricFamily, "last_seen_timestamp_seconds", "seen", "When it was last connected."),
@@ -85,6 +90,7 @@ class Metrics:
         yield from _parts_and_tiers(status)
         yield from _clients(status["clients"])
         yield from _sites(status["sites"], status["time"])
+        yield from _pushes(status)
         yield from self._latency.collect()
 
     def _overall(self, status: Mapping[str, Any]) -> Iterator[Metric]:
@@ -121,6 +127,14 @@ def _parts_and_tiers(status: Mapping[str, Any]) -> Iterator[Metric]:
         for name, tier in status["tiers"].items():
             tiers.add_metric([name], tier[unit])
         yield tiers
+
+
+def _pushes(status: Mapping[str, Any]) -> Iterator[Metric]:
+    pushes = GaugeMetricFamily(_PREFIX + "pushes", "Pushes that are remembered.", labels=["state"])
+    for state, count in status["push_states"].items():
+        pushes.add_metric([state], count)
+    yield pushes
+    yield from from_status(_PREFIX, status["pins"], (), _PINS)
 
 
 def _sites(sites: list[dict[str, Any]], now: float) -> Iterator[Metric]:

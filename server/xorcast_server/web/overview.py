@@ -1,4 +1,8 @@
-"""The operator's part of /-/status: the link over a day, the sites, and what cost the link most."""
+"""The operator's part of /-/status: the link over a day, sites, pushes, and what cost most."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
 
 from xorcast_server.core.accounts import PRIVATE, Accounts, split
 from xorcast_server.core.costs import Costs
@@ -7,6 +11,9 @@ from xorcast_server.core.history import Sample
 from xorcast_server.core.sites import Sites
 
 COSTLIEST = 10
+MAX_PUSHES_SHOWN = 20  # each has a row for every site
+_STATES = ("sending", "waiting", "failed", "done", "displaced")
+_SETTLED = ("done", "displaced")
 
 
 def overview_of(accounts: Accounts, now: Sample) -> dict[str, object]:
@@ -16,6 +23,17 @@ def overview_of(accounts: Accounts, now: Sample) -> dict[str, object]:
         "day": {"step_seconds": STEP, **accounts.day.columns(now.time)},
         **_sites(accounts.sites, now.wire + now.unsent),
         "costliest": {"files": _top(accounts.files), "folders": _top(accounts.folders)},
+    }
+
+
+def latest_pushes(view: Mapping[str, Any]) -> dict[str, object]:
+    """Those that need attention come before the latest. They are listed oldest first."""
+    states = Counter(push["state"] for push in view["pushes"])
+    ranked = sorted(view["pushes"], key=lambda push: (push["state"] in _SETTLED, -push["id"]))
+    return {
+        "pushes": sorted(ranked[:MAX_PUSHES_SHOWN], key=lambda push: push["id"]),
+        "push_states": {state: states[state] for state in _STATES},
+        "pins": view["pins"],
     }
 
 

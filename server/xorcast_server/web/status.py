@@ -6,9 +6,10 @@ import xorcast
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import BYTE
 from xorcast.policy.layouts import OWN_STEPS
+from xorcast_server.core.names import shown
 from xorcast_server.core.savings import parts_of
 from xorcast_server.driver import Driver
-from xorcast_server.web.overview import overview_of
+from xorcast_server.web.overview import latest_pushes, overview_of
 
 
 def status_of(driver: Driver) -> dict[str, object]:
@@ -48,6 +49,7 @@ def status_of(driver: Driver) -> dict[str, object]:
             "overhead": totals.payload + totals.catch_up - now.wire - now.unsent,
         },
         **overview_of(origin.accounts, now),
+        **latest_pushes(driver.pushes.status(shown)),
         "load": origin.history.load(),
         "latest_slots": [record._asdict() for record in origin.history.slots],
         "clients": [

@@ -11,7 +11,9 @@ const share = (part) => (part > 0 && part < 0.005 ? "under 1%" : `${Math.round(1
 // `runs` are the stretches without a gap, each a list of [x from 0 to 1, wire, requested].
 function draw(id, runs, rate, labels) {
   const chart = element(id);
-  const peak = 8 * Math.max(1250, rate ?? 0, ...runs.flat().flatMap(([, ...rates]) => rates));
+  const most = (column) => Math.max(1250, rate ?? 0, ...runs.flat().map((at) => at[column]));
+  // What readers asked for may leave the chart, which is about the link.
+  const peak = 8 * Math.max(most(1), Math.min(most(2), 3 * most(1)));
   const power = 10 ** Math.floor(Math.log10(peak));
   const top = ([1, 1.5, 2, 3, 4, 6, 8].find((step) => step * power >= peak) ?? 10) * power / 8;
   const y = (bytes) => (100 - 100 * bytes / top).toFixed(2);
@@ -53,8 +55,8 @@ function dayInWords(day, now, rate) {
   const level = (bytes) => (rate ? `${share(bytes / rate)} full` : bitRate(bytes));
   return [
     `${size(total(day.wire))} in ${duration(seconds)}:`,
-    `${level(total(day.wire) / seconds)} on average, and ${level(most)}`,
-    `in the five minutes from ${moment(day.time[day.wire.indexOf(most)], now)}.`,
+    `${level(total(day.wire) / seconds)} on average, and at most ${level(most)}`,
+    `over the five minutes from ${moment(day.time[day.wire.indexOf(most)], now)}.`,
     `Bytes waited for the link ${share(total(day.busy) / seconds)} of the time.`,
     rate ? "" : "Its rate is not known: give the origin --link-rate to see how full it is.",
   ].join(" ");

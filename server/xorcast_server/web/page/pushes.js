@@ -1,6 +1,8 @@
 // Each push with its progress at each site, and the pins.
 
-import { bitRate, colour, count, counted, element, moment, show, showRows, size, write } from "./text.js";
+import {
+  bitRate, colour, count, counted, element, moment, show, showRows, size, sum, write,
+} from "./text.js";
 
 const VERDICTS = { done: 1, failed: -1, displaced: -1 };
 const nodes = new Map(); // by a push's id, so that one that was opened stays open
@@ -46,7 +48,8 @@ function showPush(node, push, now) {
   ].filter(Boolean).join(" · "));
   const problems = push.problems.map(({ name, error }) => `${name}: ${error}`);
   const more = push.problem_count - problems.length;
-  write(node.querySelector(".problems"), problems.join("; ") + (more ? `; ${count(more)} more` : ""));
+  if (more) problems.push(`${count(more)} more`);
+  write(node.querySelector(".problems"), problems.join("; "));
   latest.set(node, push);
   showProgress(node);
 }
@@ -58,8 +61,7 @@ function showPins({ files, bytes, room, names }) {
   showRows("pins", [...names.map((pin) => [pin.name, size(pin.bytes)]), ...rest]);
 }
 
-export function showPushes({ pushes, pins, time }) {
-  if (!pushes) return;
+export function showPushes({ pushes, push_states: states, pins, time }) {
   const ids = new Set(pushes.map((push) => push.id));
   for (const [id, node] of nodes) {
     if (!ids.has(id)) {
@@ -67,16 +69,20 @@ export function showPushes({ pushes, pins, time }) {
       nodes.delete(id);
     }
   }
+  let older = null;
   for (const push of pushes) {
     if (!nodes.has(push.id)) {
       const node = copy("push");
       node.open = push === pushes.at(-1) || ["sending", "waiting", "failed"].includes(push.state);
       node.addEventListener("toggle", () => showProgress(node));
       nodes.set(push.id, node);
-      element("pushes").prepend(node);
+      element("pushes").insertBefore(node, older);
     }
-    showPush(nodes.get(push.id), push, time);
+    older = nodes.get(push.id);
+    showPush(older, push, time);
   }
-  show("pushes-note", pushes.length ? "" : "None yet. xorcast push sends files to every site ahead of time.");
+  const more = sum(Object.values(states)) - pushes.length;
+  const none = pushes.length ? "" : "None. “xorcast push” sends files to every site ahead of time.";
+  show("pushes-note", more ? `“xorcast pushes” lists ${count(more)} more.` : none);
   showPins(pins);
 }

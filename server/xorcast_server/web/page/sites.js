@@ -60,7 +60,7 @@ export function showSites(status) {
   const away = sites.filter((site) => site.seat === null);
   away.sort((one, other) => other.away_since - one.away_since);
   showPresence(sites, away, now);
-  const since = (time) => `away since ${moment(time, now)} (${duration(now - time)})`;
+  const since = (time) => `away since ${moment(time, now)}`;
   const rows = [
     ...away.map((site) => ({ ...site, state: since(site.away_since) })),
     ...sites.filter((site) => site.seat !== null).map((site) => ({ ...site, state: "connected" })),
