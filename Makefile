@@ -64,7 +64,7 @@ hls-js: .fetched/hls.js-$(HLS_JS).tgz
 	mkdir -p .fetched
 	cd .fetched && npm pack --loglevel=error hls.js@$(HLS_JS)
 
-DASH_JS := 5.0.3
+DASH_JS := 5.3.0
 .PHONY: dash-js
 dash-js: .fetched/dashjs-$(DASH_JS).tgz
 	tar -xzf $< -C .fetched --strip-components=4 package/dist/modern/umd/dash.all.min.js

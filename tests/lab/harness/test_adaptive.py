@@ -130,6 +130,12 @@ def test_dash_steps_down_when_its_buffer_is_short():
     assert chosen == [(2, 1), (2, 0)]
 
 
+def test_dash_stays_down_for_eight_choices_after_a_drop():
+    rules, screen = after(DashRules(), whole(1, 2e6)), holding(1, 1)
+    chosen = [rules.choose(2, screen, now).level for now in [1] * 7 + [3] + [1] * 9]
+    assert chosen == [1] * 7 + [0] * 9 + [1]
+
+
 def test_dash_fetches_its_buffer_again_when_it_rises():
     rules = after(DashRules(), whole(1, 5e6))
     assert rules.room == 16

@@ -1,4 +1,4 @@
-"""How dash.js 5 estimates, chooses, gives up and buffers, with its default settings.
+"""How dash.js 5.3 estimates, chooses, gives up and buffers, with its default settings.
 
 It times only a response's body. With a short buffer it follows that rate, and with a long one the
 buffer's level, by BOLA (Spiteri, Urgaonkar and Sitaraman, 2016). When it goes up, it fetches the
@@ -6,7 +6,7 @@ buffered segments again. Left out: timeouts and retries, and BOLA's allowance fo
 """
 
 import math
-from collections import Counter
+from collections import deque
 
 from xorcast_lab.harness.viewing.adaptive import ladder
 from xorcast_lab.harness.viewing.adaptive.ladder import BIT_RATES, LEVELS, SEGMENT_TIME
@@ -18,11 +18,12 @@ _FAST, _SLOW = 3 / 1.5, 8 / 1.5  # half-lives, in seconds of downloading
 _LEAST_TIME = 0.001
 _SAFE, _SAFER = 0.9, 0.7  # parts of the estimate: for a rendition, and for one segment in time
 _BUFFER, _TOP_BUFFER, _BOLA_FLOOR = 18.0, 30.0, 10.0
+_BOLA_ON, _BOLA_OFF = 12.0, 6.0
 _TRUSTED = 2  # segments, before a short buffer counts
 _SLOW_DOWNLOAD = 1.8 * SEGMENT_TIME
 _WATCHED_TIME, _WATCHED_PIECES = 0.5, 6  # of a body, before it may be given up
 _PENALTY = 10.0  # seconds without a rise, after that
-_CHOICES, _DROPS = 8, 0.075  # it avoids a rendition that it has left more often than this
+_REMEMBERED = 8  # choices
 _REPLACED_FROM = 1.5 * SEGMENT_TIME  # ahead of the picture
 
 
@@ -44,7 +45,7 @@ class DashRules:
         self._by_buffer = False
         self._wary_until = 0.0
         self._retrying = False
-        self._stays, self._drops = Counter[int](), Counter[int]()
+        self._history = deque[tuple[int, bool]](maxlen=_REMEMBERED)  # a level, and if it dropped
         self._pieces: set[int] = set()  # the sizes at which the download under way was seen
 
     @property
@@ -66,7 +67,7 @@ class DashRules:
         retrying, self._retrying, self._pieces = self._retrying, False, set()
         if retrying or not levels:
             return Choice(following, was)
-        self._by_buffer = buffered >= (_BUFFER / 2 if self._by_buffer else _BUFFER)
+        self._by_buffer = buffered >= (_BOLA_OFF if self._by_buffer else _BOLA_ON)
         level = _best(_SAFE * self.estimate)
         if self._by_buffer:
             level = min(bola(buffered), max(level, was))
@@ -75,7 +76,7 @@ class DashRules:
         if len(levels) >= _TRUSTED:
             level = min(level, _best(_SAFER * self.estimate * buffered / SEGMENT_TIME))
         self._level = level = min(level, self._steadiest())
-        (self._drops if level < was else self._stays)[was] += 1
+        self._history.append((was, level < was))
         if level > was and buffered > _REPLACED_FROM:
             soon = int((screen.position(now) + _REPLACED_FROM) / SEGMENT_TIME)
             if levels[soon] < level:
@@ -97,8 +98,7 @@ class DashRules:
         if download.size - download.received <= instead:
             return False
         self._level, self._retrying, self._wary_until = level, True, now + _PENALTY
-        self._stays.clear()
-        self._drops.clear()
+        self._history.clear()
         return True
 
     def loaded(self, download: Download) -> None:
@@ -106,9 +106,8 @@ class DashRules:
         self._rate.add(8 * download.size / seconds, seconds)
 
     def _steadiest(self) -> int:
-        stays = drops = 0
-        for level in LEVELS:
-            stays, drops = stays + self._stays[level], drops + self._drops[level]
-            if stays + drops >= _CHOICES and drops > _DROPS * stays:
-                return max(0, level - 1) if self._drops[level] else level
-        return LEVELS[-1]
+        """Soon after a drop, it goes no higher than it has lately managed to stay."""
+        if len(self._history) < _REMEMBERED or not any(dropped for _, dropped in self._history):
+            return LEVELS[-1]
+        highest, dropped = max(self._history)
+        return highest - 1 if dropped else highest
