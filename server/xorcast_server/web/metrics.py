@@ -146,9 +146,9 @@ def _sites(sites: list[dict[str, Any]], now: float) -> Iterator[Metric]:
     away = sum(not row["connected"] for row in rows)
     yield GaugeMetricFamily(_PREFIX + "sites_away", "Sites that are known and not connected.", away)
     for kind, name, key, text in _PER_SITE:
-        family = kind(f"{_PREFIX}site_{name}", text, labels=["id", "name"])
+        family = kind(f"{_PREFIX}site_{name}", text, labels=["number", "name"])
         for row in rows:
-            family.add_metric([str(row["id"]), row["name"]], row[key])
+            family.add_metric([str(row["number"]), row["name"]], row[key])
         yield family
 
 

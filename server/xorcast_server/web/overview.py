@@ -46,7 +46,7 @@ def _sites(sites: Sites, link: int) -> dict[str, object]:
     return {
         "sites": [
             {
-                "id": site.number,
+                "number": site.number,
                 "name": site.name,
                 "seat": site.seat,
                 "away_since": int(site.seen) if site.seat is None else None,

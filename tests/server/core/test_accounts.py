@@ -18,7 +18,7 @@ from xorcast_server.core.accounts import Accounts, split
 from xorcast_server.core.history import Sample
 from xorcast_server.core.names import shown
 from xorcast_server.settings import ServeSettings
-from xorcast_server.web.overview import overview_of
+from xorcast_server.web.overview import latest_pushes, overview_of
 
 PACKET = 4 * STRIPES
 SIZE = 6 * PACKET
@@ -106,6 +106,13 @@ def test_the_sites_add_up_to_the_totals(seed):
     assert sum(row["link"] for row in rows) == sent + 12_352
 
 
+def test_an_unfinished_push_is_shown_however_old():
+    pushes = [{"id": n, "state": "waiting" if n == 2 else "done"} for n in range(1, 31)]
+    view = latest_pushes({"pushes": pushes, "pins": {}})
+    assert [push["id"] for push in view["pushes"]] == [2, *range(12, 31)]
+    assert (view["push_states"]["done"], view["push_states"]["failed"]) == (29, 0)
+
+
 def test_a_split_is_whole_and_complete():
     assert split(10, [1, 1, 1]) == [3, 4, 3]
     assert split(10, [0, 0.5, 0]) == [0, 10, 0]
@@ -121,7 +128,9 @@ def test_a_site_is_away_since_it_was_last_seen():
     accounts.sampled(now := Sample(60, time=NOON + 60))
 
     def rows():
-        return [(s["id"], s["seat"], s["away_since"]) for s in overview_of(accounts, now)["sites"]]
+        return [
+            (s["number"], s["seat"], s["away_since"]) for s in overview_of(accounts, now)["sites"]
+        ]
 
     assert rows() == [(1, None, NOON + 5), (2, 1, None)]
     known.arrived(b"a new disk", "school", 2)

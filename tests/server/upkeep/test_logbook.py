@@ -26,7 +26,7 @@ def opened(folder):
 @pytest.mark.parametrize("number", range(1, logbook.FORMAT + 1))
 def test_what_was_stored_opens(number, tmp_path):
     view = opened(shutil.copytree(STORED / f"logbook-{number}", tmp_path / "state"))
-    assert [(s["id"], s["name"], s["away_since"]) for s in view["sites"]] == [
+    assert [(s["number"], s["name"], s["away_since"]) for s in view["sites"]] == [
         (2, "ferry", NOON),
         (1, "école", NOON),
     ]
@@ -68,7 +68,7 @@ async def test_a_site_stays_away_across_a_restart(cluster):
     await cluster.start()
     after = cluster.service.app.status()
     assert after["sites"] == [
-        {"id": 1, "name": "ferry", "seat": None, "away_since": since, "requested": 0, "link": 0}
+        {"number": 1, "name": "ferry", "seat": None, "away_since": since, "requested": 0, "link": 0}
     ]
     assert max(after["day"]["requested"]) > 0
     await cluster.join("ferry")

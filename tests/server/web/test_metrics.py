@@ -92,8 +92,8 @@ async def test_the_origin_counts(cluster, gateway):
         "queued_requests": 0,
         "client_cache_bytes 0": CHUNK / 2,
         f"client_info {NAME} 0 udp": 1,
-        f"site_connected 1 {NAME}": 1,
-        f"site_requested_bytes_total 1 {NAME}": 2 * CHUNK + 100,
+        f"site_connected {NAME} 1": 1,
+        f"site_requested_bytes_total {NAME} 1": 2 * CHUNK + 100,
         "sites_away": 0,
     }
     assert {key: values[key] for key in expected} == expected
@@ -173,9 +173,9 @@ async def test_a_site_that_is_away_keeps_its_series(cluster):
     await (await cluster.join("ferry")).stop()
     await eventually(lambda: not cluster.origin.members)
     values = await scrape_origin(cluster)
-    assert [values[key] for key in ("clients", "sites_away", "site_connected 1 ferry")] == [0, 1, 0]
+    assert [values[key] for key in ("clients", "sites_away", "site_connected ferry 1")] == [0, 1, 0]
     since = cluster.service.app.status()["sites"][0]["away_since"]
-    assert values["site_last_seen_timestamp_seconds 1 ferry"] == since
+    assert values["site_last_seen_timestamp_seconds ferry 1"] == since
     assert not [key for key in values if key.startswith("client_")]
 
 

@@ -22,6 +22,12 @@ return {
   sites: rows("sites"),
   all: rows("all-sites"),
   files: rows("files"),
+  pins: rows("pins"),
+  pushes: [...document.querySelectorAll(".push")].map((push) => [
+    ...texts(push.querySelectorAll(".label, .state")),
+    [...push.querySelectorAll("li")].map((site) =>
+      [...texts(site.children).slice(0, 2), site.className]),
+  ]),
   clients: rows("clients"),
   slots: rows("slots"),
   parts: rows("parts"),
@@ -31,7 +37,7 @@ return {
   problem: document.querySelector("#problem:not([hidden])")?.textContent,
   heights: ["#minutes", "#day"].map((id) => document.querySelector(`${id} .area`).getBBox().height),
   overflow: document.documentElement.scrollWidth - document.documentElement.clientWidth,
-  markup: document.querySelectorAll("td *").length,
+  markup: document.querySelectorAll("td *, main img, main b").length,
   loaded: performance.getEntriesByType("resource").map((entry) => new URL(entry.name).host),
 };
 """
@@ -123,7 +129,7 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
             await member.stop()
         await cluster.stop()
         assert "unreachable" in (await look(lambda page, _: page["problem"]))["problem"]
-        await cluster.start(fanout=FanOutOptions())
+        await cluster.start(fanout=FanOutOptions(), share=None)
         await look(lambda page, _: not page["problem"] and page["requests"] == "0")
         await cluster.join("cache-1")
         later = await look(lambda page, _: page["present"] == "1 of 4")
@@ -134,6 +140,13 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
         # Playback that any cache would have served by itself.
         cluster.origin.tallied(*cluster.origin.members, Tally(100 << 20, 0, 0, 0))
         await look(lambda page, _: page["plain"] == "all hits")
+
+        await cluster.driver.pushes.push([FILE], paths=[FILE], pin=True)
+        pushed = await look(lambda page, _: "done" in str(page["pushes"]))
+        [(label, state, sites)] = pushed["pushes"]
+        assert (label, state, pushed["markup"]) == (FILE, "done: 1 of 4 sites", 0)
+        assert sites[:2] == [[CLIENT, "away, 0%", "stuck"], ["cache-1", "100%", "complete"]]
+        assert pushed["pins"] == [[FILE, "48.0 KiB"]]
 
         phone = {"width": 360, "height": 700, "deviceScaleFactor": 1, "mobile": True}
         command = "Emulation.setDeviceMetricsOverride"
