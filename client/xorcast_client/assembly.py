@@ -5,6 +5,8 @@ import contextlib
 from collections.abc import AsyncIterator
 from pathlib import Path
 
+from xorcast_client.cache.catalogue import Catalogue
+from xorcast_client.cache.catalogue_file import CatalogueFile
 from xorcast_client.cache.disk import DiskStore
 from xorcast_client.cache.store import Store
 from xorcast_client.files.files import Files
@@ -17,10 +19,15 @@ async def assembled(
     cache_dir: Path | None,
     identity: bytes | None = None,
     look_ahead: bool = True,
-    stale: bool = False,
+    catalogued: bool = False,
 ) -> AsyncIterator[Files]:
     """Without a folder the shares are kept in memory, under `identity` or a random one."""
-    with contextlib.closing(DiskStore(cache_dir) if cache_dir else Store(identity)) as store:
+    with contextlib.ExitStack() as stack:
+        stack.callback((store := DiskStore(cache_dir) if cache_dir else Store(identity)).close)
         await asyncio.to_thread(store.load)
-        async with contextlib.aclosing(Files(contact, store, look_ahead, stale)) as files:
+        catalogue, file = Catalogue(store) if catalogued else None, None
+        if catalogue and cache_dir:
+            stack.callback((file := CatalogueFile(cache_dir)).close)
+            await asyncio.to_thread(file.load, catalogue)
+        async with contextlib.aclosing(Files(contact, store, look_ahead, catalogue, file)) as files:
             yield files

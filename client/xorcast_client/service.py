@@ -49,7 +49,7 @@ async def serving(
             announce(service)
 
     # The link closes last, since the open responses need it.
-    async with assembled(contact, cache_dir, look_ahead=look_ahead, stale=True) as files:
+    async with assembled(contact, cache_dir, look_ahead=look_ahead, catalogued=True) as files:
         gateway = Gateway(files)
         if access_log:
             gateway.app.middlewares.insert(0, access.Lines(access_log).record)

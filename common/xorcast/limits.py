@@ -11,6 +11,7 @@ MAX_FRAME_SIZE = (1 << 30) + (1 << 24)  # a full chunk for every seat, and a hea
 MAX_MESSAGE_SIZE = 1 << 20  # one WebSocket message
 MAX_LIST = 16_384  # items in one field of a message
 MAX_REQUESTS = 512  # unanswered requests of one client
+MAX_HITS = 2048  # chunks in one report of what a gateway has served by itself
 MAX_AHEAD = 32  # of those, the ones that no reader waits for yet
 MAX_RELAYS = 160  # responses that one client is being sent alone
 MAX_DUE = 600_000  # milliseconds ahead

@@ -11,7 +11,7 @@ from xorcast.coding.slot import Slot
 from xorcast.errors import XorcastError
 from xorcast.seats import mask_of
 from xorcast.wire.frames import header_frame, write_frame
-from xorcast.wire.messages import Hello, Welcome
+from xorcast.wire.messages import Hello, Hits, Welcome
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import FanOut, Peer
@@ -24,6 +24,7 @@ from xorcast_server.core.link import Link
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.totals import Totals
 from xorcast_server.files.supply import Supply
+from xorcast_server.herald import Herald
 from xorcast_server.pushing.pusher import Pusher
 
 Journal = Callable[[Note | actions.Read], None]  # is shown what there is to store or to count
@@ -51,6 +52,7 @@ class Driver:
         self.relays = 0  # that are open: no client can ask again for the rest of one
         self.latency = request_seconds("xorcast_origin_", _LATENCY)
         self.wake = news.set
+        self.herald = Herald(origin, catalog, fanout, self.peers, self._send_control, news.set)
         self.pushes = Pusher(origin, catalog, journal, news.set)
         self._news = news
         self._advanced = asyncio.Event()
@@ -65,6 +67,7 @@ class Driver:
         """Until cancelled."""
         async with self._tasks:
             self._tasks.create_task(self.fanout.run())
+            self._tasks.create_task(self.herald.run())
             self._tasks.create_task(self.pushes.run())
             while True:
                 self._news.clear()
@@ -77,6 +80,10 @@ class Driver:
                     deadline = self.origin.deadline
                     delay = _TICK if deadline is None else min(_TICK, deadline - runtime.now())
                     await runtime.wait(self._news, max(delay, 0.001))
+
+    def hit(self, seat: int, hits: Hits) -> None:
+        self.origin.hit(seat, hits, self._link())
+        self.wake()
 
     async def until(self, condition: Callable[[], bool]) -> None:
         """Wait for something to become true of the core."""
@@ -118,6 +125,7 @@ class Driver:
                     for want in wants:
                         if want.due is None:
                             self.latency.observe(runtime.now() - want.asked_at)
+                    self.herald.served(wants)
                     self._journal(action)
                 case actions.Restore(want):
                     self._tasks.create_task(self._restore(want, self.peers[want.seat]))
@@ -216,7 +224,13 @@ class Driver:
             if frame.seat is None:
                 self._quiet_since = None
 
+    def _send_control(self, seat: int | None, frame: bytes) -> None:
+        """A frame without payload, to one seat or to all listeners."""
+        (self.fanout.publish if seat is None else self.peers[seat].channel.send_frame)(frame)
+        self._sockets.control += len(frame)
+
     def _remove(self, peer: Peer) -> None:
+        self.herald.left(peer.seat)
         del self.peers[peer.seat]
         self.fanout.remove(peer.seat)
         _add_connection(self._sockets, peer)

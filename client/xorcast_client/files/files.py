@@ -1,20 +1,35 @@
 """A client's files: from what is at hand, or else from the origin.
 
-It owns the store, the shelf, the look-ahead's buffer and the connection, and gives `Reading` the
-clock and the requests. Every request passes `_take`, where the shelf may answer it first.
+It owns the store, the catalogue, the look-ahead's buffer and the connection, and gives `Reading`
+the clock and the requests. Every request passes `_take`, where the catalogue may answer it first.
 """
 
 import asyncio
-import contextlib
 import time
 from collections.abc import AsyncGenerator, Collection, Sequence
 from math import inf
 
-from xorcast.errors import NotFoundError, XorcastError
+from xorcast.buffers import Bytes
+from xorcast.errors import UserError, XorcastError
 from xorcast.wire.http import Headers
-from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, Stat, Welcome
-from xorcast_client.cache.shelf import Shelf
+from xorcast.wire.messages import (
+    Browse,
+    Found,
+    Get,
+    Listing,
+    Relayed,
+    Request,
+    Stat,
+    Subscribe,
+    ToCatalogue,
+    Welcome,
+)
+from xorcast_client.cache.answers import Answers
+from xorcast_client.cache.catalogue import Catalogue
+from xorcast_client.cache.catalogue_file import CatalogueFile
+from xorcast_client.cache.facts import Setting
 from xorcast_client.cache.store import Store
+from xorcast_client.files.keeper import Keeper
 from xorcast_client.files.learning import Learner
 from xorcast_client.files.outage import Outage
 from xorcast_client.guesses.guesser import Guesser
@@ -31,22 +46,41 @@ from xorcast_io import runtime
 
 
 class Files:
-    """Nothing is sent before `connect`, but it may be asked. Close each `Read` that it gives."""
+    """Nothing is sent before `connect`, but it may be asked. Close each `Read` that it gives.
 
-    def __init__(self, contact: Contact, store: Store, look_ahead: bool, stale: bool) -> None:
-        self.store, self.shelf, self.ledger = store, Shelf(store, stale), Ledger()
+    Only with a `catalogue` does it serve anything by itself.
+    """
+
+    def __init__(
+        self,
+        contact: Contact,
+        store: Store,
+        look_ahead: bool,
+        catalogue: Catalogue | None = None,
+        file: CatalogueFile | None = None,
+    ) -> None:
+        self.store, self.catalogue, self.ledger = store, catalogue or Catalogue(store), Ledger()
+        self._learns = bool(catalogue)
         self.connection = Connection(contact, store, self)
         self._guesser = Guesser()
         self.reading = Reading(self._guesser, self.ledger)
         self.upstream_url = ""  # empty for a folder, or if the origin has not said
         self._targets: bool | None = None
-        self._look_ahead = look_ahead
+        self._look_ahead, self._origin = look_ahead, str(contact.url)
         self._learner = Learner(self._guesser, self._learned)
-        self._outage = Outage(self.shelf, self.connection.requests)
+        self._keeper = Keeper(self.catalogue, file, self.connection.send)
+        self._answers = Answers(self.catalogue)
+        self._outage = Outage(self._answers, self.connection, self.ledger, self._stand_in)
+        self._undecided: set[Ticket] = set()  # of those who wait in `takes_targets`
         self._waiting: dict[Ticket, asyncio.Future[None]] = {}
         self._timer: asyncio.Handle | None = None
         self._timer_due = inf
         self._work: asyncio.Task[None] | None = None
+
+    @property
+    def away(self) -> bool:
+        """Whether the catalogue answers in the origin's place."""
+        return self._outage.away
 
     def connect(self) -> asyncio.Task[None]:
         """The task ends only if the origin refuses the first contact, or by a bug."""
@@ -58,12 +92,25 @@ class Files:
         self.reading.close(runtime.now())
         self._advance()
         await runtime.cancel(self._work)
+        await self._keeper.aclose()
+
+    async def saved(self) -> None:
+        """Until the disk has every change to the catalogue, and no trace of what was purged."""
+        await self._keeper.saved()
 
     async def takes_targets(self) -> bool:
         """Whether the library is a web server. Like a request, it waits for the first contact."""
         if self._targets is None:
-            with contextlib.suppress(NotFoundError):
-                await self.ask(Stat(0, ".."))  # no library has that
+            self._take(Step.ASK, ticket := Ticket(Stat(0, "..")))  # no library has that
+            self._undecided.add(ticket)
+            try:
+                while self._targets is None and not ticket.outcome:
+                    await self._news_of(ticket)
+            finally:
+                self._undecided.discard(ticket)
+                self._take(Step.END, ticket)
+            if self._targets is None:
+                ticket.result()
         return bool(self._targets)
 
     async def ask(self, request: Request) -> Found | Listing:
@@ -137,19 +184,21 @@ class Files:
         self._advance()
 
     async def pieces(self, read: Read) -> AsyncGenerator[bytes]:
+        waited = False
         while not read.done:
             piece = read.take(runtime.now())
             self._advance()
             if not isinstance(piece, Fetch):
                 yield piece
-                if not self.connection.connected:
-                    await asyncio.sleep(0)  # the shelf answers at once, and others want a turn
-            elif not piece.outcome:
+                if not (waited or read.done):
+                    await asyncio.sleep(0)  # the catalogue answers at once, and others want a turn
+                waited = False
+            elif waited := not piece.outcome:
                 await self._news_of(piece)
 
     def holds(self, name: str, found: Found, parts: Collection[int]) -> bool:
         """Whether those chunks of that version can be had without payload."""
-        return not parts
+        return not parts or self.catalogue.holds(name, found.version, parts)
 
     def close(self, *reads: Read) -> None:
         for read in reads:
@@ -167,13 +216,32 @@ class Files:
         # An origin that cannot pack would take every request for urgent.
         looks_ahead = self._look_ahead and self.connection.can.packing
         self.reading.welcomed(welcome.layout.chunk_size, looks_ahead)
-        self._outage.end(welcome.layout.chunk_size)
+        self._outage.welcomed()
+        if self._learns:
+            library = welcome.epoch, welcome.layout.chunk_size, welcome.targets, welcome.url
+            self.catalogue.settle(Setting(self._origin, *library, welcome.cache_size))
+            self._keeper.connected()
+            self.connection.send(Subscribe())
 
     def lost(self, problem: XorcastError, worked: bool) -> None:
+        if isinstance(problem, UserError):  # as when our token has been withdrawn
+            self._turned_away()
         self._outage.lost(problem, worked)
 
     def overheard(self, asked: Request, answer: Answer) -> None:
-        self.shelf.overhear(asked, answer, time.time())
+        if self._learns and not (isinstance(asked, Browse) or isinstance(answer, Listing)):
+            self.catalogue.overhear(asked, answer, time.time())
+            self._keeper.changed()
+
+    def told(self, news: ToCatalogue | Bytes) -> None:
+        if isinstance(news, ToCatalogue):
+            self._keeper.told(news)
+        elif self._learns:
+            self._keeper.heard(news)
+
+    def report(self) -> None:
+        if hits := self._answers.news():
+            self.connection.send(hits)
 
     def heard(self, ticket: Ticket) -> None:
         if isinstance(ticket.outcome, Relayed) and isinstance(ticket, Fetch) and ticket.ahead:
@@ -184,11 +252,31 @@ class Files:
         self._set_timer()
 
     async def _run(self) -> None:
+        self._outage.begin()
         try:
             await self.connection.run()
+        except UserError:
+            self._turned_away()
+            raise
         finally:
             self._outage.close()
             self.connection.news.set()
+
+    def _turned_away(self) -> None:
+        self.catalogue.setting = self.catalogue.setting._replace(origin="")
+        self._keeper.changed()
+
+    def _stand_in(self) -> bool:
+        """Whether we may answer for the origin. After a restart, its last Welcome holds."""
+        if (setting := self.catalogue.setting).origin != self._origin:
+            return False
+        if self._targets is None:
+            self._targets, self.upstream_url = setting.targets, setting.url
+            self.ledger.resize(setting.cache_size, self.store.size)
+            self.reading.welcomed(setting.chunk_size, looks_ahead=False)
+            for ticket in self._undecided:
+                self.heard(ticket)
+        return True
 
     async def _news_of(self, ticket: Ticket) -> None:
         self._waiting[ticket] = asyncio.get_running_loop().create_future()

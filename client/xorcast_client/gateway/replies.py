@@ -11,7 +11,7 @@ from aiohttp import web
 from xorcast.errors import UpstreamError
 from xorcast.wire.http import Headers, header, is_target, only, received
 from xorcast.wire.messages import Found, Left
-from xorcast_client.cache.shelf import Stale
+from xorcast_client.cache.answers import Stale
 from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, multipart, names, ranges, targets
 from xorcast_client.gateway.outcomes import Outcome, exchange_of, settle
@@ -37,12 +37,13 @@ class _Asked(NamedTuple):
 
 class Replies:
     def __init__(self, files: Files) -> None:
-        self.stale = 0  # how many the shelf has given
+        self.stale = 0  # how many were given without the origin
         self._files = files
         self._multipart = multipart.Bodies(files)
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
-        sent = targets.forwarded(request, self._files.connection.can) if is_target(name) else ()
+        can = self._files.connection.can
+        sent = targets.forwarded(request, can) if is_target(name) else targets.wishes(request)
         asked = _Asked(request, place, name, _conditions(request), sent)
         return self._file(asked) if is_target(name) or name[-1:] not in "/" else self._index(asked)
 
@@ -80,7 +81,7 @@ class Replies:
         response, frame = heads.of_answer(whole, info.size, answer)
         streamed = request.method == "GET" and len(answer.spans) == 1
         exchange_of(request).judge = partial(
-            self._outcome, name, found, read if streamed else answer.spans or [(0, info.size)]
+            self._outcome, name, found, read if streamed else answer.spans or ((0, info.size),)
         )
         if request.method == "HEAD" or not answer.spans:
             yield response, b""
@@ -162,6 +163,8 @@ class Replies:
         folder = asked.name
         async with contextlib.aclosing(self._files.pages(folder.removesuffix("/"))) as pages:
             page = await anext(pages)
+            if self._files.away:
+                settle(asked.request, Outcome.STALE)
             response = web.StreamResponse(headers=heads.ALWAYS)
             if status := ranges.failed_condition(asked.conditions):
                 response.set_status(status)

@@ -11,6 +11,7 @@ from xorcast.wire.fields import MADE_UP
 from xorcast.wire.http import Headers
 
 _NO_STORE = re.compile(r"(?:^|,)\s*no-store\s*(?:,|$)", re.IGNORECASE)
+_MAX_WISHES = 256  # characters
 
 
 def target_of(path: str, query: str) -> str:
@@ -27,6 +28,14 @@ def forwarded(request: web.Request, origin: Abilities) -> Headers:
     if http.size_of(headers) > http.MAX_HEADERS_SIZE:
         raise UserError(f"the headers are over {http.MAX_HEADERS_SIZE} bytes")
     return origin.spell(headers)
+
+
+def wishes(request: web.Request) -> Headers:
+    """All that counts of a request for a folder's file: whether it must be confirmed."""
+    if not any(key in request.headers for key in http.CACHING):
+        return ()
+    given = http.only(http.received(request.raw_headers), http.CACHING)
+    return given if http.size_of(given) <= _MAX_WISHES else (("Cache-Control", "no-cache"),)
 
 
 def has_credentials(headers: Headers) -> bool:

@@ -13,12 +13,14 @@ from xorcast.buffers import Bytes
 from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
 from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
 from xorcast.wire.abilities import ABILITIES
+from xorcast.wire.bulletins import is_bulletin
 from xorcast.wire.messages import (
     FROM_ORIGIN,
     OLDEST_PROTOCOL,
     PROTOCOL,
     REFUSALS,
     Body,
+    Echo,
     Finished,
     Found,
     Goodbye,
@@ -30,12 +32,14 @@ from xorcast.wire.messages import (
     Offer,
     Pace,
     Piece,
+    Probe,
     Ready,
     Refused,
     Rekey,
     Relayed,
     Request,
     Start,
+    ToCatalogue,
     Usage,
     Welcome,
 )
@@ -66,6 +70,12 @@ class Owner(Protocol):
     def heard(self, ticket: Ticket) -> None: ...
 
     def overheard(self, asked: Request, answer: Answer) -> None: ...
+
+    def told(self, news: ToCatalogue | Bytes) -> None:
+        """For the catalogue: a message, or a bulletin from anyone who has the datagrams' key."""
+
+    def report(self) -> None:
+        """It is time to send what has been served without the origin."""
 
     def welcomed(self, welcome: Welcome) -> None: ...
 
@@ -113,6 +123,16 @@ class Connection:
         if self._channel and self.can.takes(message):
             self._tell_news()
             self._channel.send(message)
+
+    @property
+    def signs_of_life(self) -> int:
+        """It changes with every byte from the origin."""
+        return self.bytes_received + (self._channel.meter.arrived() if self._channel else 0)
+
+    def probe(self) -> bool:
+        """Ask for a sign of life. False if this origin cannot be asked."""
+        self.send(Probe())
+        return self.can.takes(Probe())
 
     def finish(self) -> None:
         """Tell a lockstep origin that no later turn needs to wait for us."""
@@ -214,6 +234,10 @@ class Connection:
                 if message.last:
                     self._take_frame(frame)
                     frame = bytearray()
+            elif isinstance(message, ToCatalogue):
+                self._owner.told(message)
+            elif isinstance(message, Echo):
+                pass  # it has counted as a sign of life
             elif isinstance(message, Offer):
                 await self._tune(channel, message)
             elif isinstance(message, Start) and self._tuner:
@@ -264,7 +288,9 @@ class Connection:
             self._tuner.report()
 
     def _take_frame(self, frame: Bytes) -> None:
-        if self.cache and self._channel:
+        if is_bulletin(frame):
+            self._owner.told(frame)
+        elif self.cache and self._channel:
             unwanted = self.cache.unwanted
             for decoded in self.cache.apply(frame, self.requests.open.__contains__):
                 self.requests.deliver(decoded)
@@ -287,6 +313,7 @@ class Connection:
             if usage != self._told:
                 self._told = usage
                 self.send(usage)
+            self._owner.report()
             if tally := self._owner.ledger.news():
                 self.send(tally)
             await asyncio.sleep(_USAGE_INTERVAL)

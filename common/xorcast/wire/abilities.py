@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 from xorcast.limits import MAX_RELAYS, MAX_REQUESTS
 from xorcast.wire.http import Headers, unmarked
-from xorcast.wire.messages import Found, Hurry, Left, Message, Reason, Refused, Relayed, Tally
+from xorcast.wire.messages import (
+    Found,
+    Hurry,
+    Left,
+    Message,
+    OfCatalogue,
+    Reason,
+    Refused,
+    Relayed,
+    Tally,
+)
 
 
 class Abilities(NamedTuple):
@@ -21,7 +31,7 @@ class Abilities(NamedTuple):
 
     def takes(self, message: Message) -> bool:
         """Whether this origin knows a message that may as well be left out."""
-        if isinstance(message, Left):
+        if isinstance(message, Left | OfCatalogue):
             return self.faithful
         return self.packing or not isinstance(message, Hurry | Tally)
 

@@ -18,6 +18,7 @@ from xorcast.errors import (
 from xorcast.limits import MAX_LIST
 from xorcast.placement.layout import Layout
 from xorcast.wire import records
+from xorcast.wire.caching import NO_LIFE, Life
 from xorcast.wire.http import Headers
 
 OLDEST_PROTOCOL = 1
@@ -106,6 +107,28 @@ class Tally(NamedTuple):
     plain_cache: int  # what an LRU cache of the same size would have fetched
 
 
+class Subscribe(NamedTuple):
+    """Before Ready: the client keeps a catalogue."""
+
+
+class Hits(NamedTuple):
+    """What the client has taken from its cache without asking."""
+
+    chunks: tuple[int, ...]  # ids
+    others: int  # how many more there were, small files included
+    ahead: int  # bytes of them for Gets that had a `due`
+
+
+class Noted(NamedTuple):
+    """That bulletin's records are on the client's disk."""
+
+    digest: bytes
+
+
+class Probe(NamedTuple):
+    """The client has heard nothing for a while, and wants an Echo."""
+
+
 class Finished(NamedTuple):
     """In a lockstep run: no later turn needs to wait for this client."""
 
@@ -168,6 +191,7 @@ class Found(NamedTuple):
     data: bytes = b""  # the chunk itself, if it is too small to be worth a slot
     stale: int = 0  # seconds for which this version may be served while the origin is away
     headers: Headers = ()  # the web server's, unless a version was asked for
+    life: Life = NO_LIFE  # the same; and left out unless the client has subscribed
 
 
 class Relayed(NamedTuple):
@@ -259,6 +283,27 @@ class Rekey(NamedTuple):
     key: bytes
 
 
+class Vouch(NamedTuple):
+    """The bulletin with this hash is the origin's."""
+
+    digest: bytes
+    receipt: bool = False  # it wants a Noted
+
+
+class Outdated(NamedTuple):
+    versions: tuple[bytes, ...]
+
+
+class Doubt(NamedTuple):
+    """Lifetimes that were guessed before then have ended."""
+
+    ago: int  # milliseconds
+
+
+class Echo(NamedTuple):
+    """The answer to a Probe."""
+
+
 class Goodbye(NamedTuple):
     text: str
     retry: bool
@@ -271,7 +316,20 @@ ClientMessage = (
 )
 Feedback = Joined | Heard | Glimpsed | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start | Rekey
-Message = ClientMessage | Left | Feedback | OriginMessage | Relayed | Body | Pace
+ToCatalogue = Vouch | Outdated | Doubt
+OfCatalogue = Subscribe | Hits | Noted | Probe
+Message = (
+    ToCatalogue
+    | OfCatalogue
+    | Echo
+    | ClientMessage
+    | Left
+    | Feedback
+    | OriginMessage
+    | Relayed
+    | Body
+    | Pace
+)
 
 FROM_CLIENT: dict[int, type[Message]] = {
     1: Hello,
@@ -291,6 +349,10 @@ FROM_CLIENT: dict[int, type[Message]] = {
     15: Glimpsed,
     16: More,
     17: Left,
+    18: Subscribe,
+    19: Hits,
+    20: Noted,
+    21: Probe,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,
@@ -306,6 +368,10 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     42: Relayed,
     43: Body,
     44: Pace,
+    45: Vouch,
+    46: Outdated,
+    47: Doubt,
+    48: Echo,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 
@@ -316,7 +382,8 @@ def refusal(request: int, error: XorcastError) -> Refused:
 
 
 def encode(message: Message) -> bytes:
-    return records.pack((_CODES[type(message)], *message))
+    fields = message[:-1] if isinstance(message, Found) and message.life == NO_LIFE else message
+    return records.pack((_CODES[type(message)], *fields))
 
 
 def batch(encoded: Iterable[bytes]) -> bytes:

@@ -15,12 +15,23 @@ from xorcast.coding.plan import Plan
 from xorcast.coding.routing import ideal_size
 from xorcast.coding.slot import NOBODY, Route, split
 from xorcast.errors import ChangedError, NotAtHandError, PeerError, UnavailableError, XorcastError
+from xorcast.limits import MAX_HITS
 from xorcast.policy.audience import Audience
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import BYTE
 from xorcast.policy.holdings import Delivery
 from xorcast.wire.abilities import ABILITIES, Abilities
-from xorcast.wire.messages import PROTOCOL, TAG_SIZE, Held, Hello, Tally, Usage, Welcome, refusal
+from xorcast.wire.messages import (
+    PROTOCOL,
+    TAG_SIZE,
+    Held,
+    Hello,
+    Hits,
+    Tally,
+    Usage,
+    Welcome,
+    refusal,
+)
 from xorcast_server.core import actions
 from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.actions import Action
@@ -86,6 +97,9 @@ class Origin:
         self.started = now
         self._reading: list[Want] | Fill | Place | Move | Send = []
         self._reseat_at = now
+        self._touched = (
+            False  # hits have changed the lists, and nothing has been saved or sent since
+        )
 
     @property
     def deadline(self) -> float | None:
@@ -137,6 +151,17 @@ class Origin:
         self.accounts.sites.at(seat).requested += tally.requested
         for name, size in tally._asdict().items():
             setattr(self.counts, name, getattr(self.counts, name) + size)
+
+    def hit(self, seat: int, hits: Hits, link: Link) -> None:
+        """The lists learn as if it had asked. `advance` tells what they drop for that."""
+        directory = self.directory
+        self.counts.requests += len(hits.chunks) + hits.others
+        self.members[seat].guessed.sent(hits.ahead, 0)
+        for entry in filter(None, map(directory.entries.get, hits.chunks[:MAX_HITS])):
+            want = Want(seat, 0, entry.chunk, source=entry.source, asked_at=link.now)
+            if directory.is_free(want):  # so its slot would carry nothing, and change no cache
+                directory.serve([want], link.listeners, self.scheduler.crowd)
+                self._touched = True
 
     def hurried(self, seat: int, request: int, now: float) -> None:
         self.scheduler.hurry(seat, request, now)
@@ -211,6 +236,9 @@ class Origin:
             self.directory.holdings.sweep()
         if news := self._news_of_aim():
             return news
+        if self._touched:
+            self._touched = False
+            return self._send(self.directory.retire((), link.listeners), {})[0]
         if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
             return moves
         granted = not self.draining and self.scheduler.grants_push(link)

@@ -15,7 +15,7 @@ from xorcast.limits import (
     MAX_REQUESTS,
     MAX_WANTED,
 )
-from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, refusal
+from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, Stat, refusal
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
 from xorcast_server.core.precedence import urgency_of
@@ -120,7 +120,7 @@ class Answers:
         if isinstance(message, Get):
             return await self._get(message, asker, asked_at)
         info = await self._driver.catalog.info(message.name, asker._replace(head=message.head))
-        return info if isinstance(info, supply.Relayed) else _found(message, info)
+        return info if isinstance(info, supply.Relayed) else self._found(message, info)
 
     async def _get(self, get: Get, asker: Asker, asked_at: float) -> Found | supply.Relayed:
         origin, catalog = self._origin, self._driver.catalog
@@ -134,7 +134,7 @@ class Answers:
             return located
         info, source = located
         if source is None or self._peer.channel.closing:
-            return _found(get, info)
+            return self._found(get, info)
         # After a failed decoding or a lost connection, unicast would still have sent it once.
         # Of a chunk that is asked for ahead, the client says later what its readers took.
         counts = not (get.again or get.due)
@@ -149,11 +149,11 @@ class Answers:
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
-            return _found(get, info, source.chunk.digest, data)
+            return self._found(get, info, source.chunk.digest, data)
         origin.asked(want)
         if (pending := self._pending.get(get.request)) and pending.hurried:
             origin.hurried(want.seat, get.request, runtime.now())
-        return _found(get, info, source.chunk.digest)
+        return self._found(get, info, source.chunk.digest)
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):
@@ -168,6 +168,8 @@ class Answers:
             self._folder = None
         return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
 
-
-def _found(asked: Request, info: FileInfo, digest: bytes = b"", data: bytes = b"") -> Found:
-    return Found(asked.request, *info[:3], digest, data, info.stale, info.headers)
+    def _found(
+        self, asked: Get | Stat, info: FileInfo, digest: bytes = b"", data: bytes = b""
+    ) -> Found:
+        found = Found(asked.request, *info[:3], digest, data, info.stale, info.headers)
+        return self._driver.herald.answering(self._peer.seat, asked, info, found)

@@ -11,17 +11,22 @@ from xorcast.wire.messages import (
     PROTOCOL,
     Browse,
     Cancel,
+    Echo,
     Finished,
     Get,
     Held,
     Hello,
+    Hits,
     Hurry,
     Left,
     Message,
     More,
+    Noted,
+    Probe,
     Ready,
     Request,
     Stat,
+    Subscribe,
     Tally,
     Usage,
 )
@@ -94,12 +99,20 @@ class Session:
                 driver.carry_out(origin.held(seat, message, runtime.now()))
             elif isinstance(message, Usage):
                 origin.reported(seat, message)
+            elif isinstance(message, Subscribe) and not ready and self.peer.can.faithful:
+                driver.herald.subscribed(seat)
             elif isinstance(message, Ready) and not ready:
                 driver.carry_out(origin.inventory_ended(seat, runtime.now()))
             elif not ready:
                 raise PeerError(f"a {type(message).__name__} before Ready")
             elif isinstance(message, Tally):
                 origin.tallied(seat, message)
+            elif isinstance(message, Hits):
+                driver.hit(seat, message)
+            elif isinstance(message, Noted):
+                driver.herald.noted(seat, message.digest)
+            elif isinstance(message, Probe):
+                self.peer.tell(Echo())
             elif isinstance(message, _InOrder):
                 await self._requests.put((_bounded(message), runtime.now()))
             else:

@@ -6,7 +6,6 @@ import email
 import logging
 import random
 import socket
-import time
 from typing import NamedTuple
 from urllib.parse import urljoin
 
@@ -311,7 +310,7 @@ async def test_if_match_is_judged_here_only_if_no_server_has_seen_it(web, monkey
     web.link.can = ABILITIES[3]
     intercept(web.files, web.asked.append)
     await web.cluster.stop()
-    await eventually(lambda: web.files.shelf.age("/a", time.time()) is not None)
+    await eventually(lambda: not web.link.connected)
     assert await statuses() == [200, 412, 412]
 
 

@@ -1,15 +1,18 @@
 """Who gets the places for open requests. The test stands in for the origin."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 
 from xorcast.errors import UnavailableError, UserError
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Cancel, Found, Get, Hurry, Stat
-from xorcast_client.cache.shelf import Shelf
+from xorcast_client.cache.answers import Answers
+from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.store import Store
 from xorcast_client.files import outage
+from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Requests, Step, Ticket
 
 
@@ -114,10 +117,13 @@ def test_a_hurried_guess_is_never_repeated_as_a_readers_request(wire):
     ]
 
 
-def test_an_outage_fails_those_without_a_place_too(wire, monkeypatch):
+async def test_an_outage_fails_those_without_a_place_too(wire, monkeypatch):
     monkeypatch.setattr(outage, "OUTAGE_TIME", -1)
     wire.ask(*(Stat(0, str(number)) for number in range(600)))
-    outage.Outage(Shelf(Store()), wire.requests).lost(UserError("turned away"), worked=False)
+    answers, link = Answers(Catalogue(Store())), SimpleNamespace(requests=wire.requests)
+    outage.Outage(answers, link, Ledger(), lambda: False).lost(
+        UserError("turned away"), worked=False
+    )
     assert {type(one.outcome) for one in wire.tickets} == {UnavailableError}
     assert len(wire.sent) == 512
 

@@ -82,7 +82,7 @@ async def site(monkeypatch, caplog):
     monkeypatch.setattr(trails, "_GRACE", 60.0)
     monkeypatch.setattr(learning, "parse_manifest", watched)
     monkeypatch.setattr(Connection, "send", lambda _, message: site.hear(message))
-    site.files = files = Files(make_contact("http://127.0.0.1:1"), Store(None), True, False)
+    site.files = files = Files(make_contact("http://127.0.0.1:1"), Store(None), True)
     files.reading.welcomed(1024, looks_ahead=True)
     files.connection.requests.ask_again(ABILITIES[3].requests)
     site.learn = files.learn

@@ -1,7 +1,6 @@
 """The expected values are RFC 9111's."""
 
 import asyncio
-import time
 from fractions import Fraction
 
 import pytest
@@ -185,7 +184,7 @@ async def test_a_gateway_keeps_to_the_same_rules_while_the_origin_is_down(unstar
     fresh = control("max-age=600") | {"Content-Type": "a/b", "Age": "7"}
     refused = {
         "/checked": control("max-age=0, must-revalidate"),
-        "/varied": fresh | {"Vary": "Accept"},
+        "/varied": control("max-age=0") | {"Vary": "Accept"},
         "/own": control("private"),
         "/live.m3u8": fresh,
         "/turned": control("max-age=0"),
@@ -196,7 +195,7 @@ async def test_a_gateway_keeps_to_the_same_rules_while_the_origin_is_down(unstar
     refused["/turned"] |= control("private")
     await proxy.get("/turned")
     await proxy.cluster.stop()
-    await eventually(lambda: proxy.gateways[0].gateway.files.shelf.age("/f?v=1", time.time()))
+    await eventually(lambda: proxy.gateways[0].gateway.files.away)
     got = await proxy.get("/f?v=1")
     assert (got.body, got.headers["Content-Type"]) == (page.body, "a/b")
     assert int(got.headers["Age"]) >= 7 and "stale" in got.headers["Cache-Status"]

@@ -1,0 +1,241 @@
+"""Which chunks make a file, and for how long it may be served: all on the origin's word.
+
+It learns from the answers to our own requests, and from records that the origin has vouched for.
+Entries that a purge or a pin cannot see yet, because they are sealed or still on their way, meet
+that order later. No sockets, no clock and no disk: times are seconds since 1970.
+"""
+
+from collections import deque
+from collections.abc import Collection
+from typing import NamedTuple
+
+from cachetools import FIFOCache
+
+from xorcast.chunks import count_chunks
+from xorcast.limits import MAX_LISTED
+from xorcast.wire import caching
+from xorcast.wire.bulletins import DIGEST_SIZE, Record, key_of, unsealed
+from xorcast.wire.http import is_target
+from xorcast.wire.messages import Found, Get, Reason, Refused, Relayed, Stat
+from xorcast.wire.patterns import Patterns
+from xorcast_client.cache.entries import PLAIN, Entry, Grant
+from xorcast_client.cache.facts import Facts, Order, Setting, Verb
+from xorcast_client.cache.store import Store
+from xorcast_client.cache.table import Table, Worth
+
+MAX_ORDERS = 1024
+MAX_ORDERS_SIZE = 256 << 10  # characters of their names
+_MOST_OUTDATED = 4096
+_OF_THE_REQUEST = (304, 406, 408, 412, 414, 416, 429, 431)  # statuses
+
+
+class Moment(NamedTuple):
+    """When a record was vouched for."""
+
+    time: float
+    orders: int  # how many there had been
+    outdatings: int
+
+
+class Catalogue:
+    def __init__(self, store: Store) -> None:
+        self.store, self.table = store, Table(self._worth)
+        self.setting = Setting()
+        self.mark = b""  # our place in the origin's log of purges and pins
+        self.doubted = 0.0  # lifetimes that were guessed before this time have ended
+        self.purged = False  # the disk has traces that must be overwritten
+        self._orders: deque[tuple[Verb, Patterns]] = deque()  # the latest
+        self._count = self._outdatings = 0
+        self._outdated = FIFOCache[bytes, int](_MOST_OUTDATED)  # by version
+
+    @property
+    def facts(self) -> Facts:
+        orders = tuple(Order(verb, one.names, one.prefixes) for verb, one in self._orders)
+        return Facts(self.setting, self.mark, self._count, orders)
+
+    def restore(self, facts: Facts) -> None:
+        self.setting, self.mark, self._count, orders = facts
+        self._orders = deque((one.verb, Patterns(one.names, one.prefixes)) for one in orders)
+
+    def settle(self, setting: Setting) -> None:
+        """An origin has welcomed us. Names and hashes mean nothing to another."""
+        if setting.library != self.setting.library:
+            for key, entry in self.table:
+                self.table.remove(key, entry)
+        self.setting = setting
+
+    def moment(self, now: float) -> Moment:
+        return Moment(now, self._count, self._outdatings)
+
+    def look_up(self, name: str) -> tuple[bytes, tuple[Entry, ...]]:
+        """Its key and its variants, which are unsealed."""
+        for entry in self.table.variants(key := key_of(name)):
+            if entry.sealed:
+                self._open(key, entry, name)
+        return key, self.table.variants(key)
+
+    def holds(self, name: str, version: bytes, parts: Collection[int]) -> bool:
+        """Whether all those chunks are held whole."""
+        if not (entry := self.table.find(key_of(name), version)):
+            return False
+        if len(parts) >= len(entry.parts) or entry.found.data:
+            return entry.is_whole(self.store, self.setting.chunk_size)
+        return all(entry.ids(self.store, self.setting.chunk_size, parts))
+
+    def overhear(self, asked: Get | Stat, answer: Found | Refused | Relayed, now: float) -> None:
+        key, variants = self.look_up(asked.name)
+        if isinstance(asked, Get) and asked.version:
+            # A download may go on in a version that is no longer the latest, and confirms nothing.
+            entry = self.table.find(key, asked.version)
+            variants = (entry,) if entry else ()
+        elif isinstance(answer, Found):
+            entry = self._confirm(key, asked, answer, int(1000 * now))
+        if isinstance(answer, Relayed):
+            self._withdraw(key, variants, asked, answer.status)
+        elif isinstance(answer, Refused):
+            for one in variants if answer.reason < Reason.UNAVAILABLE else ():
+                self.table.remove(key, one)
+        elif entry and isinstance(asked, Get) and answer.version == entry.found.version:
+            if inline := 0 < len(answer.data) == answer.size:
+                entry.found = entry.found._replace(data=answer.data)
+            if entry.note(asked.part, answer.digest) or inline:
+                self.table.put(key, entry)
+        self.table.trim()
+
+    def learn(self, record: Record, vouched: Moment) -> None:
+        """Whatever we have heard since it was vouched for prevails."""
+        key, name, found, digests, sealed, age, pushed, pinned = record
+        table, given = self.table, max(0, int(1000 * vouched.time) - age)
+        parts = count_chunks(found.size, self.setting.chunk_size)
+        if len(digests) != DIGEST_SIZE * parts or parts > MAX_LISTED:
+            return
+        if self._outdated.get(found.version, 0) > vouched.outdatings:
+            return
+        known = table.find(key, found.version)
+        rivals = [one for one in table.variants(key) if one.variant == PLAIN and one is not known]
+        if any(one.confirmed > 1000 * vouched.time for one in rivals):
+            return
+        entry = Entry(name, found, given, bytearray(digests), sealed=sealed, orders=vouched.orders)
+        if known:
+            entry.askers = known.askers
+            if known.confirmed > given and not known.sealed:
+                entry.found = known.found._replace(data=found.data or known.found.data)
+                entry.name, entry.confirmed, entry.sealed = known.name, known.confirmed, b""
+        if PLAIN not in entry.askers or entry.askers[PLAIN].given < given:
+            entry.grant(PLAIN, Grant(given, found.life.fresh, found.life.guessed))
+        earlier = [*rivals, known] if known else rivals
+        entry.pushed = pushed or any(one.pushed for one in earlier)
+        entry.pinned = pinned if pushed else any(one.pinned for one in earlier)
+        for one in earlier:
+            table.remove(key, one)
+        table.put(key, entry)
+        if name := entry.name or (known.name if known else ""):
+            self._open(key, entry, name)
+        table.trim()
+
+    def outdate(self, version: bytes) -> None:
+        self._outdatings += 1
+        self._outdated[version] = self._outdatings
+        for key, entry in self.table.of_version(version):
+            self.table.remove(key, entry)
+
+    def forget(self, patterns: Patterns) -> set[bytes]:
+        """Returns the hashes of those files' chunks."""
+        self.purged = True
+        gone = self._order(Verb.FORGET, patterns)
+        return {entry.digest(part) for entry in gone for part in entry.parts}
+
+    def pin(self, patterns: Patterns, pinned: bool) -> None:
+        self._order(Verb.PIN if pinned else Verb.UNPIN, patterns)
+
+    def doubt_all(self) -> None:
+        """Nothing is served, and nothing is pinned, until the origin has said so again."""
+        self._orders.clear()
+        self._count += 1
+        for key, entry in self.table:
+            entry.askers, entry.pinned = {}, False
+            self.table.put(key, entry)
+
+    def _confirm(self, key: bytes, asked: Get | Stat, found: Found, now: int) -> Entry | None:
+        table, chunk_size, life = self.table, self.setting.chunk_size, found.life
+        # A guess has no reader's headers, and gets any variant that is stored, however old.
+        guess = isinstance(asked, Get) and bool(asked.due) and is_target(asked.name)
+        entry = table.find(key, found.version)
+        if guess and (entry or caching.vary(found.headers)):
+            return entry
+        suited = [
+            one for one in table.variants(key) if one.variant == one.variant_of(asked.headers)
+        ]
+        earlier = {*suited, entry} if entry else {*suited}
+        pinned, pushed = any(one.pinned for one in earlier), any(one.pushed for one in earlier)
+        fits = found.size <= min(MAX_LISTED * chunk_size, max(chunk_size, self.setting.cache_size))
+        useful = fits and bool(found.stale or life.fresh or (pushed and life.pinned))
+        for one in earlier - {entry} if useful else earlier:
+            table.remove(key, one)
+        if not useful or caching.asks_privately(asked.headers):
+            return None
+        entry = entry or Entry.new(asked.name, found, now, chunk_size)
+        entry.found = found._replace(request=0, digest=b"", data=entry.found.data)
+        entry.confirmed, entry.variant = now, entry.variant_of(asked.headers)
+        entry.pinned, entry.pushed = pinned, pushed
+        grant = Grant(now, 0 if guess else life.fresh, life.guessed)
+        entry.grant(entry.asker_of(asked.headers), grant)
+        table.put(key, entry)
+        return entry
+
+    def _withdraw(
+        self, key: bytes, variants: tuple[Entry, ...], asked: Get | Stat, status: int
+    ) -> None:
+        """What the server tells one who may be known to it says nothing of the others."""
+        passed_by = caching.asks_privately(asked.headers) or (
+            isinstance(asked, Stat) and asked.head
+        )
+        if status >= 500 or status in _OF_THE_REQUEST or (passed_by and status < 300):
+            return
+        for entry in variants:
+            if (asker := entry.asker_of(asked.headers)) == entry.variant:
+                self.table.remove(key, entry)
+            elif entry.askers.pop(asker, None):
+                self.table.put(key, entry)
+
+    def _order(self, verb: Verb, patterns: Patterns) -> list[Entry]:
+        self._orders.append((verb, patterns))
+        self._count += 1
+        size = sum(_size_of(one) for _, one in self._orders)
+        while len(self._orders) > MAX_ORDERS or size > MAX_ORDERS_SIZE:
+            size -= _size_of(self._orders.popleft()[1])
+        meant = [(key, one) for key, one in self.table if not one.sealed and one.name in patterns]
+        for key, entry in meant:
+            self._obey(verb, key, entry)
+        return [entry for _, entry in meant]
+
+    def _obey(self, verb: Verb, key: bytes, entry: Entry) -> None:
+        if verb is Verb.FORGET:
+            self.table.remove(key, entry)
+        else:
+            entry.pinned = verb is Verb.PIN
+            self.table.put(key, entry)
+
+    def _open(self, key: bytes, entry: Entry, name: str) -> None:
+        """Now that its name is known, it meets the orders that it has missed."""
+        found = unsealed(name, entry.found, entry.sealed) if entry.sealed else entry.found
+        if not found or (missed := self._count - entry.orders) > len(self._orders):
+            self.table.remove(key, entry)
+            return
+        entry.name, entry.found, entry.sealed = name, found, b""
+        self.table.put(key, entry)
+        for verb, patterns in list(self._orders)[-missed:] if missed else ():
+            if name in patterns and entry in self.table.variants(key):
+                self._obey(verb, key, entry)
+
+    def _worth(self, entry: Entry) -> Worth:
+        store, size = self.store, self.setting.chunk_size
+        if entry.pinned or entry.pushed:  # its chunks may be yet to come
+            return Worth.PINNED if entry.pinned else Worth.PUSHED
+        if entry.is_whole(store, size):
+            return Worth.WHOLE
+        return Worth.PART if any(entry.ids(store, size, entry.parts)) else Worth.DEAD
+
+
+def _size_of(patterns: Patterns) -> int:
+    return sum(map(len, patterns.names + patterns.prefixes))

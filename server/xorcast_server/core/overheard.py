@@ -1,0 +1,82 @@
+"""Finds the files that sites have overheard whole, so that they can be told what they hold."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import inf
+
+from cachetools import LRUCache
+
+from xorcast.chunks import count_chunks
+from xorcast.policy.directory import Directory
+from xorcast.wire.http import size_of
+from xorcast.wire.messages import Found
+
+MAX_BYTES = 64 << 20  # of memory, by the estimate below
+RETOLD_AFTER = 600.0  # seconds, at least: the sites' time for stale use counts from the record
+_FILE_COST, _CHUNK_COST = 1500, 150
+
+
+@dataclass(slots=True)
+class _File:
+    version: bytes
+    parts: int
+    found: Found | None = None  # as anybody may have it
+    confirmed: float = 0.0
+    digests: dict[int, bytes] = field(default_factory=dict)
+    told: int = 0  # seats
+    told_at: float = -inf
+
+    def cost(self) -> int:
+        headers = 4 * size_of(self.found.headers) if self.found else 0
+        return _FILE_COST + _CHUNK_COST * self.parts + headers
+
+
+class Overheard:
+    def __init__(self, directory: Directory, chunk_size: int) -> None:
+        self._directory, self._chunk_size = directory, chunk_size
+        self._files = LRUCache[str, _File](MAX_BYTES, _File.cost)
+        self._due: set[str] = set()
+
+    def answered(self, name: str, found: Found, part: int, public: bool, now: float) -> None:
+        """With `public`, the answer is the latest, and the same for any plain request."""
+        file = self._files.get(name)
+        if not file or file.version != found.version:
+            file = _File(found.version, count_chunks(found.size, self._chunk_size))
+        if found.digest:
+            file.digests[part] = found.digest
+        if public:
+            file.found, file.confirmed = found._replace(request=0, digest=b""), now
+            if now - file.told_at > max(RETOLD_AFTER, found.life.fresh):
+                file.told = 0
+        if (public or self._files.get(name) is not file) and file.cost() <= MAX_BYTES:
+            self._files[name] = file
+        self.sent(name)
+
+    def sent(self, name: str) -> None:
+        """One of its chunks has been."""
+        if (file := self._files.get(name)) and file.found and len(file.digests) == file.parts:
+            self._due.add(name)
+
+    def take(
+        self, gateways: int, now: float
+    ) -> Iterator[tuple[str, Found, list[bytes], float, int]]:
+        """Name, answer, hashes, when that was true, and the seats that have yet to be told."""
+        due, self._due = self._due, set()
+        for name in sorted(due):
+            if not ((file := self._files.get(name)) and file.found and gateways & ~file.told):
+                continue
+            if len(digests := [file.digests[part] for part in sorted(file.digests)]) < file.parts:
+                continue
+            holders = self._holders(digests)
+            if holders.bit_count() > 1 and (seats := holders & gateways & ~file.told):
+                file.told_at = file.told_at if file.told else now
+                file.told |= seats
+                yield name, file.found, digests, file.confirmed, seats
+
+    def _holders(self, digests: list[bytes]) -> int:
+        listed, seats = self._directory.cache_list().by_digest, -1
+        for digest in digests:
+            if not ((entry := listed.get(digest)) and self._directory.holdings.is_whole(entry)):
+                return 0
+            seats &= entry.usable
+        return seats

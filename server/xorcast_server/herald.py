@@ -1,0 +1,224 @@
+"""Tells the gateways' catalogues what they have not asked: records of files, and what is outdated.
+
+Records go in bulletins (`xorcast/wire/bulletins.py`). Of files that nobody pushed, only those are
+told that any plain request would get from any site, and a web server's are sealed.
+"""
+
+import asyncio
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from cachetools import FIFOCache, LRUCache
+
+from xorcast.chunks import Want, digest_of
+from xorcast.seats import seats_of
+from xorcast.wire.bulletins import Record, record_of, write_bulletin
+from xorcast.wire.caching import Life
+from xorcast.wire.http import is_target, size_of
+from xorcast.wire.messages import Doubt, Found, Get, Message, Outdated, Stat, Vouch
+from xorcast_io import runtime
+from xorcast_io.fanout.base import FanOut, Peer
+from xorcast_server.core.origin import Origin
+from xorcast_server.core.overheard import Overheard
+from xorcast_server.files.library import FileInfo
+from xorcast_server.files.supply import Supply
+
+TICK = 0.25  # seconds between bulletins of pushed files
+MAX_BULLETIN = 256 << 10  # bytes in one tick, but at least one record
+MAX_WAITING = 4096  # records of overheard files; more are not told
+MAX_OUTDATED = 1024  # versions that a gateway is told of when it connects
+_SEATS_A_TICK = 8  # overheard files wait the longer, the more seats a Vouch must go to
+_FEWEST_TICKS = 4
+_MOST_VERSIONS = 65_536
+_EVERYONE = -1
+
+
+@dataclass(eq=False)
+class Notice:
+    """How far a pushed file's record has come. Both are sets of seats."""
+
+    waiting: int
+    noted: int = 0  # they have it on their disks
+
+
+class _Item(NamedTuple):
+    record: Record
+    confirmed: float
+    seats: int
+    notice: Notice | None = None
+
+
+class Herald:
+    """`transmit` sends a frame to one seat, or with None to all listeners, and counts it."""
+
+    def __init__(
+        self,
+        origin: Origin,
+        supply: Supply,
+        fanout: FanOut,
+        peers: Mapping[int, Peer],
+        transmit: Callable[[int | None, bytes], None],
+        wake: Callable[[], None],
+    ) -> None:
+        self.gateways = 0  # seats that keep a catalogue
+        self._origin, self._supply, self._fanout, self._peers = origin, supply, fanout, peers
+        self._transmit, self._wake = transmit, wake
+        self._overheard = Overheard(origin.directory, supply.chunk_size)
+        self._pushed: deque[_Item] = deque()
+        self._others: deque[_Item] = deque(maxlen=MAX_WAITING)
+        self._numbers = itertools.count()
+        self._unconfirmed: dict[bytes, list[Notice]] = {}  # by bulletin
+        self._notices: dict[int, set[Notice]] = {}  # by the seats that they wait for
+        self._knowing = LRUCache[bytes, int](_MOST_VERSIONS)  # seats, by version
+        self._outdated = FIFOCache[bytes, None](MAX_OUTDATED)
+        self._doubted, self._guessing = 0.0, 0
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        for tick in itertools.count():
+            await asyncio.sleep(TICK)
+            self._tell_changes()
+            if not tick % max(_FEWEST_TICKS, self.gateways.bit_count() // _SEATS_A_TICK):
+                overheard = self._overheard.take(self.gateways, runtime.now())
+                for name, found, digests, confirmed, seats in overheard:
+                    record = record_of(name, found, digests, secret=is_target(name))
+                    self._others.append(_Item(record, confirmed, seats))
+            self._send(self._pushed or self._others)
+
+    def subscribed(self, seat: int) -> None:
+        self._tell_changes()
+        self.gateways |= 1 << seat
+        self._guessing |= 1 << seat
+        if self._outdated:
+            self._tell(1 << seat, Outdated(tuple(self._outdated)))
+        if self._doubted:
+            self._tell(1 << seat, Doubt(max(0, int(1000 * (time.time() - self._doubted)))))
+
+    def left(self, seat: int) -> None:
+        self.gateways &= ~(1 << seat)
+        for notice in self._notices.pop(seat, ()):
+            notice.waiting &= ~(1 << seat)
+        self._unconfirmed = {
+            digest: notices
+            for digest, notices in self._unconfirmed.items()
+            if any(notice.waiting for notice in notices)
+        }
+
+    def answering(self, seat: int, asked: Get | Stat, info: FileInfo, found: Found) -> Found:
+        """What the seat is to be sent, after any news that outdates what it knows."""
+        versioned = isinstance(asked, Get) and bool(asked.version)
+        if not versioned:
+            self._tell_changes()
+            if found.version in self._outdated:  # since the supply chose it
+                return found._replace(stale=0)
+            if not (found.stale or info.life.fresh or info.life.pinned):
+                self._knowing.setdefault(found.version, 0)
+                return found
+        name, web = asked.name, bool(self._supply.url)
+        shared = found.size > self._supply.inline_size and self.gateways.bit_count() > 1
+        if shared and is_target(name) == web and not (web and "?" in name):
+            part = asked.part if isinstance(asked, Get) else 0
+            described = found._replace(life=info.life)
+            public = info.public and not versioned
+            self._overheard.answered(name, described, part, public, runtime.now())
+        if versioned or not self.gateways >> seat & 1:
+            return found
+        self._note(found.version, info.life, 1 << seat)
+        return found._replace(life=info.life)
+
+    def served(self, wants: Iterable[Want]) -> None:
+        for want in wants:
+            self._overheard.sent(want.source.name)
+
+    def push(
+        self,
+        name: str,
+        info: FileInfo,
+        digests: Sequence[bytes],
+        data: bytes = b"",
+        pinned: bool = False,
+        seats: int | None = None,
+    ) -> Notice:
+        """`info` answers a request of the origin's own without a version, and is true now."""
+        self._tell_changes()
+        notice = Notice(self.gateways & (self._origin.ready if seats is None else seats))
+        if notice.waiting:
+            found = Found(0, *info[:3], b"", data, info.stale, info.headers, info.life)
+            record = record_of(name, found, digests, secret=is_target(name) and "?" in name)
+            record = record._replace(pushed=True, pinned=pinned)
+            self._pushed.append(_Item(record, runtime.now(), notice.waiting, notice))
+            for seat in seats_of(notice.waiting):
+                self._notices.setdefault(seat, set()).add(notice)
+        return notice
+
+    def noted(self, seat: int, digest: bytes) -> None:
+        notices = self._unconfirmed.get(digest, [])
+        for notice in notices:
+            notice.noted |= notice.waiting & 1 << seat
+            notice.waiting &= ~(1 << seat)
+        self._notices.get(seat, set()).difference_update(notices)
+        if not any(notice.waiting for notice in notices):
+            self._unconfirmed.pop(digest, None)
+        self._wake()
+
+    def _send(self, queue: deque[_Item]) -> None:
+        """Records for the same seats share a bulletin."""
+        batches, room = dict[int, list[_Item]](), MAX_BULLETIN
+        while queue and room > 0:
+            item = queue.popleft()
+            record, seats = item.record, item.notice.waiting if item.notice else item.seats
+            if seats & self.gateways and (
+                item.notice or record.found.version not in self._outdated
+            ):
+                batches.setdefault(seats & self.gateways, []).append(item)
+                room -= _size_of(record)
+        for seats, items in batches.items():
+            self._publish(seats, items)
+
+    def _publish(self, seats: int, items: list[_Item]) -> None:
+        now, fanout = runtime.now(), self._fanout
+        current = [item for item in items if item.record.found.version not in self._outdated]
+        batch = [one.record._replace(age=int(1000 * (now - one.confirmed))) for one in current]
+        for record in batch:
+            self._note(record.found.version, record.found.life, seats)
+        digest = digest_of(frame := write_bulletin(next(self._numbers), batch))
+        if notices := [item.notice for item in items if item.notice]:
+            self._unconfirmed[digest] = notices
+        self._tell(seats, Vouch(digest, bool(notices)))
+        together = 0 if fanout.name == "ws" else seats & fanout.listeners
+        if together.bit_count() > 1:
+            self._transmit(None, frame)
+            seats &= ~together
+        for seat in seats_of(seats):
+            self._transmit(seat, frame)
+
+    def _note(self, version: bytes, life: Life, seats: int) -> None:
+        """An earlier run may have told any seat. But what is never fresh may be new each time."""
+        self._guessing |= seats if life.guessed else 0
+        fleeting = self._supply.url and not life.fresh
+        self._knowing[version] = self._knowing.get(version, 0) | (seats if fleeting else _EVERYONE)
+
+    def _tell_changes(self) -> None:
+        versions, doubted = self._supply.changes()
+        for version, outdated in versions.items():
+            if not outdated:
+                self._outdated.pop(version, None)
+            elif seats := self._knowing.pop(version, _EVERYONE):
+                self._outdated[version] = None
+                self._tell(seats, Outdated((version,)))
+        if doubted > self._doubted:
+            self._tell(self._guessing, Doubt(0))
+            self._doubted, self._guessing = doubted, 0
+
+    def _tell(self, seats: int, message: Message) -> None:
+        for seat in seats_of(seats & self.gateways):
+            self._peers[seat].tell(message)
+
+
+def _size_of(record: Record) -> int:
+    texts = record.name, record.digests, record.sealed, record.found.data
+    return 64 + sum(map(len, texts)) + size_of(record.found.headers)
