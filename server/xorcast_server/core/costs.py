@@ -7,7 +7,7 @@ countless small ones therefore stays. What is shown is only what was counted sin
 never too much, and exact for an hour with few names.
 """
 
-from collections import Counter, deque
+from collections import deque
 from heapq import nlargest
 
 HOURS = 24
@@ -32,7 +32,8 @@ class Costs:
     def advance(self, seconds: float) -> None:
         """To this time since the start."""
         while self._hour < seconds // 3600:
-            self._past.append(dict(Counter(self._counted).most_common(KEPT)))
+            self._evict()
+            self._past.append(self._counted)
             self._hour += 1
             self._counted, self._head_start, self._floor = {}, {}, 0.0
 
