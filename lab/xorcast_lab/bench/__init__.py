@@ -17,6 +17,7 @@ BENCHMARKS = {
     "plan": "the forecast beside real runs and beside its own full replay, and the time it takes",
     "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",
     "small": "one reader's time for 1,500 small cold files, beside aiohttp's static server",
+    "hits": "a gateway's time for files that it holds, beside aiohttp's and nginx's static files",
     "trace": "time and memory to read and simulate traces of 1 and 10 million rows",
     "coding": "encoding, decoding and planning one slot, beside a plain XOR",
     "speed": "throughput with no limit beside uftp and udpcast, and how busy 100 Mbit/s stays",

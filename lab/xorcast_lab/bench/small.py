@@ -27,7 +27,7 @@ async def measure(setup: Setup) -> Report:
     names, seconds = list(sizes), {"aiohttp": 0.0, "xorcast": 0.0}
     async with scratch_folder(2 * len(sizes) * LARGEST) as library:
         write_library(library, sizes)
-        async with _static(library) as static, deploy(library, 1) as service:
+        async with static_server(library) as static, deploy(library, 1) as service:
             await service.settle()
             for first in range(0, len(names), _TURN):
                 for program, endpoint in zip(seconds, (static, *service.endpoints), strict=True):
@@ -45,7 +45,7 @@ async def measure(setup: Setup) -> Report:
 
 
 @contextlib.asynccontextmanager
-async def _static(library: Path) -> AsyncIterator[Endpoint]:
+async def static_server(library: Path) -> AsyncIterator[Endpoint]:
     async with open_yard() as yard:
         endpoint = await yard.reserve(None)
         program = [sys.executable, "-P", "-m", "xorcast_lab.harness.workers.static"]

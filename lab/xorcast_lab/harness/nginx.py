@@ -121,6 +121,15 @@ async def serve_files(library: Path, host: Host | None = None) -> AsyncIterator[
 
 
 @contextlib.asynccontextmanager
+async def static_nginx(library: Path) -> AsyncIterator[Endpoint]:
+    """On this machine's loopback, as fast as it can be: it keeps files open, and no log."""
+    async with open_yard() as yard:
+        endpoint, locations = await yard.reserve(None), _FILES.format(library=library.resolve())
+        await start_all([_daemon(yard, "nginx", endpoint, locations, "open_file_cache max=1000;")])
+        yield endpoint
+
+
+@contextlib.asynccontextmanager
 async def deploy_nginx(
     library: Path, testbed: Testbed, size: int, buffers: str = LARGE_BUFFERS
 ) -> AsyncIterator[list[Daemon]]:
