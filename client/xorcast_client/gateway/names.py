@@ -9,6 +9,7 @@ from urllib.parse import quote, unquote_to_bytes
 from xorcast.errors import NotFoundError, UserError
 from xorcast.wire.http import path_of
 from xorcast_client.guesses.uris import RESERVED
+from xorcast_client.reading.trails import is_segment
 
 # A new MimeTypes holds Python's own table, not the host's files. Ours fixes what players rely on.
 _TYPES = mimetypes.MimeTypes().types_map[True] | {
@@ -84,7 +85,8 @@ def content_type(name: str) -> str:
 
 def is_watched(name: str, ranged: bool) -> bool:
     """Players ask for a film by ranges, from the first request on. Downloads seldom do."""
-    return ranged and content_type(path_of(name)).startswith(("video/", "audio/"))
+    media = ranged and content_type(path_of(name)).startswith(("video/", "audio/"))
+    return media and not is_segment(name)  # of which the look-ahead knows more
 
 
 def index_start(folder: str) -> bytes:

@@ -56,7 +56,7 @@ class Replies:
             read = self._files.asked(Span(name, *span), hints)
         else:
             read = self._files.open(name)
-        read.watched = names.is_watched(name, "Range" in conditions)
+        read.watched |= names.is_watched(name, "Range" in conditions)
         head = request.method == "HEAD"
         everything = not head and ranges.wants_everything(conditions)
         try:

@@ -47,7 +47,7 @@ class Reading:
         """A reader wants this now. `parsing` tells that a new manifest is about to be `learned`."""
         fetcher, size = self.fetcher, self.fetcher.chunk_size
         if not fetcher.looks_ahead:
-            return self.open(span.name)
+            return Read(fetcher, span.name, {}, streamed=self._trails.is_watched(span))
         first, stop = span.start // size, inf if span.stop is None else span.stop
         claimed: dict[int, Fetch] = {}
         for part in sorted(part for name, part in self._buffer if name == span.name):
@@ -62,7 +62,8 @@ class Reading:
         self._guesser.observe(span)
         self._follow(span, hints, now, parsing)
         self.deadline = now
-        return Read(fetcher, span.name, claimed, self._trails.is_playing(span))
+        trails = self._trails
+        return Read(fetcher, span.name, claimed, trails.is_playing(span), trails.is_watched(span))
 
     def learned(self, now: float, parsing: bool) -> None:
         """The guesser may have more to say."""
@@ -109,7 +110,7 @@ class Reading:
             if (found := one.announced or one.found)
         }
         held = {name for name, _ in before}
-        for span, due, chance, may_fetch, after in self._trails.expected(now, held):
+        for span, due, chance, may_fetch, after, watched in self._trails.expected(now, held):
             if not (ranged := span != Span(span.name)) and fetcher.played(span.name):
                 continue
             file = files.get(span.name) or fetcher.recent.get((span.name, span.start // size, True))
@@ -127,7 +128,8 @@ class Reading:
                     fetch = None
                 if not fetch and may_fetch and fetcher.may_ask_ahead:
                     version, doubt = file.version if file else b"", round(100 - 100 * chance)
-                    fetch = fetcher.start(Get(0, *key, version, doubt=doubt), now, due - now)
+                    get = Get(0, *key, version, doubt=doubt, playing=watched)
+                    fetch = fetcher.start(get, now, due - now)
                 if not fetch:
                     self._cramped |= may_fetch
                     break

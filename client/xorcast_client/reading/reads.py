@@ -35,11 +35,16 @@ class Read:
     """`find` the file unless it is known, `select` bytes of it, `take` until `done`, and close."""
 
     def __init__(
-        self, fetcher: Fetcher, name: str, guessed: dict[int, Fetch], playing: bool = False
+        self,
+        fetcher: Fetcher,
+        name: str,
+        guessed: dict[int, Fetch],
+        playing: bool = False,
+        streamed: bool = False,
     ) -> None:
         """`guessed` has chunks of any version, by part. A reader who is `playing` may rewind."""
         self._fetcher, self._name, self._guessed, self._playing = fetcher, name, guessed, playing
-        self.watched = False  # its reader is a player, though no manifest may name the file
+        self.watched = streamed  # its reader stalls if a chunk is late
         self._early = {fetch for fetch in guessed.values() if fetch.outcome}
         self._crossed = False
         self._stat: Ticket | None = None

@@ -23,12 +23,15 @@ from itertools import takewhile
 from math import inf
 from typing import NamedTuple
 
+from xorcast.wire.http import path_of
 from xorcast_client.guesses.span import Guess, Guesses, Span
 
 MAX_TRAILS = 32
 MAX_GUESSES = 30  # of one trail
 HORIZON = 30.0  # seconds of play
 LIFETIME = 60.0  # of a trail that has halted
+DEEP = 30.0  # seconds of buffer
+_SEGMENTS = (".ts", ".m4s", ".aac", ".cmfv", ".cmfa")
 _GRACE = 1.0
 _LEAST_CHANCE = 0.4
 _FIRST_TRUST = 8.0  # a source begins as if it had been right so many times
@@ -46,6 +49,7 @@ class Expected(NamedTuple):
     chance: float
     fetch: bool  # or only keep what has come
     after: Span  # what its reader has asked for already
+    watched: bool
 
 
 @dataclass(eq=False)
@@ -54,7 +58,14 @@ class _Trail:
     guesses: Guesses
     moved_at: float
     pace: float  # the time that its last move took, in pieces of play
+    dry_at: float  # when a reader that plays it all runs out
     doubted: bool = False
+
+    @property
+    def is_watched(self) -> bool:
+        """By a player that may stall. Whoever is far ahead of the play time is downloading."""
+        streamed = self.guesses.source not in ("", "numbers") or is_segment(self.span.name)
+        return streamed and self.dry_at - self.moved_at <= DEEP
 
     @property
     def halts(self) -> float:
@@ -88,6 +99,10 @@ class Trails:
         """Whether its reader takes the time to play what it asks for, as no download does."""
         return any(trail.span == span and trail.pace >= _PLAYING for trail in self._trails)
 
+    def is_watched(self, span: Span) -> bool:
+        trail = next((one for one in reversed(self._trails) if one.span == span), None)
+        return trail.is_watched if trail else is_segment(span.name)
+
     def asked(self, span: Span, guesses: Guesses, now: float) -> None:
         met = (
             (trail, guess)
@@ -98,7 +113,7 @@ class Trails:
         )
         if best := next(met, None):
             trail, guess = best
-            pace = trail.steps(guess, now)
+            pace, dry_at = trail.steps(guess, now), max(now, trail.dry_at + guess.seconds)
             self._score(trail.guesses.source, moves=min(pace, _MOST_STEPS))
             self._trails.remove(trail)
         else:
@@ -106,10 +121,10 @@ class Trails:
                 return
             gaps = (max(t.pace, t.steps(guesses.following[0], now)) for t in self._trails[-1:])
             self._score(guesses.source, starts=min(1, next(gaps, 1)))
-            pace = 0.0
+            pace, dry_at = 0.0, now
             for trail in self._trails:
                 trail.doubted = True
-        self._trails.append(_Trail(span, guesses, now, pace))
+        self._trails.append(_Trail(span, guesses, now, pace, dry_at))
         del self._trails[:-MAX_TRAILS]
 
     def revise(self, span: Span, guesses: Guesses) -> None:
@@ -133,12 +148,13 @@ class Trails:
 
     def _expected(self, trail: _Trail, now: float, held: Container[str]) -> Iterator[Expected]:
         moves, starts = self._score_of(trail.guesses.source)
+        watched = trail.is_watched
         moving = not trail.doubted and now < trail.halts
         for place, (span, seconds) in enumerate(trail.guesses.following):
             chance = (moves / (moves + starts)) ** (place + 1)
             fetch = moving and chance >= _LEAST_CHANCE and (seconds <= HORIZON or not place)
             if fetch or span.name in held:
-                yield Expected(span, trail.moved_at + seconds, chance, fetch, trail.span)
+                yield Expected(span, trail.moved_at + seconds, chance, fetch, trail.span, watched)
 
     def _score_of(self, source: str) -> tuple[float, float]:
         first = _FIRST_TRUST_IN_NUMBERS if source == "numbers" else _FIRST_TRUST
@@ -148,6 +164,10 @@ class Trails:
         moved, started = self._score_of(source)
         fade = (1 - 1 / _MEMORY) ** (moves + starts)
         self._scores[source] = (moved * fade + moves, started * fade + starts)
+
+
+def is_segment(name: str) -> bool:
+    return path_of(name).lower().endswith(_SEGMENTS)
 
 
 def _meets(asked: Span, guessed: Span) -> bool:

@@ -100,3 +100,18 @@ def test_a_chance_pair_of_numbers_is_trusted_less_than_a_manifest():
     trails = Trails()
     ask(trails, "a", 0, source="numbers")
     assert 0 < len(fetched(trails)) <= watched([0]) / 2
+
+
+def test_a_reader_is_a_player_until_it_is_30_s_ahead_and_again_when_it_has_played_that():
+    trails, players = Trails(), []
+    for number, now in enumerate([0] * 33 + [20]):
+        ask(trails, "a", number, now)
+        players.append(trails.is_watched(Span(f"a{number}")))
+        assert {one.watched for one in trails.expected(now, ())} == {players[-1]}
+    assert players == [True] * 31 + [False] * 2 + [True]
+
+
+def test_without_a_manifest_only_a_segments_name_shows_a_player():
+    ask(trails := Trails(), "part", 1, source="numbers")
+    names = "part1", "/live/9.TS?a=b", "film.mp4"
+    assert [trails.is_watched(Span(name)) for name in names] == [False, True, False]
