@@ -12,7 +12,7 @@ from xorcast_lab.harness.viewing.adaptive.ladder import LEVELS
 
 FIRST_FRAME = 1.3  # times nginx's
 _HEADINGS = (
-    *("", "kbit/s", "% low/mid/top", "stalls", "stalled s", "first frame", "most"),
+    *("", "kbit/s", "median viewer", "% low/mid/top", "stalls", "stalled s", "first frame", "most"),
     *("estimate Mbit/s", "gave up", "link", "unread", "full", "CPU"),
 )
 
@@ -25,6 +25,7 @@ def figures_of(side: Side) -> dict[str, Any]:
     return {
         "program": side.program,
         "bit_rate": statistics.fmean(seen.bit_rate for seen in viewings),
+        "bit_rate_median": statistics.median(seen.bit_rate for seen in viewings),
         "level_parts": [levels.count(level) / max(1, len(levels)) for level in LEVELS],
         "stalls": sum(len(seen.stalls) for seen in viewings),
         "stalled_seconds": float(sum(sum(seen.stalls) for seen in viewings)),
@@ -47,7 +48,7 @@ def add_case(report: Report, name: str, case: Case, nginx: Side, xorcast: Side) 
     for side in theirs, ours:
         table.add(
             side["program"],
-            round(side["bit_rate"] / 1000),
+            *(round(side[key] / 1000) for key in ("bit_rate", "bit_rate_median")),
             "/".join(f"{100 * part:.0f}" for part in side["level_parts"]),
             *(side[key] for key in ("stalls", "stalled_seconds")),
             *(side[key] for key in ("first_frame_mean", "first_frame_most")),
