@@ -30,7 +30,7 @@ from xorcast.policy.worth import MOST_WATCHED, Kind, Worth
 
 _PARTS = {Standing.TRUSTED: 0.1, Standing.EARNED: 0.8}  # of the shared room, at most
 _UNTRIED = 0.3  # of the shared room, beyond which nothing earns a place without a request
-_MISS = 0.5  # of a miss, for which more room would have been of use
+_MISS = 0.6  # of the misses, for which more room would have been of use
 _FLEET = 4  # clients; fewer may each ask once by chance
 _SILENCE = 3  # times as long as its requests have lasted, a silent chunk has been idle
 _FEW = 0.25  # of the silent chunks
@@ -113,6 +113,8 @@ class WholeTier:
         seats = max(1, min(seats, len(rates) - 1))
         # The last seats of a full slot ride for nothing, so a whole chunk would save nothing there.
         margin = rates[seats] - rates[seats - 1] if self._cuts else 1.0
+        # The misses are the least asked for. While hits go alone, their shares are of little use.
+        avoidable = _MISS * (1 - margin * self._cuts)
         askers, chosen = Counter[Entry](), []
         for want, entry in asked:
             askers[entry] |= 1 << want.seat
@@ -120,7 +122,7 @@ class WholeTier:
         for entry, want in {entry: want for want, entry in asked if not want.first}.items():
             self._time, length = max(self._time, want.asked_at), entry.chunk.length
             coded = max(rates[seats] * length, length - entry.weight / BYTE) / seats
-            saved = _MISS * length if entry in whole else length - coded
+            saved = (length - coded) * (avoidable if entry in whole else 1)
             self.worth.advance(saved, self.size + self._below.listed.kept // BYTE)
             self.peak -= saved * _PARTS[Standing.TRUSTED]
             if entry.standing or length > self._room(Standing.EARNED):
@@ -181,7 +183,14 @@ class WholeTier:
         if not known and self._counts.of(digest) <= askers:
             return Standing.TRUSTED
         pays = self._pays(self.worth.asked(entry.chunk, saving), _RESENDING * (1 - saving))
-        return Standing.EARNED if pays else Standing.BELOW
+        return Standing.EARNED if pays and self._passes(entry.chunk) else Standing.BELOW
+
+    def _passes(self, chunk: Chunk) -> bool:
+        """Once the room is full, the gate decides between this chunk and the stalest."""
+        if self._sizes[Standing.EARNED] + chunk.length <= self._room(Standing.EARNED):
+            return True
+        stalest = next(iter(self._stays[Standing.EARNED]))
+        return self._counts.prefers(chunk.digest, stalest.chunk.digest)
 
     def _cool(self, entry: Entry, kind: Kind = Kind.UNTRIED) -> None:
         """One that was here on trust is now watched as that kind, and stays if that pays."""

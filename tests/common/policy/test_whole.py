@@ -1,13 +1,15 @@
 """The tier of whole chunks, in a directory without bytes. Costs are in chunks.
 
 Eight seats keep a quarter, so a lone hit costs 3/4. A cache has room for 100 whole chunks: 10 on
-trust, and 80 that have earned it. Beside 11 whole chunks a term is 0.75 × 89 × 2 = 134 misses.
+trust, and 80 that have earned it. A lone miss counts as 0.6 × 1/4 × 1/4 of a chunk that shares
+could have saved, so beside 11 whole chunks a term is 0.75 × 89 ÷ 0.0375 = 1,780 of those.
 """
 
 import random
 from fractions import Fraction
 
 import pytest
+from cachetools import LRUCache
 
 from xorcast.chunks import NOWHERE, Chunk, Want, digest_of
 from xorcast.coding.cost import payload_size
@@ -105,8 +107,23 @@ def test_a_share_that_keeps_being_asked_for_is_sent_whole_once(sites):
     costs = [sites.ask({turn % 8: 7}) for turn in range(30)]
     assert costs == [0.75] * 12 + [1] + [0] * 17
     assert sites.above() == {chunk(7): Standing.EARNED}
-    sites.scan("scan", 140)
+    sites.scan("scan", 1700)
+    assert chunk(7) in sites.above()
+    sites.scan("more", 120)
     assert chunk(7) not in sites.above() and sites.entry(7)
+
+
+def test_a_viewer_who_is_left_alone_soon_costs_less_than_behind_a_plain_cache(sites):
+    """The plain cache is full of this viewer's titles, and ours lack three quarters of each."""
+    weights, plain = [rank**-0.8 for rank in range(1, 401)], LRUCache(100)
+    ours, theirs = [], []
+    for turn in range(-300, 2500):
+        titles = sites.chance.choices(range(400), weights, k=8 if turn < 0 else 1)
+        ours.append(sites.ask(dict(enumerate(titles))))
+        theirs.append(titles[0] not in plain)
+        plain[titles[0]] = None
+    assert sum(ours[300:800]) - sum(theirs[300:800]) < 1.25 * 100
+    assert sum(ours[800:]) < sum(theirs[800:])
 
 
 @pytest.mark.parametrize("askers", [1, 8])
