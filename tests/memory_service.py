@@ -9,7 +9,7 @@ from xorcast.coding.slot import Slot
 from xorcast.errors import NotFoundError
 from xorcast.policy.directory import Start
 from xorcast.policy.entry import Entry
-from xorcast.seats import seats_of
+from xorcast.seats import mask_of, seats_of
 from xorcast.wire import records
 from xorcast.wire.frames import header_frame, write_frame
 from xorcast.wire.messages import PROTOCOL, Hello, Welcome
@@ -17,6 +17,7 @@ from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_server.core import actions
 from xorcast_server.core.link import Link
+from xorcast_server.core.pushes.model import Stored, Terms
 from xorcast_server.service import service_core
 
 
@@ -34,11 +35,13 @@ class MemoryService:
         self.refused = 0  # shares that a cache was told to keep, and did not
         self.unreached = 0  # seats that the fan-out does not reach
         self.joining = 0  # seats that it is still probing
+        self.congested = 0  # seats whose own connection is backed up
         self.rate = 0.0  # of the link
         self.origin = None
         self.settings = settings
         self._regime = settings.regime(None, 0)
         self._listed, self._last_id, self._seats = {}, 0, {}  # what a disk would hold
+        self._pushes = Stored({}, {})
         self._contents = {}  # by digest
         self._numbers = itertools.count(1)
         self._coder = Coder()
@@ -55,12 +58,17 @@ class MemoryService:
             learned = {"counts": before.counts(), "worth": before.worth()}
             start = start._replace(layouts=before.layouts.known, **learned)
         self.caches, self._listeners = {}, 0
-        self.origin = service_core(self.settings, self._regime, start, self._seats, self.now)
+        if self.origin and (changes := self.origin.pushes.book.take_changes()):
+            self._pushes = Stored(
+                *(old | new for old, new in zip(self._pushes, changes, strict=True))
+            )
+        stored = self._regime, start, self._seats, self.now
+        self.origin = service_core(self.settings, *stored, pushes=self._pushes)
         for number in self._listed.keys() - self.origin.directory.entries.keys():
             del self._listed[number]
 
-    def write(self, name, size):
-        self.library[name] = data = random.Random(name).randbytes(size)
+    def write(self, name, size, edition=""):
+        self.library[name] = data = random.Random(name + edition).randbytes(size)
         self._contents[digest_of(data)] = data
 
     def join(self, identity, protocol=PROTOCOL):
@@ -91,6 +99,22 @@ class MemoryService:
         self.origin.asked(want._replace(due=due and self.now + due, **fields))
         return request
 
+    def push(self, *names, **terms):
+        book = self.origin.pushes.book
+        push = book.add({name: self._info(name) for name in names}, Terms(**terms))
+        for file in push.files:
+            self.look_at(file)
+        return push
+
+    def look_at(self, file):
+        book = self.origin.pushes.book
+        book.found(file, *self._info(file.name))
+        if not (file.hashed or file.error):
+            book.located(file, self.source(file.name))
+
+    def _info(self, name):
+        return len(self.library[name]), digest_of(self.library[name])
+
     def fetch(self, names, **fields):
         """Ask for {seat: name} at once, check every byte, and return the payload's size."""
         before = self.origin.counts.payload
@@ -107,10 +131,13 @@ class MemoryService:
             while todo := self.origin.advance(self._link()):
                 self._carry_out(todo)
             self.now += 0.1
+            self.origin.pushes.review(self.origin.ready, self.now, everything=True)
 
     def _link(self):
         listeners = self._listeners & ~self.joining
-        return Link(self.now, 0.0, True, listeners, joining=self.joining, rate=self.rate)
+        gateways = mask_of(seat for seat, one in self.origin.members.items() if one.can.faithful)
+        link = Link(self.now, 0.0, True, listeners, joining=self.joining, rate=self.rate)
+        return link._replace(gateways=gateways, congested=self.congested, occupied=self.congested)
 
     def _carry_out(self, todo):
         for action in todo:
@@ -133,6 +160,9 @@ class MemoryService:
                         self._listed.pop(number, None)
                     self._listed |= used
                     self._last_id = max([self._last_id, *used])
+                case actions.Announce(file, seats):
+                    file.noted |= seats
+                    self.origin.pushes.sending.untold -= 1
                 case actions.SaveAim():
                     self.aims.append(action)
                 case actions.SaveSeats(seats):

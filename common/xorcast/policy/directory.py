@@ -155,6 +155,11 @@ class Directory:
             return 0
         return 0 if self._aiming.moving and entry.layout != self.layouts.current else entry.usable
 
+    def whole(self, chunk: Chunk) -> Entry | None:
+        """Its entry in the shared list, if that is kept whole."""
+        entry = self._shared.find(chunk.digest)
+        return entry if entry and self.holdings.is_whole(entry) else None
+
     def lacking(self, entry: Entry, seats: int) -> int:
         """Those of the seats that should be sent their share of it. A push sends its own."""
         if not self.holdings.has(entry) or entry.owner != NOBODY or entry.standing is Standing.KEPT:
@@ -183,6 +188,10 @@ class Directory:
         """Whether the chunk is new, and worth a place that is free."""
         new = not self._shared.find(chunk.digest)
         return new and self.has_room(chunk.length) and self.placement.share_size(chunk.length) > 0
+
+    def was_asked(self, chunk: Chunk) -> bool:
+        """Whether a reader may have asked for it lately."""
+        return not self._counts or bool(self._counts.of(chunk.digest))
 
     def postpone(self, chunk: Chunk) -> None:
         """Let `Layouts.stale_entry` name the others of its layout first."""

@@ -1,12 +1,12 @@
 """What the origin sends that nobody asked for, and when."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from xorcast.chunks import Chunk, Source
 from xorcast.policy.directory import Directory
-from xorcast.policy.entry import Entry
+from xorcast.policy.entry import Entry, Standing
 from xorcast.policy.holdings import Delivery
 from xorcast_server.core.catchup import REST_TIME, CatchUp
 from xorcast_server.core.link import Link
@@ -52,6 +52,8 @@ class Errands:
 
     def __init__(self) -> None:
         self.offers: deque[Source] = deque(maxlen=MAX_OFFERS)
+        self.dead: dict[Entry, Source] = {}  # give way to offers, if that is still their source
+        self._declined: set[str] = set()
         self.searching = False  # `next` found nothing, but has not looked everywhere yet
 
     def next(self, link: Link, ready: int, draining: bool) -> Errand | None:
@@ -59,6 +61,15 @@ class Errands:
 
     def offer(self, source: Source) -> None:
         self.offers.append(source)
+
+    def found_dead(self, dead: Mapping[Entry, Source]) -> None:
+        """All that the library no longer has, in the order in which they should leave."""
+        self.dead = dict(reversed([*dead.items()]))
+
+    def take_declined(self) -> set[str]:
+        """The files of which an offer has found no room since the last call."""
+        declined, self._declined = self._declined, set()
+        return declined
 
     def review(self, deliveries: Sequence[Delivery]) -> None:
         """These are about to be sent."""
@@ -83,6 +94,14 @@ class Upkeep(Errands):
         self._prefetch = prefetch
         self._catch_up = CatchUp(directory, wholes=prefetch)
         self._changed_at = self._served_at = self._moves_from = float("-inf")
+
+    def offer(self, source: Source) -> None:
+        directory = self._directory
+        if entry := directory.cache_list().by_digest.get(source.chunk.digest):
+            if self.dead.pop(entry, None):  # its file has a new name
+                directory.holdings.found_at(entry, source)
+        elif directory.placement.share_size(source.chunk.length):
+            super().offer(source)
 
     def review(self, deliveries: Sequence[Delivery]) -> None:
         self._catch_up.review(deliveries)
@@ -130,9 +149,21 @@ class Upkeep(Errands):
             return Fill(gap[0].source, *gap, able)
         self.searching = self._catch_up.searching
         while gathered and self.offers:
+            if not directory.has_room(self.offers[0].chunk.length) and (dead := self._next_dead()):
+                return Retire([dead.chunk])
             if directory.would_list((source := self.offers.popleft()).chunk):
                 self._catch_up.changed(~link.listeners)
                 return Place(source)
+            if source.chunk.digest not in directory.cache_list().by_digest:
+                self._declined.add(source.name)
+        return None
+
+    def _next_dead(self) -> Entry | None:
+        while self.dead:
+            entry, source = self.dead.popitem()
+            listed = self._directory.holdings.has(entry) and entry.standing is not Standing.KEPT
+            if listed and entry.source == source:
+                return entry
         return None
 
 

@@ -1,23 +1,33 @@
 """Finds pushed files in the supply, hashes them, and keeps an eye on those that are pinned."""
 
 import asyncio
+import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
-from xorcast.errors import ChangedError, FolderError, NotFoundError, UserError, XorcastError
+from xorcast.errors import (
+    ChangedError,
+    FolderError,
+    NotFoundError,
+    UnavailableError,
+    UserError,
+    XorcastError,
+)
+from xorcast.wire.http import header
 from xorcast_io import runtime
 from xorcast_server.core.names import shown
 from xorcast_server.core.pushes.book import Book
 from xorcast_server.core.pushes.model import File
 from xorcast_server.files.library import FileInfo
-from xorcast_server.files.supply import Relayed, Supply, refused
+from xorcast_server.files.supply import Body, Relayed, Supply, refused
 
 log = logging.getLogger("xorcast.origin")
 
 FOLDER_INTERVAL, WEB_INTERVAL = 2.0, 30.0  # seconds between two looks at a file, at least
 _AT_ONCE = 4
+_ENDING_TIME = 60.0
 _IDLE_PART = 20  # a round through the pins is followed by a pause so many times as long
 
 Item = TypeVar("Item")
@@ -110,6 +120,20 @@ class Looking:
             await asyncio.sleep(0)
 
     async def _info(self, name: str) -> FileInfo:
-        if isinstance(info := await self._supply.info(name), Relayed):
+        """A response without a length is a file only once it has ended."""
+        info = await self._supply.info(name)
+        relayed = info if isinstance(info, Relayed) else None
+        if relayed and relayed.status == 200 and not header(relayed.headers, "content-length"):
+            with contextlib.closing(relayed.body):
+                if not await runtime.within(_ENDING_TIME, self._ends(relayed.body)):
+                    raise UnavailableError("it has no length, and has not ended in time")
+            info = await self._supply.info(name)
+        if isinstance(info, Relayed):
             raise refused(info)
         return info
+
+    async def _ends(self, body: Body) -> bool:
+        room = self._book.room.size
+        while room >= 0 and (data := await body.read(1 << 20)):
+            room -= len(data)
+        return room >= 0

@@ -76,7 +76,7 @@ class Pusher:
     def cancel(self, number: int) -> bool:
         """Stop and forget a push, with its pins. What has arrived stays like any other push's."""
         if push := self._book.pushes.get(number):
-            self._book.cancel(push)
+            self._book.forget(push)
             self._changed()
         return bool(push)
 

@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import AsyncIterator, Coroutine
-from functools import partial
 from pathlib import Path
 from typing import Protocol
 
@@ -18,7 +17,7 @@ from xorcast_server.files.upstream.library import opened
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.library_size import FIRST_MEASURING, follow_library, measure_library
-from xorcast_server.upkeep.prefetch import files_in, prefetch
+from xorcast_server.upkeep.prefetch import FolderListing, Prefetcher
 from xorcast_server.upkeep.state import State
 from xorcast_server.upkeep.url_list import follow_list, read_list
 
@@ -74,7 +73,9 @@ class _Folder:
         chores = (
             [follow_library(driver.origin, folder, settings)] if settings.follows_library else []
         )
-        return chores + ([prefetch(driver, partial(files_in, folder))] if settings.prefetch else [])
+        if settings.prefetch:
+            chores.append(Prefetcher(driver, FolderListing(folder)).run())
+        return chores
 
 
 class _WebServer:
@@ -103,7 +104,8 @@ class _WebServer:
         return opened(self._options, spool, *sizes, self._settings.max_stale)
 
     def chores(self, driver: Driver) -> Chores:
-        return [follow_list(driver, self._listed, self._settings)] if self._listed else []
+        lists = self._listed, self._options.url
+        return [follow_list(driver, *lists, self._settings)] if self._listed else []
 
 
 def _default_state_dir(root: Path) -> Path:

@@ -1,76 +1,166 @@
-"""Offers the core the library's chunks that the cache list still has room for."""
+"""Offers the core the library's chunks that the cache list has room for, round after round.
+
+A listed chunk is *dead* if its file has gone, or has other bytes there now. It gives way only when
+a new chunk needs the room. So a library that is unmounted, restored or renamed costs nothing.
+"""
 
 import asyncio
 import contextlib
-from collections.abc import AsyncIterator, Callable, Container, Iterator
+import itertools
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from typing import Protocol
 
-from xorcast.chunks import count_chunks
+from xorcast.chunks import Source, count_chunks
 from xorcast.errors import XorcastError
 from xorcast.limits import MAX_LISTED
-from xorcast_io.runtime import within
+from xorcast.policy.entry import Entry, Standing
+from xorcast.units import format_size
+from xorcast_io import runtime
 from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
 from xorcast_server.files.library import Folder
 from xorcast_server.files.supply import Relayed, refused
 from xorcast_server.settings import INLINE_SIZE
 
-_INTERVAL = 30.0  # seconds between walks through the library
+log = logging.getLogger("xorcast.origin")
+
+_INTERVAL = 30.0  # seconds between rounds, at least
+_IDLE_PART = 20  # a pause is so many times as long as it took to list the files
+_STEP = 4096  # entries or files between two turns of the others
 MAX_FILES = 2 * MAX_LISTED
 
-
-# The name, size and version of each file, but for the versions that are given.
-Files = Callable[[Container[bytes]], AsyncIterator[tuple[str, int, bytes]]]
+Files = Mapping[str, tuple[int, bytes]]  # sizes, and versions as in a Source, by name
 
 
-async def files_in(folder: Folder, done: Container[bytes]) -> AsyncIterator[tuple[str, int, bytes]]:
-    def walk() -> Iterator[tuple[str, int, bytes]]:
-        for name, size in folder.walk():
-            with contextlib.suppress(XorcastError):
-                if size > INLINE_SIZE and (version := folder.info(name).version) not in done:
-                    yield name, size, version
+class Listing(Protocol):
+    async def files(self) -> Files:
+        """Those that are to be prefetched, in that order."""
 
-    files = walk()
-    # Finding the next one may take a whole walk, and slots must not wait for that.
-    while file := await asyncio.to_thread(next, files, None):
-        yield file
+    def has_gone(self, entry: Entry) -> bool:
+        """For a chunk whose file is not among the latest `files`."""
 
 
-async def prefetch(driver: Driver, files: Files) -> None:
-    """Until cancelled. It hashes only a few chunks ahead of what the idle link takes."""
-    origin, catalog, has_room = driver.origin, driver.catalog, driver.origin.directory.has_room
+class FolderListing:
+    def __init__(self, folder: Folder) -> None:
+        self._folder, self._complete = folder, False
 
-    # Hashes are forgotten, so a chunk that is listed, or is a copy of one, would be read at every
-    # walk. A file is therefore gone through once, until the aim changes or the list gets shorter.
-    done: set[bytes] = set()  # versions
+    async def files(self) -> Files:
+        def walk() -> Files:
+            found = {}
+            large = (name for name, size in self._folder.walk() if size > INLINE_SIZE)
+            for name in itertools.islice(large, MAX_FILES):
+                with contextlib.suppress(XorcastError):
+                    found[name] = (info := self._folder.info(name)).size, info.version
+            self._complete = next(large, None) is None
+            return found
 
-    def may_offer() -> bool:
-        return len(origin.errands.offers) < MAX_OFFERS and has_room(catalog.inline_size)
+        return await asyncio.to_thread(walk)
 
-    async def offer(name: str, size: int) -> None:
+    def has_gone(self, entry: Entry) -> bool:
+        """A walk comes to a folder by just one of the links that lead there."""
+        try:
+            return self._complete and self._folder.info(entry.source.name).size <= INLINE_SIZE
+        except XorcastError:
+            return True
+
+
+class Prefetcher:
+    """It hashes only a few chunks ahead of what the idle link takes."""
+
+    def __init__(self, driver: Driver, listing: Listing) -> None:
+        self._driver, self._origin, self._listing = driver, driver.origin, listing
+        # Hashes are forgotten, so a chunk that is listed, or is a copy of one, would be read in
+        # every round. A version is therefore gone through once, until the aim changes or the list
+        # gets shorter.
+        self._done: dict[str, bytes] = {}
+        self._checked: dict[Source, tuple[bytes, bool]] = {}  # against which version, and if dead
+        self._left_out = 0  # files
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        driver, directory = self._driver, self._origin.directory
+        while True:
+            await driver.until(lambda: bool(self._origin.ready))
+            aim, began = directory.aim, runtime.now()
+            files = await self._listing.files()
+            pause = max(_INTERVAL, _IDLE_PART * (runtime.now() - began))
+            await self._find_dead(files)
+            await self._offer_all(files)
+            listed = len(directory.cache_list())
+            await runtime.within(pause, driver.until(lambda: directory.aim != aim))  # noqa: B023
+            if directory.aim != aim or len(directory.cache_list()) < listed:
+                self._done.clear()
+
+    async def _find_dead(self, files: Files) -> None:
+        dead, checked, gone = dict[Entry, Source](), self._checked, dict[str, bool]()
+        self._checked = {}
+        for number, entry in enumerate(list(self._origin.directory.cache_list()), 1):
+            source = entry.source
+            if entry.standing is Standing.KEPT:
+                pass
+            elif source.name not in files:
+                if source.name not in gone:
+                    gone[source.name] = self._listing.has_gone(entry)
+                dead |= {entry: source} if gone[source.name] else {}
+            elif (version := files[source.name][1]) != source.version:
+                with contextlib.suppress(XorcastError):
+                    if (verdict := checked.get(source, (b"", False)))[0] != version:
+                        verdict = version, await self._has_changed(source)
+                    self._checked[source] = verdict
+                    dead |= {entry: source} if verdict[1] else {}
+            if not number % _STEP:
+                await asyncio.sleep(0)
+        self._origin.errands.found_dead(dead)
+
+    async def _has_changed(self, source: Source) -> bool:
+        _, now = await self._locate(source.name, source.start // self._driver.catalog.chunk_size)
+        await asyncio.sleep(0)
+        return not now or now.chunk != source.chunk
+
+    async def _offer_all(self, files: Files) -> None:
+        errands, done = self._origin.errands, {}
+        for number, (name, (size, version)) in enumerate(files.items(), 1):
+            with contextlib.suppress(XorcastError):  # it is tried again in the next round
+                if self._done.get(name) == version or await self._offer(name, size):
+                    done[name] = version
+            if not number % _STEP:
+                await asyncio.sleep(0)
+        await self._driver.until(lambda: not errands.offers)
+        declined = errands.take_declined()
+        self._done = {name: version for name, version in done.items() if name not in declined}
+        listed = Counter[str]()  # bytes: after a restart, a file may be there and not be done
+        for entry in self._origin.directory.cache_list() if len(self._done) < len(files) else ():
+            listed[entry.source.name] += entry.chunk.length
+        undone = ((name, size) for name, (size, _) in files.items() if name not in self._done)
+        left_out = [size - listed[name] for name, size in undone if size > listed[name]]
+        full = not self._origin.directory.has_room(self._driver.catalog.chunk_size)
+        if full and len(left_out) > self._left_out:
+            text = "the caches are full, so --prefetch leaves out %s in %d files"
+            log.warning(text, format_size(sum(left_out)), len(left_out))
+        self._left_out = len(left_out) * full
+
+    async def _offer(self, name: str, size: int) -> bool:
+        """Whether there was room for all of it, as far as can be told yet."""
+        origin, step = self._origin, self._driver.catalog.chunk_size
         version = b""  # or else a web server could be asked for the whole file at each chunk
-        for part in range(count_chunks(size, catalog.chunk_size)):
-            await driver.until(may_offer)
-            if has_room(min(catalog.chunk_size, size - part * catalog.chunk_size)):
-                if isinstance(located := await catalog.locate(name, part, version), Relayed):
-                    raise refused(located)
-                info, source = located
-                version = info.version
-                if source and origin.directory.would_list(source.chunk):
-                    origin.offered(source)
-                    driver.wake()
+        for part in range(count_chunks(size, step)):
+            await self._driver.until(lambda: len(origin.errands.offers) < MAX_OFFERS)
+            if not (
+                origin.errands.dead or origin.directory.has_room(min(step, size - part * step))
+            ):
+                return False
+            version, source = await self._locate(name, part, version)
+            if source:
+                origin.offered(source)
+                self._driver.wake()
+                await asyncio.sleep(0)
+        return True
 
-    while True:
-        aim = origin.directory.aim
-        await driver.until(lambda: bool(origin.ready) and may_offer())
-        async for name, size, version in files(done):
-            if len(done) >= MAX_FILES:
-                break
-            try:
-                await offer(name, size)
-                done.add(version)
-            except XorcastError:
-                pass  # it is tried again in the next walk
-        listed = len(origin.directory.cache_list())
-        await within(_INTERVAL, driver.until(lambda: origin.directory.aim != aim))  # noqa: B023
-        if origin.directory.aim != aim or len(origin.directory.cache_list()) < listed:
-            done.clear()
+    async def _locate(
+        self, name: str, part: int, version: bytes = b""
+    ) -> tuple[bytes, Source | None]:
+        if isinstance(located := await self._driver.catalog.locate(name, part, version), Relayed):
+            raise refused(located)
+        return located[0].version, located[1]

@@ -3,22 +3,28 @@
 import asyncio
 import logging
 import re
-from collections.abc import AsyncIterator, Container, Sequence
+from collections.abc import Sequence
+from math import inf
 from pathlib import Path
 
+from cachetools import FIFOCache
+
 from xorcast.errors import NotFoundError, UserError, XorcastError
+from xorcast.policy.entry import Entry
 from xorcast.text import decode
-from xorcast.wire.http import escaped
+from xorcast.wire.http import escaped, path_of
+from xorcast_io import runtime
 from xorcast_server.driver import Driver
 from xorcast_server.files.supply import Relayed, refused
 from xorcast_server.files.upstream.site import Prefix, checked_target, is_url
+from xorcast_server.pushing.looking import for_each
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
-from xorcast_server.upkeep.prefetch import MAX_FILES, prefetch
+from xorcast_server.upkeep.prefetch import MAX_FILES, Files, Prefetcher
 
 log = logging.getLogger("xorcast.origin")
 
 MAX_LIST_SIZE = 64 << 20  # bytes
-_AT_ONCE = 4
+_ASKING_TIME = 600.0  # seconds after which the server is asked again about a file
 _RETRY_TIME = 10.0
 
 
@@ -49,41 +55,89 @@ def read_list(path: Path, prefix: Prefix) -> list[str]:
     return list(targets)
 
 
-async def follow_list(driver: Driver, targets: Sequence[str], settings: ServeSettings) -> None:
+async def follow_list(
+    driver: Driver, targets: Sequence[str], prefix: Prefix, settings: ServeSettings
+) -> None:
     """Until cancelled. The files' sizes give the first share, and then they are prefetched."""
-    while not (sizes := await _measure(driver, targets)):
+    listing = _UrlListing(driver, targets, prefix, settings)
+    while not await listing.measure():
         await asyncio.sleep(_RETRY_TIME)
-    if settings.follows_library:
-        total = sum(size for size in sizes.values() if size > INLINE_SIZE)
-        driver.origin.measured(settings.fixed_share(driver.origin.directory.aim.seats, total))
-
-    async def files(done: Container[bytes]) -> AsyncIterator[tuple[str, int, bytes]]:
-        for target, size in sizes.items():
-            if size > INLINE_SIZE and target.encode() not in done:
-                yield target, size, target.encode()
-                await asyncio.sleep(0)
-
     if settings.prefetch:
-        await prefetch(driver, files)
+        await Prefetcher(driver, listing).run()
 
 
-async def _measure(driver: Driver, targets: Sequence[str]) -> dict[str, int]:
-    sizes, waiting, problems = dict[str, int](), iter(targets), list[str]()
+class _UrlListing:
+    """The list is read again in each round, and the server asked about each file now and then."""
 
-    async def work() -> None:
-        for target in waiting:
+    def __init__(
+        self, driver: Driver, targets: Sequence[str], prefix: Prefix, settings: ServeSettings
+    ) -> None:
+        self._driver, self._prefix, self._settings = driver, prefix, settings
+        self._targets = targets
+        self._found: dict[str, tuple[int, bytes]] = {}
+        self._asked_at: dict[str, float] = {}
+        self._present: set[str] = set()  # paths, since a source's name may lack some parameters
+        self._former = FIFOCache[str, None](MAX_FILES)  # paths that are no longer present
+        self._total: int | None = None
+        self._list_problem, self._missing = "", 0
+
+    async def files(self) -> Files:
+        await self.measure()
+        return {target: one for target, one in self._found.items() if one[0] > INLINE_SIZE}
+
+    def has_gone(self, entry: Entry) -> bool:
+        """Readers' own files are not on the list either. Of an earlier run's list we know only
+        that nobody has asked for them."""
+        if (path := path_of(entry.source.name)) in self._present:
+            return False
+        return path in self._former or not self._driver.origin.directory.was_asked(entry.chunk)
+
+    async def measure(self) -> bool:
+        """Whether the server has any of the files."""
+        await self._read_again()
+        now, targets, problems = runtime.now(), self._targets, list[str]()
+        asked_at = {target: self._asked_at.get(target, -inf) for target in targets}
+        found = dict(self._found)
+
+        async def ask(target: str) -> None:
             try:
-                if isinstance(info := await driver.catalog.info(target), Relayed):
+                if isinstance(info := await self._driver.catalog.info(target), Relayed):
                     raise refused(info)
-                sizes[target] = info.size
+                found[target], asked_at[target] = (info.size, info.version), now
             except XorcastError as error:
                 problems[1:] = [f"{target.partition('?')[0][:200]!r}: {error}"]
-            await asyncio.sleep(0)
+                if isinstance(error, NotFoundError):
+                    found.pop(target, None)
+                    asked_at[target] = now if self._found else -inf
 
-    await asyncio.gather(*(work() for _ in range(_AT_ONCE)))
-    if problems:
-        missing = len(targets) - len(sizes)
-        log.warning(
-            "cannot prefetch %d of %d files, such as %s", missing, len(targets), problems[0]
-        )
-    return {target: sizes[target] for target in targets if target in sizes}
+        await for_each([one for one in targets if asked_at[one] <= now - _ASKING_TIME], ask)
+        self._found = {target: found[target] for target in targets if target in found}
+        self._asked_at, missing = asked_at, len(targets) - len(self._found)
+        if problems and missing != self._missing:
+            text = "cannot prefetch %d of %d files, such as %s"
+            log.warning(text, missing, len(targets), problems[0])
+        # What the server has failed to answer for may still be there.
+        present = {path_of(one) for one in targets if one in found or asked_at[one] == -inf}
+        self._former.update(dict.fromkeys(self._present - present))
+        self._present, self._missing = present, missing
+        self._note_size()
+        return bool(self._found)
+
+    async def _read_again(self) -> None:
+        problem, path = "", self._settings.prefetch_list
+        try:
+            if path and path.is_file():  # a pipe can be read only once
+                self._targets = await asyncio.to_thread(read_list, path, self._prefix)
+        except UserError as error:
+            if (problem := str(error)) != self._list_problem:
+                log.warning("%s; going on with the list as it was", problem)
+        self._list_problem = problem
+
+    def _note_size(self) -> None:
+        origin, settings = self._driver.origin, self._settings
+        total = sum(size for size, _ in self._found.values() if size > INLINE_SIZE)
+        if self._found and settings.follows_library and total != self._total:
+            aim, first = origin.directory.aim, self._total is None
+            share = settings.fixed_share(aim.seats, total, None if first else aim.share)
+            origin.measured(share if first else min(share, aim.share))
+            self._total = total

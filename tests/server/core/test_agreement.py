@@ -14,10 +14,12 @@ import pytest
 from memory_service import MemoryService
 from xorcast.chunks import STRIPES
 from xorcast.coding.slot import NOBODY
+from xorcast.errors import UserError
 from xorcast.policy.entry import BYTE, Standing
 from xorcast.policy.holdings import Holdings
 from xorcast.policy.layouts import Aim
 from xorcast.policy.whole import WholeTier
+from xorcast.wire.messages import TAG_SIZE
 from xorcast_server.core import actions
 from xorcast_server.settings import ServeSettings
 
@@ -34,6 +36,7 @@ class World(MemoryService):
         self.present = {}  # seats, by identity
         self.open = {}  # the seat and the name, by request
         self.spoiled, self.checked = set(), set()  # pairs of an identity and a chunk id
+        self.pins, self.safe = set(), set()  # names; digests that must stay while claimed
         self.failed = set()  # requests
         self.came_with = {}  # chunk ids, by seat
         self.layouts = defaultdict(set)  # that each request's stripes were sent in
@@ -56,6 +59,7 @@ class World(MemoryService):
 
     def read(self, wanted, **fields):
         """Pairs of a seat and a name, all at once."""
+        wanted = [one for one in wanted if one[0] in self.caches]  # some may have been reseated
         requests = {self.ask(seat, name, **fields) for seat, name in wanted}
         self.run(0.2)
         assert not requests & self.open.keys()
@@ -131,12 +135,70 @@ class World(MemoryService):
     def retire(self):
         directory = self.origin.directory
         chunks = [e.chunk for e in directory.cache_list() if self.chance.random() < 0.2]
+        chunks = [chunk for chunk in chunks if not directory.keeping.is_claimed(chunk.digest)]
         self._carry_out(self.origin._send(directory.retire(chunks, self._listeners), {})[0])
+
+    def push_some(self, pin=False):
+        """It may be left to go on beside whatever comes next."""
+        names = self.chance.sample([*self.titles, self.new_file()], self.chance.randint(1, 4))
+        names += [self.new_file() for _ in range(self.chance.choice([0, 0, 1, 6]))]
+        rate = self.chance.choice([0, 0, 8 * SIZE])
+        try:
+            self.push(*names, pin=pin, rate=rate)
+        except UserError:
+            self.seen["refused"] += 1
+        else:
+            self.pins.update(names if pin else ())
+        self.run(self.chance.choice([0, 0.2]))
+
+    def pin(self):
+        self.push_some(pin=True)
+
+    def unpin(self):
+        names = {name for name in sorted(self.pins) if self.chance.random() < 0.7}
+        assert {file.name for file in self.origin.pushes.book.unpin(names)} == names
+        self.pins -= names
+
+    def revise(self):
+        for name in sorted(self.pins - {*self.titles})[:1]:
+            self.write(name, self.chance.choice([SIZE, SIZE // 2, 9]), str(self.now))
+            self.look_at(self.origin.pushes.book.files[name])
+
+    def purge(self):
+        desk = self.origin.pushes
+        names = {name for name in self.library if self.chance.random() < 0.2}
+        desk.book.withdraw(names)
+        desk.drop(e for e in self.origin.directory.entries.values() if e.source.name in names)
+        self.pins -= names
+        waiting = dict(self.open)
+        self.run(0.1)
+        tags = {self.source(name).chunk.digest[:TAG_SIZE] for name in names}
+        guessed = {self.source(name).chunk.digest[:TAG_SIZE] for _, name in waiting.values()}
+        for cache in self.caches.values():
+            assert not (tags - guessed) & {share.tag for share in cache.store.shares.values()}
+
+    def settle(self):
+        """Given time, each site that can hold the pins has them, and is said to."""
+        for _ in range(30):
+            self.run(0.1)
+            self.now += 1
+        directory, desk = self.origin.directory, self.origin.pushes
+        files = [desk.book.files[name] for name in self.pins]
+        for seat, cache in self.caches.items():
+            if directory.audience.knowing(directory.layouts.whole) >> seat & 1:
+                for file in (file for file in files if file.parts and not file.error):
+                    entry = directory.keeping.find(self.source(file.name).chunk.digest)
+                    assert entry.id in cache.store.shares
+                    self.seen["pinned"] += 1
+        assert "sending" not in [progress.state for progress in desk.progress.values()]
 
     def start_again(self):
         size = self.chance.choice([1, SIZE, 4 * SIZE, *[self.settings.cache_size, 12 * SIZE] * 3])
+        self.safe = self.safe if size >= self.settings.cache_size else set()
         self.restart(dataclasses.replace(self.settings, cache_size=size))
         self.open = {}
+        for file in self.origin.pushes.book.files.values():
+            self.look_at(file)
         for who in self.chance.sample([*self.present], len(self.present)):
             self.arrive(who)
 
@@ -196,7 +258,7 @@ class World(MemoryService):
                 placement = directory.layouts.placements[entry.layout]
                 assert store.shares[chunk_id].size == placement.share_size(entry.chunk.length)
                 if (key := (store.identity, chunk_id)) not in self.spoiled | self.checked:
-                    data = self.library[entry.source.name]
+                    data = self._contents[entry.chunk.digest]
                     assert store.get(chunk_id) == placement.share_of(data, chunk_id, seat)
                     self.checked.add(key)
 
@@ -214,6 +276,15 @@ class World(MemoryService):
         assert whole - listed.held.keys() == directory._shared._uncut.keys()
         assert above._spent.keys() <= listed.held.keys()
         assert listed.held.keys() == {e for e in directory.entries.values() if e.standing} <= whole
+        kept = {entry for entry in shared if entry.standing is Standing.KEPT}
+        claims, room = directory.keeping._claims, self.origin.pushes.book.room
+        assert listed.kept == sum(entry.weight for entry in kept)
+        assert directory.keeping._loose.keys() == {e for e in kept if e.chunk.digest not in claims}
+        files = [file for file in self.origin.pushes.book.files.values() if file.claimed]
+        assert claims == Counter(source.chunk.digest for file in files for source in file.sources)
+        assert room.taken == sum(file.size for file in files if file.parts) <= room.size
+        assert self.safe & claims.keys() <= {entry.chunk.digest for entry in kept}
+        self.safe = {entry.chunk.digest for entry in kept} & claims.keys()
         for standing, tenths in {Standing.TRUSTED: 1, Standing.EARNED: 8}.items():
             entries = {entry for entry in shared if entry.standing is standing}
             size = sum(entry.chunk.length for entry in entries)
@@ -241,6 +312,15 @@ EVENTS = {
     World.retire: 1,
     World.start_again: 1,
 }
+PUSHES = {
+    World.push_some: 5,
+    World.pin: 4,
+    World.unpin: 4,
+    World.revise: 2,
+    World.purge: 2,
+    World.settle: 3,
+    World.fall_back_or_rejoin: 6,
+}
 
 
 @pytest.fixture
@@ -265,7 +345,8 @@ def seen(monkeypatch):
 
 def live_through(seed, seen):
     world = World(seed, seen)
-    for step, event in enumerate(world.chance.choices([*EVENTS], [*EVENTS.values()], k=150)):
+    events = EVENTS | (PUSHES if seed % 2 else {})
+    for step, event in enumerate(world.chance.choices([*events], [*events.values()], k=150)):
         try:
             event(world)
             world.check_caches()
@@ -282,4 +363,4 @@ def test_the_origin_knows_what_each_cache_holds(seeds, seen):
     for seed in seeds:
         live_through(seed, seen)
     ways = "trusted", "earned", "promoted", "cut", "cut at once", "buried", "in stripes"
-    assert [way for way in (*ways, "asked again") if not seen[way]] == []
+    assert [way for way in (*ways, "asked again", "pinned", "refused") if not seen[way]] == []

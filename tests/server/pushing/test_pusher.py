@@ -1,12 +1,17 @@
 """Pushes and pins through a real origin and real clients. A cache has room for 10 chunks."""
 
+import asyncio
 import time
 
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import TestServer
 
 from cluster import CHUNK, eventually
 from xorcast.errors import UserError
 from xorcast.wire.patterns import Patterns
+from xorcast_server.files.upstream.options import MIN_SPOOLED_CHUNKS, UpstreamOptions
+from xorcast_server.files.upstream.site import Prefix
 from xorcast_server.pushing import looking, pusher
 
 SETTINGS = {"share": None, "cache_size": 10 * CHUNK}
@@ -136,3 +141,33 @@ async def test_the_hours_are_those_of_the_origins_clock(cluster, monkeypatch):
     assert (latest(cluster)["state"], latest(cluster)["sent_bytes"]) == ("waiting", 0)
     clock = time.struct_time((2026, 1, 2, 5, 59, 0, 4, 2, 0))
     await reaches(cluster, "done")
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("kind", ["ranges", "no length"])
+async def test_a_web_servers_files_are_pushed_through_a_smaller_spool(cluster, kind):
+    data = cluster.write("lesson", (40 if kind == "ranges" else 3) * CHUNK)
+
+    async def answer(request):
+        headers = {"Cache-Control": "max-age=60"}
+        if kind == "ranges":
+            return web.FileResponse(cluster.library / "lesson", headers=headers)
+        await (response := web.StreamResponse(headers=headers)).prepare(request)
+        await response.write(data[:CHUNK])
+        await asyncio.sleep(0.6)
+        await response.write(data[CHUNK:])
+        return response
+
+    app = web.Application()
+    app.router.add_get("/lesson", answer)
+    async with TestServer(app) as server:
+        prefix = Prefix.parse(str(server.make_url("/")))
+        library = UpstreamOptions(prefix, spool_size=MIN_SPOOLED_CHUNKS * CHUNK)
+        await cluster.start(folder=library, share=None)
+        await cluster.driver.pushes.push(["/lesson"], pin=True)
+        await eventually(lambda: cluster.origin.pushes.book.files["/lesson"].hashed)
+        member = await cluster.join()
+        await reaches(cluster, "done")
+        assert holds(member) == chunks(data)
+        assert cluster.origin.counts.catch_up == len(data)
+        await cluster.stop()

@@ -50,7 +50,7 @@ class Book:
             push.files.append(file := self.files.setdefault(name, File(name)))
             self.room.claim(file, False)  # one may have shrunk, and another grown
             file.pushes.append(push)
-            file.pinned |= terms.pin
+            file.pins += (push.id,) * terms.pin
             file.telling = file.noted = 0  # a record's lifetime begins anew
         for file in push.files:
             self.found(file, *found[file.name])
@@ -103,17 +103,14 @@ class Book:
                 self._settle(file)
 
     def unpin(self, names: Container[str]) -> list[File]:
-        """A path that was pinned stands for all that came with it, such as a title's segments."""
-        pinned = (push for push in self.pushes.values() if push.terms.pin)
-        whole = {push for push in pinned if all(path in names for path in push.terms.paths)}
-        whole -= {push for push in whole if not push.terms.paths}
-        files = [f for f in self.files.values() if f.pinned]
-        files = [f for f in files if f.name in names or not whole.isdisjoint(f.pushes)]
+        """The paths of a push together stand for all that it has pinned, such as a title's
+        segments. Returns the files that no push pins any longer."""
+        paths = {push.id: push.terms.paths for push in self.pushes.values()}
+        whole = {n for n in paths if paths[n] and all(path in names for path in paths[n])}
+        files = [file for file in self.files.values() if file.pins]
         for file in files:
-            file.pinned = False
-            self._unsaved_files.add(file.name)
-            self._settle(file)
-        return files
+            self._lift(file, file.pins if file.name in names else whole)
+        return [file for file in files if not file.pins]
 
     def withdraw(self, names: Container[str]) -> tuple[list[str], list[Chunk]]:
         """The files that were taken out of all pushes and pins, and their chunks."""
@@ -128,18 +125,13 @@ class Book:
             self.forget(push)
         return [file.name for file in files], chunks
 
-    def cancel(self, push: Push) -> None:
-        """Its pins go with it, but for those that another push has made too."""
-        for file in push.files:
-            file.pinned &= any(other.terms.pin for other in file.pushes if other is not push)
-            self._unsaved_files.add(file.name)
-        self.forget(push)
-
     def forget(self, push: Push) -> None:
+        """Its pins go with it."""
         del self.pushes[push.id]
         self._changed([push])
         for file in push.files:
             file.pushes.remove(push)
+            self._lift(file, [push.id])
             if file.pushes:
                 self._settle(file)
             else:
@@ -166,6 +158,12 @@ class Book:
         for push in pushes:
             self.stirred.add(push)
             self._unsaved_pushes.add(push.id)
+
+    def _lift(self, file: File, pins: Container[int]) -> None:
+        if (rest := tuple(pin for pin in file.pins if pin not in pins)) != file.pins:
+            file.pins = rest
+            self._unsaved_files.add(file.name)
+            self._settle(file)
 
     def _settle(self, file: File) -> None:
         try:
@@ -202,12 +200,8 @@ class Book:
     @staticmethod
     def _is_spare(push: Push, pinned_anew: Container[str]) -> bool:
         """Whether it has arrived, and each of its pins is also a later push's."""
-
-        def is_covered(file: File) -> bool:
-            later = any(other.terms.pin and other.id > push.id for other in file.pushes)
-            return later or not file.pinned or file.name in pinned_anew
-
-        return push.delivered and (not push.terms.pin or all(map(is_covered, push.files)))
+        last = (file for file in push.files if file.pins[-1:] == (push.id,))
+        return push.delivered and all(file.name in pinned_anew for file in last)
 
     def _restore(self, stored: Stored) -> None:
         for number, one in sorted(stored.pushes.items()):
@@ -219,7 +213,8 @@ class Book:
                     file.pushes.append(push)
         for name, file in self.files.items():
             if kept := stored.files.get(name):
-                file.pinned, file.size = kept.pinned, kept.size
+                file.pins = tuple(push.id for push in file.pushes if push.id in kept.pins)
+                file.size = kept.size
                 file.parts = self.room.parts(kept.size)
                 if kept.chunk_size == self._chunk_size and len(kept.digests) == file.parts:
                     file.version = kept.version

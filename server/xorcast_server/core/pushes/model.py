@@ -39,12 +39,16 @@ class File:
     sources: list[Source] = field(default_factory=list)  # as far as they have been hashed
     former: list[Chunk] = field(default_factory=list)  # of other versions, until this is hashed
     pushes: list[Push] = field(default_factory=list)
-    pinned: bool = False
+    pins: tuple[int, ...] = ()  # the pushes that have pinned it
     claimed: bool = False  # it has its room in the caches
     error: str = ""
     hopeless: bool = False  # trying again will not cure the error
     telling: int = 0  # are being sent its record
     noted: int = 0  # have confirmed that
+
+    @property
+    def pinned(self) -> bool:
+        return bool(self.pins)
 
     @property
     def firm(self) -> bool:
@@ -64,7 +68,7 @@ class StoredPush(NamedTuple):
 
 
 class StoredFile(NamedTuple):
-    pinned: bool
+    pins: tuple[int, ...]
     size: int
     version: bytes = b""  # empty unless it is hashed
     chunk_size: int = 0
@@ -86,10 +90,10 @@ def stored_push(push: Push) -> StoredPush:
 
 def stored_file(file: File, chunk_size: int) -> StoredFile:
     if not file.hashed:
-        return StoredFile(file.pinned, file.size)
+        return StoredFile(file.pins, file.size)
     place = file.sources[0][:2] if file.sources else ("", b"")
     digests = tuple(source.chunk.digest for source in file.sources)
-    return StoredFile(file.pinned, file.size, file.version, chunk_size, place, digests)
+    return StoredFile(file.pins, file.size, file.version, chunk_size, place, digests)
 
 
 def sources_of(file: StoredFile) -> Sequence[Source]:

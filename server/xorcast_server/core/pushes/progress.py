@@ -6,6 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from xorcast.policy.directory import Directory
+from xorcast.policy.entry import Standing
 from xorcast.seats import seats_of
 from xorcast_server.core.pushes.book import Book
 from xorcast_server.core.pushes.model import Push
@@ -33,19 +34,18 @@ class Progress(NamedTuple):
 
 
 def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -> Progress:
-    find, whole = directory.cache_list().by_digest.get, directory.layouts.whole
-    knowing, sizes = directory.audience.knowing(whole), Counter[int]()  # bytes, by their holders
+    knowing = directory.audience.knowing(directory.layouts.whole)
+    sizes = Counter[int]()  # bytes, by their holders
     lacking = unnoted = 0  # seats that could be sent more; that have not confirmed some record
     pending = hashing = displaced = False
     for file in push.files:
         missing, listed = 0, file.hashed or file.firm
         for source in file.sources:
-            entry = find(source.chunk.digest)
-            holders = entry.holders if entry and entry.layout == whole else 0
+            holders = entry.holders if (entry := directory.whole(source.chunk)) else 0
             sizes[holders] += source.chunk.length
             missing |= knowing & ~holders
-            if not file.claimed and seats.ready & knowing & ~holders:
-                listed &= bool(directory.keeping and directory.keeping.find(source.chunk.digest))
+            if not file.claimed and (not entry or seats.ready & knowing & ~holders):
+                listed &= bool(entry and entry.standing is Standing.KEPT)
         sizes[file.noted] += 0 if file.parts else file.size
         unnoted |= seats.told & ~file.noted
         if file.error:
@@ -104,7 +104,7 @@ def view_of(
         "paths": paths,
         "label": " ".join(paths or [show(file.name) for file in push.files[:1]])[:200],
         "created": terms.created,
-        "pin": terms.pin and any(file.pinned for file in push.files),
+        "pin": any(push.id in file.pins for file in push.files),
         "between": terms.hours.text,
         "rate": terms.rate or None,
         "files": len(push.files),

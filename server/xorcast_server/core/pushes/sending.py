@@ -238,7 +238,7 @@ class Sending:
             elif not file.hashed or (told and self.untold >= _MOST_UNTOLD):
                 return
             else:
-                kept = file.claimed or all(keeping.find(s.chunk.digest) for s in file.sources[:1])
+                kept = file.claimed or all(directory.whole(s.chunk) for s in file.sources[:1])
                 if kept and (lacking := told & ~file.noted & ~file.telling):
                     send.records.append((file, lacking))
                     file.telling |= lacking
