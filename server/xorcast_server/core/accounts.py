@@ -13,6 +13,7 @@ from itertools import accumulate, pairwise
 from xorcast.chunks import Source
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import NOBODY, Demand
+from xorcast_server.core.actions import Transmit
 from xorcast_server.core.costs import Costs
 from xorcast_server.core.day import Day, Step
 from xorcast_server.core.history import Sample
@@ -33,12 +34,11 @@ class Accounts:
         self._last = Sample(0.0)
         self._control = 0
 
-    def sent(
-        self, demands: Sequence[Demand], plan: Plan, sources: Mapping[tuple[int, ...], Source]
-    ) -> None:
-        """One frame, with its chunks by seat and request."""
-        for demand, size in prices(demands, plan):
-            self.charge(demand.seat, sources[demand[:2]].name, size)
+    def sent(self, frame: Transmit, sources: Mapping[tuple[int, ...], Source]) -> None:
+        """With its chunks by seat and request."""
+        for demand, size in prices(frame.slot.demands, frame.plan):
+            seat = demand.seat if frame.seat is None else frame.seat
+            self.charge(seat, sources[demand[:2]].name, size)
 
     def charge(self, seat: int, name: str, size: float) -> None:
         if seat == NOBODY:

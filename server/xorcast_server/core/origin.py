@@ -366,7 +366,7 @@ class Origin:
             for part in split(slot, _WHOLE_BYTES_PER_FRAME)
         ]
         for frame in frames:
-            self.accounts.sent(frame.slot.demands, frame.plan, sources)
+            self.accounts.sent(frame, sources)
         self.errands.review(deliveries)
         used, dropped = self.directory.holdings.take_changes()
         listed = {e.id: actions.Listed(e.source, e.layout, e.owner, e.standing) for e in used}

@@ -144,7 +144,7 @@ async def test_the_page_follows_the_origin(cluster, tmp_path):
         await cluster.driver.pushes.push([FILE], paths=[FILE], pin=True)
         pushed = await look(lambda page, _: "done" in str(page["pushes"]))
         [(label, state, sites)] = pushed["pushes"]
-        assert (label, state, pushed["markup"]) == (FILE, "done: 1 of 4 sites", 0)
+        assert (label, state, pushed["markup"]) == (FILE, "done · whole at 1 of 4", 0)
         assert sites[:2] == [[CLIENT, "away, 0%", "stuck"], ["cache-1", "100%", "complete"]]
         assert pushed["pins"] == [[FILE, "48.0 KiB"]]
 

@@ -35,7 +35,7 @@ function showPush(node, push, now) {
   const complete = push.sites.filter((site) => site.complete).length;
   write(label, push.label || `push ${push.id}`);
   label.title = label.textContent;
-  write(state, `${push.state}: ${count(complete)} of ${counted(push.sites.length, "site")}`);
+  write(state, `${push.state} · whole at ${count(complete)} of ${count(push.sites.length)}`);
   const verdict = VERDICTS[push.state] ?? 0;
   colour(state, verdict > 0 && complete < push.sites.length ? 0 : verdict);
   write(note, [
