@@ -56,6 +56,7 @@ class Want(NamedTuple):
     last: int = STRIPES
     until: float = inf  # after this, on the clock of `asked_at`, no reader will ask for the chunk
     urgency: Urgency = Urgency.BULK
+    adapts: bool = False  # its reader picks a bit rate by how long it takes
 
     @property
     def size(self) -> int:

@@ -207,8 +207,7 @@ class Files:
 
     async def learn(self, name: str, version: str, body: bytes, headers: Headers = ()) -> None:
         """A manifest is passing through, with a server's headers. An empty version is unknown."""
-        if self.reading.fetcher.looks_ahead:
-            await self._learner.learn(name, version, body, headers)
+        await self._learner.learn(name, version, body, headers)
 
     def welcomed(self, welcome: Welcome) -> None:
         self._targets, self.upstream_url = welcome.targets, welcome.url

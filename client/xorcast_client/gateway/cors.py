@@ -28,7 +28,7 @@ _PREFLIGHT = {
     "Access-Control-Max-Age": "7200",  # the most that Chromium accepts
 }
 # Beyond those that a page may always read. Live players set their clocks by Date.
-_EXPOSED = "Accept-Ranges, Cache-Status, Content-Range, Date, ETag, Retry-After"
+_EXPOSED = "Accept-Ranges, Cache-Status, CMSD-Dynamic, Content-Range, Date, ETag, Retry-After"
 
 
 def parse_origins(text: str) -> list[str]:

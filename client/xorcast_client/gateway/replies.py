@@ -16,6 +16,7 @@ from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, multipart, names, ranges, targets
 from xorcast_client.gateway.outcomes import Outcome, exchange_of, settle
 from xorcast_client.gateway.places import Place
+from xorcast_client.gateway.segments import Segments
 from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
 from xorcast_client.guesses.hints import hints_of
 from xorcast_client.guesses.span import Span
@@ -40,6 +41,7 @@ class Replies:
         self.stale = 0  # how many were given without the origin
         self._files = files
         self._multipart = multipart.Bodies(files)
+        self._segments = Segments()
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
         can = self._files.connection.can
@@ -94,6 +96,8 @@ class Replies:
             body = self._files.pieces(read)
             if stop - start == info.size and is_manifest(name):
                 body = self._shown(name, info.version, found.headers, response, body)
+            elif read.timing:
+                body = self._segments.paced(request, response, read, body)
         async with contextlib.AsyncExitStack() as unless_read:
             unless_read.callback(self._files.connection.send, Left(found.version))
             async with contextlib.aclosing(body):

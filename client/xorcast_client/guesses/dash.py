@@ -80,13 +80,15 @@ def _renditions(
 ) -> Iterator[_Rendition]:
     maker = TrackMaker(period, budget)
     base = _base(base, element)
-    for group in element.all("AdaptationSet"):
+    for number, group in enumerate(element.all("AdaptationSet"), 1):
         group_base = _base(base, group)
         shared = group.attributes
-        for representation in group.all("Representation"):
+        representations = group.all("Representation")
+        for representation in representations:
             own = representation.attributes
             track = maker.make(_base(group_base, representation), (representation, group, element))
             if track:
+                track.ladder = f"#{number}" if len(representations) > 1 else ""
                 kind = (
                     shared.get("contentType") or own.get("mimeType") or shared.get("mimeType", "")
                 )

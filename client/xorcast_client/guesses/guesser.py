@@ -19,7 +19,7 @@ from xorcast.wire.http import path_of
 from xorcast_client.guesses.hints import MAX_HINTS
 from xorcast_client.guesses.manifest import Manifest, shape_of
 from xorcast_client.guesses.numbered import NumberedNames
-from xorcast_client.guesses.span import STEP_SECONDS, Guess, Guesses, Span, is_probe
+from xorcast_client.guesses.span import STEP_SECONDS, Guess, Guesses, Rung, Span, is_probe
 
 __all__ = ["MAX_MANIFEST_SIZE", "Guesser", "Manifest", "is_manifest", "parse_manifest"]
 
@@ -102,13 +102,29 @@ class Guesser:
         seconds = max((one for one in said if one is not None), default=inf)
         return ceil(seconds) if seconds <= MAX_LIFETIME else 0
 
+    def rung(self, span: Span) -> Rung | None:
+        """None unless a player could have chosen another bit rate in its place."""
+        known = self._manifests
+        if is_probe(span) or not any(
+            one.manifest.variants or one.manifest.has_ladders for one in known.values()
+        ):
+            return None
+        for name in reversed([*known]):
+            if rung := known[name].manifest.rung(span):
+                if rung.ladder:
+                    return rung._replace(ladder=path_of(name) + rung.ladder)
+                master = self._master_of(name)
+                return rung._replace(ladder=path_of(master)) if master else None
+        return None
+
     def observe(self, span: Span) -> None:
         if is_probe(span):
             return
         if not is_manifest(span.name):  # numbered playlists are renditions, not a sequence
             self._numbered.observe(span)
         if known := next(self._knowing(span, 0.0), None):
-            self._manifests[known[0]] = self._manifests.pop(known[0])
+            for name in filter(None, (self._master_of(known[0]), known[0])):
+                self._manifests[name] = self._manifests.pop(name)
 
     def guess(
         self, span: Span, limit: int, hints: Sequence[Span] = (), now: float = 0.0
@@ -129,6 +145,10 @@ class Guesser:
         if known or is_probe(span) or self.is_premature(span, now):
             return _guesses("", [])
         return _guesses("numbers", _first(self._numbered.following(span), span, limit))
+
+    def _master_of(self, playlist: str) -> str:
+        path, known = path_of(playlist), self._manifests
+        return next((name for name in known if path in known[name].manifest.variants), "")
 
     def _knowing(self, span: Span, now: float) -> Iterator[tuple[str, Iterator[Guess]]]:
         if is_probe(span):

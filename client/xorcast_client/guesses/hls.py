@@ -1,10 +1,12 @@
-"""Reads an HLS playlist (RFC 8216) into one track. A master playlist gives none."""
+"""Reads an HLS playlist (RFC 8216) into one track. A master playlist gives its variants."""
 
 import re
 import sys
+from collections.abc import Collection
 from math import inf
 from typing import Any
 
+from xorcast.wire.http import path_of
 from xorcast_client.guesses.listed import ListedTrack
 from xorcast_client.guesses.manifest import (
     SEGMENT_MEMORY,
@@ -19,6 +21,7 @@ from xorcast_client.guesses.span import STEP_SECONDS, Span
 from xorcast_client.guesses.uris import MAX_URI_LENGTH, folder_of, resolve_file
 
 MAX_LINES = 200_000
+MAX_VARIANTS = 256
 MAX_SEGMENT_SECONDS = 86_400  # a longer duration counts as unknown
 
 # The parser sees no other tags. It raises on flaws that do not concern us, as in a date, and it
@@ -34,6 +37,8 @@ _TAGS = {
 _LINE_ENDS = re.compile("[\n\r\v\f\x1c-\x1e\x85\u2028\u2029]+")  # those of str.splitlines()
 # Servers number segments from 0 or from 1, so a higher first number shows that some have left.
 _HAS_SLID = re.compile(r"^#EXT-X-MEDIA-SEQUENCE: *0*([2-9]|[1-9][0-9])", re.MULTILINE)
+_SEQUENCE = re.compile(r"^#EXT-X-MEDIA-SEQUENCE: *([0-9]{1,10})\b", re.MULTILINE)
+_TARGET = re.compile(r"^#EXT-X-TARGETDURATION: *([0-9]{1,4})\b", re.MULTILINE)
 _BYTE_RANGE = re.compile(r"([0-9]{1,18})(?:@([0-9]{1,18}))?")
 
 
@@ -44,14 +49,33 @@ def parse_hls(name: str, body: bytes) -> Manifest:
     playlist = m3u8.parse(_relevant(text := body.decode(errors="surrogateescape")))
     budget = Budget()
     budget.spend(TRACK_MEMORY)
-    init, segments = _segments(name, playlist["segments"], budget)
+    # A segment keeps about the same time while the list slides, and in the other renditions.
+    first, step = (int(m[1]) if (m := tag.search(text)) else 0 for tag in (_SEQUENCE, _TARGET))
+    init, segments = _segments(name, playlist["segments"], first * step, budget)
     tracks = [ListedTrack(segments, init)] if segments else []
+    for track in tracks:
+        track.step = step
     ended = playlist["is_endlist"] or playlist["playlist_type"] == "vod"
     master = b"#EXT-X-STREAM-INF" in body
     slides = not playlist["playlist_type"] and _HAS_SLID.search(text)
     window = _window(playlist["segments"]) if slides else inf
     live = None if ended or master else Live(folder_of(name), window=window)
-    return Manifest("hls", tracks, {}, live=live, memory=budget.spent)
+    variants = _variants(name, text, budget) if master else ()
+    return Manifest("hls", tracks, {}, live=live, memory=budget.spent, variants=variants)
+
+
+def _variants(base: str, text: str, budget: Budget) -> Collection[str]:
+    """The paths of the playlists that a player chooses between. One alone is no choice."""
+    names, announced = set[str](), False
+    for line in map(str.strip, _LINE_ENDS.split(text)):
+        if line.startswith("#"):
+            announced |= line.startswith("#EXT-X-STREAM-INF")
+        elif line and announced and len(names) < MAX_VARIANTS:
+            announced = False
+            if name := resolve_file(base, line):
+                budget.spend(SEGMENT_MEMORY + sys.getsizeof(name))
+                names.add(path_of(name))
+    return names if len(names) > 1 else ()
 
 
 def _relevant(text: str) -> str:
@@ -72,13 +96,12 @@ def _window(entries: list[dict[str, Any]]) -> float:
 
 
 def _segments(
-    base: str, entries: list[dict[str, Any]], budget: Budget
+    base: str, entries: list[dict[str, Any]], time: float, budget: Budget
 ) -> tuple[Segment | None, list[Segment]]:
     """The first init section; and the segments, with each later init section in its place."""
     init = previous = None
     section: Any = None
     segments: list[Segment] = []
-    time = 0.0
     for entry in entries:
         if "uri" not in entry:  # the playlist was cut short
             break

@@ -8,7 +8,7 @@ from math import inf
 from typing import NamedTuple
 
 from xorcast.wire.http import path_of
-from xorcast_client.guesses.span import Guess, Span
+from xorcast_client.guesses.span import Guess, Rung, Span
 
 MAX_MANIFEST_MEMORY = 32 << 20  # bytes that one parsed manifest may take, as estimated below
 # Upper estimates in bytes, without the names. A track's also stands for the time to search it.
@@ -63,6 +63,8 @@ class Track(ABC):
     init: Segment | None = None
     has_end = True  # whether its last segment is known, so that a sequel may follow
     has_ranges = False  # whether segments may share a file
+    ladder = ""  # which of its manifest's, if that offers it beside other bit rates
+    step = 0.0  # seconds that a segment plays at most, if the manifest says
 
     @abstractmethod
     def find(self, span: Span) -> Place | None:
@@ -76,6 +78,7 @@ class Track(ABC):
 class Manifest:
     """`sequels` says which track of the next period carries a track on.
 
+    A master playlist has no tracks, and names the playlists of its ladder as `variants`.
     A `clock` is the server's time, in seconds since 1970.
     """
 
@@ -87,7 +90,10 @@ class Manifest:
         *,
         live: Live | None,
         memory: int,
+        variants: Collection[str] = (),
     ) -> None:
+        self.variants = variants
+        self.has_ladders = any(track.ladder for track in tracks)
         self.source = source
         self.memory = memory
         self._tracks = tracks
@@ -105,6 +111,17 @@ class Manifest:
     def offers(self, span: Span, clock: float) -> bool:
         found = self._find(span)
         return found is not None and found[1].ready <= self._edge(clock)
+
+    def rung(self, span: Span) -> Rung | None:
+        """Its `ladder` is the track's, and so may be empty."""
+        if not (found := self._find(span)):
+            return None
+        track, (time, following, ready) = found
+        if track.init and _is_init(span, track.init.span):
+            return Rung(track.ladder, time, 0.0)
+        after = next(following, None)
+        seconds = after.time - time if after else max(track.step, ready - time)
+        return Rung(track.ladder, time, seconds if 0 < seconds < inf else 0.0)
 
     def lifetime(self, name: str) -> float | None:
         """Seconds for which that file may still be asked for, at most. None if it is unknown here.

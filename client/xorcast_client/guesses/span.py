@@ -21,6 +21,14 @@ class Guess(NamedTuple):
     seconds: float  # of play, from the start of the span that was asked for to this one's
 
 
+class Rung(NamedTuple):
+    """A segment's place in a *ladder*: the renditions of one stream, of which a player picks."""
+
+    ladder: str
+    time: float  # seconds of play before it, the same in each rendition
+    seconds: float  # that it plays; 0 for an init section, or if that is not known
+
+
 class Guesses(NamedTuple):
     source: str  # "hint", "hls", "dash" or "numbers"; "" if nothing follows
     following: Sequence[Guess]

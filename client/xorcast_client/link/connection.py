@@ -30,6 +30,7 @@ from xorcast.wire.messages import (
     Message,
     Mode,
     Offer,
+    Opening,
     Pace,
     Piece,
     Probe,
@@ -225,6 +226,9 @@ class Connection:
         async for message in incoming:
             if isinstance(message, Answer):
                 self._take_answer(message)
+            elif isinstance(message, Opening):
+                if ticket := self.requests.open.get(message.request):
+                    ticket.opening = message
             elif isinstance(message, Body):
                 self.relays.take(*message)
             elif isinstance(message, Piece):

@@ -20,6 +20,7 @@ from xorcast.wire.messages import (
     Hurry,
     Listing,
     Message,
+    Opening,
     Refused,
     Relayed,
     Request,
@@ -49,6 +50,7 @@ class Ticket:
     asked: Request
     announced: Found | None = None  # the file's size and version, while the chunk is on its way
     outcome: Outcome | None = None  # a Get's has the verified chunk as `data`
+    opening: Opening | None = None  # not yet checked
     hurried: bool = False
     awaited: bool = False
     answer: Found | None = None  # the answer and the frame take different paths, so either is first

@@ -46,8 +46,9 @@ class Reading:
     ) -> Read:
         """A reader wants this now. `parsing` tells that a new manifest is about to be `learned`."""
         fetcher, size = self.fetcher, self.fetcher.chunk_size
+        rung = self._guesser.rung(span)
         if not fetcher.looks_ahead:
-            return Read(fetcher, span.name, {}, streamed=self._trails.is_watched(span))
+            return Read(fetcher, span.name, {}, streamed=self._trails.is_watched(span), rung=rung)
         first, stop = span.start // size, inf if span.stop is None else span.stop
         claimed: dict[int, Fetch] = {}
         for part in sorted(part for name, part in self._buffer if name == span.name):
@@ -62,8 +63,8 @@ class Reading:
         self._guesser.observe(span)
         self._follow(span, hints, now, parsing)
         self.deadline = now
-        trails = self._trails
-        return Read(fetcher, span.name, claimed, trails.is_playing(span), trails.is_watched(span))
+        playing, watched = self._trails.is_playing(span), self._trails.is_watched(span)
+        return Read(fetcher, span.name, claimed, playing, watched, rung)
 
     def learned(self, now: float, parsing: bool) -> None:
         """The guesser may have more to say."""
@@ -97,8 +98,10 @@ class Reading:
         guesses = self._guesser.guess(span, MAX_GUESSES, hints, when)
         if guesses.source in ("", "numbers") and parsing:
             self._unexplained.append((span, when))
-        else:
+        elif not (rung := self._guesser.rung(span)):
             self._trails.asked(span, guesses, when)
+        elif rung.seconds:  # an init section does not tell where a player changes rendition
+            self._trails.asked(span, guesses, when, ladder=True)
 
     def _reconcile(self, now: float) -> None:
         """Make the buffer hold only what the trails expect and is not at hand, while it fits."""
@@ -110,7 +113,8 @@ class Reading:
             if (found := one.announced or one.found)
         }
         held = {name for name, _ in before}
-        for span, due, chance, may_fetch, after, watched in self._trails.expected(now, held):
+        expected = self._trails.expected(now, held)
+        for span, due, chance, may_fetch, after, watched, timed in expected:
             if not (ranged := span != Span(span.name)) and fetcher.played(span.name):
                 continue
             file = files.get(span.name) or fetcher.recent.get((span.name, span.start // size, True))
@@ -128,7 +132,9 @@ class Reading:
                     fetch = None
                 if not fetch and may_fetch and fetcher.may_ask_ahead:
                     version, doubt = file.version if file else b"", round(100 - 100 * chance)
+                    peek = max(0, 1 + span.start - part * size) if timed else 0
                     get = Get(0, *key, version, doubt=doubt, playing=watched)
+                    get = get._replace(adapts=timed, peek=peek)
                     fetch = fetcher.start(get, now, due - now)
                 if not fetch:
                     self._cramped |= may_fetch

@@ -21,6 +21,7 @@ class Fetch(Ticket):
 
     ahead: bool = False  # as it began
     urgent_since: float | None = None
+    settled_at: float = 0.0
 
     @property
     def found(self) -> Found | None:
@@ -105,6 +106,7 @@ class Fetcher:
                 self.ledger.ahead_used += len(found.data)
 
     def settled(self, fetch: Fetch, now: float) -> None:
+        fetch.settled_at = now
         if (found := fetch.found) and fetch.urgent_since is not None:
             self._latency += (now - fetch.urgent_since - self._latency) / 4
         elif found and fetch in self._standing:

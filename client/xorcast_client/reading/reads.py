@@ -8,8 +8,10 @@ from xorcast.errors import ChangedError, NotFoundError, UnavailableError
 from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
 from xorcast.wire.http import Headers
 from xorcast.wire.messages import Found, Get, Relayed, Stat
+from xorcast_client.guesses.span import Rung
 from xorcast_client.link.requests import Step, Ticket
 from xorcast_client.reading.fetches import Fetch, Fetcher
+from xorcast_client.reading.timing import Timing
 
 READ_AHEAD = 4 << 20  # bytes that one reader may have asked for and not taken, or two chunks
 SHARED_READ_AHEAD = 32 << 20  # split between all readers, but each may have one chunk
@@ -41,10 +43,12 @@ class Read:
         guessed: dict[int, Fetch],
         playing: bool = False,
         streamed: bool = False,
+        rung: Rung | None = None,
     ) -> None:
         """`guessed` has chunks of any version, by part. A reader who is `playing` may rewind."""
         self._fetcher, self._name, self._guessed, self._playing = fetcher, name, guessed, playing
         self.watched = streamed  # its reader stalls if a chunk is late
+        self.timing = Timing(rung) if rung else None
         self._early = {fetch for fetch in guessed.values() if fetch.outcome}
         self._crossed = False
         self._stat: Ticket | None = None
@@ -81,8 +85,8 @@ class Read:
     ) -> Ticket:
         """It announces the file, or has an outcome. For `everything` it brings the first chunk."""
         if everything and not self._guessed and not self._fetcher.played(self._name):
-            get = Get(0, checked(self._name), 0, headers=headers, playing=self.watched)
-            self._guessed[0] = self._fetcher.start(get, now)
+            get = Get(0, checked(self._name), 0, headers=headers)
+            self._guessed[0] = self._fetcher.start(self._marked(get), now)
             return self._guessed[0]
         self._stat = Ticket(Stat(0, checked(self._name), headers, head))
         self._fetcher.actions.append((Step.ASK, self._stat))
@@ -111,6 +115,9 @@ class Read:
         part, size, start = self._window[0].number, self._size, self._start
         if isinstance(found := self._next(now), Fetch):
             self._fetcher.actions.append((Step.INSIST, found))
+            # Never the only byte: if its chunk belies it, the response must still end short.
+            if self.timing and self._stop - start > 1:
+                return self.timing.opening(found, self._info.version, start % size) or found
             return found
         if len(found.data) != min(size, self._info.size - part * size):
             raise UnavailableError(f"the origin sent another part of {self._name!r}")
@@ -121,7 +128,7 @@ class Read:
         self._start += len(piece)
         self._depth *= 2  # a player that seeks hangs up early, so it began small
         self._given_at = now
-        return piece
+        return self.timing.rest_of(piece) if self.timing else piece
 
     def close(self) -> None:
         """Withdraws whatever is still open."""
@@ -138,6 +145,12 @@ class Read:
     def _has_come(self, source: Fetch | Found) -> bool:
         found = source.found if isinstance(source, Fetch) else source
         return bool(found and _is_of(found, self._info)) and not self._is_late(source)
+
+    def _marked(self, get: Get) -> Get:
+        """With what the origin should know of its reader."""
+        first, offset = divmod(self._start, self._size)
+        peek = self.timing.peek(offset) if self.timing and get.part == first else 0
+        return get._replace(playing=self.watched, adapts=bool(self.timing), peek=peek)
 
     def _fill(self, now: float) -> None:
         fetcher, window, size, pace = self._fetcher, self._window, self._size, self._pace
@@ -176,7 +189,7 @@ class Read:
         if due is None:
             wanted, fetcher.reread = min(wanted + fetcher.reread, MAX_WANTED), 0
         get = Get(0, self._name, part, bytes.fromhex(self._info.version), wanted=wanted)
-        return fetcher.start(get._replace(playing=self.watched), now, due)
+        return fetcher.start(self._marked(get), now, due)
 
     def _next(self, now: float) -> Found | Fetch:
         """Take the first chunk out of the window, if it is here."""
@@ -198,6 +211,8 @@ class Read:
             return source
         self._window.popleft()
         self._crossed |= self._is_late(source)
+        if self.timing and self._is_late(source):
+            self.timing.crossed(source, wanted)
         if source.ahead:
             wanted, fetcher.reread = wanted + fetcher.reread, 0
         fetcher.end(source, wanted)

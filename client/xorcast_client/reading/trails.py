@@ -15,6 +15,9 @@ keeps being wrong is off. It is still scored, and so can come back.
 A move or a start counts by the pace of the requests, in pieces of play. Rides come with time,
 and a download, or the burst that fills a player's buffer, is over before one comes. So those say
 little of what a ride would be worth, whether they go on or jump.
+
+A player that picks its own bit rate changes rendition in just such bursts, and then settles. Each
+change starts a trail. So in a ladder, one that has moved n times has a p of at most n ÷ (n + 1).
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -50,6 +53,7 @@ class Expected(NamedTuple):
     fetch: bool  # or only keep what has come
     after: Span  # what its reader has asked for already
     watched: bool
+    timed: bool  # its reader picks a bit rate by how fast it comes
 
 
 @dataclass(eq=False)
@@ -59,6 +63,8 @@ class _Trail:
     moved_at: float
     pace: float  # the time that its last move took, in pieces of play
     dry_at: float  # when a reader that plays it all runs out
+    ladder: bool
+    run: int  # how often it has moved
     doubted: bool = False
 
     @property
@@ -103,7 +109,7 @@ class Trails:
         trail = next((one for one in reversed(self._trails) if one.span == span), None)
         return trail.is_watched if trail else is_segment(span.name)
 
-    def asked(self, span: Span, guesses: Guesses, now: float) -> None:
+    def asked(self, span: Span, guesses: Guesses, now: float, ladder: bool = False) -> None:
         met = (
             (trail, guess)
             for place in range(_SKIP)
@@ -114,6 +120,7 @@ class Trails:
         if best := next(met, None):
             trail, guess = best
             pace, dry_at = trail.steps(guess, now), max(now, trail.dry_at + guess.seconds)
+            run = trail.run + 1
             self._score(trail.guesses.source, moves=min(pace, _MOST_STEPS))
             self._trails.remove(trail)
         else:
@@ -121,10 +128,10 @@ class Trails:
                 return
             gaps = (max(t.pace, t.steps(guesses.following[0], now)) for t in self._trails[-1:])
             self._score(guesses.source, starts=min(1, next(gaps, 1)))
-            pace, dry_at = 0.0, now
+            pace, dry_at, run = 0.0, now, 0
             for trail in self._trails:
                 trail.doubted = True
-        self._trails.append(_Trail(span, guesses, now, pace, dry_at))
+        self._trails.append(_Trail(span, guesses, now, pace, dry_at, ladder, run))
         del self._trails[:-MAX_TRAILS]
 
     def revise(self, span: Span, guesses: Guesses) -> None:
@@ -149,12 +156,16 @@ class Trails:
     def _expected(self, trail: _Trail, now: float, held: Container[str]) -> Iterator[Expected]:
         moves, starts = self._score_of(trail.guesses.source)
         watched = trail.is_watched
+        goes_on = moves / (moves + starts)
+        if trail.ladder:
+            goes_on = min(goes_on, trail.run / (trail.run + 1))
         moving = not trail.doubted and now < trail.halts
         for place, (span, seconds) in enumerate(trail.guesses.following):
-            chance = (moves / (moves + starts)) ** (place + 1)
+            chance = goes_on ** (place + 1)
             fetch = moving and chance >= _LEAST_CHANCE and (seconds <= HORIZON or not place)
             if fetch or span.name in held:
-                yield Expected(span, trail.moved_at + seconds, chance, fetch, trail.span, watched)
+                due = trail.moved_at + seconds
+                yield Expected(span, due, chance, fetch, trail.span, watched, trail.ladder)
 
     def _score_of(self, source: str) -> tuple[float, float]:
         first = _FIRST_TRUST_IN_NUMBERS if source == "numbers" else _FIRST_TRUST

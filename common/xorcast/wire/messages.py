@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from xorcast.buffers import Bytes
+from xorcast.chunks import digest_of
 from xorcast.errors import (
     ChangedError,
     FolderError,
@@ -60,6 +61,8 @@ class Get(NamedTuple):
     headers: Headers = ()  # the reader's, with a target and no version
     lifetime: int = 0  # seconds for which a live segment may still be asked for; 0 for no limit
     playing: bool = False  # a player stalls if it is late
+    adapts: bool = False  # its player picks a bit rate by how long it takes
+    peek: int = 0  # 1 + the offset in the chunk of a byte that is wanted as an Opening
 
 
 class Stat(NamedTuple):
@@ -192,6 +195,14 @@ class Found(NamedTuple):
     stale: int = 0  # seconds for which this version may be served while the origin is away
     headers: Headers = ()  # the web server's, unless a version was asked for
     life: Life = NO_LIFE  # the same; and left out unless the client has subscribed
+
+
+class Opening(NamedTuple):
+    """Before a Found: the byte that its Get's `peek` names, from the chunk as read and checked."""
+
+    request: int
+    byte: bytes
+    tag: bytes  # `opening_tag`
 
 
 class Relayed(NamedTuple):
@@ -329,6 +340,7 @@ Message = (
     | Relayed
     | Body
     | Pace
+    | Opening
 )
 
 FROM_CLIENT: dict[int, type[Message]] = {
@@ -372,6 +384,7 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     46: Outdated,
     47: Doubt,
     48: Echo,
+    59: Opening,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 
@@ -379,6 +392,11 @@ _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 def refusal(request: int, error: XorcastError) -> Refused:
     reason = next((r for r, kind in REFUSALS.items() if type(error) is kind), Reason.UNAVAILABLE)
     return Refused(request, reason, str(error))
+
+
+def opening_tag(digest: bytes, offset: int, byte: bytes) -> bytes:
+    """Binds a byte to its place in one chunk. It is the origin's word, as the digest is."""
+    return digest_of(digest + offset.to_bytes(4) + byte)[:TAG_SIZE]
 
 
 def encode(message: Message) -> bytes:

@@ -20,6 +20,7 @@ _LIKELY = 0.85  # a guess with a lower chance is no stand-in for the request its
 _NEAR = 4.0  # seconds: on a full link, only wants that are due so soon may ride
 _BRIEF_TIME, _MOST_BRIEF = 0.02, 1 << 20  # seconds and bytes: what nobody minds waiting for
 _MISSES_TIME = 0.1  # seconds of the link that a slot's misses may take, or else one chunk
+_PLAYERS_TIME, _LEAST_WIDTH = 0.2, 32 << 10  # the same for a full coded slot, of players that adapt
 
 
 class Scheduler(ABC):
@@ -141,6 +142,7 @@ class Timed(Scheduler):
     def __init__(self, max_wait: float | None, prices: Prices, chunk_size: int) -> None:
         super().__init__()
         self._company = Company(max_wait)
+        self._prefers_company = max_wait is not None
         self._prices = prices
         self._chunk_size = chunk_size
         self._free: dict[int, deque[Want]] = {}  # hits that need no payload, and so no slot
@@ -189,9 +191,12 @@ class Timed(Scheduler):
         alone = self._remove([self._next_alone(seat, link.now) for seat in seats_of(outside)])
         urgent = {seat: self._queues[seat] for seat in seats_of(self.askers & link.listeners)}
         self._company.observe({seat: queue[0].asked_at for seat, queue in urgent.items()}, link)
-        if not (urgent and link.has_room) or self._waits(urgent.values(), link):
+        if not (urgent and link.has_room):
             return alone
-        chosen, crowded = self._turns.choose(urgent, link.now)
+        width, waits = self._shape([queue[0] for queue in urgent.values()], link)
+        if waits and self._waits(urgent.values(), link):
+            return alone
+        chosen, crowded = self._turns.choose(urgent, link.now, width)
         horizon = link.now + _NEAR if crowded else inf
         ahead = {
             seat: near
@@ -200,11 +205,25 @@ class Timed(Scheduler):
         }
         brief = int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF))
         offer = Offer(chosen, ahead, unpacked, link.now, brief, link.rate * _MISSES_TIME or inf)
-        wants = self._remove(pack(offer, self._prices, self._chunk_size))
+        wants = self._remove(pack(offer, self._prices, width))
         self._turns.took(wants)
         opened = mask_of(want.seat for want in wants if not want.source.start)
         self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now, opened)
         return alone + wants
+
+    def _shape(self, heads: list[Want], link: Link) -> tuple[int, bool]:
+        """How wide the slot may be, and whether it may wait for company.
+
+        A player that picks its bit rate sits out the slot on the link, any wait, and its own slot,
+        and takes all that for the link's rate. So on a narrow link its slots are short and follow
+        each other at once. On any link, misses cost the same in company.
+        """
+        if not any(want.adapts for want in heads):
+            return self._chunk_size, True
+        fitting = int(link.rate * _PLAYERS_TIME / max(self._prices.rates[-1], 1))
+        width = min(self._chunk_size, max(fitting, _LEAST_WIDTH) if fitting else self._chunk_size)
+        gains = width == self._chunk_size and any(map(self._prices.holders, heads))
+        return width, gains or self._prefers_company
 
     def _waits(self, queues: Iterable[list[Want]], link: Link) -> bool:
         """Not for a client that will ride anyway, with what it is likely to ask for."""

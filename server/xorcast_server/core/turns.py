@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from itertools import takewhile
+from math import inf
 
 from xorcast.chunks import Urgency, Want
 from xorcast_server.core.packing import Prices, Queues
@@ -20,11 +21,12 @@ class Turns:
         self._sites = {urgency: Sites(chunk_size) for urgency in Urgency}
         self._waiting: set[Urgency] = set()
 
-    def choose(self, queues: Queues, now: float) -> tuple[Queues, bool]:
+    def choose(self, queues: Queues, now: float, width: float = inf) -> tuple[Queues, bool]:
         """The seats in the order of their claims, and whether the leading class is crowded.
 
         Misses are of that class alone. What can be coded costs less in company, so other classes
         join such a slot; but a less urgent one does not while the leader is short of room.
+        A miss cannot be cut to a narrow `width`, so its site then sits out slots to make up.
         """
         holders = self._prices.holders
         self._waiting = {want.urgency for queue in queues.values() for want in queue}
@@ -35,6 +37,8 @@ class Turns:
         chosen = {seat: lines[seat] for seat in leads}
         if all(lead >= self._chunk_size for s, lead in leads.items() if holders(lines[s][0])):
             return {seat: line for seat, line in chosen.items() if not holders(line[0])}, crowded
+        if width < self._chunk_size:
+            chosen = {s: line for s, line in chosen.items() if holders(line[0]) or leads[s] < width}
         for urgency in sorted(self._waiting - {leader}):
             if urgency < leader or not crowded:
                 for seat, queue in queues.items():

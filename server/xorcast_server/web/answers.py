@@ -5,7 +5,7 @@ import contextlib
 from bisect import bisect_right
 from dataclasses import dataclass
 
-from xorcast.chunks import Chunk, Want
+from xorcast.chunks import Chunk, Source, Want
 from xorcast.errors import PeerError, XorcastError
 from xorcast.limits import (
     MAX_DUE,
@@ -15,7 +15,18 @@ from xorcast.limits import (
     MAX_REQUESTS,
     MAX_WANTED,
 )
-from xorcast.wire.messages import Browse, Found, Get, Listing, Relayed, Request, Stat, refusal
+from xorcast.wire.messages import (
+    Browse,
+    Found,
+    Get,
+    Listing,
+    Opening,
+    Relayed,
+    Request,
+    Stat,
+    opening_tag,
+    refusal,
+)
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
 from xorcast_server.core.precedence import urgency_of
@@ -143,17 +154,28 @@ class Answers:
         wish = (self._peer.seat, get.request, source.chunk, get.whole, source)
         want = Want(*wish, get.turn, asked_at, requested, due, max(0, 100 - get.doubt) / 100)
         playing = get.playing or not self._peer.can.faithful  # an older client does not tell
-        want = want._replace(urgency=urgency_of(info.size, playing))
+        want = want._replace(urgency=urgency_of(info.size, playing or get.adapts))
+        want = want._replace(adapts=get.adapts)
         if 0 < get.lifetime <= MAX_LIFETIME:
             want = want._replace(until=asked_at + get.lifetime)
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
             return self._found(get, info, source.chunk.digest, data)
+        peeks = 0 < get.peek <= source.chunk.length and not holds(source.chunk)
         origin.asked(want)
         if (pending := self._pending.get(get.request)) and pending.hurried:
             origin.hurried(want.seat, get.request, runtime.now())
+        if peeks:
+            await self._open(get.request, source, get.peek - 1)
         return self._found(get, info, source.chunk.digest)
+
+    async def _open(self, request: int, source: Source, offset: int) -> None:
+        self._driver.wake()  # its slot need not wait for this
+        read = (await self._driver.catalog.read([source]))[source]
+        if not isinstance(read, XorcastError):  # which the slot will meet too, and report
+            byte = read[1][offset : offset + 1]
+            self._peer.tell(Opening(request, byte, opening_tag(source.chunk.digest, offset, byte)))
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):

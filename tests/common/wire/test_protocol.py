@@ -320,7 +320,7 @@ def test_the_golden_frame():
         (messages.Ready(), "91 03"),
         (
             messages.Get(7, "é", 128, whole=True),
-            "9d 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00 90 00",
+            "dc0010 04 07 a2c3a9 cc80 c400 c3 00 c2 00 00 00 90 00 c2 c2 00",
         ),
         (messages.Report(9, 8, 0, 2, ((2, 1, b"\4"),), 7), "97 0c 09080002 91 930201c40104 07"),
         (
@@ -333,6 +333,7 @@ def test_the_golden_frame():
             "95 05 07 a22f61 9192 a141 a4f48fbfa9 c3",
         ),
         (messages.Relayed(7, 200, (), b"v"), "95 2a 07 ccc8 90 c40176"),
+        (messages.Opening(7, b"G", b"t"), "94 3b 07 c40147 c40174"),
         (messages.Left(b"v"), "92 11 c40176"),
         (messages.Refused(7, messages.Reason.CHANGED, ""), "94 22 07 02 a0"),
         (messages.Piece(True, b"\0"), "93 24 c3 c40100"),
@@ -348,7 +349,7 @@ def test_unknown_fields_are_ignored_and_defaults_may_be_left_off():
     data = msgpack.packb([[7, 1, "new"], [4, 2, "a", 0], [12, 0, 0, 0, 0, [[1, 2, b"", "new"]], 0]])
     expected = [
         (1,),
-        (2, "a", 0, b"", False, 0, False, 0, 0, 0, (), 0),
+        (2, "a", 0, b"", False, 0, False, 0, 0, 0, (), 0, False, False, 0),
         (0, 0, 0, 0, ((1, 2, b""),), 0),
     ]
     assert messages.decode(data, messages.FROM_CLIENT) == expected

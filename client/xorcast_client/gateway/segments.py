@@ -1,0 +1,67 @@
+"""Hands a segment to a player that picks its own bit rate, so that what it times is true.
+
+Browsers tell a script of a response only with the first byte of its body, and players take all
+that comes before it for latency. So one byte goes at once, and the wait falls after it: the wait
+for the link, or for bytes that are at hand the one that `reading/pacing.py` sets.
+
+Players that read CMSD (CTA-5006) are also told the rate.
+"""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncGenerator
+from math import ceil
+
+from aiohttp import web
+
+from xorcast_client.reading.pacing import Pacer
+from xorcast_client.reading.reads import Read
+from xorcast_io import runtime
+
+_NO_LIMIT = 1_000_000  # kbit/s: a player keeps the last `mb` that it was told
+
+
+class Segments:
+    def __init__(self) -> None:
+        self._pacer = Pacer()
+
+    async def paced(
+        self,
+        request: web.Request,
+        response: web.StreamResponse,
+        read: Read,
+        body: AsyncGenerator[bytes],
+    ) -> AsyncGenerator[bytes]:
+        """The response's head is yet to go."""
+        timing, now = read.timing, runtime.now()
+        assert timing
+        pacer, reader, rung = self._pacer, request.remote or "", timing.rung
+        rate, latest = pacer.rate(rung.ladder, now), now + pacer.spare(reader, rung, now)
+        response.headers.add("CMSD-Dynamic", cmsd(rate))
+        began, sent, awaited = None, 0, 0
+        async with contextlib.aclosing(body):
+            async for piece in body:
+                now = runtime.now()
+                began, sent = began or now, sent + len(piece)
+                due = min(latest, began + sent / rate) if rate else now
+                if timing.awaited == awaited and due > now and len(piece) > 1:
+                    yield piece[:1]
+                    await _hold(due)
+                    piece = piece[1:]
+                awaited = timing.awaited
+                if read.done:  # the player may hang up as soon as it has the last byte
+                    pacer.crossed(rung.ladder, awaited, timing.awaited_until - began, now)
+                    pacer.handed(reader, rung, runtime.now())
+                yield piece
+
+
+async def _hold(until: float) -> None:
+    await asyncio.sleep(until - runtime.now())
+
+
+def cmsd(rate: float | None) -> str:
+    """The estimated throughput and the most that a player should pick, from bytes a second."""
+    if not rate:
+        return f'"xorcast";mb={_NO_LIMIT}'
+    kbits = min(ceil(rate * 8 / 1000), _NO_LIMIT)
+    return f'"xorcast";etp={kbits};mb={kbits}'

@@ -1,0 +1,119 @@
+"""A stream of several renditions, through a real origin whose frames the tests hold back."""
+
+import asyncio
+import contextlib
+from fractions import Fraction
+
+import aiohttp
+import pytest
+
+from cluster import CHUNK, eventually
+from xorcast_client import service
+from xorcast_client.gateway import segments
+from xorcast_client.link.contact import make_contact
+from xorcast_io.listen import Address
+from xorcast_server.web import answers
+
+MASTER = "#EXTM3U\n" + "".join(f"#EXT-X-STREAM-INF:BANDWIDTH=9\n{n}.m3u8\n" for n in "ab")
+LIST = "#EXTM3U\n" + "".join(f"#EXTINF:2,\n{n}.ts\n" for n in range(9)) + "#EXT-X-ENDLIST\n"
+
+
+class Player:
+    def __init__(self, cluster, running, http):
+        self.cluster, self._url, self._http = cluster, running.url, http
+        self.data = [cluster.write(f"{number}.ts", 2 * CHUNK) for number in range(9)]
+
+    def get(self, name, **headers):
+        return self._http.get(f"{self._url}/{name}", headers=headers)
+
+    async def read(self, name):
+        async with self.get(name) as response:
+            return await response.read(), response.headers
+
+    @contextlib.contextmanager
+    def link_down(self):
+        scheduler = self.cluster.origin.scheduler
+        scheduler.take = lambda *_: []
+        yield
+        del scheduler.take
+        self.cluster.driver.wake()
+
+
+@pytest.fixture
+async def player(cluster):
+    await cluster.start(share=Fraction(1))
+    (cluster.library / "all.m3u8").write_text(MASTER)
+    (cluster.library / "a.m3u8").write_text(LIST)
+    contact, address = make_contact(cluster.service.url), Address("127.0.0.1", 0)
+    async with (
+        service.serving(contact, address, cluster.root / "cache") as running,
+        aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(30)) as http,
+    ):
+        await eventually(lambda: running.gateway.connection.transport)
+        player = Player(cluster, running, http)
+        for name in ("all.m3u8", "a.m3u8"):
+            await player.read(name)
+        yield player
+
+
+async def test_the_first_byte_leaves_before_its_chunk_has_come(player):
+    for number, start in (0, 0), (5, CHUNK + 7):
+        with player.link_down():
+            response = await player.get(f"{number}.ts", Range=f"bytes={start}-")
+            first = await response.content.readany()
+        assert first == player.data[number][start : start + 1]
+        assert first + await response.content.read() == player.data[number][start:]
+
+
+async def test_an_abandoned_segment_is_withdrawn_at_the_origin(player):
+    scheduler = player.cluster.origin.scheduler
+    with player.link_down():
+        response = await player.get("0.ts")
+        await eventually(lambda: len(scheduler) == 2)
+        response.close()
+        await eventually(lambda: not len(scheduler))
+
+
+async def test_a_first_byte_with_a_wrong_tag_is_not_used(player, monkeypatch):
+    real = answers.Opening
+    monkeypatch.setattr(answers, "Opening", lambda n, b, tag: real(n, bytes([b[0] ^ 1]), tag))
+    with player.link_down():
+        reading = asyncio.create_task(player.read("0.ts"))
+        await eventually(lambda: len(player.cluster.origin.scheduler) == 2)
+    assert (await reading)[0] == player.data[0]
+
+
+async def test_a_response_ends_short_if_its_chunk_belies_the_first_byte(player, monkeypatch):
+    real, tag, wrong = answers.Opening, answers.opening_tag, bytes([player.data[0][0] ^ 1])
+    monkeypatch.setattr(answers, "opening_tag", lambda digest, at, _: tag(digest, at, wrong))
+    monkeypatch.setattr(answers, "Opening", lambda n, _, tag: real(n, wrong, tag))
+    with player.link_down():
+        response = await player.get("0.ts")
+    with pytest.raises((aiohttp.ClientPayloadError, aiohttp.ClientOSError)):
+        await response.read()
+
+
+async def test_hits_take_as_long_as_misses_once_the_player_can_spare_it(player, monkeypatch):
+    holds = []
+
+    async def hold(until):
+        holds.append(until)
+
+    monkeypatch.setattr(segments, "_hold", hold)
+    monkeypatch.setattr(segments.Pacer, "rate", lambda *_: 1000.0)
+    for cached in False, True:
+        for number in range(4):
+            assert not holds
+            body, headers = await player.read(f"{number}.ts")
+            assert body == player.data[number]
+        assert bool(holds) == cached
+        entries = player.cluster.origin.directory.entries.values()
+        await eventually(lambda: all(entry.holders for entry in entries))  # noqa: B023
+    assert headers["CMSD-Dynamic"] == '"xorcast";etp=8;mb=8'
+
+
+async def test_cmsd_tells_a_rate_only_once_there_has_been_a_miss(player):
+    hints = [(await player.read(f"{number}.ts"))[1]["CMSD-Dynamic"] for number in range(2)]
+    assert hints[0] == '"xorcast";mb=1000000'
+    assert hints[1].startswith('"xorcast";etp=')
+    assert "CMSD-Dynamic" not in (await player.read("a.m3u8"))[1]
