@@ -31,6 +31,10 @@ _LENGTH = re.compile(r"[0-9]{1,18}")
 _UNTYPED = web.ResponseKey("untyped", bool)
 
 
+class _Response(web.StreamResponse):
+    _send_headers_immediately = False  # they share a system call with the first piece
+
+
 def of_file(request: web.Request, place: Place, name: str, found: Found, now: int) -> Headers:
     """Those of the whole file."""
     info = info_of(found)
@@ -96,7 +100,7 @@ async def amend(request: web.Request, response: web.StreamResponse) -> None:
 
 
 def _response(status: int, headers: CIMultiDict[str]) -> web.StreamResponse:
-    response = web.StreamResponse(status=status, headers=headers)
+    response = _Response(status=status, headers=headers)
     response[_UNTYPED] = "Content-Type" not in headers
     return response
 

@@ -12,8 +12,10 @@ import struct
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable
 from dataclasses import dataclass, field
+from typing import cast
 
 from aiohttp import web
+from aiohttp.http import StreamWriter
 
 from xorcast.errors import UnavailableError
 from xorcast_client.gateway.outcomes import exchange_of
@@ -67,21 +69,30 @@ class Readers:
 
     async def write(self, request: web.Request, response: web.StreamResponse, data: bytes) -> None:
         """Sends the headers first, if they are still due. OSError if the reader stalls or left."""
-        transport = _transport(request)
+        transport, writer, view = _transport(request), request.writer, memoryview(data)
         if not response.prepared:
-            _keep_backlog_short(transport)
+            _keep_backlog_short(transport, response.content_length)
             await response.prepare(request)
         for start in range(0, len(data), _SLICE):
-            part = data[start : start + _SLICE]
-            await self._patiently(transport, response.write(part))
+            part = view[start : start + _SLICE]
+            await cast(StreamWriter, writer).write(part, drain=False)
+            await self._drain(request, transport)
             self.bytes_served += len(part)
             exchange_of(request).sent += len(part)
+        writer.send_headers()  # if no byte has taken them along
 
     async def finish(self, request: web.Request, response: web.StreamResponse) -> None:
         """Until the kernel has the last byte, so that the process may exit."""
         transport = _transport(request)
-        await self._patiently(transport, response.write_eof())
-        await self._patiently(transport, request.writer.drain())  # write_eof() may skip this
+        if response.content_length is None:
+            await self._patiently(transport, response.write_eof())
+        else:
+            await response.write_eof()  # it has nothing to write
+        await self._drain(request, transport)
+
+    async def _drain(self, request: web.Request, transport: asyncio.Transport) -> None:
+        if transport.get_write_buffer_size():
+            await self._patiently(transport, request.writer.drain())
 
     async def _patiently(self, transport: asyncio.Transport, writing: Awaitable[None]) -> None:
         self._writing[transport] = runtime.now()
@@ -156,8 +167,8 @@ def _transport(request: web.Request) -> asyncio.Transport:
     return transport
 
 
-def _keep_backlog_short(transport: asyncio.Transport) -> None:
+def _keep_backlog_short(transport: asyncio.Transport, length: int | None) -> None:
     """Otherwise the kernel queues megabytes, and a slow reader looks like a stalled one."""
     transport.set_write_buffer_limits(0)
-    if connection := transport.get_extra_info("socket"):
+    if (length is None or length > _SLICE) and (connection := transport.get_extra_info("socket")):
         limit_unsent(connection, _SLICE)
