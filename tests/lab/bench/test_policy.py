@@ -70,7 +70,7 @@ def test_the_map_shows_both_ratios():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("policy --case nope", "choose from grid, time, nginx, restart"),
+        ("policy --case nope", "choose from grid, leaving, time, nginx, restart"),
         ("policy --case time --plot a.png", "--plot needs the case grid"),
         ("policy viewers --plot a.png", "belong to one benchmark"),
     ],

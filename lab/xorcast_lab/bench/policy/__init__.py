@@ -7,6 +7,7 @@ from itertools import product
 from xorcast.errors import UserError
 from xorcast_lab.bench.policy import live
 from xorcast_lab.bench.policy.grid import FIXED_FACTOR, Cell, measure_cell
+from xorcast_lab.bench.policy.leaving import after_the_crowd
 from xorcast_lab.bench.policy.picture import draw_map
 from xorcast_lab.bench.policy.timing import seconds_a_request
 from xorcast_lab.bench.policy.traffic import DAY, DEMANDS, Traffic
@@ -28,6 +29,14 @@ _REREAD = live.Case(
 _CROWDED = [
     live.Case(f"{demand}, 8 at once", replace(_SITE, demand=demand, load=8), room, WARMUP)
     for demand, room in (("Zipf 0.8", 20), ("uniform", 50))
+]
+_LEAVING = [  # demand, room, the viewers who stay, and how many of them ask at once
+    ("uniform", 100, 1, 1),
+    ("Zipf 0.6", 100, 1, 1),
+    ("Zipf 0.8", 100, 1, 1),
+    ("Zipf 1.0", 100, 2, 1),
+    ("Zipf 1.0", 40, 1, 1),
+    ("Zipf 1.2", 40, 2, 2),
 ]
 
 
@@ -85,6 +94,18 @@ def _grid_row(cell: Cell) -> list[object]:
     ]
 
 
+async def _leaving(setup: Setup, report: Report) -> None:
+    title = "Simulated payload after a crowd of 16 has left"
+    table = report.table(title, "", "room", "stay", "caches beyond LRU", "at last ÷ LRU")
+    before, after = (320, 150) if setup.quick else (6400, 3000)
+    report.figures["leaving"] = []
+    for demand, room, stay, load in _LEAVING[: 1 if setup.quick else None]:
+        crowd = Traffic(demand, 16, requests=before)
+        left = after_the_crowd(crowd, replace(crowd, load=load, requests=after, active=stay), room)
+        table.add(f"{demand}, {load} at once", room, stay, *left)
+        report.figures["leaving"].append({"demand": demand, "room": room, **left._asdict()})
+
+
 async def _time(setup: Setup, report: Report) -> None:
     lists, requests = ((100, 2000), 800) if setup.quick else ((1000, 250_000), 48_000)
     short, long = (seconds_a_request(listed, requests) for listed in lists)
@@ -132,6 +153,7 @@ async def _restart(setup: Setup, report: Report) -> None:
 
 _CASES: dict[str, Callable[[Setup, Report], Awaitable[None]]] = {
     "grid": _grid,
+    "leaving": _leaving,
     "time": _time,
     "nginx": _nginx,
     "restart": _restart,
