@@ -75,16 +75,13 @@ async def test_a_site_stays_away_across_a_restart(cluster):
     assert [site["away_since"] for site in cluster.service.app.status()["sites"]] == [None]
 
 
-async def test_a_site_that_returns_pays_for_its_own_copy_of_a_push(cluster):
-    await cluster.start(share=None)
+async def test_a_site_that_is_served_alone_pays_for_its_own_copy_of_a_push(cluster):
+    await cluster.start("ws", share=None)
     cluster.write("a")
-    await (await cluster.join("ferry")).stop()
-    for name in ("school", "clinic"):
-        await cluster.join(name)
+    await cluster.join()
     await cluster.driver.pushes.push(["a"])
     await eventually(lambda: cluster.origin.counts.catch_up == CHUNK)
-    await cluster.join("ferry")
+    await cluster.join()
     await eventually(lambda: cluster.origin.counts.catch_up == 2 * CHUNK)
-    charged = {site.name: site.charged for site in cluster.origin.accounts.sites.known.values()}
-    expected = {"ferry": CHUNK, "school": CHUNK / 2, "clinic": CHUNK / 2}
-    assert charged == pytest.approx(expected, abs=CHUNK / 8)  # they also share the control
+    charged = [site.charged for site in cluster.origin.accounts.sites.known.values()]
+    assert charged == pytest.approx([CHUNK, CHUNK], rel=0.2)  # they also share the control

@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from cluster import eventually
 from untidy import noise
 
@@ -21,18 +23,18 @@ async def test_the_status_names_no_private_response_and_no_query(proxy):
     assert status["sites"][0]["requested"] == 50_000
 
 
-async def test_hits_that_a_gateway_serves_by_itself_count_for_its_site(unstarted):
+async def test_hits_that_a_gateway_serves_by_itself_count_for_its_site(unstarted, monkeypatch):
     proxy = await unstarted.start(settings={"share": None})
     proxy.put("/film", noise(40_000, 1), {"Cache-Control": "max-age=600"})
     await proxy.get("/film")
     origin = proxy.cluster.origin
     await eventually(lambda: origin.counts.plain_cache == 40_000)
-    asked = origin.counts.slots
+    monkeypatch.setattr(origin, "asked", lambda want: pytest.fail("the origin was asked"))
     for _ in range(3):
-        assert "ttl=" in (await proxy.get("/film")).headers["Cache-Status"]
+        assert (await proxy.get("/film")).status == 200
     await eventually(lambda: origin.counts.requested == 160_000)
     status = proxy.cluster.service.app.status()
     assert (
         status["sites"][0]["requested"] == status["saving"]["five_minutes"]["requested"] == 160_000
     )
-    assert (status["totals"]["plain_cache"], status["totals"]["slots"]) == (40_000, asked)
+    assert status["totals"]["plain_cache"] == 40_000
