@@ -87,7 +87,8 @@ class Herald:
                 for name, found, digests, confirmed, seats in overheard:
                     record = record_of(name, found, digests, secret=is_target(name))
                     self._others.append(_Item(record, confirmed, seats))
-            self._send(self._pushed or self._others)
+            self._send(self._pushed)
+            self._send(self._others)
 
     def subscribed(self, seat: int) -> None:
         self._tell_changes()

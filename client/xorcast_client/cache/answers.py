@@ -45,7 +45,10 @@ class Answers:
 
     def could_give(self, asked: Request, now: float) -> bool:
         """Whether it might be answered if the origin were away."""
-        return isinstance(asked, Browse) or bool(self._choose(asked, now, away=True))
+        if isinstance(asked, Browse) or not (chosen := self._choose(asked, now, away=True)):
+            return isinstance(asked, Browse)
+        parts = [asked.part] if isinstance(asked, Get) and asked.part in chosen[1].parts else []
+        return self._catalogue.holds(asked.name, chosen[1].found.version, parts)
 
     def give(self, asked: Request, now: float, away: bool) -> Local | Listing | None:
         """A Get's answer holds the verified chunk as its `data`."""

@@ -25,6 +25,7 @@ from xorcast_client.cache.table import Table, Worth
 
 MAX_ORDERS = 1024
 MAX_ORDERS_SIZE = 256 << 10  # characters of their names
+_LONG = 128  # chunks of a file whose row is not written again for each range that is read
 _MOST_OUTDATED = 4096
 _OF_THE_REQUEST = (304, 406, 408, 412, 414, 416, 429, 431)  # statuses
 
@@ -179,8 +180,9 @@ class Catalogue:
         entry.confirmed, entry.variant = now, entry.variant_of(asked.headers)
         entry.pinned, entry.pushed = pinned, pushed
         grant = Grant(now, 0 if guess else life.fresh, life.guessed)
-        entry.grant(entry.asker_of(asked.headers), grant)
-        table.put(key, entry)
+        renewed = (asker := entry.asker_of(asked.headers)) in entry.askers
+        entry.grant(asker, grant)
+        table.put(key, entry, renewed and len(entry.parts) > _LONG)
         return entry
 
     def _withdraw(

@@ -26,6 +26,7 @@ class Table:
     def __init__(self, worth: Callable[[Entry], Worth]) -> None:
         self.size = 0
         self.unsaved: set[bytes] = set()  # keys
+        self.renewed: set[bytes] = set()  # the same, but in no hurry
         self._worth = worth
         self._entries: OrderedDict[bytes, tuple[Entry, ...]] = OrderedDict()  # the stalest first
         self._keys: dict[bytes, tuple[bytes, ...]] = {}  # by version
@@ -44,8 +45,8 @@ class Table:
         found = ((key, self.find(key, version)) for key in self._keys.get(version, ()))
         return [(key, entry) for key, entry in found if entry]
 
-    def put(self, key: bytes, entry: Entry) -> None:
-        """It is new, or has changed."""
+    def put(self, key: bytes, entry: Entry, renewed: bool = False) -> None:
+        """It is new, has changed, or has only been `renewed`: its old row would still do."""
         if entry not in (variants := self.variants(key)):
             if len(variants) >= MAX_VARIANTS:
                 self.remove(key, min(variants, key=lambda one: (one.pinned, one.confirmed)))
@@ -54,7 +55,7 @@ class Table:
         self.size -= entry.cost
         entry.cost = entry.weigh()
         self.size += entry.cost
-        self.unsaved.add(key)
+        (self.renewed if renewed else self.unsaved).add(key)
         self.use(key, entry)
 
     def use(self, key: bytes, entry: Entry) -> None:

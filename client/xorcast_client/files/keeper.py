@@ -1,6 +1,7 @@
 """Keeps a gateway's catalogue: takes in what the origin tells unasked, and saves it soon after."""
 
 import asyncio
+import itertools
 import time
 from collections.abc import Callable
 
@@ -12,9 +13,11 @@ from xorcast.wire.bulletins import read_bulletin
 from xorcast.wire.messages import Message, Noted, Outdated, ToCatalogue, Vouch
 from xorcast_client.cache.catalogue import Catalogue, Moment
 from xorcast_client.cache.catalogue_file import FACTS, CatalogueFile
+from xorcast_client.cache.facts import Facts
 from xorcast_io import runtime
 
 SAVE_AFTER = 0.1  # seconds
+RENEW_AFTER = 5.0  # for long rows that have only been confirmed again
 MAX_UNVOUCHED = 32 << 20  # bytes of bulletins that wait for their Vouch
 MAX_VOUCHED = 4096  # and the other way round
 _LEAST_ROOM = 4096
@@ -31,7 +34,7 @@ class Keeper:
         self._frames = FIFOCache[bytes, bytes](MAX_UNVOUCHED, _room_for)  # by hash
         self._vouched = FIFOCache[bytes, tuple[Moment, bool]](MAX_VOUCHED)
         self._receipts: list[bytes] = []
-        self._facts = catalogue.facts  # as they are on the disk
+        self._facts: Facts | None = catalogue.facts  # as they are on the disk
         self._retry_at: float | None = None  # set while the disk has no catalogue
         self._turn = asyncio.Lock()
         self._saving: asyncio.Task[None] | None = None
@@ -73,13 +76,14 @@ class Keeper:
             if self._retry_at is not None:
                 if runtime.now() < self._retry_at:
                     return
-                keys, self._retry_at = {key for key, _ in table}, None
+                keys, self._facts, self._retry_at = {key for key, _ in table}, None, None
             if not (self._file and (keys or scrub or facts != self._facts)):
                 return
             rows: dict[bytes, object] = {
                 key: [one.packed() for one in table.variants(key) if one.complete] for key in keys
             }
-            rows[FACTS] = self._facts = facts
+            if facts != self._facts:
+                rows[FACTS] = self._facts = facts
             writing = asyncio.ensure_future(asyncio.to_thread(self._write, rows, scrub))
             try:
                 await asyncio.shield(writing)
@@ -88,7 +92,12 @@ class Keeper:
 
     async def aclose(self) -> None:
         await runtime.cancel(self._saving)
+        self._hurry()
         await self.saved()
+
+    def _hurry(self) -> None:
+        table = self._catalogue.table
+        table.unsaved, table.renewed = table.unsaved | table.renewed, set()
 
     def _write(self, rows: dict[bytes, object], scrub: bool) -> None:
         if self._file and not self._file.write(rows, scrub):
@@ -103,14 +112,17 @@ class Keeper:
             self.changed()
 
     async def _save_soon(self) -> None:
+        table = self._catalogue.table
         try:
-            while True:
+            for round_ in itertools.count(1):
                 await asyncio.sleep(SAVE_AFTER)
+                if not round_ % round(RENEW_AFTER / SAVE_AFTER):
+                    self._hurry()
                 receipts, self._receipts = self._receipts, []
                 await self.saved()
                 for digest in receipts:
                     self._send(Noted(digest))
-                if not (self._receipts or self._catalogue.table.unsaved):
+                if not (self._receipts or table.unsaved or table.renewed):
                     return
         finally:
             self._saving = None
