@@ -1,4 +1,4 @@
-"""The catalogue on disk. `stored/catalogue-1` is what `fill` left in format 1, and never changes."""
+"""The catalogue on disk. `stored/catalogue-1` is what `fill` once left, and never changes."""
 
 import random
 import shutil

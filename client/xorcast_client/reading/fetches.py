@@ -7,6 +7,7 @@ from cachetools import FIFOCache
 from xorcast.chunks import count_chunks
 from xorcast.limits import MAX_AHEAD, MAX_DUE
 from xorcast.wire.messages import Found, Get
+from xorcast_client.cache.answers import Local
 from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Step, Ticket
 
@@ -107,7 +108,11 @@ class Fetcher:
 
     def settled(self, fetch: Fetch, now: float) -> None:
         fetch.settled_at = now
-        if (found := fetch.found) and fetch.urgent_since is not None:
+        if (
+            (found := fetch.found)
+            and fetch.urgent_since is not None
+            and not isinstance(found, Local)
+        ):
             self._latency += (now - fetch.urgent_since - self._latency) / 4
         elif found and fetch in self._standing:
             self._unused[fetch] = len(found.data)
