@@ -12,7 +12,6 @@ from xorcast.wire.patterns import Patterns
 from xorcast_client.cache.answers import Answers
 from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.catalogue_file import FORMAT, NAME, CatalogueFile
-from xorcast_client.files import keeper
 from xorcast_client.files.keeper import Keeper
 
 STORED = Path(__file__).parents[1] / "promises" / "stored"
@@ -85,7 +84,6 @@ def test_damage_loses_files_and_never_gives_one_to_another_request(tmp_path):
 
 
 async def test_a_file_that_cannot_be_written_is_deleted_and_made_again(tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "_RETRY_TIME", 0)
     await fill(tmp_path)
     site, file = loaded(tmp_path), CatalogueFile(tmp_path)
     keeping = Keeper(site.catalogue, file, print)

@@ -21,7 +21,7 @@ RENEW_AFTER = 5.0  # for long rows that have only been confirmed again
 MAX_UNVOUCHED = 32 << 20  # bytes of bulletins that wait for their Vouch
 MAX_VOUCHED = 4096  # and the other way round
 _LEAST_ROOM = 4096
-_RETRY_TIME = 60.0  # after a write that has failed
+_RETRY_TIME = 60.0  # at most, after writes that have failed
 
 
 class Keeper:
@@ -33,9 +33,10 @@ class Keeper:
         self._catalogue, self._file, self._send = catalogue, file, send
         self._frames = FIFOCache[bytes, bytes](MAX_UNVOUCHED, _room_for)  # by hash
         self._vouched = FIFOCache[bytes, tuple[Moment, bool]](MAX_VOUCHED)
-        self._receipts: list[bytes] = []
+        self._receipts: dict[bytes, None] = {}  # bulletins that wait to be on the disk
         self._facts: Facts | None = catalogue.facts  # as they are on the disk
         self._retry_at: float | None = None  # set while the disk has no catalogue
+        self._pause = 0.0  # before the next retry: a file that was only damaged needs none
         self._turn = asyncio.Lock()
         self._saving: asyncio.Task[None] | None = None
 
@@ -100,15 +101,19 @@ class Keeper:
         table.unsaved, table.renewed = table.unsaved | table.renewed, set()
 
     def _write(self, rows: dict[bytes, object], scrub: bool) -> None:
-        if self._file and not self._file.write(rows, scrub):
-            self._retry_at = runtime.now() + _RETRY_TIME
+        if not self._file or self._file.write(rows, scrub):
+            self._pause = 0.0
+        else:
+            self._retry_at = runtime.now() + self._pause
+            self._pause = min(_RETRY_TIME, 2 * self._pause + 1)
 
     def _match(self, digest: bytes) -> None:
         if digest in self._frames and digest in self._vouched:
             moment, receipt = self._vouched.pop(digest)
             for record in read_bulletin(self._frames.pop(digest)):
                 self._catalogue.learn(record, moment)
-            self._receipts += [digest] * receipt
+            if receipt and len(self._receipts) < MAX_VOUCHED:
+                self._receipts[digest] = None
             self.changed()
 
     async def _save_soon(self) -> None:
@@ -118,9 +123,12 @@ class Keeper:
                 await asyncio.sleep(SAVE_AFTER)
                 if not round_ % round(RENEW_AFTER / SAVE_AFTER):
                     self._hurry()
-                receipts, self._receipts = self._receipts, []
+                receipts = list(self._receipts)
                 await self.saved()
-                for digest in receipts:
+                if self._retry_at is not None:
+                    continue
+                for digest in filter(self._receipts.__contains__, receipts):
+                    del self._receipts[digest]
                     self._send(Noted(digest))
                 if not (self._receipts or table.unsaved or table.renewed):
                     return
