@@ -19,6 +19,7 @@ MAX_LIFETIME = 86_400  # seconds, of a live segment; a longer one is as good as 
 MAX_DEMANDS_OF_SEAT = 16  # in one slot
 MAX_WANTED = 64 << 20  # bytes that one request may count as requested
 MAX_NAME_SIZE = 4096  # bytes of a file's path
+MAX_ORDERS = 10_000  # in the log of purges and unpins
 MAX_PATHS = 50_000  # in one command of the operator, with what its manifests name
 MAX_ADMIN_BODY = 16 << 20  # bytes of such a command
 

@@ -14,6 +14,7 @@ from xorcast_io.listen import Address, listening
 from xorcast_server.core.origin import Origin
 from xorcast_server.driver import Driver, Journal
 from xorcast_server.files.supply import Supply
+from xorcast_server.web.admin.routes import Admin, AdminApi
 from xorcast_server.web.app import OriginApp
 
 
@@ -36,12 +37,14 @@ class Running(NamedTuple):
 
 @contextlib.asynccontextmanager
 async def running(
-    origin: Origin, catalog: Supply, journal: Journal, access: Access
+    origin: Origin, catalog: Supply, journal: Journal, access: Access, admin: Admin | None = None
 ) -> AsyncIterator[Running]:
     news = asyncio.Event()
     fanout = make_fanout(access.fanout, access.listen.is_loopback, news.set, access.patience)
-    driver = Driver(origin, catalog, fanout, journal, news)
+    driver = Driver(origin, catalog, fanout, journal, news, admin.orders if admin else None)
     app = OriginApp(driver, access.token)
+    if admin:
+        AdminApi(app.app, driver, admin)
     async with listening(app.app, access.listen, access.tls) as address:
         work = asyncio.create_task(driver.run())
         try:

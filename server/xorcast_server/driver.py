@@ -21,6 +21,7 @@ from xorcast_server.core import actions
 from xorcast_server.core.actions import Action, Note
 from xorcast_server.core.history import Sample
 from xorcast_server.core.link import Link
+from xorcast_server.core.orders import OrderLog
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.totals import Totals
 from xorcast_server.files.supply import Supply
@@ -44,10 +45,12 @@ class Driver:
         fanout: FanOut,
         journal: Journal,
         news: asyncio.Event,
+        orders: OrderLog | None = None,
     ) -> None:
         self.origin = origin
         self.catalog = catalog
         self.fanout = fanout
+        self.orders = orders or OrderLog()
         self.peers: dict[int, Peer] = {}
         self.relays = 0  # that are open: no client can ask again for the rest of one
         self.latency = request_seconds("xorcast_origin_", _LATENCY)
@@ -91,12 +94,20 @@ class Driver:
             self._advanced.clear()
             await self._advanced.wait()
 
+    async def between_slots(self) -> None:
+        """Wait until what is being read and sent just now has been."""
+        self._advanced.clear()
+        self.wake()
+        await self._advanced.wait()
+
     def connect(self, hello: Hello, channel: Channel) -> Peer:
         seat, (*earlier, welcome) = self.origin.arrived(hello)
         self.carry_out(earlier)
         can = self.origin.members[seat].can
         peer = Peer(seat, hello.identity, hello.name, channel, can, hello.reached)
         self.peers[seat] = peer
+        for order in self.orders.arrived(hello.identity, hello.obeyed):
+            channel.send(order)
         self.carry_out([welcome])
         return peer
 
@@ -232,6 +243,7 @@ class Driver:
     def _remove(self, peer: Peer) -> None:
         self.herald.left(peer.seat)
         del self.peers[peer.seat]
+        self.orders.left(peer.identity)
         self.fanout.remove(peer.seat)
         _add_connection(self._sockets, peer)
         self.wake()

@@ -26,8 +26,11 @@ from xorcast_server.driver import Driver
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.libraries import Mount, mount
 from xorcast_server.upkeep.logbook import Logbook
+from xorcast_server.upkeep.order_book import OrderBook
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
 from xorcast_server.upkeep.tenure import Tenure
+from xorcast_server.web.admin.guard import Guard
+from xorcast_server.web.admin.routes import Admin
 
 log = logging.getLogger("xorcast.origin")
 
@@ -92,7 +95,9 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
         journal = partial(_note, state)
         unlisted = state.listed.keys() - directory.entries.keys()
         tenure.review(directory.holdings.listings, {})
-        async with running(origin, catalog, journal, access) as (url, driver, app, driving):
+        book = stack.enter_context(contextlib.closing(OrderBook(library.state_dir)))
+        admin = Admin(Guard(settings.admin_token, settings.trusts_loopback), book.log, book.save)
+        async with running(origin, catalog, journal, access, admin) as (url, driver, app, driving):
             state.begin(origin.regime, directory.aim, directory.layouts.known)
             state.record({}, unlisted)
             chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin), logbook.keep()]

@@ -44,6 +44,7 @@ class ServeSettings:
     max_stale: float = 86_400  # seconds
     prefetch_list: Path | None = None  # of a web server's files
     fresh_for: float = 0  # seconds, for a folder's files; a web server has it in its options
+    admin_token: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         if self.scheme not in (None, *SERVED_SCHEMES):
@@ -65,8 +66,15 @@ class ServeSettings:
                 f"{self.listen} is beyond loopback, so the origin needs --token, --token-file or "
                 "XORCAST_TOKEN (or --insecure, to let anyone in)"
             )
+        if self.admin_token and self.admin_token == self.token:
+            raise UserError("the admin token must differ from the clients' token")
         if self.tls_key and not self.tls_cert:
             raise UserError("--tls-key needs --tls-cert")
+
+    @property
+    def trusts_loopback(self) -> bool:
+        """A token shows that others can reach it, as through a proxy that makes them look local."""
+        return self.listen.is_loopback and not (self.token or self.admin_token)
 
     @property
     def chosen_scheme(self) -> str:

@@ -16,6 +16,7 @@ from xorcast_cli.fanout_flags import add_fanout, fanout_from
 from xorcast_cli.upstream_flags import add_upstream, library_from
 from xorcast_io import runtime
 from xorcast_io.listen import Address
+from xorcast_io.tokens import read_token
 from xorcast_server.service import serving
 from xorcast_server.settings import DEFAULT_LISTEN, SERVED_SCHEMES, ServeSettings
 
@@ -93,6 +94,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="let anyone in, with no token, beyond loopback (default: off)",
     )
+    add(
+        "--admin-token-file",
+        type=Path,
+        metavar="FILE",
+        help="the secret for push, pushes, unpin and purge (default: none; then only an origin on "
+        "loopback without any token takes them)",
+    )
     add("--tls-cert", type=Path, metavar="FILE", help="serve over TLS with this PEM certificate")
     add("--tls-key", type=Path, metavar="FILE", help="its key, if that is in another file")
     add_upstream(parser)
@@ -103,7 +111,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     options.token, options.fanout = token_from(options), fanout_from(options)
     # A token file stays secret even if a flag has overruled it.
-    secrets = options.token_file, os.environ.get("XORCAST_TOKEN_FILE")
+    secrets = [options.token_file, options.admin_token_file]
+    secrets += map(os.environ.get, ("XORCAST_TOKEN_FILE", "XORCAST_ADMIN_TOKEN_FILE"))
+    if options.admin_token_file:
+        options.admin_token = read_token(options.admin_token_file, "admin token")
     options.hidden = tuple(Path(path) for path in secrets if path)
     library = options.folder = library_from(options)
     if options.prefetch is None:

@@ -115,6 +115,10 @@ class Cache:
         suspects = list(used)
         self._lose(self.store.damaged(suspects) or suspects)
 
+    def discard(self, chunks: Iterable[int]) -> None:
+        """Ahead of the frame that drops them. A slot in flight that needs one is repeated."""
+        self._lose([chunk for chunk in chunks if chunk in self.store.shares])
+
     def _decode(
         self, plan: Plan, demands: Sequence[Demand], payload: memoryview
     ) -> dict[Demand, Decoded]:

@@ -6,7 +6,7 @@ the clock and the requests. Every request passes `_take`, where the catalogue ma
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Collection, Sequence
+from collections.abc import AsyncGenerator, Collection, Container, Sequence
 from math import inf
 
 from xorcast.buffers import Bytes
@@ -24,6 +24,7 @@ from xorcast.wire.messages import (
     ToCatalogue,
     Welcome,
 )
+from xorcast.wire.orders import Order
 from xorcast_client.cache.answers import Answers
 from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.catalogue_file import CatalogueFile
@@ -31,6 +32,7 @@ from xorcast_client.cache.facts import Setting
 from xorcast_client.cache.store import Store
 from xorcast_client.files.keeper import Keeper
 from xorcast_client.files.learning import Learner
+from xorcast_client.files.obedience import Obedience, Reply
 from xorcast_client.files.outage import Outage
 from xorcast_client.guesses.guesser import Guesser
 from xorcast_client.guesses.span import Span
@@ -69,6 +71,7 @@ class Files:
         self._look_ahead, self._origin = look_ahead, str(contact.url)
         self._learner = Learner(self._guesser, self._learned)
         self._keeper = Keeper(self.catalogue, file, self.connection.send)
+        self._obedience = Obedience(self.catalogue, self._forget, self.saved)
         self._answers = Answers(self.catalogue)
         self._outage = Outage(self._answers, self.connection, self.ledger, self._stand_in)
         self._undecided: set[Ticket] = set()  # of those who wait in `takes_targets`
@@ -92,6 +95,7 @@ class Files:
         self.reading.close(runtime.now())
         self._advance()
         await runtime.cancel(self._work)
+        await self._obedience.aclose()
         await self._keeper.aclose()
 
     async def saved(self) -> None:
@@ -222,6 +226,13 @@ class Files:
             self._keeper.connected()
             self.connection.send(Subscribe())
 
+    @property
+    def mark(self) -> bytes:
+        return self._obedience.mark
+
+    def obey(self, orders: Sequence[Order], reply: Reply) -> None:
+        self._obedience.obey(orders, reply)
+
     def lost(self, problem: XorcastError, worked: bool) -> None:
         if isinstance(problem, UserError):  # as when our token has been withdrawn
             self._turned_away()
@@ -260,6 +271,11 @@ class Files:
         finally:
             self._outage.close()
             self.connection.news.set()
+
+    def _forget(self, names: Container[str]) -> None:
+        self.reading.forget(names)
+        self._advance()
+        self.connection.requests.repeat(names)
 
     def _turned_away(self) -> None:
         self.catalogue.setting = self.catalogue.setting._replace(origin="")

@@ -96,7 +96,7 @@ class Manifest:
         self.has_ladders = any(track.ladder for track in tracks)
         self.source = source
         self.memory = memory
-        self._tracks = tracks
+        self.tracks = tracks
         self._sequels = sequels
         self.live = live
         self._shapes = {shape_of(name) for track in tracks if live for name in track.samples}
@@ -148,7 +148,7 @@ class Manifest:
     def _find(self, span: Span) -> tuple[Track, Place] | None:
         if not span.name.startswith(self._prefix):
             return None
-        for track in self._tracks:
+        for track in self.tracks:
             if track.init and _is_init(span, track.init.span):
                 # Where a player joins a live stream is up to the player.
                 rest = iter(()) if self.live else track.segments()

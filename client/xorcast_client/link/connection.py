@@ -4,14 +4,14 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Protocol
 
 import aiohttp
 
 from xorcast.buffers import Bytes
 from xorcast.errors import PeerError, UnavailableError, UserError, XorcastError
-from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE
+from xorcast.limits import MAX_FRAME_SIZE, MAX_MESSAGE_SIZE, MAX_ORDERS
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.bulletins import is_bulletin
 from xorcast.wire.messages import (
@@ -44,6 +44,7 @@ from xorcast.wire.messages import (
     Usage,
     Welcome,
 )
+from xorcast.wire.orders import Obeyed, Order
 from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
@@ -65,6 +66,12 @@ class Owner(Protocol):
     """Whoever asks through a connection, and hears what becomes of it."""
 
     ledger: Ledger
+
+    @property
+    def mark(self) -> bytes:
+        """Of the last Order that it has carried out."""
+
+    def obey(self, orders: Sequence[Order], reply: Callable[[Obeyed], None]) -> None: ...
 
     async def ask(self, request: Request) -> Found | Listing: ...
 
@@ -196,10 +203,9 @@ class Connection:
 
     async def _converse(self, channel: Channel, reached: str) -> None:
         identity, name = self.store.identity, self.contact.name
-        channel.send(Hello(OLDEST_PROTOCOL, identity, name, PROTOCOL, reached))
+        channel.send(Hello(OLDEST_PROTOCOL, identity, name, PROTOCOL, reached, self._owner.mark))
         incoming = aiter(channel)
-        async with asyncio.timeout(CONNECT_TIME):
-            welcome = _checked(await anext(incoming, None))
+        welcome = await self._catch_up(channel, incoming)
         if not isinstance(welcome, Welcome):
             raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
         if not OLDEST_PROTOCOL <= welcome.protocol <= PROTOCOL:
@@ -220,6 +226,21 @@ class Connection:
             self.relays.cut_all()
             await self._close_tuner()
             await runtime.cancel(reporting)
+
+    async def _catch_up(self, channel: Channel, incoming: AsyncIterator[Message]) -> Message | None:
+        """Carry out the Orders that we have missed. Returns what follows them."""
+        missed: list[Order] = []
+        try:
+            while len(missed) <= MAX_ORDERS:
+                async with asyncio.timeout(CONNECT_TIME):
+                    message = _checked(await anext(incoming, None))
+                if not isinstance(message, Order):
+                    return message
+                missed.append(message)
+            raise PeerError("too many Orders")
+        finally:
+            if missed:
+                self._owner.obey(missed, channel.send)
 
     async def _read(self, channel: Channel, incoming: AsyncIterator[Message]) -> None:
         frame = bytearray()
@@ -242,6 +263,9 @@ class Connection:
                 self._owner.told(message)
             elif isinstance(message, Echo):
                 pass  # it has counted as a sign of life
+            elif isinstance(message, Order) and self.cache:
+                self.cache.discard(message.drops)
+                self._owner.obey([message], channel.send)
             elif isinstance(message, Offer):
                 await self._tune(channel, message)
             elif isinstance(message, Start) and self._tuner:

@@ -4,7 +4,7 @@ No sockets and no clock.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -124,6 +124,15 @@ class Requests:
                 ticket.asked = ticket.asked._replace(again=True)
             self._line_up(ticket)
         self._admit()
+
+    def repeat(self, names: Container[str]) -> None:
+        """An answer that is on its way for one of these is out of date."""
+        for ticket in [one for one in self.open.values() if one.asked.name in names]:
+            self._send(Cancel(ticket.asked.request))
+            del self.open[ticket.asked.request]
+            if ticket.answer and isinstance(ticket.asked, Get):
+                ticket.asked = ticket.asked._replace(again=True)
+            self._issue(ticket)
 
     def settle(self, ticket: Ticket, outcome: Outcome) -> None:
         """In the origin's place, which is not told. It need not have been asked."""

@@ -5,7 +5,7 @@ or at a `Read`, and at the `deadline`, give `Requests` the steps that `advance` 
 """
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from math import inf
 
 from xorcast.chunks import count_chunks
@@ -84,6 +84,13 @@ class Reading:
             file = None if ticket.outcome else ticket.announced
             if ticket.ahead and (self._cramped or (file and file.size > self.fetcher.chunk_size)):
                 self.deadline = min(self.deadline, now)
+
+    def forget(self, names: Container[str]) -> None:
+        """Keep no byte of these files."""
+        for key in [key for key in self._buffer if key[0] in names]:
+            self.fetcher.end(self._buffer.pop(key))
+        for place in [place for place in self.fetcher.recent if place[0] in names]:
+            del self.fetcher.recent[place]
 
     def close(self, now: float) -> None:
         self._trails, self.deadline = Trails(), now

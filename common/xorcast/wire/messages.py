@@ -21,6 +21,7 @@ from xorcast.placement.layout import Layout
 from xorcast.wire import records
 from xorcast.wire.caching import NO_LIFE, Life
 from xorcast.wire.http import Headers
+from xorcast.wire.orders import Obeyed, Order
 
 OLDEST_PROTOCOL = 1
 PROTOCOL = 3
@@ -33,6 +34,9 @@ class Hello(NamedTuple):
     name: str  # for people
     newest: int = 0  # the latest that it speaks, if that is another
     reached: str = ""  # the IP address that it connected to, which a proxy would hide
+    obeyed: bytes = (
+        b""  # the mark of the last Order that it has carried out; empty if it takes none
+    )
 
 
 class Held(NamedTuple):
@@ -340,6 +344,8 @@ Message = (
     | Relayed
     | Body
     | Pace
+    | Order
+    | Obeyed
     | Opening
 )
 
@@ -365,6 +371,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     19: Hits,
     20: Noted,
     21: Probe,
+    24: Obeyed,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,
@@ -385,6 +392,7 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     47: Doubt,
     48: Echo,
     59: Opening,
+    53: Order,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}
 

@@ -30,6 +30,7 @@ from xorcast.wire.messages import (
     Tally,
     Usage,
 )
+from xorcast.wire.orders import Obeyed
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import Peer
@@ -97,6 +98,9 @@ class Session:
             ready = origin.ready >> seat & 1
             if isinstance(message, Held):
                 driver.carry_out(origin.held(seat, message, runtime.now()))
+            elif isinstance(message, Obeyed):
+                driver.orders.obeyed(self.peer.identity, message.number)
+                driver.wake()
             elif isinstance(message, Usage):
                 origin.reported(seat, message)
             elif isinstance(message, Subscribe) and not ready and self.peer.can.faithful:

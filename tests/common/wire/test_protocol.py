@@ -315,7 +315,7 @@ def test_the_golden_frame():
 @pytest.mark.parametrize(
     ("message", "golden"),
     [
-        (messages.Hello(1, b"\xab\xcd", "tv"), "96 01 01 c402abcd a27476 00 a0"),
+        (messages.Hello(1, b"\xab\xcd", "tv"), "97 01 01 c402abcd a27476 00 a0 c400"),
         (messages.Held(((300, b"\xff"),), (5,)), "94 02 91 92 cd012c c401ff 9105 c2"),
         (messages.Ready(), "91 03"),
         (

@@ -1,0 +1,1 @@
+"""The operator's API: push, unpin and purge."""
