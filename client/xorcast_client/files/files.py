@@ -22,6 +22,7 @@ from xorcast.wire.messages import (
     Stat,
     Subscribe,
     ToCatalogue,
+    Unread,
     Welcome,
 )
 from xorcast.wire.orders import Order
@@ -252,6 +253,9 @@ class Files:
     def report(self) -> None:
         if hits := self._answers.news():
             self.connection.send(hits)
+        if unread := self.ledger.unread:
+            self.connection.send(Unread(tuple(unread)))
+            unread.clear()
 
     def heard(self, ticket: Ticket) -> None:
         if isinstance(ticket.outcome, Relayed) and isinstance(ticket, Fetch) and ticket.ahead:

@@ -1,8 +1,8 @@
 """Hands a segment to a player that picks its own bit rate, so that what it times is true.
 
-Browsers tell a script of a response only with the first byte of its body, and players take all
-that comes before it for latency. So one byte goes at once, and the wait falls after it: the wait
-for the link, or for bytes that are at hand the one that `reading/pacing.py` sets.
+Players take all that comes before a response for latency. Some time it from its head, and others
+from the first byte of its body, since only then does Chromium tell a script. So both go early, and
+the wait falls after them: for the link, or for bytes at hand the one that `reading/pacing.py` sets.
 
 Players that read CMSD (CTA-5006) are also told the rate.
 """
@@ -38,11 +38,12 @@ class Segments:
         pacer, reader, rung = self._pacer, request.remote or "", timing.rung
         rate, latest = pacer.rate(rung.ladder, now), now + pacer.spare(reader, rung, now)
         response.headers.add("CMSD-Dynamic", cmsd(rate))
-        began, sent, awaited = None, 0, 0
+        began, sent, awaited = now, 0, 0
         async with contextlib.aclosing(body):
+            if read.due:
+                yield b""
             async for piece in body:
-                now = runtime.now()
-                began, sent = began or now, sent + len(piece)
+                now, sent = runtime.now(), sent + len(piece)
                 due = min(latest, began + sent / rate) if rate else now
                 if timing.awaited == awaited and due > now and len(piece) > 1:
                     yield piece[:1]

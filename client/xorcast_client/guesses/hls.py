@@ -74,8 +74,8 @@ def _variants(base: str, text: str, budget: Budget) -> Collection[str]:
             announced = False
             if name := resolve_file(base, line):
                 budget.spend(SEGMENT_MEMORY + sys.getsizeof(name))
-                names.add(path_of(name))
-    return names if len(names) > 1 else ()
+                names.add(name)
+    return set(map(path_of, names)) if len(names) > 1 else ()
 
 
 def _relevant(text: str) -> str:

@@ -248,8 +248,7 @@ class Connection:
             if isinstance(message, Answer):
                 self._take_answer(message)
             elif isinstance(message, Opening):
-                if ticket := self.requests.open.get(message.request):
-                    ticket.opening = message
+                self.requests.opened(message)
             elif isinstance(message, Body):
                 self.relays.take(*message)
             elif isinstance(message, Piece):

@@ -1,8 +1,8 @@
 """What readers took, for the origin's status, and what a plain cache would have fetched for it."""
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 
-from xorcast.limits import MAX_LISTED
+from xorcast.limits import MAX_HITS, MAX_LISTED
 from xorcast.wire.messages import Tally
 
 
@@ -14,6 +14,7 @@ class Ledger:
         self.ahead_used = 0
         self.ahead_wasted = 0
         self.plain_cache = 0
+        self.unread: deque[bytes] = deque(maxlen=MAX_HITS)  # digests, for the next `Unread`
         self._told = Tally(0, 0, 0, 0)
         self._capacity = self._size = 0
         self._credit: int | None = None

@@ -77,7 +77,7 @@ def no_file(name: str, status: int) -> XorcastError:
 class Requests:
     """Requests outlive a connection: whatever is open is asked again on the next.
 
-    `heard` is called when a ticket is announced and when it is settled. It must not call back.
+    `heard` is called when a ticket is announced, opened and settled. It must not call back.
     """
 
     def __init__(
@@ -165,6 +165,12 @@ class Requests:
             if message.data:
                 ticket.decoded = Decoded(message.request, message.data, [])
             self._verify(ticket)
+
+    def opened(self, opening: Opening) -> None:
+        if ticket := self.open.get(opening.request):
+            ticket.opening = opening
+            if ticket.announced:
+                self._heard(ticket)
 
     def deliver(self, decoded: Decoded) -> None:
         if ticket := self.open.get(decoded.request):

@@ -103,6 +103,8 @@ class Fetcher:
             self.ledger.requested += taken
             if not taken:
                 self.ledger.ahead_wasted += len(found.data)
+                if isinstance(fetch.asked, Get) and fetch.asked.adapts:
+                    self.ledger.unread.append(found.digest)
             elif fetch.urgent_since is None:
                 self.ledger.ahead_used += len(found.data)
 

@@ -138,6 +138,11 @@ class Directory:
             self.keeping.review(sent, self.audience.size)
         return sent
 
+    def unread(self, digest: bytes) -> None:
+        """A guess that was served was no request after all."""
+        if self._counts and self._shared.find(digest):
+            self._counts.take_back(digest)
+
     def lacked(self, want: Want) -> int:
         """The bytes of the want that its asker does not hold."""
         length, entry = want.chunk.length, self._planner.held(want)

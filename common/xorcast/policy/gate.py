@@ -43,7 +43,7 @@ def period(chunks: int) -> int:
 
 
 class Counts:
-    """How often each chunk has been asked for lately. It may guess too high, never too low."""
+    """How often each chunk has been asked for lately. It errs on the high side."""
 
     def __init__(self, stored: bytes) -> None:
         self._cells = bytearray(_ROWS << _ROW_BITS)
@@ -80,6 +80,14 @@ class Counts:
         if self._repeats >= period(listed):
             self._repeats = 0
             np.frombuffer(cells, np.uint8)[:] >>= 1
+
+    def take_back(self, digest: bytes) -> None:
+        """Undoes an `add`. A chunk that shares a counter with this one may lose a count too."""
+        cells, places = self._cells, _places(digest)
+        least = min(map(cells.__getitem__, places))
+        for place in places if least else ():
+            if cells[place] == least:
+                cells[place] -= 1
 
     def prefers(self, candidate: bytes, victim: bytes) -> bool:
         """Whether the first chunk is the likelier to be asked for. At a tie, it is not."""

@@ -135,6 +135,8 @@ class Planner:
             return []
         old, pairs = aiming.audience.one_layout, zip(wants, found, strict=True)
         asked = [(want, entry) for want, entry in pairs if not old >> want.seat & 1]
+        # A guess at a rendition that its player may leave earns no more room.
+        asked = [(want, entry) for want, entry in asked if want.due is None or not want.adapts]
         raised = self._above.choose(asked, whole, aiming.rates)
         for entry in raised:
             whole[entry] = None

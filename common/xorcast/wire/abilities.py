@@ -14,6 +14,7 @@ from xorcast.wire.messages import (
     Refused,
     Relayed,
     Tally,
+    Unread,
 )
 
 
@@ -31,7 +32,7 @@ class Abilities(NamedTuple):
 
     def takes(self, message: Message) -> bool:
         """Whether this origin knows a message that may as well be left out."""
-        if isinstance(message, Left | OfCatalogue):
+        if isinstance(message, Left | Unread | OfCatalogue):
             return self.faithful
         return self.packing or not isinstance(message, Hurry | Tally)
 

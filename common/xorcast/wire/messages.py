@@ -105,6 +105,12 @@ class Left(NamedTuple):
     version: bytes
 
 
+class Unread(NamedTuple):
+    """Chunks that came ahead for a player that adapts, and that it never read."""
+
+    digests: tuple[bytes, ...]
+
+
 class Tally(NamedTuple):
     """Bytes to add to the origin's counts."""
 
@@ -202,7 +208,7 @@ class Found(NamedTuple):
 
 
 class Opening(NamedTuple):
-    """Before a Found: the byte that its Get's `peek` names, from the chunk as read and checked."""
+    """The byte that a Get's `peek` names, from the chunk as the origin has read and checked it."""
 
     request: int
     byte: bytes
@@ -339,6 +345,7 @@ Message = (
     | Echo
     | ClientMessage
     | Left
+    | Unread
     | Feedback
     | OriginMessage
     | Relayed
@@ -372,6 +379,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     20: Noted,
     21: Probe,
     24: Obeyed,
+    29: Unread,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
     32: Welcome,

@@ -163,6 +163,10 @@ class Origin:
                 directory.serve([want], link.listeners, self.scheduler.crowd)
                 self._touched = True
 
+    def unread(self, digests: Sequence[bytes]) -> None:
+        for digest in digests[:MAX_HITS]:
+            self.directory.unread(digest)
+
     def hurried(self, seat: int, request: int, now: float) -> None:
         self.scheduler.hurry(seat, request, now)
 

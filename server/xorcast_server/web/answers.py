@@ -5,7 +5,7 @@ import contextlib
 from bisect import bisect_right
 from dataclasses import dataclass
 
-from xorcast.chunks import Chunk, Source, Want
+from xorcast.chunks import Chunk, Want
 from xorcast.errors import PeerError, XorcastError
 from xorcast.limits import (
     MAX_DUE,
@@ -20,11 +20,9 @@ from xorcast.wire.messages import (
     Found,
     Get,
     Listing,
-    Opening,
     Relayed,
     Request,
     Stat,
-    opening_tag,
     refusal,
 )
 from xorcast_io import runtime
@@ -34,6 +32,7 @@ from xorcast_server.driver import Driver
 from xorcast_server.files import supply
 from xorcast_server.files.library import FileInfo
 from xorcast_server.files.supply import Asker
+from xorcast_server.web.openings import Openings
 from xorcast_server.web.relay import Relay
 
 MAX_PENDING = 2 * MAX_REQUESTS + MAX_RELAYS  # with those that are being cancelled
@@ -51,12 +50,13 @@ class Answers:
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._driver, self._origin, self._peer = driver, driver.origin, peer
         self._pending: dict[int, _Pending] = {}  # by request; they wait for the supply
+        self._openings = Openings(driver, peer)
         self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
 
     @property
     def tasks(self) -> list[asyncio.Task[None]]:
         """To be cancelled when the client has left. `failure` gets what any of them raises."""
-        return [pending.task for pending in self._pending.values()]
+        return [*(pending.task for pending in self._pending.values()), *self._openings.tasks]
 
     async def take(self, message: Request, asked_at: float) -> None:
         """Answers keep their order, unless one is slow. A lockstep run's always do."""
@@ -86,6 +86,7 @@ class Answers:
     def hurry(self, request: int, now: float) -> None:
         if pending := self._pending.get(request):
             pending.hurried = True
+        self._openings.hurried(request)
         self._origin.hurried(self._peer.seat, request, now)
 
     def allow(self, request: int, size: int) -> None:
@@ -162,20 +163,12 @@ class Answers:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
             return self._found(get, info, source.chunk.digest, data)
-        peeks = 0 < get.peek <= source.chunk.length and not holds(source.chunk)
         origin.asked(want)
+        if 0 < get.peek <= source.chunk.length and not holds(source.chunk):
+            self._openings.asked(want, get.peek - 1)
         if (pending := self._pending.get(get.request)) and pending.hurried:
-            origin.hurried(want.seat, get.request, runtime.now())
-        if peeks:
-            await self._open(get.request, source, get.peek - 1)
+            self.hurry(get.request, runtime.now())
         return self._found(get, info, source.chunk.digest)
-
-    async def _open(self, request: int, source: Source, offset: int) -> None:
-        self._driver.wake()  # its slot need not wait for this
-        read = (await self._driver.catalog.read([source]))[source]
-        if not isinstance(read, XorcastError):  # which the slot will meet too, and report
-            byte = read[1][offset : offset + 1]
-            self._peer.tell(Opening(request, byte, opening_tag(source.chunk.digest, offset, byte)))
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):

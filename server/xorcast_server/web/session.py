@@ -28,6 +28,7 @@ from xorcast.wire.messages import (
     Stat,
     Subscribe,
     Tally,
+    Unread,
     Usage,
 )
 from xorcast.wire.orders import Obeyed
@@ -111,6 +112,8 @@ class Session:
                 raise PeerError(f"a {type(message).__name__} before Ready")
             elif isinstance(message, Tally):
                 origin.tallied(seat, message)
+            elif isinstance(message, Unread):
+                origin.unread(message.digests)
             elif isinstance(message, Hits):
                 driver.hit(seat, message)
             elif isinstance(message, Noted):

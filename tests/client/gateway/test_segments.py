@@ -8,11 +8,12 @@ import aiohttp
 import pytest
 
 from cluster import CHUNK, eventually
+from xorcast.chunks import digest_of
 from xorcast_client import service
 from xorcast_client.gateway import segments
 from xorcast_client.link.contact import make_contact
 from xorcast_io.listen import Address
-from xorcast_server.web import answers
+from xorcast_server.web import openings
 
 MASTER = "#EXTM3U\n" + "".join(f"#EXT-X-STREAM-INF:BANDWIDTH=9\n{n}.m3u8\n" for n in "ab")
 LIST = "#EXTM3U\n" + "".join(f"#EXTINF:2,\n{n}.ts\n" for n in range(9)) + "#EXT-X-ENDLIST\n"
@@ -21,6 +22,7 @@ LIST = "#EXTM3U\n" + "".join(f"#EXTINF:2,\n{n}.ts\n" for n in range(9)) + "#EXT-
 class Player:
     def __init__(self, cluster, running, http):
         self.cluster, self._url, self._http = cluster, running.url, http
+        self.files = running.gateway.files
         self.data = [cluster.write(f"{number}.ts", 2 * CHUNK) for number in range(9)]
 
     def get(self, name, **headers):
@@ -65,6 +67,32 @@ async def test_the_first_byte_leaves_before_its_chunk_has_come(player):
         assert first + await response.content.read() == player.data[number][start:]
 
 
+async def test_so_does_that_of_a_segment_that_was_guessed(player):
+    for number in 0, 1:
+        await player.read(f"{number}.ts")
+    await eventually(lambda: player.cluster.origin.scheduler.ahead == 2)
+    with player.link_down():
+        response = await player.get("2.ts")
+        assert await response.content.readany() == player.data[2][:1]
+    assert await response.content.read() == player.data[2][1:]
+
+
+async def test_a_guess_that_nobody_reads_is_reported_to_the_origin(player, monkeypatch):
+    unread = []
+    monkeypatch.setattr(player.cluster.origin.directory, "unread", unread.append)
+    await player.read("2.ts")
+    entries = player.cluster.origin.directory.entries.values()
+    await eventually(lambda: all(entry.holders for entry in entries))
+    for number in 0, 1:
+        await player.read(f"{number}.ts")
+    await eventually(lambda: player.files.reading.fetcher.held == 2 * CHUNK)
+    player.files.reading.close(0)
+    player.files.close()
+    player.files.report()
+    await eventually(lambda: len(unread) == 2)
+    assert unread == [digest_of(player.data[2][:CHUNK]), digest_of(player.data[2][CHUNK:])]
+
+
 async def test_an_abandoned_segment_is_withdrawn_at_the_origin(player):
     scheduler = player.cluster.origin.scheduler
     with player.link_down():
@@ -75,20 +103,21 @@ async def test_an_abandoned_segment_is_withdrawn_at_the_origin(player):
 
 
 async def test_a_first_byte_with_a_wrong_tag_is_not_used(player, monkeypatch):
-    real = answers.Opening
-    monkeypatch.setattr(answers, "Opening", lambda n, b, tag: real(n, bytes([b[0] ^ 1]), tag))
+    real = openings.Opening
+    monkeypatch.setattr(openings, "Opening", lambda n, b, tag: real(n, bytes([b[0] ^ 1]), tag))
     with player.link_down():
         reading = asyncio.create_task(player.read("0.ts"))
-        await eventually(lambda: len(player.cluster.origin.scheduler) == 2)
+        await eventually(lambda: any(one.opening for one in player.files.connection.requests))
     assert (await reading)[0] == player.data[0]
 
 
 async def test_a_response_ends_short_if_its_chunk_belies_the_first_byte(player, monkeypatch):
-    real, tag, wrong = answers.Opening, answers.opening_tag, bytes([player.data[0][0] ^ 1])
-    monkeypatch.setattr(answers, "opening_tag", lambda digest, at, _: tag(digest, at, wrong))
-    monkeypatch.setattr(answers, "Opening", lambda n, _, tag: real(n, wrong, tag))
+    real, tag, wrong = openings.Opening, openings.opening_tag, bytes([player.data[0][0] ^ 1])
+    monkeypatch.setattr(openings, "opening_tag", lambda digest, at, _: tag(digest, at, wrong))
+    monkeypatch.setattr(openings, "Opening", lambda n, _, tag: real(n, wrong, tag))
     with player.link_down():
         response = await player.get("0.ts")
+        assert await response.content.readany() == wrong
     with pytest.raises((aiohttp.ClientPayloadError, aiohttp.ClientOSError)):
         await response.read()
 

@@ -18,6 +18,7 @@ from xorcast.policy.advisor import Advisor
 from xorcast.policy.audience import Audience
 from xorcast.policy.directory import Directory, Start
 from xorcast.policy.entry import BYTE, Entry, Standing
+from xorcast.policy.gate import Counts
 from xorcast.policy.schemes import SCHEMES
 from xorcast.policy.worth import FIRST_GUESS, Kind
 from xorcast.wire.abilities import ABILITIES
@@ -111,6 +112,24 @@ def test_a_share_that_keeps_being_asked_for_is_sent_whole_once(sites):
     assert chunk(7) in sites.above()
     sites.scan("more", 120)
     assert chunk(7) not in sites.above() and sites.entry(7)
+
+
+def test_guesses_at_a_rendition_make_no_chunk_whole(sites):
+    costs = [sites.ask({turn % 8: 7}, due=1.0, adapts=True) for turn in range(30)]
+    assert (costs, sites.above()) == ([0.75] * 30, {})
+
+
+def test_a_guess_that_was_never_read_no_longer_counts_as_a_request(sites):
+    def count():
+        return Counts(sites.directory.counts()).of(chunk(7).digest)
+
+    for seat in range(2):
+        sites.ask({seat: 7}, due=1.0, adapts=True)
+    seen = [count()]
+    for _ in range(3):
+        sites.directory.unread(chunk(7).digest)
+        seen.append(count())
+    assert seen == [2, 1, 0, 0]
 
 
 def test_a_viewer_who_is_left_alone_soon_costs_less_than_behind_a_plain_cache(sites):
