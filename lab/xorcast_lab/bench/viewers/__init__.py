@@ -9,6 +9,7 @@ from typing import Protocol
 from xorcast.errors import UserError
 from xorcast_lab.bench.report import Report, Setup, known
 from xorcast_lab.bench.viewers.audience import Audience
+from xorcast_lab.bench.viewers.crowded import Crowded
 from xorcast_lab.bench.viewers.downloads import Downloads, Lone
 from xorcast_lab.bench.viewers.paced import Paced
 from xorcast_lab.bench.viewers.picture import PICTURED, chart_of
@@ -45,6 +46,7 @@ CASES: dict[str, Case] = {
     "rough-satellite": Paced(link=Link(20e6, 0.02, 0.6, loss_burst=8), least_gain=2),
     "zapping": Paced(zapping=True),
     "audience": Audience(12e6),
+    "crowded": Crowded(12e6),
     "ffmpeg-hls": Players("hls", least_gain=1.8),
     "ffmpeg-dash": Players("dash", least_gain=1.8),
     "ffmpeg-mp4": Players("mp4", least_gain=1.5),
