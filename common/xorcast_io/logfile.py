@@ -102,4 +102,4 @@ class LogFile:
     def _warn(self, cause: str | None) -> None:
         if (now := time.monotonic()) >= self._quiet_until:
             self._quiet_until = now + _WARNING_INTERVAL
-            log.warning("lines are missing from the log %r: %s", str(self._path), cause)
+            log.warning("the log %r has lost %d lines: %s", str(self._path), self.lost, cause)

@@ -75,11 +75,18 @@ class Catalogue:
                 self._open(key, entry, name)
         return key, self.table.variants(key)
 
-    def holds(self, name: str, version: bytes, parts: Collection[int]) -> bool:
-        """Whether all those chunks are held whole."""
+    def has_whole(self, name: str) -> bool:
+        """Whether some version of it is held whole."""
+        variants = self.table.variants(key_of(name))
+        return any(one.is_whole(self.store, self.setting.chunk_size) for one in variants)
+
+    def holds(self, name: str, version: bytes, parts: Collection[int], local: bool = True) -> bool:
+        """Whether all those chunks are held whole. Unless `local`, a tiny file comes anyway."""
         if not (entry := self.table.find(key_of(name), version)):
             return False
-        if len(parts) >= len(entry.parts) or entry.found.data:
+        if entry.found.data:
+            return local
+        if len(parts) >= len(entry.parts):
             return entry.is_whole(self.store, self.setting.chunk_size)
         return all(entry.ids(self.store, self.setting.chunk_size, parts))
 

@@ -26,7 +26,7 @@ from xorcast.wire.messages import (
     Welcome,
 )
 from xorcast.wire.orders import Order
-from xorcast_client.cache.answers import Answers
+from xorcast_client.cache.answers import Answers, Local
 from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.catalogue_file import CatalogueFile
 from xorcast_client.cache.facts import Setting
@@ -168,7 +168,8 @@ class Files:
 
     def asked(self, span: Span, hints: Sequence[Span] = ()) -> Read:
         """Like `open`, but the look-ahead is told, and hands over what it has."""
-        return self.reading.asked(span, runtime.now(), hints, self._learner.expects_news)
+        parsing, held = self._learner.expects_news, self.catalogue.has_whole(span.name)
+        return self.reading.asked(span, runtime.now(), hints, parsing, held)
 
     async def find(
         self, read: Read, everything: bool, headers: Headers = (), head: bool = False
@@ -203,7 +204,8 @@ class Files:
 
     def holds(self, name: str, found: Found, parts: Collection[int]) -> bool:
         """Whether those chunks of that version can be had without payload."""
-        return not parts or self.catalogue.holds(name, found.version, parts)
+        local = isinstance(found, Local)
+        return not parts or self.catalogue.holds(name, found.version, parts, local)
 
     def close(self, *reads: Read) -> None:
         for read in reads:

@@ -117,14 +117,16 @@ class Guesser:
                 return rung._replace(ladder=path_of(master)) if master else None
         return None
 
-    def observe(self, span: Span) -> None:
+    def observe(self, span: Span) -> bool:
+        """Returns whether a manifest knows of it."""
         if is_probe(span):
-            return
+            return False
         if not is_manifest(span.name):  # numbered playlists are renditions, not a sequence
             self._numbered.observe(span)
         if known := next(self._knowing(span, 0.0), None):
             for name in filter(None, (self._master_of(known[0]), known[0])):
                 self._manifests[name] = self._manifests.pop(name)
+        return bool(known)
 
     def guess(
         self, span: Span, limit: int, hints: Sequence[Span] = (), now: float = 0.0

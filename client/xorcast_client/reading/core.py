@@ -16,7 +16,7 @@ from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Step, Ticket
 from xorcast_client.reading.fetches import Fetch, Fetcher
 from xorcast_client.reading.reads import Read
-from xorcast_client.reading.trails import MAX_GUESSES, MAX_TRAILS, Trails
+from xorcast_client.reading.trails import MAX_GUESSES, MAX_TRAILS, Trails, is_segment
 
 BUFFER_SIZE = 32 << 20  # bytes of guessed chunks, here or asked for; but at least one chunk
 MAX_CHUNKS = 1024
@@ -42,9 +42,18 @@ class Reading:
         return Read(self.fetcher, name, {})
 
     def asked(
-        self, span: Span, now: float, hints: Sequence[Span] = (), parsing: bool = False
+        self,
+        span: Span,
+        now: float,
+        hints: Sequence[Span] = (),
+        parsing: bool = False,
+        held: bool = False,
     ) -> Read:
-        """A reader wants this now. `parsing` tells that a new manifest is about to be `learned`."""
+        """A reader wants this now. `parsing` tells that a new manifest is about to be `learned`.
+
+        A file that is `held` whole starts no trail by its number alone: its neighbours are mostly
+        held too, and guessing them would take longer than serving it.
+        """
         fetcher, size = self.fetcher, self.fetcher.chunk_size
         rung = self._guesser.rung(span)
         if not fetcher.looks_ahead:
@@ -60,7 +69,9 @@ class Reading:
             if len(claimed) < max(1, _HURRIED_SIZE // size):
                 fetcher.hurry(fetch, now)
             claimed[part] = fetch
-        self._guesser.observe(span)
+        streamed = self._guesser.observe(span) or is_segment(span.name)
+        if held and not (streamed or claimed or hints or parsing):
+            return self.open(span.name)
         self._follow(span, hints, now, parsing)
         self.deadline = now
         playing, watched = self._trails.is_playing(span), self._trails.is_watched(span)

@@ -211,6 +211,7 @@ class Read:
             return source
         self._window.popleft()
         self._crossed |= self._is_late(source)
+        self._early.discard(source)
         if self.timing and self._is_late(source):
             self.timing.crossed(source, wanted)
         if source.ahead:

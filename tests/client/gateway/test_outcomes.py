@@ -45,8 +45,8 @@ class Site:
 async def start(cluster):
     async with contextlib.AsyncExitStack() as stack:
 
-        async def start(share):
-            await cluster.start(share=Fraction(share))
+        async def start(share, **settings):
+            await cluster.start(share=Fraction(share), **settings)
             contact, address, lines = make_contact(cluster.service.url), Address("127.0.0.1", 0), []
             running = await stack.enter_async_context(
                 service.serving(contact, address, cluster.root / "c", None, "*", True, lines.append)
@@ -81,6 +81,22 @@ async def test_a_hit_is_claimed_only_where_the_origin_sent_no_payload(cluster, s
         "MISS",
     ]
     assert "Cache-Status" in site.last.headers["Access-Control-Expose-Headers"]
+
+
+@pytest.mark.parametrize("fresh_for", [0, 60])
+async def test_a_file_that_is_held_is_a_hit_in_every_form(cluster, start, fresh_for):
+    site = await start(share=1, fresh_for=fresh_for)
+    for name, size in ("long", 3 * CHUNK), ("tiny", 100):
+        cluster.write(name, size)
+        assert await site.status(f"/{name}") == (200, MISS)
+        # A tiny file is part of the origin's answer, whenever that is asked for.
+        status = HIT if fresh_for or name == "long" else MISS
+        tag, before = {"If-None-Match": site.last.headers["ETag"]}, cluster.origin.counts.payload
+        assert await site.status(f"/{name}") == (200, status)
+        assert await site.status(f"/{name}", "HEAD") == (200, status)
+        assert await site.status(f"/{name}", **tag) == (304, status)
+        assert await site.status(f"/{name}", Range="bytes=0-1,-9") == (206, status)
+        assert (cluster.origin.counts.payload == before) == (status == HIT)
 
 
 async def test_a_share_is_no_hit_and_every_response_has_a_status(cluster, start):

@@ -156,7 +156,7 @@ async def test_an_unanswered_or_refused_guess_is_not_handed_to_its_reader(site):
     site.refuse("s3")
     for name in ("s1", "s2"):
         read = site.files.asked(Span(name))
-        assert read.find(True, 0.0).asked == Get(0, name, 0)
+        assert read.find(True, 0.0).asked == Get(0, name, 0, playing=True)
         site.files.close(read)
     assert await site.guesses() == []
 
@@ -189,3 +189,12 @@ async def test_a_reader_asks_for_its_own_version_in_place_of_a_bad_guess(site, m
     assert await reading == b"new"
     await pieces.aclose()
     site.files.close(read)
+
+
+async def test_a_held_file_is_followed_only_if_it_is_part_of_a_stream(site, monkeypatch):
+    monkeypatch.setattr(site.files.catalogue, "has_whole", lambda name: name != "photo4")
+    assert await site.guesses("photo1", "photo2", "photo3") == []
+    assert (await site.guesses("photo4"))[0] == "photo5"
+    assert (await site.guesses("1.ts", "2.ts"))[0] == "3.ts"
+    await site.learn("a.m3u8", "1", playlist("a", 3))
+    assert await site.guesses("a0") == ["a1", "a2"]

@@ -21,6 +21,7 @@ from xorcast_client.reading.reads import FileInfo
 from xorcast_lab.model.timed.log import Log
 from xorcast_lab.model.timed.streams import LogGuesser, Streams
 from xorcast_server.core.origin import Origin
+from xorcast_server.core.precedence import urgency_of
 
 _VERSION = _DIGEST = b"1"
 
@@ -133,6 +134,7 @@ class Gateway:
         source = library.source(file, asked.part)
         due = now + asked.due / 1000 if asked.due else None
         wish = (self._seat, asked.request, source.chunk, False, source)
-        self._origin.asked(Want(*wish, 0, now, 0, due, 1 - asked.doubt / 100))
+        urgency = urgency_of(size, asked.playing)
+        self._origin.asked(Want(*wish, 0, now, 0, due, 1 - asked.doubt / 100, urgency=urgency))
         self.open[asked.request] = Sent(self._row, source.chunk.length, source.chunk.length)
         return Found(asked.request, size, 0, _VERSION, _DIGEST)
