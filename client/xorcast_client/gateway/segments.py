@@ -40,8 +40,6 @@ class Segments:
         response.headers.add("CMSD-Dynamic", cmsd(rate))
         began, sent, awaited = now, 0, 0
         async with contextlib.aclosing(body):
-            if read.due:
-                yield b""
             async for piece in body:
                 now, sent = runtime.now(), sent + len(piece)
                 due = min(latest, began + sent / rate) if rate else now
