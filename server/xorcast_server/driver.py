@@ -56,7 +56,7 @@ class Driver:
         self.latency = request_seconds("xorcast_origin_", _LATENCY)
         self.wake = news.set
         self.herald = Herald(origin, catalog, fanout, self.peers, self._send_control, news.set)
-        self.pushes = Pusher(origin, catalog, journal, news.set)
+        self.pushes = Pusher(origin, catalog, self.herald, journal, news.set)
         self._news = news
         self._advanced = asyncio.Event()
         self._journal = journal
@@ -140,7 +140,9 @@ class Driver:
                     self._journal(action)
                 case actions.Restore(want):
                     self._tasks.create_task(self._restore(want, self.peers[want.seat]))
-                case actions.Transmit() | actions.Announce():
+                case actions.Announce(file, seats):
+                    self.pushes.announce(file, seats)
+                case actions.Transmit():
                     pass
                 case _:
                     self._journal(action)
@@ -176,7 +178,7 @@ class Driver:
         # Where each listener costs a copy, overhearing is dearer than a plain cache.
         plain = fanout.name == "ws" and self.origin.directory.frugal
         seats = 0 if plain else fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
-        measures = fanout.round_trip, fanout.joining, fanout.rate
+        measures = fanout.round_trip, fanout.joining, fanout.rate, self.herald.gateways
         return Link(now, self._quiet_since, fanout.has_room, *seats, *measures)
 
     async def _work(self, todo: Sequence[Action], chunks: Mapping[bytes, bytes]) -> None:

@@ -98,7 +98,8 @@ class Keeping:
         lacking = hearers & ~entry.usable & ~entry.filling
         deliveries = self._own.hand_over(entry, lacking)
         if seat is not None and (drops := self._own.make_room(seat)):
-            deliveries.append(Delivery(seat, Slot(drops=drops)))
+            # Some may be shares that it has yet to be told to cut.
+            deliveries += [*holdings.deliver(None, listeners), Delivery(seat, Slot(drops=drops))]
         if not (lacking := lacking & ~entry.filling):
             return deliveries + holdings.deliver(None, listeners)
         holdings.send(entry, lacking, in_order=seat is None)

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
+from xorcast.chunks import Source
 from xorcast.errors import (
     ChangedError,
     FolderError,
@@ -89,6 +90,13 @@ class Looking:
                 book.failed(file, str(error), isinstance(error, NotFoundError | FolderError))
         return None
 
+    async def read_small(self, name: str, version: bytes) -> bytes:
+        """All of a file that goes in its record."""
+        sources = []
+        while source := await self._locate(name, len(sources), version):
+            sources.append(source)
+        return b"".join([await self._supply.read_one(source) for source in sources])
+
     async def retry(self) -> None:
         """Until cancelled."""
         while True:
@@ -109,15 +117,19 @@ class Looking:
         book = self._book
         while not (file.hashed or file.error):
             part = len(file.sources)
-            if isinstance(located := await self._supply.locate(file.name, part, version), Relayed):
-                raise refused(located)
+            source = await self._locate(file.name, part, version)
             if not book.has(file) or (file.version, len(file.sources)) != (version, part):
                 return
-            if not (source := located[1]):
+            if not source:
                 raise ChangedError(f"{shown(file.name)!r} has changed")
             book.located(file, source)
             self._wake()
             await asyncio.sleep(0)
+
+    async def _locate(self, name: str, part: int, version: bytes) -> Source | None:
+        if isinstance(located := await self._supply.locate(name, part, version), Relayed):
+            raise refused(located)
+        return located[1]
 
     async def _info(self, name: str) -> FileInfo:
         """A response without a length is a file only once it has ended."""

@@ -16,7 +16,9 @@ from xorcast_server.core.pushes.hours import Hours
 from xorcast_server.core.pushes.model import Terms
 from xorcast_server.core.pushes.progress import Show
 from xorcast_server.files.supply import Supply
+from xorcast_server.herald import Herald
 from xorcast_server.pushing.looking import Looking, for_each
+from xorcast_server.pushing.telling import Telling
 
 MAX_PATHS = 1000  # that a push remembers
 _TICK = 0.5
@@ -30,11 +32,14 @@ class Pusher:
         self,
         origin: Origin,
         supply: Supply,
+        herald: Herald,
         save: Callable[[actions.SavePushes], None],
         wake: Callable[[], None],
     ) -> None:
         self._origin, self._book, self._save, self._wake = origin, origin.pushes.book, save, wake
         self._looking = Looking(self._book, supply, wake)
+        self._telling = Telling(origin.pushes, self._looking, herald, wake)
+        self.announce = self._telling.order
         self._new = asyncio.Queue[int]()  # pushes whose files are yet to be hashed
         for number in self._book.pushes:
             self._new.put_nowait(number)
@@ -44,7 +49,8 @@ class Pusher:
     async def run(self) -> None:
         """Until cancelled."""
         async with asyncio.TaskGroup() as tasks:
-            for chore in self._keep_time(), self._looking.retry(), self._looking.watch():
+            looking = self._looking
+            for chore in self._keep_time(), self._telling.run(), looking.retry(), looking.watch():
                 tasks.create_task(chore)
             while True:
                 if push := self._book.pushes.get(await self._new.get()):
@@ -122,13 +128,17 @@ class Pusher:
     def status(self, show: Show = str) -> dict[str, object]:
         """Every name and path goes through `show`."""
         if (began := runtime.now()) >= self._reviewed_until:
-            self._origin.pushes.review(self._origin.ready, began, everything=True)
+            self._review(everything=True)
             self._reviewed_until = began + _STATUS_PART * (runtime.now() - began)
         return self._origin.pushes.view(runtime.now(), show)
 
     def flush(self, last: bool = False) -> None:
         if changes := self._book.take_changes(last):
             self._save(actions.SavePushes(changes))
+
+    def _review(self, everything: bool) -> None:
+        self._telling.collect()
+        self._origin.pushes.review(self._origin.ready, runtime.now(), everything)
 
     def _changed(self) -> None:
         self._reviewed_until = -inf
@@ -143,6 +153,7 @@ class Pusher:
 
     async def _keep_time(self) -> None:
         while True:
-            self._origin.pushes.review(self._origin.ready, began := runtime.now())
+            began = runtime.now()
+            self._review(everything=False)
             self._tick()
             await asyncio.sleep(max(_TICK, _STATUS_PART * (runtime.now() - began)))

@@ -21,6 +21,7 @@ SETTINGS = {"share": None, "cache_size": 10 * CHUNK}
 def _hasty(monkeypatch):
     monkeypatch.setattr(looking, "FOLDER_INTERVAL", 0.02)
     monkeypatch.setattr(pusher, "_TICK", 0.01)
+    monkeypatch.setattr("xorcast_server.herald.TICK", 0.01)
     monkeypatch.setattr("xorcast_server.core.pushes.sending._GATHERING_TIME", 0)
 
 

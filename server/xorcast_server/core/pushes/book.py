@@ -51,7 +51,7 @@ class Book:
             self.room.claim(file, False)  # one may have shrunk, and another grown
             file.pushes.append(push)
             file.pins += (push.id,) * terms.pin
-            file.telling = file.noted = 0  # a record's lifetime begins anew
+            file.renew_record()  # its lifetime begins anew
         for file in push.files:
             self.found(file, *found[file.name])
             self._unsaved_files.add(file.name)
@@ -68,7 +68,7 @@ class Book:
         if version != file.version:
             self.room.empty(file)
             file.size, file.version, file.parts = size, version, self.room.parts(size)
-            file.telling = file.noted = 0
+            file.renew_record()
             self._unsaved_files.add(file.name)
         elif not file.error and file.claimed == file.firm:
             return

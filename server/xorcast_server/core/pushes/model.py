@@ -7,6 +7,8 @@ from typing import NamedTuple
 from xorcast.chunks import Chunk, Source
 from xorcast_server.core.pushes.hours import Hours
 
+DIGEST_SIZE = 32
+
 
 class Terms(NamedTuple):
     """What the operator has asked for."""
@@ -45,6 +47,10 @@ class File:
     hopeless: bool = False  # trying again will not cure the error
     telling: int = 0  # are being sent its record
     noted: int = 0  # have confirmed that
+    edition: int = 0  # of its record
+
+    def renew_record(self) -> None:
+        self.telling, self.noted, self.edition = 0, 0, self.edition + 1
 
     @property
     def pinned(self) -> bool:

@@ -39,21 +39,21 @@ def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -
     lacking = unnoted = 0  # seats that could be sent more; that have not confirmed some record
     pending = hashing = displaced = False
     for file in push.files:
-        missing, listed = 0, file.hashed or file.firm
+        missing, listed, untold = 0, file.hashed or file.firm, seats.told & ~file.noted
         for source in file.sources:
             holders = entry.holders if (entry := directory.whole(source.chunk)) else 0
             sizes[holders] += source.chunk.length
             missing |= knowing & ~holders
-            if not file.claimed and (not entry or seats.ready & knowing & ~holders):
+            if not file.claimed and (not entry or untold or seats.ready & knowing & ~holders):
                 listed &= bool(entry and entry.standing is Standing.KEPT)
         sizes[file.noted] += 0 if file.parts else file.size
-        unnoted |= seats.told & ~file.noted
+        unnoted |= untold
         if file.error:
             pending |= not file.hopeless
         elif not listed:
             displaced = True
         else:
-            lacking |= missing | seats.told & ~file.noted
+            lacking |= missing | untold
             hashing |= not file.hashed
     held = Counter[int]()
     for holders, size in sizes.items():

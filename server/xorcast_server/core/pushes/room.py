@@ -1,14 +1,17 @@
 """The room that pins and pushes under way have been promised in every cache."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from xorcast.chunks import Chunk, Source, count_chunks
 from xorcast.errors import UserError
 from xorcast.policy.directory import Directory
 from xorcast.policy.keeping import MAX_KEPT
 from xorcast.units import format_size
-from xorcast_server.core.pushes.model import File
+from xorcast_server.core.pushes.model import DIGEST_SIZE, File
+
+MAX_RECORDS_SIZE = 96 << 20  # bytes: most of a gateway's catalogue, which has the small files
+_RECORD_COST = 1500  # bytes of it for any file
 
 
 class Room:
@@ -17,22 +20,29 @@ class Room:
     def __init__(self, directory: Directory, cache_size: int, inline_size: int) -> None:
         self.size, self.taken = cache_size, 0  # bytes
         self._chunks = 0  # in what is taken
-        self._keeping, self._chunk_size = directory.keeping, directory.placement.chunk_size
+        self._records = 0  # bytes, of the same files
+        self._keeping, self.chunk_size = directory.keeping, directory.placement.chunk_size
         self._inline_size = inline_size
         self._users = Counter[bytes]()  # files, claimed or not, by digest
 
     def parts(self, size: int) -> int:
-        return count_chunks(size, self._chunk_size) if size > self._inline_size else 0
+        return count_chunks(size, self.chunk_size) if size > self._inline_size else 0
 
-    def check(self, sizes: Iterable[int], replaced: Iterable[File] = ()) -> None:
+    def check(self, sizes: Sequence[int], replaced: Iterable[File] = ()) -> None:
         """Raises UserError unless such files fit, in place of those."""
         if not self._keeping:
             raise UserError(
                 "only the scheme adaptive keeps files whole: "
                 "start the origin without --share and --scheme coded-lrs"
             )
-        sizes = [size for size in sizes if self.parts(size)]
-        freed = [file for file in replaced if file.claimed and file.parts]
+        freed = [file for file in replaced if file.claimed]
+        records = sum(map(self._record, sizes)) - sum(self._record(file.size) for file in freed)
+        if self._records + records > MAX_RECORDS_SIZE:
+            raise UserError(
+                f"the records of pins and unfinished pushes, with their small files, would take "
+                f"{_size(self._records + records)}, and the limit is {_size(MAX_RECORDS_SIZE)}"
+            )
+        sizes, freed = [*filter(self.parts, sizes)], [file for file in freed if file.parts]
         taken = self.taken - sum(file.size for file in freed)
         if sum(sizes) > self.size - taken:
             others = f", of which pins and unfinished pushes take {_size(taken)}" if taken else ""
@@ -56,6 +66,7 @@ class Room:
         file.claimed, sign = claimed, 1 if claimed else -1
         self.taken += sign * file.size * bool(file.parts)
         self._chunks += sign * file.parts
+        self._records += sign * self._record(file.size)
         for source in file.sources:
             (self._keeping.claim if claimed else self._keeping.release)(source.chunk)
 
@@ -79,6 +90,9 @@ class Room:
         """Its former chunks, but for those that are still part of some pushed file."""
         former, file.former = file.former, []
         return [chunk for chunk in former if chunk.digest not in self._users]
+
+    def _record(self, size: int) -> int:
+        return _RECORD_COST + (DIGEST_SIZE * self.parts(size) or size)
 
 
 def _size(size: int) -> str:

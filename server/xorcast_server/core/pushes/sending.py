@@ -20,12 +20,12 @@ from xorcast.seats import mask_of, seats_of
 from xorcast_server.core.catchup import REST_TIME, SCAN_STEP
 from xorcast_server.core.link import Link
 from xorcast_server.core.pushes.book import Book
-from xorcast_server.core.pushes.model import File, Push
+from xorcast_server.core.pushes.model import DIGEST_SIZE, File, Push
 
 _BRIEF_TIME, _MOST_BRIEF = 0.02, 1 << 20  # seconds and bytes: one errand, or else one chunk
 _MOST_ITEMS = 16  # chunks and records in one errand
 _MOST_UNTOLD = 256  # records that are not on the link yet
-_RECORD_SIZE, _DIGEST_SIZE = 100, 32  # bytes, roughly
+_RECORD_SIZE = 100  # bytes, roughly, without hashes and data
 _GATHERING_TIME = 3.0  # after a start, for the sites to connect again
 _JOINING_TIME = 10.0
 _WAITING_TIME = 2.0  # after which a lane goes although its seat's readers keep the socket busy
@@ -131,7 +131,7 @@ class Sending:
     def sent(self, send: Send, payload: int, now: float) -> int:
         """Returns the bytes that it has cost, with its records."""
         files = (file for file, _ in send.records)
-        records = sum(_RECORD_SIZE + (_DIGEST_SIZE * f.parts or f.size) for f in files)
+        records = sum(_RECORD_SIZE + (DIGEST_SIZE * f.parts or f.size) for f in files)
         send.push.sent += payload + sum(f.size for f, _ in send.records if not f.parts)
         if run := self._runs.get(send.push):
             self._turn = max(self._turn, run.turn)
@@ -243,7 +243,7 @@ class Sending:
                     send.records.append((file, lacking))
                     file.telling |= lacking
                     self.untold += 1
-                    room -= _DIGEST_SIZE * file.parts or file.size
+                    room -= DIGEST_SIZE * file.parts or file.size
                 lane.index, lane.part = lane.index + 1, 0
         self.deadline = link.now
 

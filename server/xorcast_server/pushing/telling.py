@@ -1,0 +1,80 @@
+"""Hands pushed files' records to the herald, and notes which sites have stored them."""
+
+import asyncio
+from collections.abc import Callable
+
+from xorcast.chunks import digest_of
+from xorcast.errors import XorcastError
+from xorcast_server.core.pushes.desk import Desk
+from xorcast_server.core.pushes.model import File
+from xorcast_server.herald import TICK, Herald, Notice
+from xorcast_server.pushing.looking import Looking
+
+_AT_ONCE = 8
+
+
+class Telling:
+    """A record's lifetimes count from when it is sent, so the file is looked up again first."""
+
+    def __init__(
+        self, desk: Desk, looking: Looking, herald: Herald, wake: Callable[[], None]
+    ) -> None:
+        self._book, self._sending = desk.book, desk.sending
+        self._looking, self._herald, self._wake = looking, herald, wake
+        self._orders = asyncio.Queue[File]()  # the sending keeps it short
+        self._seats: dict[File, int] = {}  # of those
+        self._notices: dict[Notice, tuple[File, int, int]] = {}  # its edition; seats still open
+
+    def order(self, file: File, seats: int) -> None:
+        if file in self._seats:
+            self._sending.untold -= 1
+        else:
+            self._orders.put_nowait(file)
+        self._seats[file] = self._seats.get(file, 0) | seats
+
+    def collect(self) -> None:
+        """What has been confirmed since the last call."""
+        self._sending.forget_records()
+        for notice, (file, edition, waited) in list(self._notices.items()):
+            if file.edition == edition:
+                file.noted |= notice.noted & waited & file.telling
+            self._notices[notice] = file, edition, notice.waiting
+            if not notice.waiting:
+                del self._notices[notice]
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        async with asyncio.TaskGroup() as tasks:
+            for _ in range(_AT_ONCE):
+                tasks.create_task(self._work())
+
+    async def _work(self) -> None:
+        loop = asyncio.get_running_loop()
+        while True:
+            file = await self._orders.get()
+            await self._tell(file, self._seats.pop(file))
+            loop.call_later(TICK, self._told)
+            await asyncio.sleep(0)
+
+    def _told(self) -> None:
+        self._sending.untold -= 1
+        self._wake()
+
+    async def _tell(self, file: File, seats: int) -> None:
+        book, version, data = self._book, file.version, b""
+        if (info := await self._looking.look(file)) and info.size and not file.parts:
+            try:
+                data = await self._looking.read_small(file.name, info.version)
+            except XorcastError as error:
+                book.failed(file, str(error), hopeless=False)
+        if not (info and book.has(file) and file.version == info.version) or file.error:
+            file.telling &= ~seats | file.noted
+            return
+        if file.version != version:  # all at once, for it may be another at each look
+            seats = self._herald.gateways
+        step = self._book.room.chunk_size
+        digests = [source.chunk.digest for source in file.sources]
+        digests += [digest_of(data[at : at + step]) for at in range(0, len(data), step)]
+        notice = self._herald.push(file.name, info, digests, data, file.pinned, seats)
+        file.telling |= notice.waiting
+        self._notices[notice] = file, file.edition, notice.waiting
