@@ -1,4 +1,4 @@
-"""Pushes and pins, as `push`, `pushes` and `status` show them."""
+"""Pushes and pins, as `push` and `pushes` show them."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -24,15 +24,15 @@ def headline(push: Any) -> str:
 
 def print_push(push: Any) -> None:
     print(headline(push))
+    remarks = [harmless(s["note"] or "") if s["connected"] else "away" for s in push["sites"]]
     rows = [
         [
             f"  {harmless(site['name'])}",
             format_size(site["held_bytes"]),
             _percent(site, push["bytes"]),
-            *([] if site["connected"] else ["away"]),
-            *([harmless(site["note"])] if site["note"] else []),
+            remark.ljust(max(map(len, remarks))),
         ]
-        for site in push["sites"]
+        for site, remark in zip(push["sites"], remarks, strict=True)
     ]
     print_table(rows or [["  no site has connected yet"]])
     for problem in push["problems"]:

@@ -48,6 +48,7 @@ spec:
             - name: XORCAST_TOKEN
               valueFrom:
                 secretKeyRef: {name: xorcast, key: token}
+            - {name: XORCAST_ADMIN_TOKEN_FILE, value: /secrets/admin-token}
             - name: NATS_ORIGIN_PASSWORD
               valueFrom:
                 secretKeyRef: {name: xorcast, key: nats-origin-password}
@@ -80,7 +81,12 @@ spec:
           volumeMounts:
             - {name: state, mountPath: /data}
             - {name: library, mountPath: /library, readOnly: true}
+            - {name: secrets, mountPath: /secrets, readOnly: true}
       volumes:
+        - name: secrets
+          secret:
+            secretName: xorcast
+            items: [{key: admin-token, path: admin-token}]
         - name: library
           persistentVolumeClaim: {claimName: xorcast-library, readOnly: true}
   volumeClaimTemplates:

@@ -12,7 +12,7 @@ from xorcast.units import format_size
 from xorcast_cli import overview
 from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_last_flags, add_origin_flags, token_from
-from xorcast_cli.output import counted, print_json, print_table
+from xorcast_cli.output import counted, harmless, print_json, print_table
 from xorcast_cli.overview import BARS, Table, bit_rate, duration, signed_size
 from xorcast_client.link.contact import make_contact
 from xorcast_client.link.origin_status import fetch_status
@@ -66,13 +66,8 @@ def execute(options: argparse.Namespace) -> int:
     for index, table in enumerate(filter(None, tables)):
         if index:
             print()
-        print_table([[_harmless(str(cell)) for cell in row] for row in table])
+        print_table([[harmless(str(cell)) for cell in row] for row in table])
     return 0
-
-
-def _harmless(text: str) -> str:
-    """Spells out what could steer a terminal or reorder a line."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _about(status: Any) -> Table:
