@@ -92,10 +92,8 @@ class Looking:
 
     async def read_small(self, name: str, version: bytes) -> bytes:
         """All of a file that goes in its record."""
-        sources = []
-        while source := await self._locate(name, len(sources), version):
-            sources.append(source)
-        return b"".join([await self._supply.read_one(source) for source in sources])
+        source = await self._locate(name, 0, version)
+        return await self._supply.read_one(source) if source else b""
 
     async def retry(self) -> None:
         """Until cancelled."""

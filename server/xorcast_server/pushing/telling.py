@@ -72,9 +72,7 @@ class Telling:
             return
         if file.version != version:  # all at once, for it may be another at each look
             seats = self._herald.gateways
-        step = self._book.room.chunk_size
-        digests = [source.chunk.digest for source in file.sources]
-        digests += [digest_of(data[at : at + step]) for at in range(0, len(data), step)]
+        digests = [digest_of(data)] if data else [source.chunk.digest for source in file.sources]
         notice = self._herald.push(file.name, info, digests, data, file.pinned, seats)
         file.telling |= notice.waiting
         self._notices[notice] = file, file.edition, notice.waiting

@@ -117,6 +117,7 @@ async def test_other_schemes_refuse_a_push_but_not_a_purge(cluster):
     await eventually(lambda: [len(one.store.shares) for one in cluster.members] == [1, 1])
 
 
+@pytest.mark.smoke
 async def test_a_purge_spares_only_what_another_pin_needs(cluster):
     data = cluster.write("a", 2 * CHUNK)
     (cluster.library / "b").write_bytes(data[:CHUNK])

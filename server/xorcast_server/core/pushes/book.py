@@ -91,7 +91,10 @@ class Book:
         if self.has(file):
             file.error, file.hopeless = error, hopeless
             self.troubled.pop(file, None)
-            self.troubled.update({} if hopeless else {file: None})
+            if hopeless:
+                file.renew_record()  # gateways forget that of a missing file
+            else:
+                self.troubled[file] = None
 
     def counted(self, push: Push, held: dict[bytes, int], delivered: bool) -> None:
         if delivered and (held != push.held or not push.delivered):

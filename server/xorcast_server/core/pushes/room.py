@@ -21,12 +21,12 @@ class Room:
         self.size, self.taken = cache_size, 0  # bytes
         self._chunks = 0  # in what is taken
         self._records = 0  # bytes, of the same files
-        self._keeping, self.chunk_size = directory.keeping, directory.placement.chunk_size
-        self._inline_size = inline_size
+        self._keeping, self._chunk_size = directory.keeping, directory.placement.chunk_size
+        self._inline_size = min(inline_size, self._chunk_size)  # a record has one chunk's data
         self._users = Counter[bytes]()  # files, claimed or not, by digest
 
     def parts(self, size: int) -> int:
-        return count_chunks(size, self.chunk_size) if size > self._inline_size else 0
+        return count_chunks(size, self._chunk_size) if size > self._inline_size else 0
 
     def check(self, sizes: Sequence[int], replaced: Iterable[File] = ()) -> None:
         """Raises UserError unless such files fit, in place of those."""
