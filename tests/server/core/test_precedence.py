@@ -133,3 +133,28 @@ def test_a_download_is_coded_with_a_player_unless_that_is_short_of_room(waited, 
     full.ask(1, BULK, "coded too", waited=5)
     full.ask(2, BULK, waited=5)
     assert [want.seat for want in full.slot()] == seats
+
+
+def longest_wait(urgency):
+    """Eight viewers fetch a chunk a second, of the ten that the link carries, beside downloads."""
+    full, longest = Full(), 0.0
+    for number in range(32):
+        full.ask(number % 2, BULK, f"download {number % 8}")
+    asked = {}  # by seat
+    for tick in range(300):
+        if (seat := tick % 10) < 8 and seat not in asked:
+            asked[seat] = tick
+            full.ask(seat, urgency, "segment")
+        if full.scheduler.grants_push(full.link):
+            full.scheduler.pushed(CHUNK)
+            continue
+        [want] = full.slot()
+        if want.source.name == "segment":
+            longest = max(longest, (tick + 1 - asked.pop(want.seat)) / 10)
+        else:
+            full.ask(want.seat, BULK, want.source.name)
+    return longest
+
+
+def test_a_viewer_waits_for_at_most_one_chunk_of_each_class_below():
+    assert longest_wait(PLAYER) <= 0.3 and longest_wait(BULK) > 1
