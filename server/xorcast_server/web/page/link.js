@@ -3,6 +3,7 @@
 import { bitRate, clock, colour, duration, element, moment, show, size, sum, write } from "./text.js";
 
 const SHORTEST_CHART = 60; // seconds
+const SMOOTHING = 10; // samples: players fetch in bursts
 const DAY_SPANS = [1, 2, 4, 8, 12, 24].map((hours) => 3600 * hours);
 const NEARLY_FULL = 0.9;
 
@@ -30,7 +31,9 @@ function draw(id, runs, rate, labels) {
 function showMinutes({ uptime_seconds: seconds, wire, requested }, rate) {
   const end = seconds.at(-1) ?? 0;
   const span = Math.max(SHORTEST_CHART, end - (seconds[0] ?? 0));
-  const run = seconds.map((time, i) => [1 - (end - time) / span, wire[i], requested[i]]);
+  const mean = (rates, i) =>
+    sum(rates.slice(Math.max(0, i + 1 - SMOOTHING), i + 1)) / Math.min(i + 1, SMOOTHING);
+  const run = seconds.map((time, i) => [1 - (end - time) / span, mean(wire, i), mean(requested, i)]);
   draw("minutes", run.length ? [run] : [], rate, [`${duration(Math.ceil(span) + 1)} ago`]);
 }
 

@@ -17,17 +17,19 @@ function showProgress(node) {
   while (list.children.length > sites.length) list.lastElementChild.remove();
   sites.forEach((site, i) => {
     const item = list.children[i] ?? list.appendChild(copy("push-site"));
-    const [name, held, bar, note] = item.children;
+    const [name, held, bar] = item.children;
     // Never 100% before the site has confirmed everything.
     const part = site.complete ? 1 : Math.min(0.99, site.held_bytes / Math.max(1, push.bytes));
     write(name, site.name);
     name.title = bar.ariaLabel = name.textContent;
     write(held, `${site.connected ? "" : "away, "}${Math.floor(100 * part)}%`);
-    write(note, site.note ?? "");
     bar.value = part;
     item.classList.toggle("complete", site.complete);
     item.classList.toggle("stuck", !site.complete && (!site.connected || Boolean(site.note)));
   });
+  const notes = new Set(sites.map((site) => site.note).filter(Boolean));
+  const whose = (note) => sites.filter((site) => site.note === note).map((site) => site.name);
+  write(node.querySelector(".obstacles"), [...notes].map((n) => `${whose(n).join(", ")}: ${n}.`).join(" "));
 }
 
 function showPush(node, push, now) {
