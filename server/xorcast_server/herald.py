@@ -8,7 +8,7 @@ import asyncio
 import itertools
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from xorcast.wire.bulletins import Record, record_of, write_bulletin
 from xorcast.wire.caching import Life
 from xorcast.wire.http import is_target, size_of
 from xorcast.wire.messages import Doubt, Found, Get, Message, Outdated, Stat, Vouch
+from xorcast.wire.orders import Deed
 from xorcast_io import runtime
 from xorcast_io.fanout.base import FanOut, Peer
 from xorcast_server.core.origin import Origin
@@ -46,6 +47,7 @@ class Notice:
 
 
 class _Item(NamedTuple):
+    name: str
     record: Record
     confirmed: float
     seats: int
@@ -86,7 +88,7 @@ class Herald:
                 overheard = self._overheard.take(self.gateways, runtime.now())
                 for name, found, digests, confirmed, seats in overheard:
                     record = record_of(name, found, digests, secret=is_target(name))
-                    self._others.append(_Item(record, confirmed, seats))
+                    self._others.append(_Item(name, record, confirmed, seats))
             self._send(self._pushed)
             self._send(self._others)
 
@@ -151,10 +153,26 @@ class Herald:
             found = Found(0, *info[:3], b"", data, info.stale, info.headers, info.life)
             record = record_of(name, found, digests, secret=is_target(name) and "?" in name)
             record = record._replace(pushed=True, pinned=pinned)
-            self._pushed.append(_Item(record, runtime.now(), notice.waiting, notice))
+            self._pushed.append(_Item(name, record, runtime.now(), notice.waiting, notice))
             for seat in seats_of(notice.waiting):
                 self._notices.setdefault(seat, set()).add(notice)
         return notice
+
+    def ordered(self, deed: Deed, names: Container[str]) -> None:
+        """The gateways are being told of this. A record that follows must not undo it."""
+        if deed is Deed.PURGE:
+            self._overheard.forget(names)
+        for queue in (self._pushed, self._others):
+            for _ in range(len(queue)):
+                item = queue.popleft()
+                if item.name not in names:
+                    queue.append(item)
+                elif deed is not Deed.PURGE:
+                    queue.append(item._replace(record=item.record._replace(pinned=False)))
+                elif item.notice:
+                    for seat in seats_of(item.notice.waiting):
+                        self._notices[seat].discard(item.notice)
+                    item.notice.waiting = 0
 
     def noted(self, seat: int, digest: bytes) -> None:
         notices = self._unconfirmed.get(digest, [])

@@ -177,6 +177,15 @@ def test_a_header_that_may_be_a_credential_gets_only_what_it_got_before(site):
     assert served() == served(False) == [BOB]
 
 
+def test_a_guess_gives_a_file_to_nobody_but_spares_its_reader_the_hashes(site):
+    for part, chunk in enumerate(OLD):
+        guess = Get(1, "/f", part, b"old" if part else b"", due=500)
+        site.hear(guess, found(fresh=30)._replace(digest=digest_of(chunk)), 100)
+    assert site.read() is None
+    site.hear(Stat(1, "/f", ANN), found(), 100)
+    assert [site.read(), site.read(asked=ANN)] == [None, OLD]
+
+
 def test_each_variant_goes_to_its_own_readers(site):
     vary, german = (("Vary", "Accept-Language"),), (("Accept-Language", "de"),)
     site.tell(pushed=True, pinned=True, headers=vary, stale=0, fresh=30)

@@ -16,6 +16,7 @@ from xorcast.wire.bulletins import record_of, write_bulletin
 from xorcast.wire.caching import Life
 from xorcast.wire.frames import read_frame
 from xorcast.wire.messages import Found
+from xorcast.wire.orders import Deed
 from xorcast.wire.patterns import Patterns
 from xorcast_client.files import outage
 from xorcast_client.link.contact import make_contact
@@ -239,6 +240,8 @@ async def test_a_pushed_record_crosses_once_and_no_other_counts(cluster):
         assert read_frame(cluster.origin.directory.layouts.founding, forged)[0] == Slot()
         before, info = driver.totals().control, await driver.catalog.info("week/f")
         notice = driver.herald.push("week/f", info, [digest_of(data)], data, pinned=True)
+        driver.herald.push("purged", info, [digest_of(b"x")], pinned=True)
+        driver.herald.ordered(Deed.PURGE, Patterns(["purged"]))
         await eventually(lambda: not notice.waiting)
         assert notice.noted == 0b111
         assert len(data) < driver.totals().control - before < 2 * len(data)

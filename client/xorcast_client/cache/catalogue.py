@@ -166,7 +166,8 @@ class Catalogue:
 
     def _confirm(self, key: bytes, asked: Get | Stat, found: Found, now: int) -> Entry | None:
         table, chunk_size, life = self.table, self.setting.chunk_size, found.life
-        # A guess has no reader's headers, and gets any variant that is stored, however old.
+        # A guess has no reader's headers, and gets any variant that is stored, however old. So
+        # it teaches only hashes.
         guess = isinstance(asked, Get) and bool(asked.due) and is_target(asked.name)
         entry = table.find(key, found.version)
         if guess and (entry or caching.vary(found.headers)):
@@ -186,9 +187,9 @@ class Catalogue:
         entry.found = found._replace(request=0, digest=b"", data=entry.found.data)
         entry.confirmed, entry.variant = now, entry.variant_of(asked.headers)
         entry.pinned, entry.pushed = pinned, pushed
-        grant = Grant(now, 0 if guess else life.fresh, life.guessed)
         renewed = (asker := entry.asker_of(asked.headers)) in entry.askers
-        entry.grant(asker, grant)
+        if not guess:
+            entry.grant(asker, Grant(now, life.fresh, life.guessed))
         table.put(key, entry, renewed and len(entry.parts) > _LONG)
         return entry
 

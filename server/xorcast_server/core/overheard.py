@@ -1,6 +1,6 @@
 """Finds the files that sites have overheard whole, so that they can be told what they hold."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, field
 from math import inf
 
@@ -56,6 +56,10 @@ class Overheard:
         """One of its chunks has been."""
         if (file := self._files.get(name)) and file.found and len(file.digests) == file.parts:
             self._due.add(name)
+
+    def forget(self, names: Container[str]) -> None:
+        for name in [name for name in self._files if name in names]:
+            del self._files[name]
 
     def take(
         self, gateways: int, now: float

@@ -96,6 +96,7 @@ class Operator:
         driver.orders.extend(orders)
         pages = (tuple(drops[at : at + MAX_LIST]) for at in range(0, len(drops), MAX_LIST))
         told = [*(Order(before, deed, drops=page) for page in pages), *orders]
+        driver.herald.ordered(deed, patterns)
         for peer in driver.peers.values():
             for order in told if peer.identity in driver.orders.followed else ():
                 peer.channel.send(order)
