@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from xorcast.errors import XorcastError
-from xorcast.units import format_size
 from xorcast_io import runtime
 from xorcast_lab.bench import peers
 from xorcast_lab.bench.report import Report, Setup
@@ -20,60 +19,53 @@ from xorcast_lab.harness.places import Endpoint
 from xorcast_lab.harness.processes import find_program
 from xorcast_lab.harness.testbed import Link
 
-RATE = 100e6
+LOSS = 0.01
 _NAME = "lessons.bin"
 _POLL = 0.05
 _TIME_LIMIT = 180.0
 
 
 class Case(NamedTuple):
-    link: Link
-    flags: tuple[str, ...] = ()  # for the origin
-    part: float = 1.0  # of the size
+    sites: int
+    size: int
+    rate: float  # bits a second; both programs are told it
+    round_trip: float = 0.0
+
+    @property
+    def link(self) -> Link:
+        return Link(self.rate, LOSS, self.round_trip)
 
 
-_TOLD = (f"--link-rate={RATE / 1e6:.0f}mbit",)  # as uftp is
-CASES = {
-    "lossy": Case(Link(RATE, 0.01), _TOLD),
-    "rate-found": Case(Link(RATE, 0.01)),
-    "far": Case(Link(RATE / 4, 0.01, delay=0.6), (f"--link-rate={RATE / 4e6:.0f}mbit",), 0.25),
-}
+NEAR, FAR = Case(16, 200_000_000, 100e6), Case(4, 30_000_000, 25e6, 0.6)
+QUICK = Case(2, 4_000_000, 100e6)
 
 
 async def measure(setup: Setup) -> Report:
     find_program("uftp", "uftp")
-    sites, size = (2, 4_000_000) if setup.quick else (16, 200_000_000)
-    names = [*CASES][: 1 if setup.quick else None]
-    report, uftp = Report({"sites": sites, "cases": []}), dict[Link, peers.Transfer]()
-    headings = "", "size", "kernel ÷ size", "seconds", "ideal seconds", "exact", "machine busy"
-    table = report.table(f"One file to {sites} sites, each of which loses 1%.", *headings)
-    for name in setup.each("push", names):
-        link, flags, part = CASES[name]
-        data = random.Random(1).randbytes(int(size * part))
-        ours = await _push(data, sites, link, flags, report)
-        theirs = uftp[link] = uftp.get(link) or await peers.transfer(peers.uftp, data, sites, link)
-        ideal = f"{8 * len(data) / (link.rate or RATE):.1f}"
-        for program, one in ("xorcast", ours), ("uftp", asdict(theirs)):
-            ratio, seconds = one["kernel"] / len(data), one["seconds"]
-            cells = (
-                format_size(len(data)),
-                f"{ratio:.3f}",
-                f"{seconds:.1f}" if seconds else "failed",
-            )
-            busy = f"{one['busy']:.0%}" if "busy" in one else ""
-            table.add(f"{name}, {program}", *cells, ideal, f"{one['exact']} of {sites}", busy)
-            figures = {"case": name, "program": program, "size": len(data), "ratio": ratio}
+    report = Report({"cases": []})
+    headings = "", "kernel ÷ size", "seconds", "with no headers or loss", "exact"
+    table = report.table(f"One file to all sites, each of which loses {LOSS:.0%}.", *headings)
+    for case in setup.each("push", [QUICK] if setup.quick else [NEAR, FAR]):
+        data = random.Random(1).randbytes(case.size)
+        ours = await _push(data, case, report)
+        theirs = asdict(await peers.transfer(peers.uftp, data, case.sites, case.link))
+        name = f"{case.size / 1e6:g} MB, {case.sites} sites, {case.rate / 1e6:g} Mbit/s"
+        name += f", {1000 * case.round_trip:g} ms" if case.round_trip else ""
+        for program, one in ("xorcast", ours), ("uftp", theirs):
+            ratio, ideal = one["kernel"] / case.size, 8 * case.size / case.rate
+            times = f"{one['seconds']:.1f}" if one["seconds"] else "failed", f"{ideal:.1f}"
+            exact = f"{one['exact']} of {case.sites}"
+            table.add(f"{name}: {program}", f"{ratio:.3f}", *times, exact)
+            figures = case._asdict() | {"program": program, "ratio": ratio}
             report.figures["cases"].append(figures | one)
-        if name == "lossy" and not setup.quick:
-            report.at_most("wire ÷ size", ours["kernel"] / len(data), 1.1)
-            if theirs.seconds:
-                report.at_most("time ÷ uftp's", ours["seconds"] / theirs.seconds, 1)
+        if case is NEAR:
+            report.at_most("wire ÷ size", ours["kernel"] / case.size, 1.1)
+            if theirs["seconds"]:
+                report.at_most("time ÷ uftp's", ours["seconds"] / theirs["seconds"], 1)
     return report
 
 
-async def _push(
-    data: bytes, sites: int, link: Link, flags: tuple[str, ...], report: Report
-) -> dict[str, Any]:
+async def _push(data: bytes, case: Case, report: Report) -> dict[str, Any]:
     """From the command until the origin has every site's confirmation.
 
     The copies are then read with the origin stopped, so that none can be made up for.
@@ -82,8 +74,9 @@ async def _push(
         (library := Path(folder, "library")).mkdir()
         (library / _NAME).write_bytes(data)
         Path(folder, "token").write_text(token := secrets.token_hex(16))
-        flags += (f"--clients={sites}", f"--admin-token-file={Path(folder, 'token')}")
-        async with Site(library, sites, link).xorcast(*flags) as rig:
+        flags = [f"--clients={case.sites}", f"--link-rate={case.rate / 1e6:g}mbit"]
+        flags += [f"--admin-token-file={Path(folder, 'token')}"]
+        async with Site(library, case.sites, case.link).xorcast(*flags) as rig:
             await rig.service.settle()
             origin = rig.origin.endpoint
             with rig.metered() as cost:
@@ -96,7 +89,7 @@ async def _push(
                     push = await _ask(origin, token, f"/-/pushes/{push['id']}")
             fallbacks = (await rig.service.status())["fallbacks"]
             await rig.origin.stop()
-            exact = sum(f.outcome == "exact" for f in await rig.read([[_NAME]] * sites))
+            exact = sum(f.outcome == "exact" for f in await rig.read([[_NAME]] * case.sites))
             await start_all([rig.origin])
         report.fail("push", rig.failures)
     figures = {"kernel": cost.down, "up": cost.up, "seconds": cost.seconds, "busy": cost.busy}
