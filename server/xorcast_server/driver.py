@@ -178,8 +178,9 @@ class Driver:
         # Where each listener costs a copy, overhearing is dearer than a plain cache.
         plain = fanout.name == "ws" and self.origin.directory.frugal
         seats = 0 if plain else fanout.listeners, backed_up(_PRIVATE_BACKLOG), backed_up(0)
-        measures = fanout.round_trip, fanout.joining, fanout.rate, self.herald.gateways
-        return Link(now, self._quiet_since, fanout.has_room, *seats, *measures)
+        measures = fanout.round_trip, fanout.joining, fanout.rate
+        link = Link(now, self._quiet_since, fanout.has_room, *seats, *measures)
+        return link._replace(gateways=self.herald.gateways)
 
     async def _work(self, todo: Sequence[Action], chunks: Mapping[bytes, bytes]) -> None:
         self.carry_out(todo)
