@@ -44,6 +44,7 @@ class Notice:
 
     waiting: int
     noted: int = 0  # they have it on their disks
+    withdrawn: bool = False  # it was out of date before it could be sent
 
 
 class _Item(NamedTuple):
@@ -169,10 +170,8 @@ class Herald:
                     queue.append(item)
                 elif deed is not Deed.PURGE:
                     queue.append(item._replace(record=item.record._replace(pinned=False)))
-                elif item.notice:
-                    for seat in seats_of(item.notice.waiting):
-                        self._notices[seat].discard(item.notice)
-                    item.notice.waiting = 0
+                else:
+                    self._withdraw(item)
 
     def noted(self, seat: int, digest: bytes) -> None:
         notices = self._unconfirmed.get(digest, [])
@@ -190,18 +189,23 @@ class Herald:
         while queue and room > 0:
             item = queue.popleft()
             record, seats = item.record, item.notice.waiting if item.notice else item.seats
-            if seats & self.gateways and (
-                item.notice or record.found.version not in self._outdated
-            ):
+            if record.found.version in self._outdated:
+                self._withdraw(item)
+            elif seats & self.gateways:
                 batches.setdefault(seats & self.gateways, []).append(item)
                 room -= _size_of(record)
         for seats, items in batches.items():
             self._publish(seats, items)
 
+    def _withdraw(self, item: _Item) -> None:
+        if notice := item.notice:
+            for seat in seats_of(notice.waiting):
+                self._notices[seat].discard(notice)
+            notice.waiting, notice.withdrawn = 0, True
+
     def _publish(self, seats: int, items: list[_Item]) -> None:
         now, fanout = runtime.now(), self._fanout
-        current = [item for item in items if item.record.found.version not in self._outdated]
-        batch = [one.record._replace(age=int(1000 * (now - one.confirmed))) for one in current]
+        batch = [one.record._replace(age=int(1000 * (now - one.confirmed))) for one in items]
         for record in batch:
             self._note(record.found.version, record.found.life, seats)
         digest = digest_of(frame := write_bulletin(next(self._numbers), batch))

@@ -12,11 +12,11 @@ from typing import NamedTuple
 from cachetools import FIFOCache
 
 from xorcast.chunks import count_chunks
-from xorcast.limits import MAX_LISTED
+from xorcast.limits import MAX_HITS, MAX_LISTED
 from xorcast.wire import caching
 from xorcast.wire.bulletins import DIGEST_SIZE, Record, key_of, unsealed
 from xorcast.wire.http import is_target
-from xorcast.wire.messages import Found, Get, Reason, Refused, Relayed, Stat
+from xorcast.wire.messages import Found, Get, Mislaid, Reason, Refused, Relayed, Stat
 from xorcast.wire.patterns import Patterns
 from xorcast_client.cache.entries import PLAIN, Entry, Grant
 from xorcast_client.cache.facts import Facts, Order, Setting, Verb
@@ -117,11 +117,11 @@ class Catalogue:
         parts = count_chunks(found.size, self.setting.chunk_size)
         if len(digests) != DIGEST_SIZE * parts or parts > MAX_LISTED:
             return
-        if self._outdated.get(found.version, 0) > vouched.outdatings:
-            return
         known = table.find(key, found.version)
         rivals = [one for one in table.variants(key) if one.variant == PLAIN and one is not known]
-        if any(one.confirmed > 1000 * vouched.time for one in rivals):
+        outdated = self._outdated.get(found.version, 0) > vouched.outdatings
+        if outdated or any(one.confirmed > 1000 * vouched.time for one in rivals):
+            table.mislaid.update([(key, found.version)] * pinned)
             return
         entry = Entry(name, found, given, bytearray(digests), sealed=sealed, orders=vouched.orders)
         if known:
@@ -150,11 +150,20 @@ class Catalogue:
     def forget(self, patterns: Patterns) -> set[bytes]:
         """Returns the hashes of those files' chunks."""
         self.purged = True
+        for name in patterns.names:
+            self.look_up(name)
         gone = self._order(Verb.FORGET, patterns)
         return {entry.digest(part) for entry in gone for part in entry.parts}
 
     def pin(self, patterns: Patterns, pinned: bool) -> None:
         self._order(Verb.PIN if pinned else Verb.UNPIN, patterns)
+
+    def mislaid(self) -> Mislaid | None:
+        """The pins that have gone since the last call, though no order has said so."""
+        table = self.table
+        some = [table.mislaid.pop() for _ in range(min(len(table.mislaid), MAX_HITS))]
+        gone = [one for one in some if not any(e.pinned for e in table.variants(one[0]))]
+        return Mislaid(tuple(gone)) if gone else None
 
     def doubt_all(self) -> None:
         """Nothing is served, and nothing is pinned, until the origin has said so again."""
@@ -220,10 +229,10 @@ class Catalogue:
         return [entry for _, entry in meant]
 
     def _obey(self, verb: Verb, key: bytes, entry: Entry) -> None:
+        entry.pinned = verb is Verb.PIN
         if verb is Verb.FORGET:
             self.table.remove(key, entry)
         else:
-            entry.pinned = verb is Verb.PIN
             self.table.put(key, entry)
 
     def _open(self, key: bytes, entry: Entry, name: str) -> None:

@@ -27,6 +27,7 @@ class Table:
         self.size = 0
         self.unsaved: set[bytes] = set()  # keys
         self.renewed: set[bytes] = set()  # the same, but in no hurry
+        self.mislaid: set[tuple[bytes, bytes]] = set()  # keys and versions of pins that have left
         self._worth = worth
         self._entries: OrderedDict[bytes, tuple[Entry, ...]] = OrderedDict()  # the stalest first
         self._keys: dict[bytes, tuple[bytes, ...]] = {}  # by version
@@ -72,6 +73,8 @@ class Table:
             del self._keys[version]
         self.size -= entry.cost
         self.unsaved.add(key)
+        if entry.pinned:
+            self.mislaid.add((key, version))
 
     def trim(self) -> None:
         """Whenever the table has doubled, what is dead and has not been used since goes."""
@@ -80,6 +83,7 @@ class Table:
         rated = [(self._worth(entry), key, entry) for key, entry in self]
         for worth, key, entry in sorted(rated, key=lambda one: one[0]):
             if self.size > _SWEPT * MAX_BYTES or not (worth or entry.recent):
+                entry.pinned = False  # to be told of it again would only push another out
                 self.remove(key, entry)
             entry.recent = False
         self._sweep_at = min(MAX_BYTES, max(_FIRST_SWEEP, 2 * self.size))

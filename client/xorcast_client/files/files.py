@@ -10,7 +10,7 @@ from collections.abc import AsyncGenerator, Collection, Container, Sequence
 from math import inf
 
 from xorcast.buffers import Bytes
-from xorcast.errors import UserError, XorcastError
+from xorcast.errors import UnavailableError, UserError, XorcastError
 from xorcast.wire.http import Headers
 from xorcast.wire.messages import (
     Browse,
@@ -38,7 +38,7 @@ from xorcast_client.files.outage import Outage
 from xorcast_client.guesses.guesser import Guesser
 from xorcast_client.guesses.span import Span
 from xorcast_client.link.connection import Connection
-from xorcast_client.link.contact import Contact
+from xorcast_client.link.contact import Contact, StrangerError
 from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.relays import Relay
 from xorcast_client.link.requests import Answer, Step, Ticket, no_file
@@ -237,7 +237,9 @@ class Files:
         self._obedience.obey(orders, reply)
 
     def lost(self, problem: XorcastError, worked: bool) -> None:
-        if isinstance(problem, UserError):  # as when our token has been withdrawn
+        if isinstance(problem, StrangerError):  # such as a modem's own page while the link is down
+            problem = UnavailableError(str(problem))
+        elif isinstance(problem, UserError):  # as when our token has been withdrawn
             self._turned_away()
         self._outage.lost(problem, worked)
 
@@ -255,6 +257,8 @@ class Files:
     def report(self) -> None:
         if hits := self._answers.news():
             self.connection.send(hits)
+        if mislaid := self.catalogue.mislaid():
+            self.connection.send(mislaid)
         if unread := self.ledger.unread:
             self.connection.send(Unread(tuple(unread)))
             unread.clear()
@@ -271,8 +275,9 @@ class Files:
         self._outage.begin()
         try:
             await self.connection.run()
-        except UserError:
-            self._turned_away()
+        except UserError as error:
+            if not isinstance(error, StrangerError):
+                self._turned_away()
             raise
         finally:
             self._outage.close()

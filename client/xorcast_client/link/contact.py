@@ -17,6 +17,10 @@ from xorcast_io.tokens import check_token
 CONNECT_TIME = 10.0
 
 
+class StrangerError(UserError):
+    """Whoever has answered cannot prove to be the origin."""
+
+
 class Contact(NamedTuple):
     url: URL
     name: str  # what the origin calls us
@@ -42,7 +46,7 @@ class Contact(NamedTuple):
 
     def failure(self, error: aiohttp.ClientError | OSError) -> XorcastError:
         if isinstance(error, aiohttp.ClientConnectorCertificateError):
-            return UserError(f"cannot trust {self.url}: {error.certificate_error}")
+            return StrangerError(f"cannot trust {self.url}: {error.certificate_error}")
         reason = getattr(error, "strerror", None) or type(error).__name__
         return UnavailableError(f"cannot reach the origin at {self.url}: {reason}")
 

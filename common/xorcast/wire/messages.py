@@ -138,6 +138,12 @@ class Noted(NamedTuple):
     digest: bytes
 
 
+class Mislaid(NamedTuple):
+    """Pinned records that the client no longer has, and wants again."""
+
+    records: tuple[tuple[bytes, bytes], ...]  # keys and versions
+
+
 class Probe(NamedTuple):
     """The client has heard nothing for a while, and wants an Echo."""
 
@@ -338,7 +344,7 @@ ClientMessage = (
 Feedback = Joined | Heard | Glimpsed | Report
 OriginMessage = Welcome | Found | Refused | Listing | Piece | Mode | Goodbye | Offer | Start | Rekey
 ToCatalogue = Vouch | Outdated | Doubt
-OfCatalogue = Subscribe | Hits | Noted | Probe
+OfCatalogue = Subscribe | Hits | Noted | Mislaid | Probe
 Message = (
     ToCatalogue
     | OfCatalogue
@@ -378,6 +384,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     19: Hits,
     20: Noted,
     21: Probe,
+    22: Mislaid,
     24: Obeyed,
     29: Unread,
 }

@@ -1,10 +1,11 @@
 """The files that a purge or an unpin is about. Origin and gateway must agree on them.
 
-One file has many spellings, and a purge must miss none. So names are compared with their
-percent-escapes undone, if they are targets, and in Unicode's composed form. A target stands for
+One file has many spellings, and a purge must miss none. So names are compared in Unicode's composed
+form, and targets with their percent-escapes undone and their slashes merged. A target stands for
 itself with any further parameters, such as a signature that the origin ignores.
 """
 
+import re
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Iterable
@@ -42,7 +43,7 @@ def _plain(name: str) -> tuple[str, str]:
     query = ""
     if is_target(name):
         path, mark, query = name.partition("?")
-        name, query = unquote(path, errors="surrogateescape"), mark + query
+        name, query = re.sub("//+", "/", unquote(path, errors="surrogateescape")), mark + query
     return unicodedata.normalize("NFC", name), query
 
 

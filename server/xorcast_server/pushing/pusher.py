@@ -40,6 +40,7 @@ class Pusher:
         self._looking = Looking(self._book, supply, wake)
         self._telling = Telling(origin.pushes, self._looking, herald, wake)
         self.announce = self._telling.order
+        self.mislaid = self._telling.mislaid
         self._new = asyncio.Queue[int]()  # pushes whose files are yet to be hashed
         for number in self._book.pushes:
             self._new.put_nowait(number)

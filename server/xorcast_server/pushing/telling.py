@@ -1,10 +1,12 @@
 """Hands pushed files' records to the herald, and notes which sites have stored them."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from weakref import WeakValueDictionary
 
 from xorcast.chunks import digest_of
 from xorcast.errors import XorcastError
+from xorcast.wire.bulletins import key_of
 from xorcast_server.core.pushes.desk import Desk
 from xorcast_server.core.pushes.model import File
 from xorcast_server.herald import TICK, Herald, Notice
@@ -24,6 +26,7 @@ class Telling:
         self._orders = asyncio.Queue[File]()  # the sending keeps it short
         self._seats: dict[File, int] = {}  # of those
         self._notices: dict[Notice, tuple[File, int, int]] = {}  # its edition; seats still open
+        self._files = WeakValueDictionary[bytes, File]()  # that were told, by their records' keys
 
     def order(self, file: File, seats: int) -> None:
         if file in self._seats:
@@ -32,12 +35,19 @@ class Telling:
             self._orders.put_nowait(file)
         self._seats[file] = self._seats.get(file, 0) | seats
 
+    def mislaid(self, seat: int, records: Iterable[tuple[bytes, bytes]]) -> None:
+        for key, version in records:
+            if (file := self._files.get(key)) and file.pinned and file.version == version:
+                self._again(file, 1 << seat)
+
     def collect(self) -> None:
         """What has been confirmed since the last call."""
         self._sending.forget_records()
         for notice, (file, edition, waited) in list(self._notices.items()):
             if file.edition == edition:
                 file.noted |= notice.noted & waited & file.telling
+                if notice.withdrawn:
+                    self._again(file, waited)
             self._notices[notice] = file, edition, notice.waiting
             if not notice.waiting:
                 del self._notices[notice]
@@ -55,6 +65,11 @@ class Telling:
             await self._tell(file, self._seats.pop(file))
             loop.call_later(TICK, self._told)
             await asyncio.sleep(0)
+
+    def _again(self, file: File, seats: int) -> None:
+        file.telling, file.noted = file.telling & ~seats, file.noted & ~seats
+        self._book.stirred.update(file.pushes)
+        self._wake()
 
     def _told(self) -> None:
         self._sending.untold -= 1
@@ -75,4 +90,5 @@ class Telling:
         digests = [digest_of(data)] if data else [source.chunk.digest for source in file.sources]
         notice = self._herald.push(file.name, info, digests, data, file.pinned, seats)
         file.telling |= notice.waiting
+        self._files[key_of(file.name)] = file
         self._notices[notice] = file, file.edition, notice.waiting

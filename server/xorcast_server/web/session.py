@@ -20,6 +20,7 @@ from xorcast.wire.messages import (
     Hurry,
     Left,
     Message,
+    Mislaid,
     More,
     Noted,
     Probe,
@@ -118,6 +119,8 @@ class Session:
                 driver.hit(seat, message)
             elif isinstance(message, Noted):
                 driver.herald.noted(seat, message.digest)
+            elif isinstance(message, Mislaid):
+                driver.pushes.mislaid(seat, message.records)
             elif isinstance(message, Probe):
                 self.peer.tell(Echo())
             elif isinstance(message, _InOrder):

@@ -15,6 +15,7 @@ from xorcast.wire.patterns import Patterns
         ("a", "a?b", False),  # nor queries
         ("/a%20b~", "/a%20%62%7E", True),
         ("/caf%C3%A9", "/cafe%CC%81", True),
+        ("/a/b", "//a//b", True),  # one file to nginx and Apache
         ("/%FF", "/%FE", False),
         ("/a", "/a?v=2", True),
         ("/a", "/a%3Fv=2", False),

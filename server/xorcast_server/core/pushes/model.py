@@ -30,7 +30,7 @@ class Push:
     held: dict[bytes, int] = field(default_factory=dict)  # bytes as last confirmed, by identity
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, slots=True, weakref_slot=True)
 class File:
     """All pushes that name it share it."""
 
