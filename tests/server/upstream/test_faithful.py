@@ -1,6 +1,7 @@
 """What the reader wrote reaches the server, and what the server said reaches the reader."""
 
 import gzip
+from fractions import Fraction
 
 import pytest
 
@@ -51,6 +52,15 @@ async def test_headers_pass_and_an_archive_stays_packed(proxy):
         given = {name: got.headers[name].encode(errors="surrogateescape") for name in passed}
         assert given == {name: value.encode("latin-1") for name, value in passed.items()}
         assert not {"X-Hop", "Access-Control-Allow-Origin"} & got.headers.keys()
+
+
+async def test_the_servers_cache_status_stays_before_ours(unstarted):
+    proxy = await unstarted.start(settings={"share": Fraction(1)})
+    proxy.put("/shared", headers=FRESH | {"Cache-Status": "cdn; hit"})
+    proxy.put("/own", headers={"Cache-Control": "private", "Cache-Status": "cdn; hit"})
+    for path, ours in ("/shared", "fwd=miss"), ("/shared", "hit"), ("/own", "fwd=bypass"):
+        got = await proxy.get(path)
+        assert got.headers.getall("Cache-Status") == ["cdn; hit", f"xorcast; {ours}"]
 
 
 async def test_conditions_go_by_the_servers_validators(proxy):

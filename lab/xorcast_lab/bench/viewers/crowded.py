@@ -60,9 +60,11 @@ async def _side(show: Show, token: Path, crowded: bool) -> AsyncIterator[Run]:
         fullness = rig.fullness()
 
         async def run() -> Side:
+            assert show.link.rate
             await rig.testbed.shape(show.link.rate)
             rig.fail(faults(await read_all(rig.endpoints[-1:], show.library, [[_LEAD_IN]])))
-            async with _others(rig, flag) if crowded else contextlib.nullcontext({}) as meanwhile:
+            async with contextlib.AsyncExitStack() as stack:
+                meanwhile = await stack.enter_async_context(_others(rig, flag)) if crowded else {}
                 await asyncio.sleep(_HEAD_START)
                 with rig.metered() as cost:
                     viewings = await show.play(rig.endpoints)
