@@ -41,7 +41,10 @@ def add_admin_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def add_paths(parser: argparse.ArgumentParser, meaning: str) -> None:
-    parser.add_argument("paths", nargs="*", metavar="PATH", help=meaning)
+    # With nargs="*", argparse would find no PATH after a flag that follows ORIGIN.
+    parser.add_argument(
+        "paths", nargs="+", default=[], metavar="PATH", help=meaning
+    ).required = False
     parser.add_argument(
         "--list",
         type=Path,

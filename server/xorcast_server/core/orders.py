@@ -22,9 +22,10 @@ class OrderLog:
     """`entries` are numbered in a row. The oldest serves only as a mark."""
 
     def __init__(self, entries: Sequence[Order] = ()) -> None:
-        self.entries = deque(entries or [Order(_mark(0), Deed.DOUBT)])
+        self.entries = deque[Order]()
         self.followed: dict[bytes, int] = {}  # by each connected gateway's identity
-        self._size = sum(map(_size_of, self.entries))
+        self._size = 0
+        self.extend(entries or [Order(_mark(0), Deed.DOUBT)])
 
     @property
     def last(self) -> int:

@@ -4,6 +4,7 @@ import pytest
 
 from cluster import CHUNK, eventually
 from untidy import Page, Untidy, noise
+from xorcast.chunks import digest_of
 from xorcast_client.files import outage
 from xorcast_server.core import orders
 from xorcast_server.files.upstream.options import UpstreamOptions
@@ -17,6 +18,7 @@ async def purge(fleet, *paths):
     return answer, {site["name"]: site["state"] for site in answer["sites"]}
 
 
+@pytest.mark.smoke
 async def test_it_leaves_the_spool_and_every_site_and_one_that_returns_drops_it(fleet):
     fleet.stack.push_async_callback((server := await Untidy().start()).stop)
     files = {"/w/big": noise(2 * CHUNK, 1), "/w/small": noise(100, 2), "/kept": noise(CHUNK, 3)}
@@ -75,7 +77,6 @@ async def test_a_site_that_has_missed_too_much_confirms_everything_anew(fleet, m
     assert await fleet.get("north", "/a") == 404
 
 
-@pytest.mark.smoke
 async def test_a_silent_site_is_named_and_disconnected_and_catches_up(fleet, monkeypatch):
     monkeypatch.setattr(operator, "CONFIRMING_TIME", 0.2)
     await fleet.start("north")
@@ -102,3 +103,19 @@ async def test_a_site_learns_of_an_unpin_and_a_new_pin_that_it_has_missed(fleet)
     await fleet.join("north")
     await fleet.push("/w/b")
     assert pins() == {"w/b", "c"}
+
+
+async def test_a_record_that_waits_to_be_sent_brings_back_neither_a_file_nor_a_pin(fleet):
+    await fleet.start("north")
+    driver, notices = fleet.cluster.driver, []
+    driver.herald._send = lambda queue: None
+    for name in ("gone", "freed", "kept"):
+        data = fleet.cluster.write(name, 100)
+        info = await driver.catalog.info(name)
+        notices.append(driver.herald.push(name, info, [digest_of(data)], data, pinned=True))
+    await purge(fleet, "/gone")
+    await fleet.call("unpin", paths=["/freed"])
+    del driver.herald._send
+    await eventually(lambda: not any(notice.waiting for notice in notices))
+    table = fleet.files("north").catalogue.table
+    assert {entry.name: entry.pinned for _, entry in table} == {"freed": False, "kept": True}
