@@ -2,11 +2,17 @@
 
 import asyncio
 import json
+import shlex
+import shutil
+import subprocess
 
 import pytest
 
 from operating import Fleet
+from untidy import Page, Untidy
 from xorcast_cli.main import main
+from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.site import Prefix
 from xorcast_server.web.admin import operator
 
 
@@ -70,3 +76,26 @@ async def test_each_failure_is_one_line_and_an_exit_code(fleet, tmp_path, monkey
         assert (code, err.count("\n")) == (expected, 1) and cause in err, err
     fleet.url = fleet.sites["north"].url
     assert "has no operator's API" in (await fleet.run("purge", "/big"))[2]
+
+
+@pytest.mark.smoke
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+async def test_a_web_servers_manifests_bring_every_file_that_ffmpeg_wrote(fleet, tmp_path):
+    (site := tmp_path / "site").mkdir()
+    (site / "key").write_bytes(bytes(16))
+    (tmp_path / "key-info").write_text("key\nkey\n")
+    source = "ffmpeg -v error -f lavfi -i testsrc=d=3:s=64x64:r=5 -map 0 -map 0 -g 5 -b:v 50k"
+    for output in (
+        "-seg_duration 1 t.mpd",
+        "-hls_time 1 -hls_playlist_type vod -hls_key_info_file ../key-info -master_pl_name t.m3u8 "
+        "-var_stream_map 'v:0 v:1' r%v.m3u8",
+    ):
+        subprocess.run(shlex.split(f"{source} {output}"), cwd=site, check=True)
+    fleet.stack.push_async_callback((server := await Untidy().start()).stop)
+    server.pages = {f"/pub/{path.name}": Page(path.read_bytes()) for path in site.iterdir()}
+    await fleet.start("north", folder=UpstreamOptions(Prefix.parse(f"{server.url}/pub")))
+
+    code, _, err = await fleet.run("push", "t.mpd", f"{server.url}/pub/t.m3u8", "--pin", "--wait")
+    assert (code, err) == (0, "")
+    pinned = json.loads((await fleet.run("pushes", "--json"))[1])["pins"]["names"]
+    assert {f"/pub{pin['name']}" for pin in pinned} == server.pages.keys() and len(pinned) == 19
