@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 from cachetools import FIFOCache, LRUCache
@@ -79,6 +80,7 @@ class Herald:
         self._knowing = LRUCache[bytes, int](_MOST_VERSIONS)  # seats, by version
         self._outdated = FIFOCache[bytes, None](MAX_OUTDATED)
         self._doubted, self._guessing = 0.0, 0
+        self._doubt_told = -inf
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -205,7 +207,7 @@ class Herald:
 
     def _publish(self, seats: int, items: list[_Item]) -> None:
         now, fanout = runtime.now(), self._fanout
-        batch = [one.record._replace(age=int(1000 * (now - one.confirmed))) for one in items]
+        batch = [self._as_of(item, now) for item in items]
         for record in batch:
             self._note(record.found.version, record.found.life, seats)
         digest = digest_of(frame := write_bulletin(next(self._numbers), batch))
@@ -218,6 +220,13 @@ class Herald:
             seats &= ~together
         for seat in seats_of(seats):
             self._transmit(seat, frame)
+
+    def _as_of(self, item: _Item, now: float) -> Record:
+        """A Doubt has gone only to those who knew a guessed lifetime by then."""
+        found = item.record.found
+        if found.life.guessed and item.confirmed < self._doubt_told:
+            found = found._replace(life=Life(pinned=found.life.pinned))
+        return item.record._replace(found=found, age=int(1000 * (now - item.confirmed)))
 
     def _note(self, version: bytes, life: Life, seats: int) -> None:
         """An earlier run may have told any seat. But what is never fresh may be new each time."""
@@ -235,7 +244,7 @@ class Herald:
                 self._tell(seats, Outdated((version,)))
         if doubted > self._doubted:
             self._tell(self._guessing, Doubt(0))
-            self._doubted, self._guessing = doubted, 0
+            self._doubted, self._guessing, self._doubt_told = doubted, 0, runtime.now()
 
     def _tell(self, seats: int, message: Message) -> None:
         for seat in seats_of(seats & self.gateways):

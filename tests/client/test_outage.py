@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from fractions import Fraction
 
 import aiohttp
@@ -9,7 +10,7 @@ import pytest
 from yarl import URL
 
 from cluster import CHUNK, eventually
-from untidy import Proxy, noise
+from untidy import Proxy, date, noise
 from xorcast.chunks import digest_of
 from xorcast.coding.slot import Slot
 from xorcast.wire.bulletins import record_of, write_bulletin
@@ -22,6 +23,7 @@ from xorcast_client.files import outage
 from xorcast_client.link.contact import make_contact
 from xorcast_client.service import serving
 from xorcast_io.listen import Address
+from xorcast_server import herald
 
 HIT, STALE, MISS = "xorcast; hit", "xorcast; hit; detail=stale", "xorcast; fwd=miss"
 
@@ -254,3 +256,20 @@ async def test_a_pushed_record_crosses_once_and_no_other_counts(cluster):
             for name in ("g0", "g2")
         ]
         assert held == [True, False]
+
+
+@pytest.mark.smoke
+async def test_a_doubt_ends_the_guessed_lifetime_of_a_record_that_waits(proxy, monkeypatch):
+    await proxy.start(2, settings={"share": Fraction(1)})
+    driver, other = proxy.cluster.driver, proxy.gateways[1].gateway.files
+    page = proxy.put("/Packages", noise(CHUNK), {"Last-Modified": date(-86_400)})
+    with monkeypatch.context() as patch:
+        patch.setattr(herald, "MAX_BULLETIN", 0)
+        driver.catalog._index.doubt(time.time())  # so the other site has nothing to doubt later
+        await eventually(lambda: other.catalogue.doubted)
+        await proxy.get("/Packages")
+        await eventually(lambda: driver.herald._others)
+        page.body = noise(CHUNK, 1)
+        driver.catalog._index.doubt(time.time())  # as when the index beside it has changed
+    await eventually(lambda: other.catalogue.table.size)
+    assert (await proxy.get("/Packages", 1)).body == page.body
