@@ -90,6 +90,9 @@ class Looking:
                 book.failed(file, str(error), isinstance(error, NotFoundError | FolderError))
         return None
 
+    def is_at(self, file: File) -> bool:
+        return bool((lock := self._locks.get(file.name)) and lock.locked())
+
     async def read_small(self, name: str, version: bytes) -> bytes:
         """All of a file that goes in its record."""
         source = await self._locate(name, 0, version)

@@ -27,6 +27,7 @@ class Telling:
         self._seats: dict[File, int] = {}  # of those
         self._notices: dict[Notice, tuple[File, int, int]] = {}  # its edition; seats still open
         self._files = WeakValueDictionary[bytes, File]()  # that were told, by their records' keys
+        self._mislaid: dict[tuple[File, int], int] = {}  # seats, by file and edition
 
     def order(self, file: File, seats: int) -> None:
         if file in self._seats:
@@ -38,7 +39,8 @@ class Telling:
     def mislaid(self, seat: int, records: Iterable[tuple[bytes, bytes]]) -> None:
         for key, version in records:
             if (file := self._files.get(key)) and file.pinned and file.version == version:
-                self._again(file, 1 << seat)
+                which = file, file.edition
+                self._mislaid[which] = self._mislaid.get(which, 0) | 1 << seat
 
     def collect(self) -> None:
         """What has been confirmed since the last call."""
@@ -51,6 +53,10 @@ class Telling:
             self._notices[notice] = file, edition, notice.waiting
             if not notice.waiting:
                 del self._notices[notice]
+        # A look may itself have outdated the record, and then another would only do so again.
+        for file, edition in [one for one in self._mislaid if not self._looking.is_at(one[0])]:
+            if (seats := self._mislaid.pop((file, edition))) and file.edition == edition:
+                self._again(file, seats)
 
     async def run(self) -> None:
         """Until cancelled."""

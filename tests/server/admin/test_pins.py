@@ -10,6 +10,7 @@ from untidy import Page, Untidy, noise
 from xorcast_client.files import outage
 from xorcast_client.link import connection
 from xorcast_server import herald
+from xorcast_server.files.supply import Asker
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 
@@ -95,3 +96,16 @@ async def test_a_certificate_that_is_not_the_origins_is_only_an_outage(fleet, mo
     await eventually(lambda: "cannot trust" in str(fleet.files("north").connection.problem))
     await asyncio.sleep(0.1)
     assert await fleet.get("north", "/a") == data
+
+
+async def test_a_pin_stays_while_its_file_is_compared_with_the_last_copy(fleet, server):
+    """With no validator, only all of the new body shows that nothing has changed."""
+    page = server.pages["/a"] = Page(noise(CHUNK), {"ETag": None, "Cache-Control": "max-age=0"})
+    await fleet.push("/a", pin=True)
+    driver, table = fleet.cluster.driver, fleet.files("north").catalogue.table
+    [(_, entry)], page.pause = table, (100, asyncio.Event())
+    looking = asyncio.create_task(driver.catalog.info("/a", Asker(0, (("Accept", "*/*"),))))
+    await asyncio.sleep(0.2)
+    page.pause[1].set()
+    if (await looking).version == entry.found.version:  # or the machine was too busy to compare
+        assert [one for _, one in table] == [entry]

@@ -53,6 +53,7 @@ class Index:
         self.doubted = 0.0  # lifetimes that were guessed before this time have ended
         self._changes: dict[bytes, bool] = {}  # whether a version is now retired
         self._new: set[bytes] = set()  # added since those were taken
+        self._undecided: list[bytes] = []  # retired, but may be reinstated in a moment
         self._path, self._make_room = path, make_room
         self._latest = b""  # the version that was used last
         self._clock = self._responses = self._hashes = 0
@@ -102,8 +103,18 @@ class Index:
 
     def take_changes(self) -> dict[bytes, bool]:
         """Take them before a version is handed out: one that has come and gone is left out."""
-        changes, self._changes, self._new = self._changes, {}, set()
+        changes, self._new = self._changes, set()
+        self._changes = {one: changes.pop(one) for one in self._undecided if one in changes}
         return changes
+
+    @contextlib.contextmanager
+    def deciding(self, version: bytes) -> Iterator[None]:
+        """Meanwhile it is not among the changes, since gateways would forget it."""
+        self._undecided.append(version)
+        try:
+            yield
+        finally:
+            self._undecided.remove(version)
 
     def responses(self) -> Iterator[list[Stored]]:
         """All of them, retired or not, in pages. The index may be used between two."""

@@ -322,7 +322,7 @@ class Responses:
         ):
             return stored
         whole = Ask(stored.key, stored.target, (), 0)
-        with contextlib.suppress(TimeoutError, XorcastError):
+        with contextlib.suppress(TimeoutError, XorcastError), index.deciding(known.version):
             async with asyncio.timeout(_COMPARING_TIME):
                 if arriving := downloads.pieces(stored.version):
                     async with asyncio.timeout(GATHERING_TIME):
