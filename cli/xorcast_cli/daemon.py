@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from aiohttp.http import HttpProcessingError
+from aiohttp.web import RequestPayloadError
 
 from xorcast.errors import UserError
 from xorcast_cli.environment import allow_variables
@@ -85,7 +86,7 @@ def start_daemon(options: argparse.Namespace) -> logging.Logger:
 
 def _is_our_fault(record: logging.LogRecord) -> bool:
     error = record.exc_info and record.exc_info[1]
-    return not isinstance(error, HttpProcessingError | ConnectionError)
+    return not isinstance(error, HttpProcessingError | RequestPayloadError | ConnectionError)
 
 
 @contextlib.contextmanager

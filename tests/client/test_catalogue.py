@@ -186,6 +186,12 @@ def test_a_guess_gives_a_file_to_nobody_but_spares_its_reader_the_hashes(site):
     assert [site.read(), site.read(asked=ANN)] == [None, OLD]
 
 
+def test_one_askers_confirmation_does_not_prolong_anothers_stale_use(site):
+    site.fetch(asked=ANN)
+    site.hear(Stat(1, "/f", BOB), found(), 1000)  # Ann's key may have been withdrawn long ago
+    assert [site.read(1001, asked=one) for one in (ANN, BOB)] == [None, OLD]
+
+
 def test_each_variant_goes_to_its_own_readers(site):
     vary, german = (("Vary", "Accept-Language"),), (("Accept-Language", "de"),)
     site.tell(pushed=True, pinned=True, headers=vary, stale=0, fresh=30)

@@ -97,7 +97,7 @@ class Answers:
             elif grant := entry.askers.get(entry.asker_of(asked.headers)):
                 fresh, age = self._fresh(grant, now), now - entry.confirmed / 1000
                 if away:
-                    usable = fresh > 0 or _may_be_stale(entry, age)
+                    usable = fresh > 0 or _may_be_stale(entry, now - grant.given / 1000)
                 else:
                     usable = fresh > 0 and _satisfies(asked.headers, entry, age, fresh)
                 if usable and entry.is_whole(catalogue.store, catalogue.setting.chunk_size):
