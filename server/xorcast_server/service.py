@@ -18,7 +18,7 @@ from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.errands import Upkeep
 from xorcast_server.core.origin import Origin
 from xorcast_server.core.pushes.book import Book
-from xorcast_server.core.pushes.model import Stored
+from xorcast_server.core.pushes.model import Stored, pinned_digests
 from xorcast_server.core.regime import Regime
 from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Timed
@@ -50,13 +50,16 @@ def service_core(
 ) -> Origin:
     """The core of a service, with the list and the seats that it had before a restart."""
     scheme, founding = SCHEMES[settings.chosen_scheme], Placement(regime.layout)
-    directory = Directory(scheme, founding, regime.cache_size, start._replace(express=True))
+    pinned = pinned_digests(pushes := pushes or Stored(), regime.cache_size)
+    listed = sorted(start.listed, key=lambda entry: entry.chunk.digest in pinned)  # the last stay
+    start = start._replace(listed=listed, express=True)
+    directory = Directory(scheme, founding, regime.cache_size, start)
     for placement in directory.layouts.placements.values():
         placement.build_tables()
     scheduler = Timed(settings.max_wait, directory, founding.chunk_size)
     upkeep = Upkeep(directory, scheduler, settings.prefetch)
     roster = Roster(directory.aim.seats, seats, grows=settings.clients is None)
-    book = Book(directory, regime.cache_size, INLINE_SIZE, pushes or Stored())
+    book = Book(directory, regime.cache_size, INLINE_SIZE, pushes)
     return Origin(regime, directory, scheduler, roster, upkeep, now, accounts, book)
 
 

@@ -96,7 +96,7 @@ class Replies:
             body = self._files.pieces(read)
             if stop - start == info.size and is_manifest(name):
                 body = self._shown(name, info.version, found.headers, response, body)
-            elif read.timing and self._files.connection.connected:
+            elif read.timing and self._files.connection.connected and not self._files.away:
                 body = self._segments.paced(request, response, read, body)
         async with contextlib.AsyncExitStack() as unless_read:
             unless_read.callback(self._files.connection.send, Left(found.version))

@@ -206,7 +206,10 @@ class Directory:
     def place(self, source: Source, listeners: int) -> list[Delivery]:
         """List a chunk that nobody asked for, and send it whole so that the listeners learn it."""
         want = Want(NOBODY, 0, source.chunk, True, source)
-        return self._planner.slot([want], None, listeners)[0 if listeners else 1 :]
+        sent = self._planner.slot([want], None, listeners)[0 if listeners else 1 :]
+        if self.keeping:
+            self.keeping.notice(sent)
+        return sent
 
     def fill(self, entry: Entry, seat: int, listeners: int) -> list[Delivery]:
         """Send one seat just its share of a listed chunk."""

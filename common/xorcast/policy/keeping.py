@@ -43,10 +43,14 @@ class Keeping:
     def claim(self, chunk: Chunk) -> None:
         """If the caches have it whole already, it is safe from now on."""
         self._claims[chunk.digest] += 1
-        if (entry := self._below.find(chunk.digest)) and self._holdings.is_whole(entry):
-            self._loose.pop(entry, None)
-            if entry.standing is not Standing.KEPT:
-                self._enter(entry)
+        self._secure(chunk.digest)
+
+    def notice(self, deliveries: Sequence[Delivery]) -> None:
+        """A reader or an errand may bring a claimed chunk before its push does."""
+        for _, slot in deliveries if self._claims else ():
+            for keep in slot.keeps:
+                if keep.digest in self._claims:
+                    self._secure(keep.digest)
 
     def release(self, chunk: Chunk) -> None:
         self._claims[digest := chunk.digest] -= 1
@@ -56,7 +60,7 @@ class Keeping:
                 self._loose[entry] = self._come
 
     def restore(self, entry: Entry) -> None:
-        """The claims come afterwards."""
+        """The claims come afterwards. If not all fit, the last to be restored stay."""
         entry.standing = Standing.BELOW
         if entry.weight <= self._budget:
             self._enter(entry)
@@ -70,6 +74,7 @@ class Keeping:
 
     def review(self, deliveries: Sequence[Delivery], clients: int) -> None:
         """Readers' misses press on the chunks. One that a single client gets presses less."""
+        self.notice(deliveries)
         for seat, slot in deliveries if self._loose else ():
             missed = {d.chunk_id: d.length for d in slot.demands if d.route is WHOLE}
             self._press(sum(missed.values()) / (1 if seat is None else max(1, clients)))
@@ -92,7 +97,11 @@ class Keeping:
         """
         holdings, whole, (digest, length) = self._holdings, self._holdings.layouts.whole, source[3]
         if not (entry := self.find(digest)):
-            entry = self._list(source, listeners, aiming)
+            entry = self._list(source)
+        # Even for a chunk that was listed: a new listener's own part may fill its cache.
+        self._own.share_out((), aiming.aim.own * (not aiming.pinned), 0, listeners)
+        self._above.admit([])
+        self._below.admit([], ~aiming.audience.one_layout)
         holdings.found_at(entry, source)
         hearers = (listeners if seat is None else 1 << seat) & aiming.audience.knowing(whole)
         lacking = hearers & ~entry.usable & ~entry.filling
@@ -107,7 +116,14 @@ class Keeping:
         keep = Keep(entry.id, digest, whole)
         return deliveries + holdings.deliver(seat, listeners, (demand,), [keep])
 
-    def _list(self, source: Source, listeners: int, aiming: Aiming) -> Entry:
+    def _secure(self, digest: bytes) -> None:
+        if (entry := self._below.find(digest)) and self._holdings.is_whole(entry):
+            self._loose.pop(entry, None)
+            if entry.standing is not Standing.KEPT:
+                self._enter(entry)
+
+    def _list(self, source: Source) -> Entry:
+        """The list may then be over its budget."""
         holdings, below, whole = self._holdings, self._below, self._holdings.layouts.whole
         if entry := below.find(source.chunk.digest):
             if not holdings.is_whole(entry):
@@ -117,9 +133,6 @@ class Keeping:
             entry.weight = source.chunk.length * BYTE
         self._press(source.chunk.length)
         self._enter(entry)
-        self._own.share_out((), aiming.aim.own * (not aiming.pinned), 0, listeners)
-        self._above.admit([])
-        below.admit([], ~aiming.audience.one_layout)
         return entry
 
     def _enter(self, entry: Entry) -> None:

@@ -325,7 +325,7 @@ class Origin:
         deliveries = self.directory.push(sources, send.seat, link.listeners)
         todo, size = self._send(deliveries, {(NOBODY, n): one for n, one in enumerate(sources)})
         self.counts.catch_up += size
-        self.scheduler.pushed(sending.sent(send, size, link.now))
+        self.scheduler.pushed(sending.sent(send, size, link))
         self.errands.served(link.now)
         return todo + [actions.Announce(*record) for record in send.records]
 
@@ -427,8 +427,8 @@ class Origin:
             reason = f"{self.ready.bit_count()} clients have stayed"
             directory.steer(directory.aim._replace(seats=seats), reason)
             return self._news_of_aim()
-        # While chunks are kept whole, one seat is as good as another.
-        present = self.ready if directory.placement.share < 1 else 0
+        # While chunks are kept whole, one seat is as good as another. A move costs a site its pins.
+        present = self.ready if directory.placement.share < 1 and not self.pushes.firm else 0
         patience = directory.cache_list().size / BYTE / _REFILL_RATE
         for seat in self.roster.release_misfits(present, patience, now):
             todo += self._dismiss(seat, "a seat that codes better has come free")

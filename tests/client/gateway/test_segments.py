@@ -146,3 +146,8 @@ async def test_cmsd_tells_a_rate_only_once_there_has_been_a_miss(player):
     assert hints[0] == '"xorcast";mb=1000000'
     assert hints[1].startswith('"xorcast";etp=')
     assert "CMSD-Dynamic" not in (await player.read("a.m3u8"))[1]
+
+
+async def test_nothing_is_paced_while_the_link_is_silent(player, monkeypatch):
+    monkeypatch.setattr(type(player.files), "away", True)
+    assert "CMSD-Dynamic" not in (await player.read("0.ts"))[1]

@@ -1,52 +1,16 @@
 """Pushes in the core, on a made-up clock. Each file is one chunk, and a cache has room for ten."""
 
-import dataclasses
 from fractions import Fraction
-from pathlib import Path
 
 import pytest
 
-from memory_service import MemoryService
+from memory_pushes import SIZE, download, files, progress, start, whole_at
 from xorcast.errors import UserError
 from xorcast.policy.layouts import Aim
 from xorcast_server.core.pushes import book
 from xorcast_server.core.pushes.hours import Hours
-from xorcast_server.settings import ServeSettings
 
-SIZE = 5000
 ONE_A_SECOND = 8 * (SIZE + 132)  # bits: a chunk, and about its record
-
-
-def start(sites=3, unreached=0, **flags):
-    settings = ServeSettings(Path(), clients=4, chunk_size=SIZE, cache_size=10 * SIZE, **flags)
-    service = MemoryService(dataclasses.replace(settings, max_wait=0))
-    service.unreached = unreached
-    for number in range(sites):
-        service.join(bytes([number]))
-    return service
-
-
-def files(service, prefix, count, size=SIZE):
-    names = [f"{prefix}{number}" for number in range(count)]
-    for name in names:
-        service.write(name, size)
-    return names
-
-
-def whole_at(service, seat, names):
-    store = service.caches[seat].store
-    held = {store.get(number) for number in store.shares}
-    return sum(service.library[name] in held for name in names)
-
-
-def progress(service, push):
-    found = service.origin.pushes.progress[push]
-    return found.state, [found.held[seat] / SIZE for seat in sorted(service.caches)]
-
-
-def download(service, seat, names):
-    for name in names:
-        service.fetch({seat: name})
 
 
 @pytest.mark.parametrize(("unreached", "copies"), [(0, 1), (0b100, 2), (0b111, 3)])

@@ -30,6 +30,11 @@ class Desk:
         self._directory, self._sites = directory, sites
         self._ready = self._gateways = 0
 
+    @property
+    def firm(self) -> bool:
+        """Whether the caches hold chunks of a pin or an unfinished push."""
+        return bool(self.book.room.taken)
+
     def drop(self, entries: Iterable[Entry]) -> None:
         """They leave every list and cache between two slots."""
         self.dropping += entries
@@ -57,6 +62,7 @@ class Desk:
     def review(self, ready: int, now: float, everything: bool = False) -> None:
         """Count what the sites have confirmed: of unfinished pushes, unless of `everything`."""
         self.sending.forget_records()
+        ready &= self._ready  # of a newcomer it is not known yet whether it takes records
         seats = Seats(ready, self.sending.able(ready, now), ready & self._gateways)
         known = {site.seat: identity for identity, site in self._sites.known.items()}
         progress = {}

@@ -102,6 +102,17 @@ def stored_file(file: File, chunk_size: int) -> StoredFile:
     return StoredFile(file.pins, file.size, file.version, chunk_size, place, digests)
 
 
+def pinned_digests(stored: Stored, room: int) -> set[bytes]:
+    """Of the pins that fit into so many bytes, the oldest first, as the book will claim them."""
+    names = (name for _, push in sorted(stored.pushes.items()) if push for name in push.names)
+    digests = set[bytes]()
+    for file in map(stored.files.get, dict.fromkeys(names)):
+        if file and file.pins and file.digests and file.size <= room:
+            room -= file.size
+            digests.update(file.digests)
+    return digests
+
+
 def sources_of(file: StoredFile) -> Sequence[Source]:
     step = file.chunk_size
     return [

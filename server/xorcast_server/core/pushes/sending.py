@@ -73,6 +73,7 @@ class Sending:
         self._first_came, self._last_came = inf, -inf
         self._gathers = bool(book.pushes)
         self._turn = 0.0
+        self._busy_until = -inf  # the link, with records, which its queue shows only later
 
     def clock(self, minute: int) -> None:
         before, self.minute = self.minute, minute
@@ -122,22 +123,24 @@ class Sending:
         for push, run in sorted(self._runs.items(), key=lambda item: item[1].turn):
             if not (granted and run.lanes and (self.is_open(push) or push.delivered)):
                 continue
-            if run.ready_at > link.now:
-                self.deadline = min(self.deadline or inf, run.ready_at)
+            if (ready_at := max(run.ready_at, self._busy_until)) > link.now:
+                self.deadline = min(self.deadline or inf, ready_at)
             elif send := self._next_of(push, run, link):
                 return send
         return None
 
-    def sent(self, send: Send, payload: int, now: float) -> int:
+    def sent(self, send: Send, payload: int, link: Link) -> int:
         """Returns the bytes that it has cost, with its records."""
         files = (file for file, _ in send.records)
         records = sum(_RECORD_SIZE + (DIGEST_SIZE * f.parts or f.size) for f in files)
         send.push.sent += payload + sum(f.size for f, _ in send.records if not f.parts)
+        if records and link.rate:
+            self._busy_until = max(self._busy_until, link.now - _BRIEF_TIME) + records / link.rate
         if run := self._runs.get(send.push):
             self._turn = max(self._turn, run.turn)
             run.turn = self._turn + payload + records
             if rate := send.push.terms.rate:
-                began = max(run.ready_at, now - _BRIEF_TIME)
+                began = max(run.ready_at, link.now - _BRIEF_TIME)
                 run.ready_at = began + 8 * (payload + records) / rate
         return payload + records
 
