@@ -79,6 +79,7 @@ class Herald:
         self._notices: dict[int, set[Notice]] = {}  # by the seats that they wait for
         self._knowing = LRUCache[bytes, int](_MOST_VERSIONS)  # seats, by version
         self._outdated = FIFOCache[bytes, None](MAX_OUTDATED)
+        self._replaced = FIFOCache[bytes, None](_MOST_VERSIONS)  # outdated, but they stand in
         self._doubted, self._guessing = 0.0, 0
         self._doubt_told = -inf
 
@@ -99,8 +100,9 @@ class Herald:
         self._tell_changes()
         self.gateways |= 1 << seat
         self._guessing |= 1 << seat
-        if self._outdated:
-            self._tell(1 << seat, Outdated(tuple(self._outdated)))
+        for replaced in (False, True):
+            if some := tuple(one for one in self._outdated if (one in self._replaced) == replaced):
+                self._tell(1 << seat, Outdated(some, replaced))
         if self._doubted:
             self._tell(1 << seat, Doubt(max(0, int(1000 * (time.time() - self._doubted)))))
 
@@ -236,12 +238,17 @@ class Herald:
 
     def _tell_changes(self) -> None:
         versions, doubted = self._supply.changes()
-        for version, outdated in versions.items():
+        pins = self._origin.pushes.book.versions
+        revoked, pins.revoked = [one for one in pins.revoked if one in self._replaced], []
+        for version, outdated in (dict.fromkeys(revoked, True) | dict(versions)).items():
+            self._replaced.pop(version, None)
             if not outdated:
                 self._outdated.pop(version, None)
             elif seats := self._knowing.pop(version, _EVERYONE):
                 self._outdated[version] = None
-                self._tell(seats, Outdated((version,)))
+                if replaced := pins.stands_in(version):
+                    self._replaced[version] = None
+                self._tell(seats, Outdated((version,), replaced))
         if doubted > self._doubted:
             self._tell(self._guessing, Doubt(0))
             self._doubted, self._guessing, self._doubt_told = doubted, 0, runtime.now()

@@ -287,3 +287,19 @@ def test_records_without_chunks_give_way_first_and_pins_last(monkeypatch):
     site.read(name="/a")
     site.tell("/c")
     assert sorted(entry.name for _, entry in site.catalogue.table) == ["/a", "/c", "/p"]
+
+
+@pytest.mark.parametrize("news", ["outdated", "refused"])
+def test_a_pin_that_is_being_replaced_serves_for_outages_until_the_next_is_whole(site, news):
+    site.store.drop([4])
+    site.tell(pushed=True, pinned=True, fresh=60)
+    if news == "refused":
+        site.hear(Get(1, "/f", 1, b"old"), Refused(1, Reason.CHANGED, ""), 100)
+    else:
+        site.catalogue.outdate(b"old", replaced=True)
+    site.tell(chunks=NEW, version=b"between", pushed=True, pinned=True)
+    site.catalogue.outdate(b"between", replaced=True)
+    site.fetch(chunks=NEW, version=b"new")
+    assert (site.read(away=False), site.read(10**6)) == (None, OLD)
+    site.store.put(4, digest_of(NEW[1])[:8], NEW[1])
+    assert site.read(10**6) == NEW

@@ -87,7 +87,9 @@ class Answers:
             return None
         # Only the origin's reading shows a change that has left the times of a folder's file alone.
         settled = away or is_target(asked.name)
-        for entry in variants:
+        for entry in sorted(variants, key=lambda one: one.replaced):
+            if entry.replaced and not away:
+                continue
             if isinstance(asked, Get) and (asked.version or asked.due):
                 # Its reader has been given that version, or must still be before it gets a byte.
                 if asked.version not in (b"", entry.found.version) or not entry.askers:
@@ -136,8 +138,8 @@ class Answers:
             child, slash, _ = entry.name.removeprefix(start).partition("/")
             if pushed and child + slash in rows:
                 continue
-            if self._choose(Stat(0, entry.name), now, away=True):
-                rows[child + slash] = 0 if slash else entry.found.size
+            if chosen := self._choose(Stat(0, entry.name), now, away=True):
+                rows[child + slash] = 0 if slash else chosen[1].found.size
                 pushed |= entry.pushed
         later = tuple(sorted(row for row in rows.items() if row[0] > asked.after))
         return Listing(asked.request, later, False) if pushed else None

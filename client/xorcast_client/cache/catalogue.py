@@ -102,7 +102,7 @@ class Catalogue:
             self._withdraw(key, variants, asked, answer.status)
         elif isinstance(answer, Refused):
             for one in variants if answer.reason < Reason.UNAVAILABLE else ():
-                self.table.remove(key, one)
+                self._retire(key, one, replaced=answer.reason == Reason.CHANGED)
         elif entry and isinstance(asked, Get) and answer.version == entry.found.version:
             if inline := 0 < len(answer.data) == answer.size:
                 entry.found = entry.found._replace(data=answer.data)
@@ -134,18 +134,20 @@ class Catalogue:
         earlier = [*rivals, known] if known else rivals
         entry.pushed = pushed or any(one.pushed for one in earlier)
         entry.pinned = pinned if pushed else any(one.pinned for one in earlier)
+        whole = entry.is_whole(self.store, self.setting.chunk_size)
         for one in earlier:
-            table.remove(key, one)
+            if whole or one is known or not one.replaced:
+                table.remove(key, one)
         table.put(key, entry)
         if name := entry.name or (known.name if known else ""):
             self._open(key, entry, name)
         table.trim()
 
-    def outdate(self, version: bytes) -> None:
+    def outdate(self, version: bytes, replaced: bool = False) -> None:
         self._outdatings += 1
         self._outdated[version] = self._outdatings
         for key, entry in self.table.of_version(version):
-            self.table.remove(key, entry)
+            self._retire(key, entry, replaced)
 
     def forget(self, patterns: Patterns) -> set[bytes]:
         """Returns the hashes of those files' chunks."""
@@ -162,7 +164,11 @@ class Catalogue:
         """The pins that have gone since the last call, though no order has said so."""
         table = self.table
         some = [table.mislaid.pop() for _ in range(min(len(table.mislaid), MAX_HITS))]
-        gone = [one for one in some if not any(e.pinned for e in table.variants(one[0]))]
+        gone = [
+            (key, version)
+            for key, version in some
+            if not any(one.pinned and not one.replaced for one in table.variants(key))
+        ]
         return Mislaid(tuple(gone)) if gone else None
 
     def doubt_all(self) -> None:
@@ -188,19 +194,30 @@ class Catalogue:
         pinned, pushed = any(one.pinned for one in earlier), any(one.pushed for one in earlier)
         fits = found.size <= min(MAX_LISTED * chunk_size, max(chunk_size, self.setting.cache_size))
         useful = fits and bool(found.stale or life.fresh or (pushed and life.pinned))
-        for one in earlier - {entry} if useful else earlier:
-            table.remove(key, one)
+        for one in earlier:
+            if not (useful and (one is entry or one.replaced)):
+                table.remove(key, one)
         if not useful or caching.asks_privately(asked.headers):
             return None
         entry = entry or Entry.new(asked.name, found, now, chunk_size)
         entry.found = found._replace(request=0, digest=b"", data=entry.found.data)
         entry.confirmed, entry.variant = now, entry.variant_of(asked.headers)
-        entry.pinned, entry.pushed = pinned, pushed
+        entry.pinned, entry.pushed, entry.replaced = pinned, pushed, False
         renewed = (asker := entry.asker_of(asked.headers)) in entry.askers
         if not guess:
             entry.grant(asker, Grant(now, life.fresh, life.guessed))
         table.put(key, entry, renewed and len(entry.parts) > _LONG)
         return entry
+
+    def _retire(self, key: bytes, entry: Entry, replaced: bool) -> None:
+        """Of a pin that is being `replaced`, the latest version that is held whole stays."""
+        if not (replaced and entry.pinned and entry.is_whole(self.store, self.setting.chunk_size)):
+            self.table.remove(key, entry)
+        elif not entry.replaced:
+            for former in [one for one in self.table.variants(key) if one.replaced]:
+                self.table.remove(key, former)
+            entry.replaced = True
+            self.table.put(key, entry)
 
     def _withdraw(
         self, key: bytes, variants: tuple[Entry, ...], asked: Get | Stat, status: int
@@ -230,7 +247,7 @@ class Catalogue:
 
     def _obey(self, verb: Verb, key: bytes, entry: Entry) -> None:
         entry.pinned = verb is Verb.PIN
-        if verb is Verb.FORGET:
+        if verb is Verb.FORGET or entry.replaced:
             self.table.remove(key, entry)
         else:
             self.table.put(key, entry)

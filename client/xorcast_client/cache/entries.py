@@ -41,6 +41,7 @@ class _Row(NamedTuple):
     pinned: bool
     sealed: bytes
     orders: int
+    replaced: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -55,6 +56,7 @@ class Entry:
     pinned: bool = False
     sealed: bytes = b""
     orders: int = 0  # how many purges and pins it has been through, while it is sealed
+    replaced: bool = False  # it is a pin's former version, which is only for an outage
     recent: bool = True  # it was learned or used since the last sweep
     cost: int = 0  # as the catalogue has counted it
     _whole_at: int = -1  # the store's count of losses when it last held every chunk
@@ -73,7 +75,7 @@ class Entry:
 
     def packed(self) -> _Row:
         known = self.name, self.found, self.confirmed, bytes(self.digests)
-        marks = self.variant, self.pushed, self.pinned, self.sealed, self.orders
+        marks = self.variant, self.pushed, self.pinned, self.sealed, self.orders, self.replaced
         return _Row(*(known + (tuple(self.askers.items()),) + marks))  # noqa: RUF005
 
     @property

@@ -53,7 +53,7 @@ class Keeper:
             self._match(message.digest)
         elif isinstance(message, Outdated):
             for version in message.versions:
-                catalogue.outdate(version)
+                catalogue.outdate(version, message.replaced)
             self.changed()
         else:
             catalogue.doubted = max(min(catalogue.doubted, now), now - message.ago / 1000)

@@ -319,6 +319,7 @@ class Vouch(NamedTuple):
 
 class Outdated(NamedTuple):
     versions: tuple[bytes, ...]
+    replaced: bool = False  # they are pinned, and still do for an outage until the next is whole
 
 
 class Doubt(NamedTuple):

@@ -85,8 +85,10 @@ class Looking:
                     await self._hash(file, info.version)
                     return info if book.has(file) and file.version == info.version else None
             except XorcastError as error:
-                if str(error) != file.error and not isinstance(error, ChangedError):
-                    log.warning("cannot send the pushed file %r: %s", shown(file.name), error)
+                if not isinstance(error, ChangedError):
+                    book.versions.revoke(file)
+                    if str(error) != file.error:
+                        log.warning("cannot send the pushed file %r: %s", shown(file.name), error)
                 book.failed(file, str(error), isinstance(error, NotFoundError | FolderError))
         return None
 

@@ -1,7 +1,8 @@
 """The pushes and the pins, and what is known of their files.
 
 A file is *firm* while it is pinned, or while a push of it has yet to reach the sites that can take
-it. A firm file has its room, and nothing evicts its chunks (`policy/keeping.py`).
+it. A firm file has its room, and nothing evicts its chunks (`policy/keeping.py`). When it changes,
+its former chunks stay, as far as there is room, until the new ones have arrived.
 """
 
 from collections.abc import Container, Iterable, Mapping
@@ -12,6 +13,7 @@ from xorcast.policy.directory import Directory
 from xorcast_server.core.pushes import model
 from xorcast_server.core.pushes.model import File, Push, Stored, Terms
 from xorcast_server.core.pushes.room import Room
+from xorcast_server.core.pushes.versions import Versions
 
 MAX_FILES = 50_000  # in one push
 MAX_PUSHES = 100
@@ -28,6 +30,8 @@ class Book:
         self.pushes: dict[int, Push] = {}  # the oldest first
         self.files: dict[str, File] = {}
         self.troubled: dict[File, None] = {}  # have an error that may pass
+        self.changing: set[Push] = set()  # have a file whose new version is on its way
+        self.versions = Versions()
         self.room = Room(directory, cache_size, inline_size)
         self.stirred: set[Push] = set()  # may have more to send; the sending empties it
         self.dead: list[Chunk] = []  # are to leave the caches; the origin empties it
@@ -66,6 +70,10 @@ class Book:
     def found(self, file: File, size: int, version: bytes) -> None:
         """The supply has it so now. Unless it is `hashed` then, `located` must follow."""
         if version != file.version:
+            for push in file.pushes if file.version else ():
+                push.held = {who: max(0, held - file.size) for who, held in push.held.items()}
+                self.changing.add(push)
+                self._unsaved_pushes.add(push.id)
             self.room.empty(file)
             file.size, file.version, file.parts = size, version, self.room.parts(size)
             file.renew_record()
@@ -75,15 +83,13 @@ class Book:
         file.error, file.hopeless = "", False
         self.troubled.pop(file, None)
         self.stirred.update(file.pushes)
+        self.versions.add(file)
         self._settle(file)
-        if file.hashed or file.error:
-            self.dead += self.room.take_dead(file)
 
     def located(self, file: File, source: Source) -> None:
         """Its next chunk."""
         self.room.extend(file, source)
         if file.hashed:
-            self.dead += self.room.take_dead(file)
             self._unsaved_files.add(file.name)
 
     def failed(self, file: File, error: str, hopeless: bool) -> None:
@@ -104,6 +110,15 @@ class Book:
             push.delivered = True
             for file in push.files:
                 self._settle(file)
+
+    def arrived(self, push: Push, everywhere: bool) -> None:
+        """At all sites that can take it now. One that is away has a use for the former chunks."""
+        self.changing.discard(push)
+        for file in push.files:
+            dead = self.room.take_dead(file)
+            if everywhere:
+                self.dead += dead
+                self.versions.arrived(file)
 
     def unpin(self, names: Container[str]) -> list[File]:
         """The paths of a push together stand for all that it has pinned, such as a title's
@@ -131,6 +146,7 @@ class Book:
     def forget(self, push: Push) -> None:
         """Its pins go with it."""
         del self.pushes[push.id]
+        self.changing.discard(push)
         self._changed([push])
         for file in push.files:
             file.pushes.remove(push)
@@ -177,6 +193,7 @@ class Book:
     def _remove(self, file: File) -> list[Chunk]:
         del self.files[file.name]
         self.troubled.pop(file, None)
+        self.versions.revoke(file)
         self._unsaved_files.add(file.name)
         self.room.empty(file)
         return file.former
@@ -221,6 +238,7 @@ class Book:
                 file.parts = self.room.parts(kept.size)
                 if kept.chunk_size == self._chunk_size and len(kept.digests) == file.parts:
                     file.version = kept.version
+                    self.versions.add(file)
                     for source in model.sources_of(kept):
                         self.room.extend(file, source)
         for file in sorted(self.files.values(), key=lambda file: not file.pinned):

@@ -68,7 +68,8 @@ class Desk:
         progress = {}
         for push in self.book.pushes.values():
             before = self.progress.get(push)
-            if before and before.delivered and before.seats == seats and not everything:
+            settled = not everything and push not in self.book.changing
+            if before and before.delivered and before.seats == seats and settled:
                 progress[push] = before
                 continue
             now_open = self.sending.is_open(push)
@@ -76,6 +77,8 @@ class Desk:
             held = {known[seat]: latest.held[seat] for seat in seats_of(ready) if seat in known}
             earlier = {who: size for who, size in push.held.items() if who in self._sites.known}
             self.book.counted(push, earlier | held, latest.delivered)
+            if latest.delivered and push in self.book.changing:
+                self.book.arrived(push, everywhere=len(held) == len(self._sites.known))
         self.progress = progress
 
     def view(self, now: float, show: Show) -> dict[str, object]:

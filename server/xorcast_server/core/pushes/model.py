@@ -39,7 +39,7 @@ class File:
     version: bytes = b""  # the supply's; empty if it is yet to be looked up
     parts: int = 0  # its chunks; none if it is so small that it goes in its record
     sources: list[Source] = field(default_factory=list)  # as far as they have been hashed
-    former: list[Chunk] = field(default_factory=list)  # of other versions, until this is hashed
+    former: list[Chunk] = field(default_factory=list)  # of other versions, until this has arrived
     pushes: list[Push] = field(default_factory=list)
     pins: tuple[int, ...] = ()  # the pushes that have pinned it
     claimed: bool = False  # it has its room in the caches

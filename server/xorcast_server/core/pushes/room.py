@@ -77,8 +77,10 @@ class Room:
             self._keeping.claim(source.chunk)
 
     def empty(self, file: File) -> None:
-        """Its chunks become `former` ones."""
+        """Its chunks become `former` ones. Earlier ones remain so while the caches keep them."""
         self.claim(file, False)
+        keeping = self._keeping
+        file.former = [c for c in dict.fromkeys(file.former) if keeping and keeping.find(c.digest)]
         for source in file.sources:
             file.former.append(chunk := source.chunk)
             self._users[chunk.digest] -= 1
