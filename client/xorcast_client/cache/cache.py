@@ -178,9 +178,15 @@ class Cache:
 
     def _keep(self, keep: Keep, plan: Plan, payload: memoryview, asked: Decoded | None) -> None:
         """`asked` is the chunk if it was also our own request, so that it is hashed only once."""
-        self._lose([keep.chunk_id])
         carrier, place = plan.verbatim[keep.chunk_id]
-        carried = payload[place]
+        carried, held = payload[place], self.store.shares.get(keep.chunk_id)
+        size, tag = plan.placements[keep.layout].share_size(carrier.length), keep.digest[:TAG_SIZE]
+        # It may be sent for another site's sake, and our disk may be too full to take it again.
+        whole = held and held[:2] == (tag, size) and size == carrier.length
+        if whole and (data := self.store.get(keep.chunk_id)) and digest_of(data) == keep.digest:
+            self._changes[keep.chunk_id] = tag
+            return
+        self._lose([keep.chunk_id])
         if carrier.route == Route.SHARE:
             if carrier.seat != self.seat:
                 raise PeerError("a share for another seat")
@@ -189,7 +195,7 @@ class Cache:
             share = plan.placements[keep.layout].share_of(carried, keep.chunk_id, self.seat)
         else:
             return
-        self._put(keep.chunk_id, keep.digest[:TAG_SIZE], share)
+        self._put(keep.chunk_id, tag, share)
 
     def _own(self, own: Own, decoded: Iterable[Decoded]) -> None:
         self._lose([own.chunk_id])

@@ -50,6 +50,16 @@ def test_a_smaller_cache_keeps_the_pins_that_fit(room):
     assert service.origin.pushes.book.room.taken == room * SIZE
 
 
+def test_a_full_disk_loses_nothing_when_a_pin_is_sent_to_another_site(monkeypatch):
+    service = start(1)
+    push = service.push(*files(service, "lesson", 4), pin=True)
+    service.run(0.2)
+    monkeypatch.setattr(service.caches[0].store, "put", lambda *share: False)
+    service.join(bytes([1]))
+    service.run(0.2)
+    assert progress(service, push) == ("done", [4, 4])
+
+
 def test_no_site_loses_its_pins_for_a_better_seat():
     service = start(5)
     service.origin.directory.steer(QUARTERS, "a test")
