@@ -121,8 +121,11 @@ class Driver:
         for action in todo:
             match action:
                 case actions.Tell(seat, Welcome() as welcome):
-                    url = self.catalog.url
-                    self.peers[seat].channel.send(welcome._replace(targets=bool(url), url=url))
+                    peer, library = self.peers[seat], self.catalog.map
+                    welcome = welcome._replace(targets=library.has_targets, url=library.root_url)
+                    peer.channel.send(
+                        welcome._replace(map=library) if peer.can.faithful else welcome
+                    )
                 case actions.Tell(seat, message):
                     self.peers[seat].tell(message)
                 case actions.TellToDrop(seat, chunk_ids):

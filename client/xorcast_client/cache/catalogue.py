@@ -60,9 +60,13 @@ class Catalogue:
 
     def settle(self, setting: Setting) -> None:
         """An origin has welcomed us. Names and hashes mean nothing to another."""
-        if setting.library != self.setting.library:
+        former = self.setting
+        changed = setting.library.changed_since(former.library)
+        if "/" in changed or (setting.epoch, setting.chunk_size) != former[1:3]:
             for key, entry in self.table:
                 self.table.remove(key, entry)
+        elif changed:
+            self._order(Verb.FORGET, Patterns((), changed + [prefix[1:] for prefix in changed]))
         self.setting = setting
 
     def moment(self, now: float) -> Moment:

@@ -3,6 +3,8 @@
 from enum import IntEnum
 from typing import NamedTuple
 
+from xorcast.wire.mounts import Map
+
 
 class Setting(NamedTuple):
     """All that a gateway needs of a Welcome to serve without the origin."""
@@ -13,10 +15,11 @@ class Setting(NamedTuple):
     targets: bool = False
     url: str = ""
     cache_size: int = 0
+    map: Map = Map()
 
     @property
-    def library(self) -> tuple[object, ...]:
-        return self.epoch, self.chunk_size, self.targets, self.url
+    def library(self) -> Map:
+        return self.map if self.map != Map() else Map.single(self.targets, self.url)
 
 
 class Verb(IntEnum):

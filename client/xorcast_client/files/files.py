@@ -25,6 +25,7 @@ from xorcast.wire.messages import (
     Unread,
     Welcome,
 )
+from xorcast.wire.mounts import Map
 from xorcast.wire.orders import Order
 from xorcast_client.cache.answers import Answers, Local
 from xorcast_client.cache.catalogue import Catalogue
@@ -68,14 +69,14 @@ class Files:
         self._guesser = Guesser()
         self.reading = Reading(self._guesser, self.ledger)
         self.upstream_url = ""  # empty for a folder, or if the origin has not said
-        self._targets: bool | None = None
+        self.map: Map | None = None  # until the origin or the catalogue has told it
         self._look_ahead, self._origin = look_ahead, str(contact.url)
         self._learner = Learner(self._guesser, self._learned)
         self._keeper = Keeper(self.catalogue, file, self.connection.send)
         self._obedience = Obedience(self.catalogue, self._forget, self.saved)
         self._answers = Answers(self.catalogue)
         self._outage = Outage(self._answers, self.connection, self.ledger, self._stand_in)
-        self._undecided: set[Ticket] = set()  # of those who wait in `takes_targets`
+        self._undecided: set[Ticket] = set()  # of those who wait in `library`
         self._waiting: dict[Ticket, asyncio.Future[None]] = {}
         self._timer: asyncio.Handle | None = None
         self._timer_due = inf
@@ -104,19 +105,23 @@ class Files:
         await self._keeper.saved()
 
     async def takes_targets(self) -> bool:
-        """Whether the library is a web server. Like a request, it waits for the first contact."""
-        if self._targets is None:
+        """Whether the library has a web server."""
+        return (await self.library()).has_targets
+
+    async def library(self) -> Map:
+        """The origin's mounts. Like a request, it waits for the first contact."""
+        if self.map is None:
             self._take(Step.ASK, ticket := Ticket(Stat(0, "..")))  # no library has that
             self._undecided.add(ticket)
             try:
-                while self._targets is None and not ticket.outcome:
+                while self.map is None and not ticket.outcome:
                     await self._news_of(ticket)
             finally:
                 self._undecided.discard(ticket)
                 self._take(Step.END, ticket)
-            if self._targets is None:
+            if self.map is None:
                 ticket.result()
-        return bool(self._targets)
+        return self.map or Map()
 
     async def ask(self, request: Request) -> Found | Listing:
         """The answer to a Get holds the verified chunk as its `data`."""
@@ -217,7 +222,7 @@ class Files:
         await self._learner.learn(name, version, body, headers)
 
     def welcomed(self, welcome: Welcome) -> None:
-        self._targets, self.upstream_url = welcome.targets, welcome.url
+        self.map, self.upstream_url = welcome.library, welcome.url
         self.ledger.resize(welcome.cache_size, self.store.size)
         # An origin that cannot pack would take every request for urgent.
         looks_ahead = self._look_ahead and self.connection.can.packing
@@ -225,7 +230,7 @@ class Files:
         self._outage.welcomed()
         if self._learns:
             library = welcome.epoch, welcome.layout.chunk_size, welcome.targets, welcome.url
-            self.catalogue.settle(Setting(self._origin, *library, welcome.cache_size))
+            self.catalogue.settle(Setting(self._origin, *library, welcome.cache_size, welcome.map))
             self._keeper.connected()
             self.connection.send(Subscribe())
 
@@ -296,8 +301,8 @@ class Files:
         """Whether we may answer for the origin. After a restart, its last Welcome holds."""
         if (setting := self.catalogue.setting).origin != self._origin:
             return False
-        if self._targets is None:
-            self._targets, self.upstream_url = setting.targets, setting.url
+        if self.map is None:
+            self.map, self.upstream_url = setting.library, setting.url
             self.ledger.resize(setting.cache_size, self.store.size)
             self.reading.welcomed(setting.chunk_size, looks_ahead=False)
             for ticket in self._undecided:

@@ -91,9 +91,9 @@ class Gateway:
             return self._own_page(page)
         asked_at = runtime.now()
         try:
-            of_a_server = await self.files.takes_targets()
+            library = await self.files.library()
             place = places.place_of(request, self.files.upstream_url)
-            if of_a_server:
+            if library.is_web(place.path):
                 name = targets.target_of(place.path, request.rel_url.raw_query_string)
             else:
                 name = names.name_of(place.path)

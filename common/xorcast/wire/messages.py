@@ -21,6 +21,7 @@ from xorcast.placement.layout import Layout
 from xorcast.wire import records
 from xorcast.wire.caching import NO_LIFE, Life
 from xorcast.wire.http import Headers
+from xorcast.wire.mounts import Map
 from xorcast.wire.orders import Obeyed, Order
 
 OLDEST_PROTOCOL = 1
@@ -197,8 +198,13 @@ class Welcome(NamedTuple):
     epoch: bytes  # shares that were kept under another epoch are worthless
     layout: Layout
     cache_size: int
-    targets: bool = False  # the library is a web server
-    url: str = ""  # which, as the prefix that targets are appended to
+    targets: bool = False  # the library has a web server
+    url: str = ""  # the one at its root, as the prefix that targets are appended to
+    map: Map = Map()  # left out before protocol 3
+
+    @property
+    def library(self) -> Map:
+        return self.map if self.map != Map() else Map.single(self.targets, self.url)
 
 
 class Found(NamedTuple):
@@ -424,7 +430,10 @@ def opening_tag(digest: bytes, offset: int, byte: bytes) -> bytes:
 
 
 def encode(message: Message) -> bytes:
-    fields = message[:-1] if isinstance(message, Found) and message.life == NO_LIFE else message
+    bare = (isinstance(message, Found) and message.life == NO_LIFE) or (
+        isinstance(message, Welcome) and message.map == Map()
+    )
+    fields = message[:-1] if bare else message
     return records.pack((_CODES[type(message)], *fields))
 
 

@@ -12,6 +12,7 @@ from xorcast.chunks import Chunk, Source, digest_of
 from xorcast.errors import ChangedError, FolderError, NotFoundError, XorcastError
 from xorcast.limits import MAX_LISTED
 from xorcast.wire.caching import FOREVER, Life
+from xorcast.wire.mounts import Map
 from xorcast.wire.patterns import Patterns
 from xorcast_io.worker import Worker
 from xorcast_server.files.editions import Edition, Editions, extend
@@ -42,6 +43,7 @@ class Catalog:
         self.chunk_size = chunk_size
         self.inline_size = inline_size
         self.url, self.patience = "", _PATIENCE
+        self.map = Map.single(False)
         # New versions for files whose bytes changed while their times did not (through mmap, say).
         self.renewed = FIFOCache[bytes, bytes](MAX_DIGESTS)
         self.renewed.update(renewed or {})

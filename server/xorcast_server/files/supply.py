@@ -7,6 +7,7 @@ from xorcast.chunks import Chunk, Source
 from xorcast.coding.slot import NOBODY
 from xorcast.errors import NotFoundError, UnavailableError, XorcastError
 from xorcast.wire.http import Headers
+from xorcast.wire.mounts import Map
 from xorcast.wire.patterns import Patterns
 from xorcast_server.files.library import FileInfo
 
@@ -64,6 +65,7 @@ class Supply(Protocol):
     chunk_size: int
     inline_size: int  # files up to this size go in the answer, uncached
     url: str  # that targets are appended to; empty if names are plain paths
+    map: Map
     patience: float  # seconds for which an answer is worth waiting for, to keep the order
 
     async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo | Relayed: ...

@@ -38,6 +38,7 @@ from xorcast.wire.http import (
     strange,
     without,
 )
+from xorcast.wire.mounts import Map
 from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
 from xorcast_io.folders import claim
@@ -108,6 +109,7 @@ class Upstream:
         self.chunk_size = downloads.chunk_size
         self.inline_size = inline_size
         self.url, self.patience = str(options.url), 0.0
+        self.map = Map.single(True, self.url)
         self._options, self._policy, self._requester = options, policy, requester
         self._index, self._spool, self._downloads = index, spool, downloads
         self._responses = Responses(requester, index, downloads, policy)
