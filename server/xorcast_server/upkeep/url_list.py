@@ -97,7 +97,7 @@ class _UrlListing:
         await self._read_again()
         now, targets, problems = runtime.now(), self._targets, list[str]()
         asked_at = {target: self._asked_at.get(target, -inf) for target in targets}
-        found = dict(self._found)
+        found, absent = dict(self._found), list[str]()
 
         async def ask(target: str) -> None:
             try:
@@ -108,10 +108,11 @@ class _UrlListing:
                 problems[1:] = [f"{target.partition('?')[0][:200]!r}: {error}"]
                 if isinstance(error, NotFoundError):
                     found.pop(target, None)
-                    asked_at[target] = now if self._found else -inf
+                    absent.append(target)
 
         await for_each([one for one in targets if asked_at[one] <= now - _ASKING_TIME], ask)
         self._found = {target: found[target] for target in targets if target in found}
+        asked_at |= dict.fromkeys(absent, now if self._found else -inf)
         self._asked_at, missing = asked_at, len(targets) - len(self._found)
         if problems and missing != self._missing:
             text = "cannot prefetch %d of %d files, such as %s"
