@@ -68,8 +68,12 @@ class _JsonFormatter(logging.Formatter):
 
 
 def start_daemon(options: argparse.Namespace) -> logging.Logger:
-    """Returns a logger for the one line that says where the program listens."""
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # from logrotate, or a terminal that closes
+    return start_logging(options)
+
+
+def start_logging(options: argparse.Namespace) -> logging.Logger:
+    """Returns a logger for the one line that says where the program listens."""
     handler = logging.StreamHandler()
     text = logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(_JsonFormatter() if options.log_format == "json" else text)

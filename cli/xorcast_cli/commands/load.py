@@ -11,7 +11,7 @@ from xorcast_cli.arguments import add_json, fill, typed
 from xorcast_cli.daemon import (
     add_last_flags,
     add_origin_flags,
-    start_daemon,
+    start_logging,
     token_from,
 )
 from xorcast_client.link.contact import make_contact
@@ -58,7 +58,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     origin = make_contact(options.url, token_from(options), ca_file=options.ca_file)
     settings = fill(LoadSettings, options)
-    start_daemon(options)
+    start_logging(options)
     result = runtime.run(run_load(origin, settings))
     if options.json:
         output.print_json({"format": 1} | dataclasses.asdict(result))
