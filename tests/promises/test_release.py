@@ -271,7 +271,9 @@ async def test_a_second_client_gets_exact_files_while_chunks_rise_and_are_cut(cl
         assert [await cost(name) for name in "qb"] == [0, 0.5]
         costs = [await cost("a") for _ in range(20)]
         assert [size for size, _ in itertools.groupby(costs)] == [0.5, 1, 0]
-        assert [await cost(name) for name in "cd"] == [0.5, 0.5]
+        # Asking again has paid, so others now go whole too, though their halves are still held.
+        assert len(directory.entries) == len(contents)
+        assert [await cost(name) for name in "cdcd"] == [1, 1, 0, 0]
         status = await asyncio.to_thread(old.status)
         assert (status["retries"], status["problem"]) == (0, None)
         assert status["cache_bytes"] == directory.cache_list().size // BYTE

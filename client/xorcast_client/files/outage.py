@@ -135,8 +135,7 @@ class Outage:
                 self._give(ticket)
             self._watched.clear()
             return
-        if self._connected and quiet >= PROBE_AFTER and not self._probed:
+        if self._connected and quiet >= PROBE_AFTER and not self._probed and self._link.probe():
             # If we are late ourselves, the answer still gets its time.
-            if self._link.probe():
-                self._probed, self._quiet_since = True, runtime.now() - PROBE_AFTER
+            self._probed, self._quiet_since = True, runtime.now() - PROBE_AFTER
         self._set_timer()

@@ -33,7 +33,8 @@ class OrderLog:
 
     def drafted(self, deed: Deed, patterns: Patterns) -> list[Order]:
         """The entries that would come next. Store them, and then `extend` the log."""
-        pages = [(page, ()) for page in _pages(patterns.names)]
+        pages: list[tuple[tuple[str, ...], tuple[str, ...]]] = []
+        pages += [(page, ()) for page in _pages(patterns.names)]
         pages += [((), page) for page in _pages(patterns.prefixes)]
         return [Order(_mark(n), deed, *page) for n, page in enumerate(pages, self.last + 1)]
 
