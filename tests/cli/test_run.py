@@ -31,6 +31,7 @@ def assert_sound(line, *more, network=""):
     return ran
 
 
+@pytest.mark.smoke
 def test_eight_clients_need_far_less_than_lru():
     line = "--clients 8 --files 40 --memory 10 --arrival 0.1 --file-size 256KiB --slots 300"
     ran = assert_sound(f"{line} --warmup 100")

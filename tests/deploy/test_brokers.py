@@ -112,6 +112,7 @@ def test_the_hub_has_no_default_password_or_address(missing, server):
     assert done.returncode and missing in done.stderr
 
 
+@pytest.mark.smoke
 async def test_the_benchmark_counts_one_copy(server):
     try:
         async with open_testbed(1, Link()):

@@ -27,6 +27,7 @@ def health(address):
     return subprocess.run([*ENTRY, "health"], env=variables, capture_output=True, text=True)
 
 
+@pytest.mark.smoke
 async def test_replicas_on_one_volume_keep_their_own_caches_and_report_health(cluster, tmp_path):
     await cluster.start()
     with contextlib.ExitStack() as stack:

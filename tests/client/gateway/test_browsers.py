@@ -251,6 +251,7 @@ async def client_command(cluster, *flags):
 @pytest.mark.skipif(not HLS_JS.exists(), reason="hls.js is not there: run `make hls-js`")
 @pytest.mark.skipif(not (CHROMIUM and DRIVER), reason="chromium or chromedriver is not installed")
 @pytest.mark.skipif(not shutil.which("ffmpeg"), reason="ffmpeg is not installed")
+@pytest.mark.smoke
 async def test_hls_js_plays_from_another_origin_only_with_the_flag(cluster, gateway, tmp_path):
     encode = (
         "ffmpeg -nostdin -v error -f lavfi -i testsrc=d=3:s=160x90:r=10 -f lavfi -i sine=d=3"

@@ -70,6 +70,7 @@ def test_a_noisy_load_does_not_make_the_aim_flap(seed, skew):
 
 
 @seeds
+@pytest.mark.smoke
 def test_a_load_that_swings_quickly_is_not_chased(seed):
     site = Site(seed)
     demand = site.zipf(0.8, 200)

@@ -39,6 +39,7 @@ async def test_dropped_messages_are_repaired(cluster, broker, monkeypatch):
 
 
 @pytest.mark.parametrize("long_outage", [False, True])
+@pytest.mark.smoke
 async def test_a_broker_restart(cluster, broker, long_outage):
     members, data = await start(cluster, broker.url)
     fetch = asyncio.create_task(members[0].fetch("file"))

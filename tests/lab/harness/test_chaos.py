@@ -8,6 +8,7 @@ from xorcast_lab.harness.chaos import DAMAGES, ChaosSettings, damage, run_chaos,
 from xorcast_lab.harness.reader import Outcome
 
 
+@pytest.mark.smoke
 async def test_faults_bring_no_wrong_byte_no_hang_and_no_lasting_cost():
     # With a long wait, a busy machine cannot thin out the slots and so change the rate.
     result = await run_chaos(ChaosSettings(flags=("--max-wait=500ms",)))

@@ -111,6 +111,7 @@ def test_warm_caches_are_full_and_have_average_luck():
     assert sum(held == [name] for held, name in zip(warm, "abcd", strict=True)) == 1
 
 
+@pytest.mark.smoke
 def test_the_demo_serves_every_script_exactly(monkeypatch, capsys):
     monkeypatch.setattr(viewers_demo, "SETTINGS", DemoSettings(2, 4, segments=2, spread=0))
     assert main(["demo", "--viewers", "--json"]) == 0

@@ -25,7 +25,7 @@ def workload():
 @pytest.mark.parametrize(
     ("scheme", "memory", "quoted", "tolerance"),
     [
-        ("lru", 250, 22.7, 0.02),
+        pytest.param("lru", 250, 22.7, 0.02, marks=pytest.mark.smoke),
         ("coded-lrs", 250, 3.6, 0.02),
         pytest.param("lru", 1000, 6.2, 0.1, marks=pytest.mark.smoke),
         ("coded-lrs", 1000, 0.3, 0.1),

@@ -55,6 +55,7 @@ def test_the_recent_films_are_kept():
         (100, 100, 40.07, 27.49, (9.70, 600), (16.33, 400)),
     ],
 )
+@pytest.mark.smoke
 def test_the_reference_rates(clients, memory, lru, uncoded, infinite, structured):
     assert round(rates(clients, memory, scheme="lru")["payload"], 2) == lru
     assert rates(clients, memory, scheme="uncoded-lrs")["payload"] == pytest.approx(uncoded, 0.02)
@@ -62,6 +63,7 @@ def test_the_reference_rates(clients, memory, lru, uncoded, infinite, structured
         assert rates(clients, memory, list_size=size)[kind] <= 1.02 * rate
 
 
+@pytest.mark.smoke
 def test_the_tuned_list_is_as_good_as_the_reference():
     assert rates(30, 100)["payload"] <= 1.02 * 5.11
 

@@ -60,6 +60,7 @@ def test_offline_places_every_file_once(table):
 
 
 @pytest.mark.parametrize("choices", ["", "--assign deal --scheme offline"])
+@pytest.mark.smoke
 def test_a_run_sends_what_was_simulated(table, choices):
     rng = random.Random(1)
     sizes = [0, 3, 900, 5000, 20_000, 70_000, "-"]
