@@ -24,7 +24,8 @@ from xorcast_client.gateway.metrics import Metrics
 from xorcast_client.gateway.outcomes import Outcome, settle
 from xorcast_client.gateway.places import ElsewhereError, Place
 from xorcast_client.gateway.readers import Readers, cut_short
-from xorcast_client.gateway.replies import Replies, Reply
+from xorcast_client.gateway.replies import Replies
+from xorcast_client.gateway.whole import Reply
 from xorcast_io import runtime
 from xorcast_io.door import IDLE_TIME
 from xorcast_io.metrics import CONTENT_TYPE

@@ -1,31 +1,33 @@
 """What a reader gets for a name: a file or ranges of it, a relayed response, or an index."""
 
 import contextlib
+import re
 import time
-from collections.abc import AsyncGenerator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
 from aiohttp import web
 
 from xorcast.errors import UpstreamError
-from xorcast.wire.http import Headers, header, is_target, only, received
+from xorcast.wire.http import Headers, apart_from, header, is_target, only, received
 from xorcast.wire.messages import Found, Left
 from xorcast_client.cache.answers import Stale
 from xorcast_client.files.files import Files
-from xorcast_client.gateway import heads, multipart, names, ranges, targets
+from xorcast_client.gateway import heads, multipart, names, ranges, targets, transforms, whole
 from xorcast_client.gateway.outcomes import Outcome, exchange_of, settle
 from xorcast_client.gateway.places import Place
 from xorcast_client.gateway.segments import Segments
+from xorcast_client.gateway.transforms import Rewriter, Transforms
+from xorcast_client.gateway.whole import Body, Original, Reply
 from xorcast_client.guesses.guesser import MAX_MANIFEST_SIZE, is_manifest
 from xorcast_client.guesses.hints import hints_of
 from xorcast_client.guesses.span import Span
 from xorcast_client.link.relays import Relay
-from xorcast_client.reading.reads import Read, info_of
+from xorcast_client.reading.reads import FileInfo, Read, info_of
 
-# A response, then its body. Until the first piece is out, a failure can still be answered.
-Reply = AsyncGenerator[tuple[web.StreamResponse, bytes], None]
-_Body = AsyncGenerator[bytes]
+_OF_A_RANGE = ("range", "if-range")
+_ALL = re.compile(r"bytes 0-([0-9]{1,18})/([0-9]{1,18})")
 
 
 class _Asked(NamedTuple):
@@ -42,12 +44,17 @@ class Replies:
         self._files = files
         self._multipart = multipart.Bodies(files)
         self._segments = Segments()
+        self._transforms = Transforms()
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
         can = self._files.connection.can
         sent = targets.forwarded(request, can) if is_target(name) else targets.wishes(request)
         asked = _Asked(request, place, name, _conditions(request), sent)
         return self._file(asked) if is_target(name) or name[-1:] not in "/" else self._index(asked)
+
+    def _rewriter(self, asked: _Asked, headers: Headers) -> Rewriter | None:
+        """What is to be done to the body of a file with these headers."""
+        return None
 
     async def _file(self, asked: _Asked) -> Reply:
         """Tells the look-ahead what is asked."""
@@ -63,8 +70,14 @@ class Replies:
         everything = not head and ranges.wants_everything(conditions)
         try:
             found = await self._files.find(read, everything, sent, head)
+            if self._is_useless(asked, found):
+                self._files.close(read)
+                read = self._files.open(name)
+                found = await self._files.find(read, False, apart_from(sent, _OF_A_RANGE))
+            self.stale += isinstance(found, Stale)
             if isinstance(found, Found):
-                reply = self._shared(asked, read, found, everything)
+                reply = self._rewritten(asked, read, found)
+                reply = reply or self._shared(asked, read, found, everything)
             else:
                 reply = self._relayed(asked, found)
             async with contextlib.aclosing(reply):
@@ -75,12 +88,11 @@ class Replies:
 
     async def _shared(self, asked: _Asked, read: Read, found: Found, everything: bool) -> Reply:
         request, place, name, _, _ = asked
-        self.stale += isinstance(found, Stale)
         now, info = int(time.time()), info_of(found)
-        whole = heads.of_file(request, place, name, found, now)
-        tag, dated = only(whole, ("etag",))[0][1], bool(info.modified) or not is_target(name)
+        given = heads.of_file(request, place, name, found, now)
+        tag, dated = only(given, ("etag",))[0][1], bool(info.modified) or not is_target(name)
         answer = ranges.decide(self._left_to_us(asked, found), info, now, tag, dated)
-        response, frame = heads.of_answer(whole, info.size, answer)
+        response, frame = heads.of_answer(given, info.size, answer)
         streamed = request.method == "GET" and len(answer.spans) == 1
         exchange_of(request).judge = partial(
             self._outcome, name, found, read if streamed else answer.spans or ((0, info.size),)
@@ -95,7 +107,7 @@ class Replies:
             self._files.select(read, info, start, None if everything else stop)
             body = self._files.pieces(read)
             if stop - start == info.size and is_manifest(name):
-                body = self._shown(name, info.version, found.headers, response, body)
+                body = self._shown(name, info.version, found.headers, info.size, body)
             elif read.timing and self._files.connection.connected and not self._files.away:
                 body = self._segments.paced(request, response, read, body)
         async with contextlib.AsyncExitStack() as unless_read:
@@ -104,6 +116,41 @@ class Replies:
                 async for piece in body:
                     yield response, piece
             unless_read.pop_all()
+
+    def _rewritten(self, asked: _Asked, read: Read, found: Found) -> Reply | None:
+        """None if the file is known to go out as it is."""
+        (request, place, name, _, _), info = asked, info_of(found)
+        rewriter = self._rewriting(asked, found.headers, info.size)
+        if not rewriter or self._transforms.tag_of(name, info.version, rewriter) == "":
+            return None
+        exchange_of(request).judge = partial(self._outcome, name, found, ((0, info.size),))
+        given = heads.of_file(request, place, name, found, int(time.time()))
+        original = Original(name, info, given, self._all_of(asked, read, found))
+        conditions = self._left_to_us(asked, found)
+        return whole.reply(self._transforms, request, conditions, original, rewriter)
+
+    async def _all_of(self, asked: _Asked, read: Read, found: Found) -> Body:
+        name, info = asked.name, info_of(found)
+        self._files.select(read, info, 0, None)
+        exchange_of(asked.request).judge = partial(self._outcome, name, found, read)
+        body = self._files.pieces(read)
+        if is_manifest(name):
+            body = self._shown(name, info.version, found.headers, info.size, body)
+        async with contextlib.aclosing(body):
+            async for piece in body:
+                yield piece
+
+    def _rewriting(self, asked: _Asked, headers: Headers, size: int | None) -> Rewriter | None:
+        possible = (size is None or 0 < size <= transforms.MAX_SIZE) and transforms.allowed(headers)
+        return self._rewriter(asked, headers) if possible else None
+
+    def _is_useless(self, asked: _Asked, found: Found | Relay) -> bool:
+        """Whether it is the server's range of a body that may have to be changed."""
+        if isinstance(found, Found) or found.status != 206 or _is_all(found):
+            return False
+        total = header(found.headers, "content-range").rpartition("/")[2]
+        size = int(total) if total.isascii() and total.isdigit() and len(total) < 19 else None
+        return bool(self._rewriting(asked, found.headers, size))
 
     def _outcome(self, name: str, found: Found, wanted: Read | ranges.Spans) -> Outcome:
         """A response without a body tells how the file would have come."""
@@ -118,7 +165,7 @@ class Replies:
             return Outcome.STALE
         return Outcome.HIT if self._files.holds(name, found, parts) else Outcome.MISS
 
-    def _left_to_us(self, asked: _Asked, found: Found) -> Mapping[str, str]:
+    def _left_to_us(self, asked: _Asked, found: Found | Relay) -> Mapping[str, str]:
         """From protocol 3 on, the origin has the server judge what is not for caches."""
         if not self._files.connection.can.faithful or isinstance(found, Stale):
             return asked.conditions
@@ -128,25 +175,39 @@ class Replies:
     async def _relayed(self, asked: _Asked, relay: Relay) -> Reply:
         request, place, name, conditions, sent = asked
         settle(request, Outcome.BYPASS)
+        response = heads.of_relay(request, place, relay)
+        length = response.content_length
+        body = _measured(relay, length)
+        if relay.status == 200 and is_manifest(name) and not targets.has_credentials(sent):
+            body = self._shown(name, "", relay.headers, length, body)
+        rewriter = self._rewriting(asked, relay.headers, length) if _is_all(relay) else None
+        if rewriter and request.method == "GET":
+            given = apart_from(response.headers.items(), ("content-range",))
+            original = Original(name, FileInfo(0, 0, ""), given, body)
+            conditions = self._left_to_us(asked, relay)
+            reply = whole.reply(self._transforms, request, conditions, original, rewriter)
+            async with contextlib.aclosing(reply):
+                async for step in reply:
+                    yield step
+            return
+        if rewriter:  # only the body could tell its length and its tag
+            given = transforms.without_facts(tuple(response.headers.items()))
+            response, _ = heads.of_answer(given, 0, ranges.Answer(200))
         if "If-Match" in conditions and not only(sent, ("if-match",)) and relay.status < 300:
             demand = {"If-Match": conditions["If-Match"]}  # which the server has not seen
             if status := ranges.failed_condition(demand, header(relay.headers, "etag")):
                 yield web.StreamResponse(status=status, headers=heads.ALWAYS), b""
                 return
-        response = heads.of_relay(request, place, relay)
         yield response, b""
         if request.method == "HEAD" or relay.status in heads.WITHOUT_BODY:
             return
-        body = _measured(relay, response.content_length)
-        if relay.status == 200 and is_manifest(name) and not targets.has_credentials(sent):
-            body = self._shown(name, "", relay.headers, response, body)
         async with contextlib.aclosing(body):
             async for piece in body:
                 yield response, piece
 
     async def _shown(
-        self, name: str, version: str, given: Headers, response: web.StreamResponse, body: _Body
-    ) -> _Body:
+        self, name: str, version: str, given: Headers, length: int | None, body: Body
+    ) -> Body:
         """The look-ahead sees a manifest before the reader has it all, and asks for a segment."""
         manifest, size = bytearray(), 0
         async with contextlib.aclosing(body):
@@ -155,7 +216,7 @@ class Replies:
                 size += len(piece)
                 if size <= MAX_MANIFEST_SIZE:
                     manifest += piece
-                if size == response.content_length:
+                if size == length:
                     last = piece
                 else:
                     yield piece
@@ -184,7 +245,14 @@ class Replies:
             yield response, names.INDEX_END
 
 
-async def _measured(relay: Relay, length: int | None) -> _Body:
+def _is_all(relay: Relay) -> bool:
+    span = _ALL.fullmatch(header(relay.headers, "content-range"))
+    return relay.status == 200 or bool(
+        relay.status == 206 and span and int(span[1]) + 1 == int(span[2])
+    )
+
+
+async def _measured(relay: Relay, length: int | None) -> Body:
     """After a body that is short, a reader would take the next response for its rest."""
     size = 0
     while piece := await relay.read():
