@@ -11,6 +11,7 @@ from xorcast_cli.arguments import fill, typed
 from xorcast_cli.environment import Extend
 from xorcast_io.tokens import check_token, read_token
 from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.proxy import Proxy
 from xorcast_server.files.upstream.site import Prefix, is_url
 
 _AUTH_VARIABLE = "XORCAST_UPSTREAM_AUTH"
@@ -82,6 +83,13 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help=f"the origin's credentials: USER:PASSWORD, or like Bearer TOKEN (or {_AUTH_VARIABLE})",
+    )
+    add(
+        "--upstream-proxy",
+        type=typed(Proxy.parse),
+        metavar="URL",
+        help="reach the server through this proxy, like http://USER:PASSWORD@HOST:PORT; "
+        "http_proxy and https_proxy are ignored (default: none)",
     )
 
 

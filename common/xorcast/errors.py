@@ -17,6 +17,10 @@ class NotFoundError(XorcastError):
     """The origin serves nothing under that name."""
 
 
+class ForbiddenError(XorcastError):
+    """The operator has not allowed that host, address or method."""
+
+
 class FolderError(XorcastError):
     """The name is a folder, where a file was asked for."""
 

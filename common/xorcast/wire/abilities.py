@@ -38,8 +38,11 @@ class Abilities(NamedTuple):
 
     def understood(self, message: Message) -> Message:
         """An answer, in words that this peer knows."""
-        if isinstance(message, Refused) and not self.relays:
-            return message._replace(reason=min(message.reason, Reason.UNAVAILABLE))
+        if isinstance(message, Refused) and not self.faithful:
+            if message.reason is Reason.FORBIDDEN:
+                return message._replace(reason=Reason.NOT_FOUND)
+            if not self.relays:
+                return message._replace(reason=min(message.reason, Reason.UNAVAILABLE))
         if isinstance(message, Found | Relayed) and not self.faithful:
             return message._replace(headers=unmarked(message.headers))
         return message

@@ -9,6 +9,7 @@ from xorcast.chunks import digest_of
 from xorcast.errors import (
     ChangedError,
     FolderError,
+    ForbiddenError,
     NotFoundError,
     PeerError,
     UnavailableError,
@@ -248,6 +249,7 @@ class Reason(IntEnum):
     UNAVAILABLE = 3
     UPSTREAM = 4
     UPSTREAM_TIMEOUT = 5
+    FORBIDDEN = 6
 
 
 REFUSALS: dict[Reason, type[XorcastError]] = {
@@ -257,6 +259,7 @@ REFUSALS: dict[Reason, type[XorcastError]] = {
     Reason.UNAVAILABLE: UnavailableError,
     Reason.UPSTREAM: UpstreamError,
     Reason.UPSTREAM_TIMEOUT: UpstreamTimeoutError,
+    Reason.FORBIDDEN: ForbiddenError,
 }
 
 

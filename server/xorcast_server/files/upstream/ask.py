@@ -18,6 +18,11 @@ class Ask(NamedTuple):
     seat: int
     head: bool = False
     span: str = ""  # a Range: the reader's own, or else the chunk that is needed
+    body: bytes | None = None  # of a POST
+
+    @property
+    def method(self) -> str:
+        return "POST" if self.body is not None else "HEAD" if self.head else "GET"
 
     @property
     def guarded(self) -> bool:

@@ -10,12 +10,13 @@ import functools
 import ssl
 
 import aiohttp
+from aiohttp.abc import AbstractResolver
 from aiohttp.client_proto import ResponseHandler
 
 
-def connector(tls: ssl.SSLContext | bool) -> aiohttp.TCPConnector:
+def connector(tls: ssl.SSLContext | bool, resolver: AbstractResolver) -> aiohttp.TCPConnector:
     """It uses no connection twice."""
-    made = aiohttp.TCPConnector(limit=0, force_close=True, ssl=tls)
+    made = aiohttp.TCPConnector(limit=0, force_close=True, ssl=tls, resolver=resolver)
     handler: type[ResponseHandler] = _HeadFirst
     made._factory = functools.partial(handler, loop=asyncio.get_running_loop())
     return made

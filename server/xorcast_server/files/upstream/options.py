@@ -5,7 +5,10 @@ import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from yarl import URL
+
 from xorcast.errors import UserError
+from xorcast_server.files.upstream.proxy import Proxy
 from xorcast_server.files.upstream.site import Prefix
 
 MIN_SPOOLED_CHUNKS = 16
@@ -24,6 +27,7 @@ class UpstreamOptions:
     upstream_timeout: float = 30.0
     upstream_ca_file: Path | None = None
     upstream_auth: str = field(default="", repr=False)
+    upstream_proxy: Proxy | None = None
 
     def __post_init__(self) -> None:
         if self.force_fresh and self.fresh_for is None:
@@ -44,6 +48,11 @@ class UpstreamOptions:
         if ":" in given.partition(" ")[0]:
             return "Basic " + base64.b64encode(given.encode()).decode()
         return given
+
+    def names(self, host: str, port: int) -> bool:
+        """Whether the operator wrote that server. Only such a one may have a private address."""
+        written = (URL(prefix.server) for prefix in (self.url, *self.allow_redirect))
+        return any((url.raw_host, url.port) == (host, port) for url in written)
 
     def tls(self) -> ssl.SSLContext | bool:
         """True stands for the system's certificates, which aiohttp has already loaded."""

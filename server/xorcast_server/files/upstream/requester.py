@@ -14,9 +14,7 @@ from collections.abc import Iterator
 from urllib.parse import urljoin
 
 import aiohttp
-from yarl import URL
 
-import xorcast
 from xorcast.errors import NotFoundError, UpstreamError, UpstreamTimeoutError
 from xorcast.wire.http import (
     DETOUR,
@@ -35,7 +33,7 @@ from xorcast_io.octets import write_marked_bytes
 from xorcast_server.files.upstream import rules
 from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.connections import Connections
-from xorcast_server.files.upstream.endings import WatchedResponse, connector
+from xorcast_server.files.upstream.dialer import Dialer, ProxyRefusalError
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.reply import PERMANENT, TEMPORARY, Exchange, Reply, Traffic
 
@@ -59,18 +57,12 @@ class Requester:
             for prefix in options.allow_redirect
         }
         self._logged_at = -_LOG_INTERVAL
-        patience = options.upstream_timeout
-        self._session = aiohttp.ClientSession(
-            connector=connector(options.tls()),
-            timeout=aiohttp.ClientTimeout(total=None, connect=patience, sock_read=patience),
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            response_class=WatchedResponse,
-            headers={"User-Agent": f"xorcast/{xorcast.__version__}", "Accept-Encoding": "identity"},
+        self._dialer = Dialer(
+            options.tls(), options.upstream_timeout, options.upstream_proxy, options.names
         )
 
     async def close(self) -> None:
-        await self._session.close()
+        await self._dialer.close()
 
     async def get(self, ask: Ask, known: rules.Stored | None = None, url: str = "") -> Reply:
         """The answer may be 304 if `known` is current. `url` is where the target led before.
@@ -182,14 +174,8 @@ class Requester:
             with self._guard():
                 # A server that trickles its headers restarts the timer for reading at every byte.
                 async with asyncio.timeout(2 * patience):
-                    response = await self._session.request(
-                        "HEAD" if ask.head else "GET",
-                        URL(url, encoded=True),
-                        headers=headers,
-                        allow_redirects=False,
-                    )
+                    response = await self._dialer.request(ask.method, url, headers, ask.body)
             unless_good.callback(response.close)
-            assert isinstance(response, WatchedResponse)
             reply = Reply(response, exchange, hops)
             if size_of(reply.headers) > MAX_HEADERS_SIZE or not 200 <= reply.status < 600:
                 raise self.failure(f"sent a bad status, or headers over {MAX_HEADERS_SIZE} bytes")
@@ -218,6 +204,8 @@ def _with(headers: Headers, name: str, value: str) -> Headers:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, ProxyRefusalError):
+        return str(error)
     if isinstance(error, aiohttp.ClientConnectorCertificateError):
         reason = getattr(error.certificate_error, "verify_message", "") or "it is not valid"
         return f"has a certificate that is not trusted: {reason} (see --upstream-ca-file)"
@@ -225,7 +213,9 @@ def _cause(error: Exception) -> str:
         return "does not speak TLS as we do"
     if isinstance(error, aiohttp.ClientConnectorError):
         number = error.errno or 0
-        return f"cannot be reached: {os.strerror(number) if number > 0 else error.strerror}"
+        by_proxy = isinstance(error, aiohttp.ClientProxyConnectionError)
+        what = "is behind a proxy that cannot" if by_proxy else "cannot"
+        return f"{what} be reached: {os.strerror(number) if number > 0 else error.strerror}"
     if isinstance(error, aiohttp.ClientPayloadError):
         return "cut a body short"
     if isinstance(error, aiohttp.ClientResponseError | aiohttp.http.HttpProcessingError):
