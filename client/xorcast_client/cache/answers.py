@@ -9,7 +9,7 @@ from collections import deque
 from xorcast.chunks import digest_of
 from xorcast.limits import MAX_HITS
 from xorcast.wire import caching
-from xorcast.wire.http import CREDENTIALS, Headers, apart_from, header, is_target, only
+from xorcast.wire.http import Headers, apart_from, header, is_target, only
 from xorcast.wire.messages import Browse, Found, Get, Hits, Listing, Request, Stat
 from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.entries import PLAIN, Entry, Grant
@@ -83,7 +83,7 @@ class Answers:
         """With the seconds for which it stays fresh."""
         catalogue = self._catalogue
         key, variants = catalogue.look_up(asked.name)
-        if not variants or only(asked.headers, CREDENTIALS):
+        if not variants or only(asked.headers, ("cookie",)):
             return None
         # Only the origin's reading shows a change that has left the times of a folder's file alone.
         settled = away or is_target(asked.name)

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from xorcast.wire.http import CREDENTIALS, Headers, header, only
+from xorcast.wire.http import Headers, header, only
 
 FOREVER = 1 << 31  # seconds
 _DIRECTIVE = re.compile(r'([^\s,;="]+)(?:\s*=\s*(?:"([^"]*)"?|([^\s,;]*)))?')
@@ -31,7 +31,8 @@ def wishes(asked: Headers) -> dict[str, str]:
 
 
 def asks_privately(asked: Headers) -> bool:
-    return bool(only(asked, CREDENTIALS)) or "no-store" in wishes(asked)
+    """With Authorization, it is for the response to say (RFC 9111, 3.5)."""
+    return bool(only(asked, ("cookie",))) or "no-store" in wishes(asked)
 
 
 def vary(headers: Headers) -> list[str]:

@@ -11,7 +11,7 @@ from functools import lru_cache
 from urllib.parse import unquote
 
 from xorcast.errors import UserError
-from xorcast.wire.http import path_of
+from xorcast.wire.http import VIA, Headers, path_of
 
 MAX_PATTERNS = 64  # of one rule
 MAX_PATTERN_SIZE = 512
@@ -30,6 +30,22 @@ def check(rule: str, patterns: Sequence[str]) -> None:
 def matches(patterns: Sequence[str], target: str) -> bool:
     path = unquote(path_of(target)) if patterns else ""
     return any((one := _compiled(pattern)) and one.fullmatch(path) for pattern in patterns)
+
+
+def apart_from(headers: Headers, names: Sequence[str]) -> Headers:
+    """`names` are in lower case, and one that ends in `*` stands for all that begin so."""
+    starts = tuple(name[:-1] for name in names if name.endswith("*"))
+    return tuple(
+        pair
+        for pair in headers
+        if not ((key := pair[0].lower()) in names or key.startswith(starts))
+    )
+
+
+def trimmed(asked: Headers, target: str, public: Sequence[str], dropped: Sequence[str]) -> Headers:
+    """A reader's headers, without those that a mount's rules keep from the server."""
+    names = (*dropped, "cookie") if matches(public, target) else dropped
+    return (apart_from(asked, names) or (("Via", VIA),)) if asked and names else asked
 
 
 @lru_cache(maxsize=4096)

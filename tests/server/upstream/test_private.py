@@ -19,7 +19,7 @@ PRIVATE = [
     ({"Cache-Control": 'max-age=600, Private="x"'}, {}),
     (FRESH | {"Set-Cookie": "id=1"}, {}),
     (FRESH | {"Vary": "*"}, {}),
-    (FRESH, {"Authorization": "Bearer mine"}),
+    ({"Cache-Control": "max-age=600"}, {"Authorization": "Bearer mine"}),
     (FRESH, {"Cookie": "id=1"}),
     (FRESH, {"Cache_Control": "no-store"}),
 ]
@@ -65,7 +65,8 @@ async def test_simultaneous_askers_each_get_their_own_private_response(unstarted
 
 
 async def test_credentials_bypass_what_is_stored_and_leave_nothing_behind(proxy):
-    proxy.put("/f", choose=lambda r: Page(r.headers.get("authorization", "all").encode(), FRESH))
+    fresh = {"Cache-Control": "max-age=600"}
+    proxy.put("/f", choose=lambda r: Page(r.headers.get("authorization", "all").encode(), fresh))
     for asked in ("ann", None, "bob", None):
         got = await proxy.get("/f", **{"Authorization": asked} if asked else {})
         assert got.body == (asked or "all").encode()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from xorcast.chunks import count_chunks
 from xorcast.wire import fields
 from xorcast.wire.fields import ENDLESS
-from xorcast.wire.http import Headers, apart_from, header, strange
+from xorcast.wire.http import Headers, apart_from, header, only, strange
 from xorcast_server.files.upstream import rules
 from xorcast_server.files.upstream.rules import Stored
 
@@ -28,6 +28,10 @@ class Ask(NamedTuple):
     def guarded(self) -> bool:
         """Whether the server may know who asks."""
         return bool(strange(self.headers))
+
+    @property
+    def authorized(self) -> bool:
+        return bool(only(self.headers, ("authorization",)))
 
     @property
     def signature(self) -> list[str]:

@@ -31,6 +31,11 @@ def is_private(headers: Headers) -> bool:
     return "private" in control or "no-store" in control or bool(cookies) or "*" in vary(headers)
 
 
+def is_for_all(headers: Headers) -> bool:
+    """Whether it may be shared though its request had Authorization (RFC 9111, 3.5)."""
+    return bool(directives(headers).keys() & {"public", "s-maxage", "must-revalidate"})
+
+
 def forbids_stale(headers: Headers) -> bool:
     return bool(directives(headers).keys() & _NEVER_STALE)
 

@@ -132,7 +132,7 @@ class Downloads:
 
     def remember(self, stored: Stored, ask: Ask) -> None:
         """A further request may need the headers that are kept off the disk."""
-        if ask.guarded:
+        if ask.guarded and (stored.authorized or not ask.authorized):
             self._unstored[stored.version] = strange(ask.headers)
 
     async def chunk(

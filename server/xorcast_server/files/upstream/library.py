@@ -87,7 +87,7 @@ async def opened(
         stack.push_async_callback((requester := Requester(options, index.secret)).close)
         downloads = Downloads(requester, index, spool, chunk_size)
         stack.push_async_callback(downloads.close)
-        policy = Policy(options.fresh_for, options.force_fresh, max_stale)
+        policy = Policy(options.fresh_for, options.force_fresh, max_stale, options.rules)
         upstream = Upstream(options, policy, requester, index, spool, downloads, inline_size)
         stack.push_async_callback(upstream.close)
         yield upstream
@@ -215,6 +215,7 @@ class Upstream:
     async def _open(self, name: str, asker: Asker, span: str) -> Stored | Relayed:
         """`span` is the Range that is needed, if no reader has named one."""
         target, headers = checked_target(name), passed_on(as_text(asker.headers))
+        headers = self._options.rules.trimmed(target, headers)
         span = header(headers, "range") or span
         ask = Ask(self._key(target), target, headers, asker.seat, asker.head, span)
         if isinstance(stored := await self._responses.open(ask), Relayed):
@@ -301,9 +302,9 @@ class Upstream:
         info = FileInfo(stored.size, rules.modified(stored.headers), stored.version, int(stale))
         if not asker:
             return info
-        if strange(asker.headers):  # for which only the server's own word counts
-            stored = stored._replace(guarded=True)
-        personal = stored.guarded or "?" in stored.url or only(stored.asked, varying)
+        if guarded := strange(self._options.rules.trimmed(stored.key, asker.headers)):
+            stored = policy.for_the_known(stored)
+        personal = guarded or stored.guarded or "?" in stored.url or only(stored.asked, varying)
         direct = not stored.detour and stored.url == self._requester.url_of(stored.key)
         return info._replace(
             headers=self._headers(stored),

@@ -8,6 +8,7 @@ from pathlib import Path
 from yarl import URL
 
 from xorcast.errors import UserError
+from xorcast_server.files.upstream.path_rules import PathRules
 from xorcast_server.files.upstream.proxy import Proxy
 from xorcast_server.files.upstream.site import Prefix
 
@@ -28,6 +29,7 @@ class UpstreamOptions:
     upstream_ca_file: Path | None = None
     upstream_auth: str = field(default="", repr=False)
     upstream_proxy: Proxy | None = None
+    rules: PathRules = field(default_factory=PathRules)
 
     def __post_init__(self) -> None:
         if self.force_fresh and self.fresh_for is None:
@@ -53,6 +55,12 @@ class UpstreamOptions:
         """Whether the operator wrote that server. Only such a one may have a private address."""
         written = (URL(prefix.server) for prefix in (self.url, *self.allow_redirect))
         return any((url.raw_host, url.port) == (host, port) for url in written)
+
+    def may_lead(self, url: str, onward: str) -> bool:
+        """Of a signed link or a realm. The dialer checks that a stranger's address is public."""
+        here, there = URL(url, encoded=True), URL(onward, encoded=True)
+        usual = there.is_default_port() and there.scheme in ("https", here.scheme)
+        return usual or self.names(there.raw_host or "", there.port or 0)
 
     def tls(self) -> ssl.SSLContext | bool:
         """True stands for the system's certificates, which aiohttp has already loaded."""

@@ -14,6 +14,7 @@ from xorcast.wire.http import Headers, apart_from, end_to_end, names_in, only, r
 from xorcast_server.files.upstream import controls, rules
 from xorcast_server.files.upstream.connections import Lease
 from xorcast_server.files.upstream.endings import WatchedResponse
+from xorcast_server.files.upstream.path_rules import Terms
 from xorcast_server.files.upstream.rules import UNKNOWN
 
 PERMANENT, TEMPORARY = (301, 308), (302, 303, 307)
@@ -37,6 +38,8 @@ class Exchange(NamedTuple):
     sent: Headers
     asked_at: float
     lease: Lease
+    terms: Terms
+    foreign: bool  # it is not below the mount's URL
     traffic: Traffic
     guard: Callable[[], contextlib.AbstractContextManager[None]]  # makes aiohttp's errors ours
     ended: Callable[[Lease], None]
@@ -49,8 +52,9 @@ class Reply:
         self, response: WatchedResponse, exchange: Exchange, hops: Sequence["Reply"]
     ) -> None:
         self.status = response.status
-        self.url, self.sent, self.asked_at, self.lease = exchange[:4]
-        given = received(response.raw_headers)
+        self.url, self.sent, self.asked_at, self.lease, terms = exchange[:5]
+        of_a_link = exchange.foreign or self.status in PERMANENT + TEMPORARY
+        given = terms.amended(received(response.raw_headers), of_a_link)
         dropped = {*_NOT_PASSED, *(name for name in names_in(given) if name.startswith(_CORS))}
         if chunked := bool(only(given, ("transfer-encoding",))):
             dropped.add("content-length")
@@ -65,10 +69,12 @@ class Reply:
         self.span = span if span and (exact or self.length == span[1] - span[0]) else None
         self._missing = span[1] - span[0] if span and (self.span or not chunked) else 0
         self.born = controls.birth(self.headers, self.asked_at, time.time())
-        self.private: bool = controls.is_private(given) or any(hop.private for hop in hops)
+        self.private: bool = terms.is_private(given) or any(hop.private for hop in hops)
         self.stated = controls.stated_lifetime(self.headers)
         self.cap: float = FOREVER  # what the redirects leave of its lifetime
-        for hop in hops:
+        for hop in reversed(hops):
+            if self.status < 400:
+                self.headers = terms.inherited(self.headers, hop.headers)
             self.headers += only(hop.headers, ("vary",))
             if hop.private:
                 self.cap = 0

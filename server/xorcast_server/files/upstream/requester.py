@@ -11,11 +11,12 @@ import logging
 import os
 import time
 from collections.abc import Iterator
+from functools import partial
 from urllib.parse import urljoin
 
 import aiohttp
 
-from xorcast.errors import NotFoundError, UpstreamError, UpstreamTimeoutError
+from xorcast.errors import ForbiddenError, NotFoundError, UpstreamError, UpstreamTimeoutError
 from xorcast.wire.http import (
     DETOUR,
     MAX_HEADERS_SIZE,
@@ -35,7 +36,10 @@ from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.connections import Connections
 from xorcast_server.files.upstream.dialer import Dialer, ProxyRefusalError
 from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.path_rules import Terms
+from xorcast_server.files.upstream.registry import Registry
 from xorcast_server.files.upstream.reply import PERMANENT, TEMPORARY, Exchange, Reply, Traffic
+from xorcast_server.files.upstream.site import sendable
 
 log = logging.getLogger("xorcast.origin")
 
@@ -56,6 +60,7 @@ class Requester:
             f"{DETOUR}{hmac.digest(secret, str(prefix).encode(), 'sha256')[:12].hex()}": prefix
             for prefix in options.allow_redirect
         }
+        self._registry = Registry(options, self.failure)
         self._logged_at = -_LOG_INTERVAL
         self._dialer = Dialer(
             options.tls(), options.upstream_timeout, options.upstream_proxy, options.names
@@ -67,24 +72,38 @@ class Requester:
     async def get(self, ask: Ask, known: rules.Stored | None = None, url: str = "") -> Reply:
         """The answer may be 304 if `known` is current. `url` is where the target led before.
 
-        Redirects are followed only to where --allow-redirect says. The Location of any other is
-        made a target if it is below the prefix, and absolute if not.
+        Redirects are followed only to signed links, and to where --allow-redirect says. The
+        Location of any other is made a target if it is below the prefix, and absolute if not.
         """
         url, hops = url or self.url_of(ask.target), list[Reply]()
+        terms = self._options.rules.terms(ask.target, ask.headers)
         while len(hops) <= MAX_REDIRECTS:
             sent = self._headers_for(url, ask.headers)
-            if known and self.same_place(url, known.url):  # two files may have the same ETag
+            # Two files may have the same ETag.
+            if known and self.same_place(terms.place(url, bool(hops)), known.url):
                 sent += rules.conditions(known)
-            reply = await self._request(ask, url, sent, hops)
-            onward = self._resolve(reply, "location")
+            try:
+                reply = await self._step(ask, url, sent, hops, terms)
+            except ForbiddenError:
+                if not (hops and terms.signed):
+                    raise
+                return _emptied(hops[-1])  # the reader may go where we may not
+            link = self._link_in(reply) if terms.signed else None
+            onward = self._resolve(reply, "location") or link
             self._resolve(reply, "content-location")
             if not (onward and reply.status in PERMANENT + TEMPORARY):
-                if hops and ask.headers and rules.is_playlist("", reply.headers):
+                if (
+                    hops
+                    and ask.headers
+                    and not terms.signed
+                    and rules.is_playlist("", reply.headers)
+                ):
                     reply.close()
                     return self._send_reader(hops[-1], url)
                 return reply
             reply.close()
-            if ask.headers and any(map(rules.is_playlist, (ask.target, f"/{onward}"))):
+            playlist = any(map(rules.is_playlist, (ask.target, f"/{onward}")))
+            if ask.headers and playlist and not terms.signed:
                 return self._send_reader(reply, onward)
             url, hops = onward, [*hops, reply]
         raise self.failure(f"redirects more than {MAX_REDIRECTS} times")
@@ -128,6 +147,11 @@ class Requester:
         given = header(headers, "authorization")
         return (*headers, ("Authorization", own)) if own and not given else headers
 
+    def _link_in(self, reply: Reply) -> str | None:
+        given = header(reply.headers, "location")
+        url = given and sendable(reply.url, given)
+        return url if url and self._options.may_lead(reply.url, url) else None
+
     def _resolve(self, reply: Reply, name: str) -> str | None:
         """Rewrites a header that holds a URL. Returns the URL if --allow-redirect names it."""
         if not (given := header(reply.headers, name)):
@@ -159,7 +183,22 @@ class Requester:
         )
         return hop
 
-    async def _request(self, ask: Ask, url: str, headers: Headers, hops: list[Reply]) -> Reply:
+    async def _step(
+        self, ask: Ask, url: str, headers: Headers, hops: list[Reply], terms: Terms
+    ) -> Reply:
+        send = partial(self._request, ask, hops, terms)
+        get = partial(self._request, ask._replace(head=False, body=None), hops, terms)
+        if terms.rules.registry and self._options.url.target_of(url):
+            return await self._registry.request(url, headers, send, get)
+        reply = await send(url, headers)
+        if ask.head and hops and terms.signed and reply.status in (403, 405):
+            reply.close()  # a signature may hold only for GET
+            (reply := await get(url, headers)).close()
+        return reply
+
+    async def _request(
+        self, ask: Ask, hops: list[Reply], terms: Terms, url: str, headers: Headers
+    ) -> Reply:
         connections, patience = self.connections, self._options.upstream_timeout
         try:
             async with asyncio.timeout(patience):
@@ -168,7 +207,8 @@ class Requester:
             raise UpstreamTimeoutError("this site's connections to the server are in use") from None
         self.traffic.requests += 1
         ours = self.traffic, self._guard, connections.give_back
-        exchange = Exchange(url, headers, time.time(), lease, *ours)
+        place, foreign = terms.place(url, bool(hops)), not self._options.url.target_of(url)
+        exchange = Exchange(place, headers, time.time(), lease, terms, foreign, *ours)
         with contextlib.ExitStack() as unless_good:
             unless_good.callback(connections.give_back, lease)
             with self._guard():
@@ -197,6 +237,12 @@ class Requester:
             raise self.failure(text, UpstreamTimeoutError) from None
         except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:
             raise self.failure(_cause(error)) from None
+
+
+def _emptied(hop: Reply) -> Reply:
+    hop.length, hop.vouched = 0, False
+    hop.headers = (*apart_from(hop.headers, ("content-length",)), ("Content-Length", "0"))
+    return hop
 
 
 def _with(headers: Headers, name: str, value: str) -> Headers:

@@ -103,14 +103,15 @@ class Responses:
             usable = stored.size != UNKNOWN or (
                 arriving and not arriving.download.ended and arriving.may_join
             )
-            if usable and sharing.may_have(stored, ask, followed, signed):
+            immutable = self._policy.is_immutable(stored)
+            if usable and sharing.may_have(stored, ask, followed, signed, immutable):
                 return stored
         return None
 
     def _will_do(self, known: Stored, ask: Ask) -> bool:
         now, policy = time.time(), self._policy
-        if ask.guarded:  # for which only the server's own word counts
-            known = known._replace(guarded=True)
+        if ask.guarded:
+            known = policy.for_the_known(known)
         if policy.is_fresh(known, ask.headers, now, self._index.doubted):
             return not self._downloads.gaps(known, ask)
         if not policy.may_wait(known, ask.headers, now) or self._downloads.gaps(known, ask):

@@ -12,9 +12,11 @@ from xorcast.wire.caching import FOREVER, Life, seconds
 from xorcast.wire.http import CACHING, PARTIAL, Headers, apart_from, header, path_of, strange
 from xorcast_server.files.upstream import controls
 from xorcast_server.files.upstream.controls import time_of
+from xorcast_server.files.upstream.path_rules import PathRules
 
 HEURISTIC = 0.1  # of the time since the last change
 MAX_HEURISTIC = 86_400.0
+IMMUTABLE = 365 * 86_400.0
 UNKNOWN = -1
 PRECONDITIONS = ("if-match", "if-unmodified-since")
 _CONTENT_RANGE = re.compile(r"bytes[ =]([0-9]{1,18})-([0-9]{1,18})/([0-9]{1,18}|\*)")
@@ -41,21 +43,38 @@ class Stored(NamedTuple):
     strict: bool = False  # one of them forbids stale use
     guarded: bool = False  # its request may have held a credential
     rangeless: bool = False  # the server has ignored a range
+    authorized: bool = False  # its request had Authorization
 
 
 class Policy(NamedTuple):
     fresh_for: float | None  # in place of the heuristic
     forced: bool  # and of what the server says
     max_stale: float
+    paths: PathRules = PathRules()
+
+    def is_immutable(self, stored: Stored) -> bool:
+        """What a credential may have fetched lasts only as long as the server says."""
+        plain = stored.status == 200 and not (stored.guarded or stored.live)
+        return plain and self.paths.is_immutable(stored.key)
+
+    def for_the_known(self, stored: Stored) -> Stored:
+        """As it is to a reader whom the server may know: only the server's own word counts."""
+        return stored if self.is_immutable(stored) else stored._replace(guarded=True)
 
     def stated(self, stored: Stored) -> float | None:
         """The lifetime that is more than a guess, if there is one."""
+        if self.is_immutable(stored):
+            return IMMUTABLE
+        if self.paths.is_revalidated(stored.key):
+            return 0
         if self.forced and stored.status == 200 and not stored.guarded:
             return self.fresh_for
         given = controls.stated_lifetime(stored.headers)
         return given if given is not None or (stored.status == 200 and not stored.guarded) else 0
 
     def lifetime(self, stored: Stored) -> float:
+        if self.is_immutable(stored):  # wherever a redirect leads next time
+            return IMMUTABLE
         if stored.live or stored.detour:
             return 0
         if (given := self.stated(stored)) is None and (given := self.fresh_for) is None:
@@ -80,6 +99,8 @@ class Policy(NamedTuple):
         grace = seconds(controls.directives(stored.headers).get("stale-while-revalidate", ""))
         demanding = caching.wishes(asked).keys() & {"no-cache", "max-age", "min-fresh"}
         if not (grace and self._may_be_stale(stored)) or stored.detour or demanding:
+            return False
+        if self.paths.is_revalidated(stored.key):
             return False
         return 0 <= now - stored.born < min(stored.cap, self.lifetime(stored) + grace)
 

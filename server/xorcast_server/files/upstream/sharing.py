@@ -30,11 +30,11 @@ def allowed(reply: Reply, ask: Ask) -> bool:
     return reply.vouched and not (rules.is_personal(reply.status) or ask.signature or refusal)
 
 
-def may_have(stored: Stored, ask: Ask, followed: bool, signed: bool) -> bool:
+def may_have(stored: Stored, ask: Ask, followed: bool, signed: bool, immutable: bool) -> bool:
     """`followed` and `signed` tell of its URL: a redirect led there; it has ignored parameters."""
     if not rules.suits(stored, ask.headers) or controls.is_private(stored.headers):
         return False
-    if ask.guarded and (stored.detour or not controls.stated_lifetime(stored.headers)):
+    if ask.guarded and not immutable and not _suits_the_known(stored, ask):
         return False
     if rules.is_playlist(stored.key, stored.headers):
         return not (signed or ask.signature or (followed and ask.headers))
@@ -77,6 +77,7 @@ def stored_from(reply: Reply, ask: Ask) -> Stored:
         live=status == 200 and rules.is_playlist(ask.target, reply.headers),
         status=status,
         guarded=ask.guarded,
+        authorized=ask.authorized,
     )
     return _as_of(new, reply, ask)
 
@@ -88,6 +89,13 @@ def renewed(known: Stored, reply: Reply, ask: Ask) -> Stored:
         news = apart_from(news, ("last-modified",))
     headers = apart_from(known.headers, names_in(news)) + news
     return _as_of(known._replace(headers=headers), reply, ask)
+
+
+def _suits_the_known(stored: Stored, ask: Ask) -> bool:
+    """What a server gives to strangers may be less than it would give after a login."""
+    if ask.authorized and not (stored.authorized and controls.is_for_all(stored.headers)):
+        return False
+    return not stored.detour and bool(controls.stated_lifetime(stored.headers))
 
 
 def _as_of(stored: Stored, reply: Reply, ask: Ask) -> Stored:

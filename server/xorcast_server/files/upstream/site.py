@@ -7,7 +7,7 @@ a path is refused if any such reading has one.
 
 import re
 from typing import NamedTuple
-from urllib.parse import quote, unquote_to_bytes, urlsplit
+from urllib.parse import quote, unquote_to_bytes, urljoin, urlsplit
 
 from yarl import URL
 
@@ -52,6 +52,15 @@ class Prefix(NamedTuple):
         if server == self.server and rest.startswith(self.path) and _stays_below(path_of(rest)):
             return rest[len(self.path) - 1 :]
         return None
+
+
+def sendable(base: str, reference: str) -> str | None:
+    """The URL that a response names, if a request can be made of it."""
+    try:
+        parts = _split(urljoin(base, reference))
+    except ValueError:
+        return None
+    return "".join(parts) if parts else None
 
 
 def is_url(text: str) -> bool:

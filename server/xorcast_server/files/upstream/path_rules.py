@@ -1,0 +1,118 @@
+"""What an operator has said about a mount's paths and headers. No sockets and no clock.
+
+None of it makes a response shared that a reader's credentials have fetched.
+"""
+
+import re
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+from xorcast.errors import UserError
+from xorcast.wire import globs
+from xorcast.wire.http import Headers, apart_from, names_in, strange
+from xorcast_server.files.upstream import controls
+
+_OF_PATHS = ("public", "immutable", "revalidate", "signed_links")
+_OF_HEADERS = ("keep_header", "drop_header", "drop_request_header")
+_HEADER = re.compile(r"[a-z0-9_-]{1,128}\*?")
+_HOST = re.compile(r"[a-z0-9._:\[\]-]{1,260}")
+_COOKIES = ("set-cookie", "set-cookie2")
+_LIFETIMES = ("cache-control", "cdn-cache-control", "expires", "pragma", "age")
+# They say who may have a body, which bytes it holds, or where it lies.
+_NEEDED = (
+    *(*_COOKIES, *_LIFETIMES, "vary", "date", "etag", "last-modified", "location", "via", "range"),
+    *("content-length", "content-range", "content-encoding", "transfer-encoding", "if-range"),
+    *("if-match", "if-unmodified-since"),
+)
+
+
+@dataclass(frozen=True)
+class PathRules:
+    """Each field is a key of the mount. Patterns are matched against the path below it."""
+
+    public: tuple[str, ...] = ()  # cookies are dropped both ways
+    immutable: tuple[str, ...] = ()
+    revalidate: tuple[str, ...] = ()  # unless it is immutable
+    signed_links: tuple[str, ...] = ()  # they redirect to a store, and the origin follows
+    keep_header: tuple[str, ...] = ()  # of a redirect that is followed
+    drop_header: tuple[str, ...] = ()
+    drop_request_header: tuple[str, ...] = ()
+    registry: bool = False
+    registry_name: tuple[str, ...] = ()  # that `?ns=` may give, beside the hosts of its URLs
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            key, given = field.name.replace("_", "-"), getattr(self, field.name)
+            if field.name in _OF_PATHS:
+                globs.check(key, given)
+            elif field.name in _OF_HEADERS:
+                object.__setattr__(self, field.name, _header_names(key, given))
+        names = self.registry_name
+        if len(names) > globs.MAX_PATTERNS or not all(map(_HOST.fullmatch, names)):
+            raise UserError(
+                f"registry-name takes {globs.MAX_PATTERNS} of HOST[:PORT], in lower case"
+            )
+        if names and not self.registry:
+            raise UserError("registry-name needs registry = true")
+
+    def trimmed(self, target: str, asked: Headers) -> Headers:
+        return globs.trimmed(asked, target, self.public, self.drop_request_header)
+
+    def is_immutable(self, target: str) -> bool:
+        return globs.matches(self.immutable, target)
+
+    def is_revalidated(self, target: str) -> bool:
+        return globs.matches(self.revalidate, target) and not self.is_immutable(target)
+
+    def terms(self, target: str, asked: Headers) -> "Terms":
+        public, signed = (globs.matches(one, target) for one in (self.public, self.signed_links))
+        anonymous = not (strange(asked) or "?" in target)
+        return Terms(self, public, signed, anonymous, "authorization" in names_in(asked))
+
+
+class Terms(NamedTuple):
+    """What the rules mean for one request, and for each response on its way."""
+
+    rules: PathRules
+    public: bool
+    signed: bool
+    anonymous: bool  # it has nothing that could be a credential, not even a query
+    authorized: bool  # by its reader
+
+    def is_private(self, given: Headers) -> bool:
+        """Some registries call a private image's blobs public, as nobody can guess their names."""
+        if self.authorized and (self.rules.registry or not controls.is_for_all(given)):
+            return True
+        return controls.is_private(given)
+
+    def place(self, url: str, followed: bool) -> str:
+        """The query of a signed link is its signature, and no part of the file's name."""
+        return url.partition("?")[0] if self.signed and followed else url
+
+    def amended(self, given: Headers, of_a_link: bool) -> Headers:
+        """`of_a_link` tells of a redirect, or of a store's response.
+
+        Those forbid caching because the link expires, which says nothing of the file. So for a
+        request that anybody could have made, they only demand that the link is asked for again.
+        """
+        given = globs.apart_from(given, self.rules.drop_header + _COOKIES * self.public)
+        if self.signed and self.anonymous and of_a_link:
+            return (*apart_from(given, _LIFETIMES + _COOKIES), ("Cache-Control", "max-age=0"))
+        return given
+
+    def inherited(self, headers: Headers, hop: Headers) -> Headers:
+        others = names_in(globs.apart_from(hop, self.rules.keep_header))
+        kept = apart_from(hop, others)
+        return apart_from(headers, names_in(kept)) + kept
+
+
+def _header_names(key: str, given: tuple[str, ...]) -> tuple[str, ...]:
+    if len(given) > globs.MAX_PATTERNS:
+        raise UserError(f"{key} takes at most {globs.MAX_PATTERNS} names")
+    needed = tuple((name, "") for name in _NEEDED)
+    for name in (names := tuple(name.lower() for name in given)):
+        if not _HEADER.fullmatch(name):
+            raise UserError(f"{key}: {name[:200]!r} is no header's name, like x-id or x-trace-*")
+        if globs.apart_from(needed, (name,)) != needed:
+            raise UserError(f"{key} cannot take {name!r}, which the cache itself must judge")
+    return names
