@@ -68,7 +68,6 @@ class Files:
         self.connection = Connection(contact, store, self)
         self._guesser = Guesser()
         self.reading = Reading(self._guesser, self.ledger)
-        self.upstream_url = ""  # empty for a folder, or if the origin has not said
         self.map: Map | None = None  # until the origin or the catalogue has told it
         self._look_ahead, self._origin = look_ahead, str(contact.url)
         self._learner = Learner(self._guesser, self._learned)
@@ -222,7 +221,7 @@ class Files:
         await self._learner.learn(name, version, body, headers)
 
     def welcomed(self, welcome: Welcome) -> None:
-        self.map, self.upstream_url = welcome.library, welcome.url
+        self.map = welcome.library
         self.ledger.resize(welcome.cache_size, self.store.size)
         # An origin that cannot pack would take every request for urgent.
         looks_ahead = self._look_ahead and self.connection.can.packing
@@ -302,7 +301,7 @@ class Files:
         if (setting := self.catalogue.setting).origin != self._origin:
             return False
         if self.map is None:
-            self.map, self.upstream_url = setting.library, setting.url
+            self.map = setting.library
             self.ledger.resize(setting.cache_size, self.store.size)
             self.reading.welcomed(setting.chunk_size, looks_ahead=False)
             for ticket in self._undecided:

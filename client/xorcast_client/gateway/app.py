@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
@@ -11,6 +11,7 @@ import xorcast
 from xorcast.errors import (
     ChangedError,
     FolderError,
+    ForbiddenError,
     NotFoundError,
     UpstreamError,
     UpstreamTimeoutError,
@@ -22,7 +23,7 @@ from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, names, outcomes, places, targets
 from xorcast_client.gateway.metrics import Metrics
 from xorcast_client.gateway.outcomes import Outcome, settle
-from xorcast_client.gateway.places import ElsewhereError, Place
+from xorcast_client.gateway.places import Place
 from xorcast_client.gateway.readers import Readers, cut_short
 from xorcast_client.gateway.replies import Replies
 from xorcast_client.gateway.whole import Reply
@@ -84,6 +85,7 @@ class Gateway:
     async def _handle(self, request: web.Request) -> web.StreamResponse:
         if request.method == "CONNECT":
             response = heads.text(405, "this gateway opens no tunnels: use an http:// URL", _ALLOW)
+            response.set_status(405, "Method Not Allowed (no tunnels: use an http:// URL)")
             response.force_close()
             return response
         if request.method not in ("GET", "HEAD"):
@@ -93,7 +95,9 @@ class Gateway:
         asked_at = runtime.now()
         try:
             library = await self.files.library()
-            place = places.place_of(request, self.files.upstream_url)
+            place = places.place_of(request, library)
+            if places.is_mount_point(request, place, library):
+                raise FolderError
             if library.is_web(place.path):
                 name = targets.target_of(place.path, request.rel_url.raw_query_string)
             else:
@@ -101,15 +105,16 @@ class Gateway:
             settle(request, Outcome.MISS)
             async with self.readers.place(name, request.remote):
                 return await self._serve(request, place, name, asked_at)
-        except ElsewhereError as error:
+        except ForbiddenError as error:
             response = heads.text(403, error)
+            response.set_status(403, "Forbidden (see --allow-host)")  # apt shows no body
         except UserError as error:
             response = heads.text(400, error)
         except UpstreamError as error:
             response = heads.text(504 if isinstance(error, UpstreamTimeoutError) else 502, error)
         except FolderError:
             # Relative, so that it holds below a proxy's prefix.
-            step = quote(name.rpartition("/")[2])
+            step = quote(unquote(place.path.rpartition("/")[2]))
             response = heads.text(301, "this is a folder", {"Location": f"./{step}/"})
         except NotFoundError as error:
             response = heads.text(404, error)

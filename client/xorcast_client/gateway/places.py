@@ -1,30 +1,29 @@
 """Where a request line points: below the library's root, at one of our own pages, or elsewhere.
 
 A reader that takes the gateway for its proxy writes a whole URL. Only those that name the gateway
-itself, or lie below the origin's upstream URL, are ours to answer.
+itself, a mounted URL or an allowed host are ours to answer.
 """
 
 import ipaddress
 import socket
 from typing import NamedTuple
-from urllib.parse import SplitResult, unquote, unquote_to_bytes, urlsplit
+from urllib.parse import SplitResult, unquote, urlsplit
 
 from aiohttp import web
 
-from xorcast.errors import NotFoundError, XorcastError
+from xorcast.errors import ForbiddenError, NotFoundError
+from xorcast.wire.hosts import AT, server_of, url_for
+from xorcast.wire.mounts import Map
 from xorcast_client.guesses.uris import RESERVED, without_dots
 
 _PORTS = {"http": 80, "https": 443}
-
-
-class ElsewhereError(XorcastError):
-    """The request is for a server that the gateway does not stand for."""
 
 
 class Place(NamedTuple):
     path: str  # from the root, still encoded, and without dot segments
     root: str  # the path at which the reader sees the root, without its last slash
     depth: int  # folders between the root and the base of the reader's relative references
+    at_mirror: bool = False  # the reader named another server than its mount's first
 
 
 def is_proxied(request: web.Request) -> bool:
@@ -45,37 +44,53 @@ def own_page(request: web.Request) -> str | None:
     return name.removeprefix(RESERVED) if ours else None
 
 
-def place_of(request: web.Request, upstream: str) -> Place:
-    """`upstream` is the origin's URL, if it has told of one."""
+def place_of(request: web.Request, library: Map) -> Place:
+    """A file has one path, by whichever way and spelling its reader came."""
     written, root = request.rel_url.raw_path, list[str]()
     steps = _steps(written)
+    path, url = "/" + "/".join(steps or ()), ""
     if is_proxied(request):
-        root = _root(request.raw_path, steps or [], upstream)
+        path = _target(url := _server(request.raw_path) + path, library, by_proxy=True)
+        mount = library.mount_of(path)
+        root = (steps or [])[: -(mount.rest(path) if mount else path).count("/")]
+    elif path.startswith(AT):
+        allowed = _target("http://" + path.removeprefix(AT), Map(hosts=library.hosts))
+        path = _target(url := url_for(library.hosts, allowed) or "", library)
+    elif mount := library.mount_of(path):
+        path = mount.name(mount.rest(path))
     if steps is None:
         raise NotFoundError("nothing lies above the root")
     base = _steps(written.rpartition("/")[0] + "/") or steps
-    path = "/" + "/".join(steps[len(root) :])
-    return Place(path, "".join(f"/{step}" for step in root), len(base) - len(root) - 1)
+    mount = library.mount_of(path) if url else None
+    first = Map((mount._replace(urls=mount.urls[:1]),)) if mount else None
+    at_mirror = bool(first and not first.target_of(url, by_proxy=True))
+    return Place(path, "".join(f"/{step}" for step in root), len(base) - len(root) - 1, at_mirror)
 
 
-def _root(asked: str, steps: list[str], upstream: str) -> list[str]:
-    """Those of the steps that spell the upstream's prefix."""
-    url, served = _split(asked), _split(upstream)
-    if not served:
-        raise ElsewhereError("this gateway is no proxy for that host: ask it for a path")
-    prefix = [unquote_to_bytes(step) for step in served.path.split("/")[1:-1]]
-    root = steps[:-1][: len(prefix)]
-    spelled = [unquote_to_bytes(step.encode(errors="surrogateescape")) for step in root]
-    if not (url and _stands_for(url, served) and spelled == prefix):
-        raise ElsewhereError(f"this gateway is a proxy only for what lies below {upstream}")
-    return root
+def is_mount_point(request: web.Request, place: Place, library: Map) -> bool:
+    """Whether it lacks only the last slash of a mount's prefix."""
+    return not is_proxied(request) and library.mount_of(place.path) != library.mount_of(
+        place.path + "/"
+    )
 
 
-def _stands_for(url: SplitResult, served: SplitResult) -> bool:
-    """A reader would tunnel for https, so it writes http, and the origin speaks the TLS."""
-    asked, given = ((one.scheme, _port(one)) for one in (url, served))
-    same = asked == given or (asked, given) == (("http", 80), ("https", 443))
-    return same and _plain(url.hostname or "") == _plain(served.hostname or "")
+def _target(url: str, library: Map, by_proxy: bool = False) -> str:
+    if target := library.target_of(url, by_proxy):
+        return target
+    if not (server := server_of(url)):
+        raise ForbiddenError("this gateway is no proxy for such a URL: see --allow-host")
+    if any("" in mount.urls for mount in library.mounts):
+        raise ForbiddenError("this gateway is no proxy: its origin is too old for --allow-host")
+    raise ForbiddenError(
+        f"this gateway is no proxy for that URL: start its origin with --allow-host {server}, "
+        "or mount the URL"
+    )
+
+
+def _server(asked: str) -> str:
+    """The URL up to its path. Empty if that is no HTTP server's."""
+    url = _split(asked)
+    return f"{url.scheme}://{url.netloc}" if url else ""
 
 
 def _steps(path: str) -> list[str] | None:

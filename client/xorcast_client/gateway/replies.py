@@ -48,7 +48,9 @@ class Replies:
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
         can = self._files.connection.can
-        sent = targets.forwarded(request, can) if is_target(name) else targets.wishes(request)
+        sent = (
+            targets.forwarded(request, place, can) if is_target(name) else targets.wishes(request)
+        )
         asked = _Asked(request, place, name, _conditions(request), sent)
         return self._file(asked) if is_target(name) or name[-1:] not in "/" else self._index(asked)
 

@@ -9,6 +9,7 @@ from xorcast.wire import http
 from xorcast.wire.abilities import Abilities
 from xorcast.wire.fields import MADE_UP
 from xorcast.wire.http import Headers
+from xorcast_client.gateway.places import Place
 
 _NO_STORE = re.compile(r"(?:^|,)\s*no-store\s*(?:,|$)", re.IGNORECASE)
 _MAX_WISHES = 256  # characters
@@ -20,8 +21,10 @@ def target_of(path: str, query: str) -> str:
     return http.without(target, ("CMCD",)) if "CMCD=" in query else target
 
 
-def forwarded(request: web.Request, origin: Abilities) -> Headers:
+def forwarded(request: web.Request, place: Place, origin: Abilities) -> Headers:
     headers = http.passed_on(http.received(request.raw_headers))
+    if place.at_mirror:  # the origin would give its credentials to the first server
+        headers = http.apart_from(headers, http.names_in(http.strange(headers)))
     headers = headers or (("Via", http.VIA),)  # with none, it would not know of a reader
     if MADE_UP in http.header(headers, "if-match"):  # the server would refuse any such tag
         headers = http.apart_from(headers, ("if-match", "if-unmodified-since"))

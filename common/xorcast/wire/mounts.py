@@ -13,9 +13,11 @@ from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
+from xorcast.wire import globs
+from xorcast.wire.hosts import AT as AT
+from xorcast.wire.hosts import target_for
 from xorcast.wire.http import is_target, path_of
 
-AT = "/.xorcast-at/"  # followed by HOST[:PORT]/path, for an allowed host that no mount covers
 MAX_MOUNTS = 256
 MAX_MIRRORS = 16  # of one mount
 _PORTS = {"http": 80, "https": 443}
@@ -24,6 +26,7 @@ _PORTS = {"http": 80, "https": 443}
 class Mount(NamedTuple):
     prefix: str  # it begins and ends with a slash, and needs no percent-escape
     urls: tuple[str, ...] = ()  # mirrors, each ending in a slash; none for a folder
+    posts: tuple[str, ...] = ()  # the patterns of --allow-post
 
     def rest(self, name: str) -> str:
         """What the mount itself calls a name below it. A target stays one."""
@@ -71,6 +74,10 @@ class Map(NamedTuple):
         mount = self.mount_of(name)
         return bool(mount.urls) if mount else _spelled(name).startswith(AT)
 
+    def takes_post(self, name: str) -> bool:
+        mount = self.mount_of(name) if is_target(name) else None
+        return bool(mount and mount.urls and globs.matches(mount.posts, mount.rest(name)))
+
     def points_in(self, folder: str) -> list[str]:
         """The names in a folder that lead to other mounts, sorted, each with its slash."""
         path = _spelled(folder)
@@ -78,14 +85,16 @@ class Map(NamedTuple):
         return sorted({rest.partition("/")[0] + "/" for rest in below if rest})
 
     def target_of(self, url: str, by_proxy: bool = False) -> str | None:
-        """The path on a gateway, with the query, of a URL below a mount. Dot segments stay.
+        """The path on a gateway, with the query, of a URL below a mount or at an allowed host.
 
         A reader would tunnel for https, so `by_proxy` it writes http for such a server too.
+        Dot segments stay.
         """
         if not (asked := _split(url)):
             return None
         fitting = sorted(self._fitting(asked, by_proxy), key=lambda one: one[0], reverse=True)
-        return next((name for _, mount, name in fitting if self.mount_of(name) == mount), None)
+        mounted = (name for _, mount, name in fitting if self.mount_of(name) == mount)
+        return next(mounted, None) or target_for(self.hosts, url)
 
     def changed_since(self, former: "Map") -> list[str]:
         """The prefixes below which a name may now mean another file."""
@@ -99,9 +108,9 @@ class Map(NamedTuple):
     def _fitting(
         self, asked: "_Url", by_proxy: bool
     ) -> Iterator[tuple[tuple[int, bool], Mount, str]]:
-        servers = [asked.server]
-        if by_proxy and asked.server[::2] == ("http", 80):
-            servers.append(("https", asked.server[1], 443))
+        servers, (scheme, host, port) = [asked.server], asked.server
+        if by_proxy and scheme == "http":
+            servers.append(("https", host, 443 if port == 80 else port))
         for mount in self.mounts:
             for served in filter(None, map(_mounted, mount.urls)):
                 if served.server in servers:

@@ -16,6 +16,7 @@ from cluster import CHUNK, eventually, intercept
 from untidy import Proxy, date, noise
 from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Get, Relayed, Stat
+from xorcast.wire.mounts import Map
 from xorcast_client.files import outage
 from xorcast_client.files.files import Files
 
@@ -49,7 +50,7 @@ class Site(Proxy):
             self.folder = True
             await self.cluster.stop()
             await self.cluster.start(folder=self.cluster.library)
-            await eventually(lambda: self.link.transport and not self.files.upstream_url)
+            await eventually(lambda: self.link.transport and not self.files.map.has_targets)
         intercept(self.files, self.asked.append)
         return self
 
@@ -204,14 +205,14 @@ async def test_a_proxied_url_becomes_a_target(web):
         ("https://files.example/", "https://files.example:443/-/v1/search", "/-/v1/search"),
         ("https://files.example/", "http://files.example", "/"),
         ("http://[::1]:81/~me/", "http://[0::1]:81/%7eme/", "/"),
-        ("https://files.example/", "http://files.example:443/a", None),
-        ("https://files.example:8443/", "http://files.example:8443/a", None),
+        ("https://files.example/", "http://files.example:443/a", "/a"),
+        ("https://files.example:8443/", "http://files.example:8443/a", "/a"),
         ("https://files.example:8443/", "http://files.example/a", None),
         ("http://files.example/", "https://files.example/a", None),
         ("http://files.example/a/b/", "http://files.example/a%2fb/c", None),
         ("", "http://files.example/a", None),
     ]:
-        web.files.upstream_url = upstream
+        web.files.map = Map.single(True, upstream)
         web.asked.clear()
         assert (await web.ask(url)).status == (204 if target else 403), url
         assert [question.name for question in web.asked] == [target] * bool(target)

@@ -39,7 +39,8 @@ def test_a_name_belongs_to_the_longest_prefix(name, mount, rest):
         ("https://a.example/debian/pool/x", False, "/pool/x"),
         ("http://a.example/debian/x", True, "/debian/x"),
         ("http://a.example/debian/x", False, None),
-        ("http://a.example:443/debian/x", True, None),
+        ("http://a.example:443/debian/x", True, "/debian/x"),
+        ("http://a.example:444/debian/x", True, None),
         ("https://a.example/debian", False, None),
         ("https://a.example/debianx/y", False, None),
         ("https://a.example/debian/local/x", False, None),  # the folder hides it
