@@ -11,7 +11,7 @@ from functools import lru_cache
 from urllib.parse import unquote
 
 from xorcast.errors import UserError
-from xorcast.wire.http import VIA, Headers, path_of
+from xorcast.wire.http import Headers, path_of
 
 MAX_PATTERNS = 64  # of one rule
 MAX_PATTERN_SIZE = 512
@@ -40,12 +40,6 @@ def apart_from(headers: Headers, names: Sequence[str]) -> Headers:
         for pair in headers
         if not ((key := pair[0].lower()) in names or key.startswith(starts))
     )
-
-
-def trimmed(asked: Headers, target: str, public: Sequence[str], dropped: Sequence[str]) -> Headers:
-    """A reader's headers, without those that a mount's rules keep from the server."""
-    names = (*dropped, "cookie") if matches(public, target) else dropped
-    return (apart_from(asked, names) or (("Via", VIA),)) if asked and names else asked
 
 
 @lru_cache(maxsize=4096)

@@ -16,7 +16,7 @@ from urllib.parse import unquote, urlsplit
 from xorcast.wire import globs
 from xorcast.wire.hosts import AT as AT
 from xorcast.wire.hosts import target_for
-from xorcast.wire.http import is_target, path_of
+from xorcast.wire.http import VIA, Headers, is_target, path_of
 
 MAX_MOUNTS = 256
 MAX_MIRRORS = 16  # of one mount
@@ -27,6 +27,10 @@ class Mount(NamedTuple):
     prefix: str  # it begins and ends with a slash, and needs no percent-escape
     urls: tuple[str, ...] = ()  # mirrors, each ending in a slash; none for a folder
     posts: tuple[str, ...] = ()  # the patterns of --allow-post
+    public: tuple[str, ...] = ()  # patterns of the paths below it that take no cookies
+    public_paths: tuple[str, ...] = ()  # the same of whole paths, by --public
+    dropped: tuple[str, ...] = ()  # the names of headers that its server is not sent
+    registry: tuple[str, ...] = ()  # if it is one: the hosts that `?ns=` may call it
 
     def rest(self, name: str) -> str:
         """What the mount itself calls a name below it. A target stays one."""
@@ -36,6 +40,15 @@ class Mount(NamedTuple):
     def name(self, rest: str) -> str:
         """The reverse of `rest`."""
         return self.prefix + rest[1:] if is_target(rest) else self.prefix[1:] + rest
+
+    def is_public(self, target: str) -> bool:
+        below = self.public and globs.matches(self.public, self.rest(target))
+        return below or globs.matches(self.public_paths, target)
+
+    def trimmed(self, target: str, asked: Headers) -> Headers:
+        """A reader's headers as the server gets them. With none, it would seem to be no reader."""
+        names = self.dropped + ("cookie",) * self.is_public(target)
+        return (globs.apart_from(asked, names) or (("Via", VIA),)) if asked and names else asked
 
     def continues(self, former: "Mount") -> bool:
         """Whether it has the same files: it is still a folder, or one of the mirrors has stayed."""

@@ -5,11 +5,14 @@ None of it makes a response shared that a reader's credentials have fetched.
 
 import re
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 from xorcast.errors import UserError
 from xorcast.wire import globs
 from xorcast.wire.http import Headers, apart_from, names_in, strange
+from xorcast.wire.mounts import Mount
 from xorcast_server.files.upstream import controls
 
 _OF_PATHS = ("public", "immutable", "revalidate", "signed_links")
@@ -28,8 +31,11 @@ _NEEDED = (
 
 @dataclass(frozen=True)
 class PathRules:
-    """Each field is a key of the mount. Patterns are matched against the path below it."""
+    """Patterns are matched against the path below the prefix."""
 
+    prefix: str = "/"
+    public_paths: tuple[str, ...] = ()  # of --public: these are matched against the whole path
+    # The others are keys of the mount.
     public: tuple[str, ...] = ()  # cookies are dropped both ways
     immutable: tuple[str, ...] = ()
     revalidate: tuple[str, ...] = ()  # unless it is immutable
@@ -41,6 +47,7 @@ class PathRules:
     registry_name: tuple[str, ...] = ()  # that `?ns=` may give, beside the hosts of its URLs
 
     def __post_init__(self) -> None:
+        globs.check("--public", self.public_paths)
         for field in fields(self):
             key, given = field.name.replace("_", "-"), getattr(self, field.name)
             if field.name in _OF_PATHS:
@@ -55,17 +62,33 @@ class PathRules:
         if names and not self.registry:
             raise UserError("registry-name needs registry = true")
 
+    @cached_property
+    def mount(self) -> Mount:
+        return self.told(Mount(self.prefix))
+
+    def told(self, mount: Mount) -> Mount:
+        """With what a gateway needs to know."""
+        hosts = (urlsplit(url).netloc for url in mount.urls)
+        return mount._replace(
+            public=self.public,
+            public_paths=self.public_paths,
+            dropped=self.drop_request_header,
+            registry=(*hosts, *self.registry_name) if self.registry else (),
+        )
+
     def trimmed(self, target: str, asked: Headers) -> Headers:
-        return globs.trimmed(asked, target, self.public, self.drop_request_header)
+        return self.mount.trimmed(target, asked)
 
     def is_immutable(self, target: str) -> bool:
-        return globs.matches(self.immutable, target)
+        return globs.matches(self.immutable, self.mount.rest(target))
 
     def is_revalidated(self, target: str) -> bool:
-        return globs.matches(self.revalidate, target) and not self.is_immutable(target)
+        named = globs.matches(self.revalidate, self.mount.rest(target))
+        return named and not self.is_immutable(target)
 
     def terms(self, target: str, asked: Headers) -> "Terms":
-        public, signed = (globs.matches(one, target) for one in (self.public, self.signed_links))
+        public = self.mount.is_public(target)
+        signed = globs.matches(self.signed_links, self.mount.rest(target))
         anonymous = not (strange(asked) or "?" in target)
         return Terms(self, public, signed, anonymous, "authorization" in names_in(asked))
 
