@@ -90,8 +90,8 @@ class Herald:
             self._tell_changes()
             if not tick % max(_FEWEST_TICKS, self.gateways.bit_count() // _SEATS_A_TICK):
                 overheard = self._overheard.take(self.gateways, runtime.now())
-                for name, found, digests, confirmed, seats in overheard:
-                    record = record_of(name, found, digests, secret=is_target(name))
+                for name, found, digests, compressed, confirmed, seats in overheard:
+                    record = record_of(name, found, digests, is_target(name), compressed)
                     self._others.append(_Item(name, record, confirmed, seats))
             self._send(self._pushed)
             self._send(self._others)
@@ -150,13 +150,14 @@ class Herald:
         data: bytes = b"",
         pinned: bool = False,
         seats: int | None = None,
+        compressed: Mapping[int, int] | None = None,
     ) -> Notice:
         """`info` answers a request of the origin's own without a version, and is true now."""
         self._tell_changes()
         notice = Notice(self.gateways & (self._origin.ready if seats is None else seats))
         if notice.waiting:
             found = Found(0, *info[:3], b"", data, info.stale, info.headers, info.life)
-            record = record_of(name, found, digests, secret=is_target(name) and "?" in name)
+            record = record_of(name, found, digests, is_target(name) and "?" in name, compressed)
             record = record._replace(pushed=True, pinned=pinned)
             self._pushed.append(_Item(name, record, runtime.now(), notice.waiting, notice))
             for seat in seats_of(notice.waiting):
@@ -260,4 +261,4 @@ class Herald:
 
 def _size_of(record: Record) -> int:
     texts = record.name, record.digests, record.sealed, record.found.data
-    return 64 + sum(map(len, texts)) + size_of(record.found.headers)
+    return 64 + 8 * len(record.compressed) + sum(map(len, texts)) + size_of(record.found.headers)

@@ -68,7 +68,9 @@ class Answers:
             headers = _aged(found.headers, now - entry.confirmed / 1000)
         life = found.life._replace(fresh=int(max(0, fresh)))
         facts = found.size, found.modified, found.version, digest, data, found.stale
-        return (Stale if away else Fresh)(asked.request, *facts, headers, life)
+        part = asked.part if isinstance(asked, Get) else 0
+        short = len(data) < entry.place(part, self._catalogue.setting.chunk_size)
+        return (Stale if away else Fresh)(asked.request, *facts, headers, life, len(data) * short)
 
     def news(self) -> Hits | None:
         """What has been given since the last call."""

@@ -108,15 +108,15 @@ class Catalogue:
             for one in variants if answer.reason < Reason.UNAVAILABLE else ():
                 self._retire(key, one, replaced=answer.reason == Reason.CHANGED)
         elif entry and isinstance(asked, Get) and answer.version == entry.found.version:
-            if inline := 0 < len(answer.data) == answer.size:
+            if inline := answer.data and len(entry.parts) == 1:
                 entry.found = entry.found._replace(data=answer.data)
-            if entry.note(asked.part, answer.digest) or inline:
+            if entry.note(asked.part, answer.digest, answer.compressed) or inline:
                 self.table.put(key, entry)
         self.table.trim()
 
     def learn(self, record: Record, vouched: Moment) -> None:
         """Whatever we have heard since it was vouched for prevails."""
-        key, name, found, digests, sealed, age, pushed, pinned = record
+        key, name, found, digests, sealed, age, pushed, pinned, compressed = record
         table, given = self.table, max(0, int(1000 * vouched.time) - age)
         parts = count_chunks(found.size, self.setting.chunk_size)
         if len(digests) != DIGEST_SIZE * parts or parts > MAX_LISTED:
@@ -128,6 +128,7 @@ class Catalogue:
             table.mislaid.update([(key, found.version)] * pinned)
             return
         entry = Entry(name, found, given, bytearray(digests), sealed=sealed, orders=vouched.orders)
+        entry.compressed = dict(compressed)
         if known:
             entry.askers = known.askers
             if known.confirmed > given and not known.sealed:

@@ -42,6 +42,7 @@ class _Row(NamedTuple):
     sealed: bytes
     orders: int
     replaced: bool = False
+    compressed: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(slots=True, eq=False)
@@ -57,6 +58,7 @@ class Entry:
     sealed: bytes = b""
     orders: int = 0  # how many purges and pins it has been through, while it is sealed
     replaced: bool = False  # it is a pin's former version, which is only for an outage
+    compressed: dict[int, int] = field(default_factory=dict)  # such chunks' lengths, by part
     recent: bool = True  # it was learned or used since the last sweep
     cost: int = 0  # as the catalogue has counted it
     _whole_at: int = -1  # the store's count of losses when it last held every chunk
@@ -71,12 +73,13 @@ class Entry:
         """Raises PeerError if it is none."""
         stored = records.check(_Row, row)
         mutable = bytearray(stored.digests), dict(stored.askers)
-        return cls(*(stored[:3] + mutable + stored[5:]))
+        return cls(*(stored[:3] + mutable + stored[5:-1] + (dict(stored.compressed),)))
 
     def packed(self) -> _Row:
         known = self.name, self.found, self.confirmed, bytes(self.digests)
         marks = self.variant, self.pushed, self.pinned, self.sealed, self.orders, self.replaced
-        return _Row(*(known + (tuple(self.askers.items()),) + marks))  # noqa: RUF005
+        lengths = (tuple(self.compressed.items()),)
+        return _Row(*(known + (tuple(self.askers.items()),) + marks + lengths))  # noqa: RUF005
 
     @property
     def parts(self) -> range:
@@ -90,13 +93,13 @@ class Entry:
     def weigh(self) -> int:
         found = self.found
         texts = len(self.name) + len(self.sealed) + len(found.data) + size_of(found.headers)
-        lines = _LINE_COST * (len(found.headers) + len(self.askers))
+        lines = _LINE_COST * (len(found.headers) + len(self.askers) + len(self.compressed))
         return _ENTRY_COST + texts + lines + len(self.digests)
 
     def digest(self, part: int) -> bytes:
         return bytes(self.digests[part * DIGEST_SIZE : (part + 1) * DIGEST_SIZE])
 
-    def note(self, part: int, digest: bytes) -> bool:
+    def note(self, part: int, digest: bytes, compressed: int = 0) -> bool:
         """True if that is news."""
         if (
             news := part in self.parts
@@ -104,6 +107,8 @@ class Entry:
             and digest != self.digest(part)
         ):
             self.digests[part * DIGEST_SIZE : (part + 1) * DIGEST_SIZE] = digest
+            self.compressed.pop(part, None)
+            self.compressed |= {part: compressed} if compressed else {}
             self._whole_at = -1
         return news
 
@@ -120,11 +125,15 @@ class Entry:
     def asker_of(self, asked: Headers) -> bytes:
         return self.variant_of(asked) + _summary(strange(asked), b"?") if asked else PLAIN
 
+    def place(self, part: int, chunk_size: int) -> int:
+        """How many bytes of the file that part is."""
+        return min(chunk_size, self.found.size - part * chunk_size)
+
     def ids(self, store: Store, chunk_size: int, parts: Iterable[int]) -> Iterator[int]:
         """Of the shares that are all of a chunk; 0 where there is none."""
         for part in parts:
             tag = bytes(self.digests[part * DIGEST_SIZE : part * DIGEST_SIZE + TAG_SIZE])
-            yield store.find(tag, min(chunk_size, self.found.size - part * chunk_size))
+            yield store.find(tag, self.compressed.get(part) or self.place(part, chunk_size))
 
     def is_whole(self, store: Store, chunk_size: int) -> bool:
         if self.found.data or self._whole_at == store.losses:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from xorcast.errors import UnavailableError, UserError, XorcastError
-from xorcast.wire.messages import Get
+from xorcast.wire.messages import Get, counted
 from xorcast_client.cache.answers import Answers, Local
 from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Requests, Step, Ticket
@@ -106,8 +106,9 @@ class Outage:
         if not (answer := self._answers.give(asked, time.time(), self.away)):
             return False
         if isinstance(asked, Get) and isinstance(answer, Local) and answer.data:
-            counted = asked.due or asked.again or ticket.announced
-            self._ledger.requested += 0 if counted else asked.wanted or len(answer.data)
+            told = asked.due or asked.again or ticket.announced
+            size = counted(answer, asked.wanted) if asked.wanted else len(answer.data)
+            self._ledger.requested += 0 if told else size
         self._requests.take(Step.END, ticket)
         self._requests.settle(ticket, answer)
         return True

@@ -85,11 +85,12 @@ class Transforms:
     ) -> Changed | None:
         """None if the body goes out as it came. An empty version is unknown."""
         key = _key(name, version, rewriter)
-        work = partial(asyncio.to_thread, _changed, body, _coding(headers), rewriter)
+        work = partial(_changed, body, _coding(headers), rewriter)
         if not version:
-            return await work()
+            return await asyncio.to_thread(work)
         if not (changed := self._kept.get(key)):
-            task = self._running[key] = self._running.get(key) or asyncio.create_task(work())
+            task = self._running.get(key) or asyncio.create_task(asyncio.to_thread(work))
+            self._running[key] = task
             changed = await asyncio.shield(task)
         self._tags[key] = changed.tag if changed else ""
         if changed and len(changed.body) <= MAX_KEPT:

@@ -250,7 +250,7 @@ class Connection:
             elif isinstance(message, Opening):
                 self.requests.opened(message)
             elif isinstance(message, Body):
-                self.relays.take(*message)
+                self.relays.arrived(message)
             elif isinstance(message, Piece):
                 frame += message.data
                 if len(frame) > MAX_FRAME_SIZE:

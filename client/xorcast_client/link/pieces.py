@@ -4,7 +4,9 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Coroutine
 
-from xorcast.wire.messages import Found, Get, Listing
+from xorcast.errors import UnavailableError
+from xorcast.limits import MAX_CHUNK_SIZE
+from xorcast.wire.messages import Found, Get, Listing, plain_bytes
 from xorcast_client.link.ledger import Ledger
 
 Ask = Callable[[Get], Coroutine[None, None, Found | Listing]]
@@ -19,6 +21,7 @@ class Pieces:
         self._ask, self._ledger = ask, ledger
         self._coming: deque[asyncio.Task[Found | Listing]] = deque()
         self._depth = 2
+        self._size = 0  # of the body so far
 
     async def read(self) -> bytes:
         """Empty at the end. Raises XorcastError if the body was cut short."""
@@ -30,7 +33,10 @@ class Pieces:
         if found.data:
             self._ledger.read(found.digest, 0, len(found.data))
             self._depth = max(2, min(WINDOW, WINDOW_SIZE // len(found.data)))
-        return found.data
+        if not 0 <= (size := found.size - self._size) <= MAX_CHUNK_SIZE and found.compressed:
+            raise UnavailableError("the origin sent a piece of an impossible size")
+        self._size += len(data := plain_bytes(found, size))
+        return data
 
     def close(self) -> None:
         while self._coming:

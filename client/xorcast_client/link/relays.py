@@ -7,10 +7,11 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable
 
+from xorcast.compression import unpacked
 from xorcast.errors import PeerError, UnavailableError, XorcastError
 from xorcast.limits import MAX_RELAYS
 from xorcast.wire.http import MAX_BODY_PIECE, as_text
-from xorcast.wire.messages import Cancel, Left, Message, More, Relayed
+from xorcast.wire.messages import Body, Cancel, Left, Message, More, Relayed
 from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.pieces import Ask, Pieces
 
@@ -90,6 +91,11 @@ class Relays:
         if not pieces and sum(relay.open for relay in self.begun.values()) >= MAX_RELAYS:
             raise PeerError(f"more than {MAX_RELAYS} relayed responses")
         self.begun[head.request] = Relay(head, self._send, pieces)
+
+    def arrived(self, body: Body) -> None:
+        if body.unpacked > MAX_BODY_PIECE:
+            raise PeerError("a piece of a body is too long")
+        self.take(body.request, unpacked(body.data, body.unpacked) if body.unpacked else body.data)
 
     def take(self, request: int, piece: bytes | XorcastError) -> None:
         if (relay := self.begun.get(request)) and relay.open:

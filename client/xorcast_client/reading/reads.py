@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xorcast.errors import ChangedError, NotFoundError, UnavailableError
 from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
 from xorcast.wire.http import Headers
-from xorcast.wire.messages import Found, Get, Relayed, Stat
+from xorcast.wire.messages import Found, Get, Relayed, Stat, counted, plain_bytes
 from xorcast_client.guesses.span import Rung
 from xorcast_client.link.requests import Step, Ticket
 from xorcast_client.reading.fetches import Fetch, Fetcher
@@ -119,12 +119,13 @@ class Read:
             if self.timing and self._stop - start > 1:
                 return self.timing.opening(found, self._info.version, start % size) or found
             return found
-        if len(found.data) != min(size, self._info.size - part * size):
+        length = min(size, self._info.size - part * size)
+        if len(data := plain_bytes(found, length)) != length:
             raise UnavailableError(f"the origin sent another part of {self._name!r}")
         if self._ranged or self._playing:
             self._fetcher.recent[self._name, part, self._ranged] = found
-        piece = found.data[start % size :][: self._stop - start]
-        self._fetcher.ledger.read(found.digest, start % size, len(piece))
+        piece = data[start % size :][: self._stop - start]
+        self._fetcher.ledger.read(found.digest, start % size, counted(found, len(piece)))
         self._start += len(piece)
         self._depth *= 2  # a player that seeks hangs up early, so it began small
         self._given_at = now
@@ -195,7 +196,7 @@ class Read:
         """Take the first chunk out of the window, if it is here."""
         fetcher, (part, wanted, source) = self._fetcher, self._window[0]
         if isinstance(source, Found):
-            fetcher.reread += wanted
+            fetcher.reread += counted(source, wanted)
             self._window.popleft()
             return source
         if not source.outcome:
@@ -210,6 +211,7 @@ class Read:
             self._window[0] = _Part(part, wanted, source := self._ask(part, wanted, now))
             return source
         self._window.popleft()
+        wanted = counted(found, wanted)
         self._crossed |= self._is_late(source)
         self._early.discard(source)
         if self.timing and self._is_late(source):

@@ -26,6 +26,7 @@ class Abilities(NamedTuple):
     relays: int = 0  # that may be open at once
     requests: int = 64  # the same
     faithful: bool = False  # header bytes as they are, pieces, Left, the server's own 412
+    unpacks: bool = False  # compressed text
 
     def spell(self, headers: Headers) -> Headers:
         return headers if self.faithful else unmarked(headers)
@@ -51,5 +52,5 @@ class Abilities(NamedTuple):
 ABILITIES = {
     1: Abilities(1),
     2: Abilities(2, True, True, True, relays=128),
-    3: Abilities(3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True),
+    3: Abilities(3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True),
 }

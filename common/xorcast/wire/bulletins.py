@@ -11,7 +11,7 @@ chunks that it has overheard anyway. (It can still try guesses, as it could at t
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -39,6 +39,7 @@ class Record(NamedTuple):
     age: int = 0  # milliseconds since `found` was true
     pushed: bool = False
     pinned: bool = False
+    compressed: tuple[tuple[int, int], ...] = ()  # the part and the length of each such chunk
 
 
 class _Bulletin(NamedTuple):
@@ -55,12 +56,21 @@ def key_of(name: str) -> bytes:
     return _derived(name, "xorcast record key")
 
 
-def record_of(name: str, found: Found, digests: Sequence[bytes], secret: bool) -> Record:
+def record_of(
+    name: str,
+    found: Found,
+    digests: Sequence[bytes],
+    secret: bool,
+    compressed: Mapping[int, int] | None = None,
+) -> Record:
+    """`compressed` has lengths by part, and may have 0 for a chunk that is plain."""
+    lengths = tuple(pair for pair in (compressed or {}).items() if pair[1])
+    record = Record(key_of(name), name, found, b"".join(digests), compressed=lengths)
     if not secret:
-        return Record(key_of(name), name, found, b"".join(digests))
+        return record
     nonce, plain = os.urandom(_NONCE_SIZE), records.pack(_Secret(found.headers, found.data))
     sealed = nonce + _cipher(name).encrypt(nonce, plain, None)
-    return Record(key_of(name), "", found._replace(headers=(), data=b""), b"".join(digests), sealed)
+    return record._replace(name="", found=found._replace(headers=(), data=b""), sealed=sealed)
 
 
 def unsealed(name: str, found: Found, sealed: bytes) -> Found | None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple
 
+from xorcast import compression
 from xorcast.buffers import Bytes
 from xorcast.chunks import digest_of
 from xorcast.errors import (
@@ -218,6 +219,7 @@ class Found(NamedTuple):
     stale: int = 0  # seconds for which this version may be served while the origin is away
     headers: Headers = ()  # the web server's, unless a version was asked for
     life: Life = NO_LIFE  # the same; and left out unless the client has subscribed
+    compressed: int = 0  # the chunk's length, if it is compressed text
 
 
 class Opening(NamedTuple):
@@ -240,6 +242,7 @@ class Relayed(NamedTuple):
 class Body(NamedTuple):
     request: int
     data: bytes  # empty at the end
+    unpacked: int = 0  # the length of the text that `data` is compressed from, if it is
 
 
 class Reason(IntEnum):
@@ -427,16 +430,30 @@ def refusal(request: int, error: XorcastError) -> Refused:
     return Refused(request, reason, str(error))
 
 
+def plain_bytes(found: Found, size: int) -> bytes:
+    """Of a verified chunk, whose place in its file has that size."""
+    return compression.unpacked(found.data, size) if found.compressed else found.data
+
+
+def counted(found: Found, size: int) -> int:
+    """What so many of those count for."""
+    return compression.worth(size, found.data) if found.compressed else size
+
+
 def opening_tag(digest: bytes, offset: int, byte: bytes) -> bytes:
     """Binds a byte to its place in one chunk. It is the origin's word, as the digest is."""
     return digest_of(digest + offset.to_bytes(4) + byte)[:TAG_SIZE]
 
 
 def encode(message: Message) -> bytes:
-    bare = (isinstance(message, Found) and message.life == NO_LIFE) or (
-        isinstance(message, Welcome) and message.map == Map()
-    )
-    fields = message[:-1] if bare else message
+    fields: tuple[object, ...] = message
+    match message:  # what only protocol 3 knows is left out where it says nothing
+        case Found(compressed=0):
+            fields = message[: -2 if message.life == NO_LIFE else -1]
+        case Body(unpacked=0):
+            fields = message[:-1]
+        case Welcome() if message.map == Map():
+            fields = message[:-1]
     return records.pack((_CODES[type(message)], *fields))
 
 

@@ -13,7 +13,7 @@ from xorcast.wire.messages import Found
 
 MAX_BYTES = 64 << 20  # of memory, by the estimate below
 RETOLD_AFTER = 600.0  # seconds, at least: the sites' time for stale use counts from the record
-_FILE_COST, _CHUNK_COST = 1500, 150
+_FILE_COST, _CHUNK_COST = 1500, 200
 
 
 @dataclass(slots=True)
@@ -23,6 +23,7 @@ class _File:
     found: Found | None = None  # as anybody may have it
     confirmed: float = 0.0
     digests: dict[int, bytes] = field(default_factory=dict)
+    compressed: dict[int, int] = field(default_factory=dict)  # lengths, by part
     told: int = 0  # seats
     told_at: float = -inf
 
@@ -43,9 +44,9 @@ class Overheard:
         if not file or file.version != found.version:
             file = _File(found.version, count_chunks(found.size, self._chunk_size))
         if found.digest:
-            file.digests[part] = found.digest
+            file.digests[part], file.compressed[part] = found.digest, found.compressed
         if public:
-            file.found, file.confirmed = found._replace(request=0, digest=b""), now
+            file.found, file.confirmed = found._replace(request=0, digest=b"", compressed=0), now
             if now - file.told_at > max(RETOLD_AFTER, found.life.fresh):
                 file.told = 0
         if (public or self._files.get(name) is not file) and file.cost() <= MAX_BYTES:
@@ -63,8 +64,8 @@ class Overheard:
 
     def take(
         self, gateways: int, now: float
-    ) -> Iterator[tuple[str, Found, list[bytes], float, int]]:
-        """Name, answer, hashes, when that was true, and the seats that have yet to be told."""
+    ) -> Iterator[tuple[str, Found, list[bytes], dict[int, int], float, int]]:
+        """Name, answer, hashes and lengths, when that was true, and the seats yet to be told."""
         due, self._due = self._due, set()
         for name in sorted(due):
             if not ((file := self._files.get(name)) and file.found and gateways & ~file.told):
@@ -75,7 +76,7 @@ class Overheard:
             if holders.bit_count() > 1 and (seats := holders & gateways & ~file.told):
                 file.told_at = file.told_at if file.told else now
                 file.told |= seats
-                yield name, file.found, digests, file.confirmed, seats
+                yield name, file.found, digests, file.compressed, file.confirmed, seats
 
     def _holders(self, digests: list[bytes]) -> int:
         listed, seats = self._directory.cache_list().by_digest, -1

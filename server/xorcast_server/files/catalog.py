@@ -9,6 +9,7 @@ from functools import lru_cache
 from cachetools import FIFOCache, LRUCache, TTLCache
 
 from xorcast.chunks import Chunk, Source, digest_of
+from xorcast.compression import plain_source
 from xorcast.errors import ChangedError, FolderError, NotFoundError, XorcastError
 from xorcast.limits import MAX_LISTED
 from xorcast.wire.caching import FOREVER, Life
@@ -55,7 +56,7 @@ class Catalog:
         self._life = Life(int(min(fresh_for, FOREVER)), pinned=FOREVER)
         self._latest = LRUCache[str, bytes](MAX_DIGESTS)  # versions as clients know them, by name
         self._changes: dict[bytes, bool] = {}
-        for name, version, start, chunk in known:
+        for name, version, start, chunk in map(plain_source, known):
             self._note(version, start, chunk.digest)
             self._latest[name] = self._version(FileInfo(0, 0, version))
 
@@ -194,6 +195,10 @@ class Catalog:
         if isinstance(data, XorcastError):
             raise data
         return data
+
+    async def peek(self, source: Source) -> bytes | None:
+        data = self._kept.get(source.chunk.digest) or (await self._read([source]))[source]
+        return None if isinstance(data, XorcastError) else data
 
     def _key(self, version: bytes, start: int) -> tuple[bytes, int]:
         return self.renewed.get(version, version), start

@@ -24,6 +24,7 @@ class Asker(NamedTuple):
     guess: bool = False  # no reader has asked yet
     pieces: bool = False  # it can fetch a body in pieces
     holds: Callable[[Chunk], bool] = lambda chunk: False  # all of it, so that no byte is needed
+    unpacks: bool = True  # it can take compressed chunks
 
 
 ORIGIN = Asker()
@@ -89,6 +90,9 @@ class Supply(Protocol):
 
     async def read_one(self, source: Source) -> bytes:
         """It waits as long as that takes, so it also cures a NotAtHandError."""
+
+    async def peek(self, source: Source) -> bytes | None:
+        """Its checked bytes, if they are at hand. It does not count as sent."""
 
     async def purge(self, patterns: Patterns) -> Purged:
         """Keep no byte of these files. Those that the library still has can be asked for again."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from weakref import WeakValueDictionary
 
 from xorcast.chunks import digest_of
+from xorcast.compression import is_compressed
 from xorcast.errors import XorcastError
 from xorcast.wire.bulletins import key_of
 from xorcast_server.core.pushes.desk import Desk
@@ -94,7 +95,8 @@ class Telling:
         if file.version != version:  # all at once, for it may be another at each look
             seats = self._herald.gateways
         digests = [digest_of(data)] if data else [source.chunk.digest for source in file.sources]
-        notice = self._herald.push(file.name, info, digests, data, file.pinned, seats)
+        lengths = {n: one.chunk.length for n, one in enumerate(file.sources) if is_compressed(one)}
+        notice = self._herald.push(file.name, info, digests, data, file.pinned, seats, lengths)
         file.telling |= notice.waiting
         self._files[key_of(file.name)] = file
         self._notices[notice] = file, file.edition, notice.waiting

@@ -5,7 +5,8 @@ import contextlib
 from bisect import bisect_right
 from dataclasses import dataclass
 
-from xorcast.chunks import Chunk, Want
+from xorcast.chunks import Chunk, Source, Want
+from xorcast.compression import is_compressed, plain_source
 from xorcast.errors import PeerError, XorcastError
 from xorcast.limits import (
     MAX_DUE,
@@ -33,7 +34,7 @@ from xorcast_server.files import supply
 from xorcast_server.files.library import FileInfo
 from xorcast_server.files.supply import Asker
 from xorcast_server.web.openings import Openings
-from xorcast_server.web.relay import Relay
+from xorcast_server.web.relay import Relay, may_compress
 
 MAX_PENDING = 2 * MAX_REQUESTS + MAX_RELAYS  # with those that are being cancelled
 
@@ -118,10 +119,11 @@ class Answers:
         if sum(bool(pending.relay) for pending in self._pending.values()) >= most:
             raise XorcastError(f"this client already has {most} responses of its own open")
         relay = self._pending[request].relay = Relay(self._driver, peer, request)
+        asked = () if isinstance(message, Browse) else message.headers
         peer.tell(head)
         self._driver.relays += 1
         try:
-            await relay.run(answer.body)
+            await relay.run(answer.body, peer.can.unpacks and may_compress(asked, answer.headers))
         finally:
             self._driver.relays -= 1
 
@@ -140,7 +142,7 @@ class Answers:
         def holds(chunk: Chunk) -> bool:
             return origin.directory.is_free(Want(asker.seat, get.request, chunk, get.whole))
 
-        asker = asker._replace(guess=bool(get.due), holds=holds)
+        asker = asker._replace(guess=bool(get.due), holds=holds, unpacks=self._peer.can.unpacks)
         located = await catalog.locate(get.name, get.part, get.version, asker)
         if isinstance(located, supply.Relayed):
             return located
@@ -150,7 +152,8 @@ class Answers:
         # After a failed decoding or a lost connection, unicast would still have sent it once.
         # Of a chunk that is asked for ahead, the client says later what its readers took.
         counts = not (get.again or get.due)
-        requested = min(get.wanted or source.chunk.length, MAX_WANTED) if counts else 0
+        plain = plain_source(source).chunk.length  # any cache could compress, so that saves nothing
+        requested = min(get.wanted or plain, MAX_WANTED) * source.chunk.length // plain * counts
         due = asked_at + min(get.due, MAX_DUE) / 1000 if get.due else None
         wish = (self._peer.seat, get.request, source.chunk, get.whole, source)
         want = Want(*wish, get.turn, asked_at, requested, due, max(0, 100 - get.doubt) / 100)
@@ -162,13 +165,15 @@ class Answers:
         if info.size <= catalog.inline_size:
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
-            return self._found(get, info, source.chunk.digest, data)
+            return self._found(get, info, source, data)
         origin.asked(want)
-        if 0 < get.peek <= source.chunk.length and not holds(source.chunk):
+        if 0 < get.peek <= source.chunk.length and not (
+            holds(source.chunk) or is_compressed(source)
+        ):
             self._openings.asked(want, get.peek - 1)
         if (pending := self._pending.get(get.request)) and pending.hurried:
             self.hurry(get.request, runtime.now())
-        return self._found(get, info, source.chunk.digest)
+        return self._found(get, info, source)
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):
@@ -184,7 +189,10 @@ class Answers:
         return Listing(browse.request, tuple(entries[first:last]), last < len(entries))
 
     def _found(
-        self, asked: Get | Stat, info: FileInfo, digest: bytes = b"", data: bytes = b""
+        self, asked: Get | Stat, info: FileInfo, source: Source | None = None, data: bytes = b""
     ) -> Found:
+        digest = source.chunk.digest if source else b""
         found = Found(asked.request, *info[:3], digest, data, info.stale, info.headers)
+        if source and is_compressed(source):
+            found = found._replace(compressed=source.chunk.length)
         return self._driver.herald.answering(self._peer.seat, asked, info, found)

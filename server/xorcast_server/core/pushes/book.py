@@ -8,6 +8,7 @@ its former chunks stay, as far as there is room, until the new ones have arrived
 from collections.abc import Container, Iterable, Mapping
 
 from xorcast.chunks import Chunk, Source
+from xorcast.compression import is_reproducible
 from xorcast.errors import UserError
 from xorcast.policy.directory import Directory
 from xorcast_server.core.pushes import model
@@ -236,10 +237,12 @@ class Book:
                 file.pins = tuple(push.id for push in file.pushes if push.id in kept.pins)
                 file.size = kept.size
                 file.parts = self.room.parts(kept.size)
-                if kept.chunk_size == self._chunk_size and len(kept.digests) == file.parts:
+                sources = model.sources_of(kept)
+                fits = kept.chunk_size == self._chunk_size and len(sources) == file.parts
+                if fits and all(map(is_reproducible, sources)):
                     file.version = kept.version
                     self.versions.add(file)
-                    for source in model.sources_of(kept):
+                    for source in sources:
                         self.room.extend(file, source)
         for file in sorted(self.files.values(), key=lambda file: not file.pinned):
             self._settle(file)

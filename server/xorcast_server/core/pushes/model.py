@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from xorcast.chunks import Chunk, Source
+from xorcast.compression import is_compressed, plain_source
 from xorcast_server.core.pushes.hours import Hours
 
 DIGEST_SIZE = 32
@@ -80,6 +81,7 @@ class StoredFile(NamedTuple):
     chunk_size: int = 0
     place: tuple[str, bytes] = ("", b"")  # the name and the version in its sources
     digests: tuple[bytes, ...] = ()
+    compressed: tuple[tuple[int, bytes, int], ...] = ()  # the part, version and length of each such
 
 
 class Stored(NamedTuple):
@@ -97,9 +99,11 @@ def stored_push(push: Push) -> StoredPush:
 def stored_file(file: File, chunk_size: int) -> StoredFile:
     if not file.hashed:
         return StoredFile(file.pins, file.size)
-    place = file.sources[0][:2] if file.sources else ("", b"")
+    place = plain_source(file.sources[0])[:2] if file.sources else ("", b"")
     digests = tuple(source.chunk.digest for source in file.sources)
-    return StoredFile(file.pins, file.size, file.version, chunk_size, place, digests)
+    parts = enumerate(file.sources)
+    compressed = tuple((n, s.version, s.chunk.length) for n, s in parts if is_compressed(s))
+    return StoredFile(file.pins, file.size, file.version, chunk_size, place, digests, compressed)
 
 
 def pinned_digests(stored: Stored, room: int) -> set[bytes]:
@@ -114,8 +118,9 @@ def pinned_digests(stored: Stored, room: int) -> set[bytes]:
 
 
 def sources_of(file: StoredFile) -> Sequence[Source]:
-    step = file.chunk_size
-    return [
-        Source(*file.place, n * step, Chunk(digest, min(step, file.size - n * step)))
-        for n, digest in enumerate(file.digests)
-    ]
+    (name, plain), step, sources = file.place, file.chunk_size, []
+    compressed = {n: (version, length) for n, version, length in file.compressed}
+    for n, digest in enumerate(file.digests):
+        version, length = compressed.get(n) or (plain, min(step, file.size - n * step))
+        sources.append(Source(name, version, n * step, Chunk(digest, length)))
+    return sources

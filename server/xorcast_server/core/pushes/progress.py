@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import NamedTuple
 
+from xorcast.compression import plain_source
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import Standing
 from xorcast.seats import seats_of
@@ -42,7 +43,7 @@ def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -
         missing, listed, untold = 0, file.hashed or file.firm, seats.told & ~file.noted
         for source in file.sources:
             holders = entry.holders if (entry := directory.whole(source.chunk)) else 0
-            sizes[holders] += source.chunk.length
+            sizes[holders] += plain_source(source).chunk.length
             missing |= knowing & ~holders
             if not file.claimed and (not entry or untold or seats.ready & knowing & ~holders):
                 listed &= bool(entry and entry.standing is Standing.KEPT)
