@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from cluster import eventually
 
 ENTRY = [sys.executable, "-I", Path(__file__).parents[2] / "deploy" / "container.py"]
