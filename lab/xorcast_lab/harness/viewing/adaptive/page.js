@@ -1,6 +1,7 @@
 // Plays one title with a player's default settings, and posts what happened to the benchmark.
 const desk = new URL(document.currentScript.src).origin;
 const video = document.querySelector("video");
+const LONGEST_STALL = 45_000;  // milliseconds
 const newLog = () => ({positions: [], loads: [], abandoned: 0, failure: null});
 let log = newLog(), began = 0;
 const now = () => (performance.now() - began) / 1000;
@@ -64,6 +65,12 @@ async function rehearse() {
   const timer = setInterval(() => log.positions.push([now(), video.currentTime]), 50);
   log.failure = await new Promise(finish => {
     video.onended = () => finish(null);
+    let giveUp;
+    video.ontimeupdate = () => {
+      clearTimeout(giveUp);
+      const where = `${video.currentTime} of ${video.duration} s, with ${log.loads.length} loads`;
+      giveUp = setTimeout(() => finish(`stood still at ${where}`), LONGEST_STALL);
+    };
     play(new URL(url, location).href, finish);
   });
   clearInterval(timer);
