@@ -218,7 +218,7 @@ class Files:
 
     async def learn(self, name: str, version: str, body: bytes, headers: Headers = ()) -> None:
         """A manifest is passing through, with a server's headers. An empty version is unknown."""
-        await self._learner.learn(name, version, body, headers)
+        await self._learner.learn(self.map or Map(), name, version, body, headers)
 
     def welcomed(self, welcome: Welcome) -> None:
         self.map = welcome.library

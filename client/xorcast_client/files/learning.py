@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 from xorcast.chunks import digest_of
 from xorcast.wire.http import Headers, header
-from xorcast_client.guesses.guesser import Guesser, parse_manifest
+from xorcast.wire.mounts import Map
+from xorcast_client.guesses.guesser import Guesser, Manifest, parse_manifest
+from xorcast_client.links.documents import followed
 from xorcast_io import runtime
 
 SHORT = 32 << 10  # bytes
@@ -41,9 +43,11 @@ class Learner:
         """Whether a manifest is being parsed of which no version is known."""
         return any(name not in self._guesser for name in self._jobs)
 
-    async def learn(self, name: str, version: str, body: bytes, headers: Headers) -> None:
-        version, now, long = version or digest_of(body).hex(), runtime.now(), len(body) > SHORT
-        date = _server_time(headers)
+    async def learn(
+        self, mounts: Map, name: str, version: str, body: bytes, headers: Headers
+    ) -> None:
+        version = f"{version or digest_of(body).hex()} {hash(mounts)}"
+        now, long, date = runtime.now(), len(body) > SHORT, _server_time(headers)
         if self._guesser.confirm(name, version, date - now):
             return
         # One version at a time: a list that changes faster than it is parsed must still get in.
@@ -51,7 +55,7 @@ class Learner:
             waiting = sum(other.long for other in self._jobs.values())
             if len(self._jobs) >= MAX_PARSING or (long and waiting >= MAX_LONG):
                 return
-            task = asyncio.create_task(self._parse(name, version, body, date, now))
+            task = asyncio.create_task(self._parse(mounts, name, version, body, date, now))
             job = self._jobs[name] = _Job(long, task)
         if not job.long:
             await asyncio.wait([job.task])
@@ -60,10 +64,12 @@ class Learner:
         for job in self._jobs.values():
             job.task.cancel()
 
-    async def _parse(self, name: str, version: str, body: bytes, date: float, now: float) -> None:
+    async def _parse(
+        self, mounts: Map, name: str, version: str, body: bytes, date: float, now: float
+    ) -> None:
         try:
             async with self._long_turn if len(body) > SHORT else contextlib.nullcontext():
-                manifest = await asyncio.to_thread(parse_manifest, name, body)
+                manifest = await asyncio.to_thread(_parsed, mounts, name, body)
         finally:
             del self._jobs[name]
         if manifest and manifest.live and manifest.live.published is not None:
@@ -71,6 +77,10 @@ class Learner:
         skew = date - now if date > -inf else time.time() - runtime.now()
         self._guesser.learn(name, manifest, version, skew)
         self._learned()
+
+
+def _parsed(mounts: Map, name: str, body: bytes) -> Manifest | None:
+    return parse_manifest(name, followed(mounts, name, body))
 
 
 def _server_time(headers: Headers) -> float:

@@ -11,7 +11,7 @@ from xorcast.errors import UpstreamError
 from xorcast.wire import fields
 from xorcast.wire.http import VIA, Headers, as_text, end_to_end, is_target
 from xorcast.wire.messages import Found
-from xorcast_client.gateway import names, ranges
+from xorcast_client.gateway import links, names, ranges
 from xorcast_client.gateway.multipart import Frame
 from xorcast_client.gateway.places import Place
 from xorcast_client.link.relays import Relay
@@ -106,24 +106,8 @@ def _response(status: int, headers: CIMultiDict[str]) -> web.StreamResponse:
 
 
 def _passed(request: web.Request, place: Place, given: Headers) -> CIMultiDict[str]:
-    """A web server's headers. The origin has made a target of each location below its URL."""
-    headers = CIMultiDict[str]()
-    for key, value in end_to_end(given):
-        if key.lower() == "location" and is_target(value):
-            value = _reference(request, place, value)
-        elif key.lower() == "content-location" and is_target(value):
-            value = place.root + value
-        headers.add(key, value)
-    headers.add("Via", VIA)
-    return headers
-
-
-def _reference(request: web.Request, place: Place, target: str) -> str:
-    """Relative, so that it holds below a proxy's prefix. But apt refuses those."""
-    path = place.root + target
-    if "APT" in request.headers.get("User-Agent", "") and not path.startswith("//"):
-        return path
-    return ("../" * place.depth or "./") + target[1:]
+    """A web server's headers."""
+    return CIMultiDict((*links.in_headers(request, place, end_to_end(given)), ("Via", VIA)))
 
 
 def _drop(headers: CIMultiDict[str], keys: tuple[str, ...]) -> None:

@@ -21,8 +21,8 @@ _PORTS = {"http": 80, "https": 443}
 
 class Place(NamedTuple):
     path: str  # from the root, still encoded, and without dot segments
-    root: str  # the path at which the reader sees the root, without its last slash
-    depth: int  # folders between the root and the base of the reader's relative references
+    library: Map
+    depth: int  # folders above the base of the reader's relative references
     at_mirror: bool = False  # the reader named another server than its mount's first
 
 
@@ -46,13 +46,11 @@ def own_page(request: web.Request) -> str | None:
 
 def place_of(request: web.Request, library: Map) -> Place:
     """A file has one path, by whichever way and spelling its reader came."""
-    written, root = request.rel_url.raw_path, list[str]()
+    written = request.rel_url.raw_path
     steps = _steps(written)
     path, url = "/" + "/".join(steps or ()), ""
     if is_proxied(request):
         path = _target(url := _server(request.raw_path) + path, library, by_proxy=True)
-        mount = library.mount_of(path)
-        root = (steps or [])[: -(mount.rest(path) if mount else path).count("/")]
     elif path.startswith(AT):
         allowed = _target("http://" + path.removeprefix(AT), Map(hosts=library.hosts))
         path = _target(url := url_for(library.hosts, allowed) or "", library)
@@ -64,7 +62,7 @@ def place_of(request: web.Request, library: Map) -> Place:
     mount = library.mount_of(path) if url else None
     first = Map((mount._replace(urls=mount.urls[:1]),)) if mount else None
     at_mirror = bool(first and not first.target_of(url, by_proxy=True))
-    return Place(path, "".join(f"/{step}" for step in root), len(base) - len(root) - 1, at_mirror)
+    return Place(path, library, len(base) - 1, at_mirror)
 
 
 def is_mount_point(request: web.Request, place: Place, library: Map) -> bool:

@@ -15,6 +15,7 @@ from xorcast.wire.messages import Found, Left
 from xorcast_client.cache.answers import Stale
 from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, multipart, names, ranges, targets, transforms, whole
+from xorcast_client.gateway.links import Links
 from xorcast_client.gateway.outcomes import Outcome, exchange_of, settle
 from xorcast_client.gateway.places import Place
 from xorcast_client.gateway.segments import Segments
@@ -45,6 +46,7 @@ class Replies:
         self._multipart = multipart.Bodies(files)
         self._segments = Segments()
         self._transforms = Transforms()
+        self._links = Links()
 
     def to(self, request: web.Request, place: Place, name: str) -> Reply:
         can = self._files.connection.can
@@ -56,7 +58,7 @@ class Replies:
 
     def _rewriter(self, asked: _Asked, headers: Headers) -> Rewriter | None:
         """What is to be done to the body of a file with these headers."""
-        return None
+        return self._links.rewriter(asked.request, asked.place, asked.name, headers)
 
     async def _file(self, asked: _Asked) -> Reply:
         """Tells the look-ahead what is asked."""
@@ -178,6 +180,8 @@ class Replies:
         request, place, name, conditions, sent = asked
         settle(request, Outcome.BYPASS)
         response = heads.of_relay(request, place, relay)
+        if 300 <= relay.status < 400:
+            self._links.redirected(place, relay.headers)
         length = response.content_length
         body = _measured(relay, length)
         if relay.status == 200 and is_manifest(name) and not targets.has_credentials(sent):

@@ -9,6 +9,7 @@ from xorcast_client.guesses.manifest import Place, Segment, Track
 from xorcast_client.guesses.span import Span
 from xorcast_client.guesses.timeline import MAX_DIGITS, Mark, Timeline
 from xorcast_client.guesses.uris import resolve_file
+from xorcast_client.links.linker import OWN
 
 MAX_IDENTIFIERS = 16  # in one template
 
@@ -35,7 +36,8 @@ class Scale(NamedTuple):
 
 def fill(base: str | None, template: str, representation: Mapping[str, str]) -> str | None:
     """The name that a template gives, with its counters still open."""
-    parts = (template if is_target(base or "") else template.partition("?")[0]).split("$")
+    of_a_server = is_target(base or "") or template.startswith(OWN)
+    parts = (template if of_a_server else template.partition("?")[0]).split("$")
     if len(parts) % 2 == 0 or len(parts) // 2 > MAX_IDENTIFIERS:
         return None
     for index in range(1, len(parts), 2):

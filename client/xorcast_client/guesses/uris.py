@@ -8,6 +8,7 @@ from urllib.parse import unquote_to_bytes
 
 from xorcast.limits import MAX_NAME_SIZE
 from xorcast.wire.http import escaped, is_target, path_of
+from xorcast_client.links.linker import OWN
 
 MAX_URI_LENGTH = 8192  # characters, with the query
 MAX_GUESSED_NAME_SIZE = 1024  # bytes
@@ -18,7 +19,12 @@ _AMBIGUOUS = re.compile(r"[\x00-\x1f\\]")  # browsers drop the former, and read 
 
 
 def resolve(base: str | None, uri: str) -> str | None:
-    """The file or folder that `uri` means beside the name `base`. None is outside the library."""
+    """The file or folder that `uri` means beside the name `base`. None is outside the library.
+
+    A link to a mounted server counts once `links.linker.Follower` has put it below `OWN`.
+    """
+    if uri.startswith(f"{OWN}/"):
+        base, uri = "/", uri.removeprefix(OWN)
     if base is None or len(uri) > MAX_URI_LENGTH:
         return None
     path, mark, query = uri.strip().partition("#")[0].partition("?")
