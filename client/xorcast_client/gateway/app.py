@@ -20,7 +20,7 @@ from xorcast.errors import (
 )
 from xorcast.limits import MAX_NAME_SIZE
 from xorcast_client.files.files import Files
-from xorcast_client.gateway import heads, names, outcomes, places, targets
+from xorcast_client.gateway import heads, logins, names, outcomes, places, registries, targets
 from xorcast_client.gateway.metrics import Metrics
 from xorcast_client.gateway.outcomes import Outcome, settle
 from xorcast_client.gateway.places import Place
@@ -49,7 +49,7 @@ class Gateway:
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
         self.app = web.Application(handler_args=limits, middlewares=[self._unrouted])
         self.app.router.add_route("*", r"/{path:[\s\S]*}", self._handle)
-        self.app.on_response_prepare.extend((heads.amend, outcomes.announce))
+        self.app.on_response_prepare.extend((heads.amend, logins.amend, outcomes.announce))
         write_marked_bytes()
 
     def status(self) -> dict[str, object]:
@@ -95,11 +95,15 @@ class Gateway:
         asked_at = runtime.now()
         try:
             library = await self.files.library()
-            place = places.place_of(request, library)
+            place, query = places.place_of(request, library), request.rel_url.raw_query_string
+            if route := registries.route(library, place.path, query, places.is_proxied(request)):
+                if (own := logins.answer(request, place, route)) is not None:
+                    return own
+                place, query = place._replace(path=route.path), route.query
             if places.is_mount_point(request, place, library):
                 raise FolderError
             if library.is_web(place.path):
-                name = targets.target_of(place.path, request.rel_url.raw_query_string)
+                name = targets.target_of(place.path, query)
             else:
                 name = names.name_of(place.path)
             settle(request, Outcome.MISS)
