@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 MAX_STEPS = 4_000_000  # lines, tags or members that are looked at in one body
+MAX_PART = 1 << 20  # bytes of one of those: a pattern holds the interpreter's lock while it reads
 MAX_GROWTH = 64 << 20  # bytes
 
 

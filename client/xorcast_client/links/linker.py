@@ -19,9 +19,11 @@ from typing import NamedTuple
 from xorcast.wire.hosts import AT, url_for
 from xorcast.wire.http import DETOUR, escaped, is_target, path_of
 from xorcast.wire.mounts import Map
+from xorcast_client.links.edits import UnusableError
 
 OWN = "http://gateway.invalid"  # stands for the gateway where its address plays no part
 MAX_LINK_LENGTH = 8192  # characters; a longer one is left as it is
+MAX_LINKS = 200_000  # of one document, apart from relative ones that only descend
 MAX_PAST = 8  # servers that are noted of one document
 
 _URL = re.compile(r"(https?:)?(//[^/]*)?(.*)", re.IGNORECASE | re.DOTALL)
@@ -62,6 +64,7 @@ class Linker:
     def __init__(self, mounts: Map, name: str, view: View, form: Form) -> None:
         self.past: dict[str, None] = {}
         self._mounts, self._view, self._form = mounts, view, form
+        self._count = 0
         self._root = view.server + view.prefix
         path = path_of(name) if is_target(name) else escaped("/" + name.replace("%", "%25"))
         self.base = Base(view.proxied or self._root + path.replace("?", "%3F"), self._urls(path))
@@ -74,6 +77,9 @@ class Linker:
         descends = not (written[:1] == "/" or ".." in written or _SCHEME.match(written))
         if (descends and base.agrees) or not (meant := self._meant(written, base)):
             return written
+        self._count += 1
+        if self._count > MAX_LINKS:
+            raise UnusableError(f"it has more than {MAX_LINKS:,} links")
         seen = _joined(base.seen, written)
         targets = [target for url in meant if (target := self._target(url))]
         arrival = self._arrival(seen)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from xorcast_client.links.edits import Edit, UnusableError, check_steps, text_of
+from xorcast_client.links.edits import MAX_PART, Edit, UnusableError, check_steps, text_of
 from xorcast_client.links.linker import MAX_LINK_LENGTH, Base, Form, Linker
 
 MAX_DEPTH = 32
@@ -130,9 +130,14 @@ def _outline(body: bytes) -> tuple[list[_Level], list[_Link]]:
 
 
 def _tags(body: bytes) -> Iterator[re.Match[bytes]]:
-    for steps, tag in enumerate(_TAG.finditer(body)):
-        check_steps(steps)
-        if tag[3]:
+    at = steps = 0
+    while (at := body.find(b"<", at)) >= 0:
+        check_steps(steps := steps + 1)
+        tag = _TAG.match(body, at, at + MAX_PART)
+        if tag and tag.end() == at + MAX_PART:
+            raise UnusableError("it has too long a tag")
+        at = tag.end() if tag else at + 1
+        if tag and tag[3]:
             yield tag
 
 
@@ -147,7 +152,7 @@ def _attributes(body: bytes, tag: re.Match[bytes]) -> Iterator[tuple[bytes, _Lin
 
 
 def _content(body: bytes, tag: re.Match[bytes]) -> list[_Link]:
-    found = _CONTENT.match(body, tag.end())
+    found = _CONTENT.match(body, tag.end(), tag.end() + MAX_PART)
     link = found and _link(body, *found.span(found.lastindex or 2), literal=found.lastindex == 1)
     return [link] if link else []
 

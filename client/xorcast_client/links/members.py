@@ -8,7 +8,7 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 
-from xorcast_client.links.edits import Edit, UnusableError, check_steps, text_of
+from xorcast_client.links.edits import MAX_PART, Edit, UnusableError, check_steps, text_of
 from xorcast_client.links.linker import MAX_LINK_LENGTH, Linker
 
 # By key, what to look for inside it. An empty one is a link, and `_ANY` fits each member or item.
@@ -50,14 +50,15 @@ def _edits(body: bytes, shape: _Shape, linker: Linker) -> Iterator[Edit]:
 
 
 def _links(body: bytes, shape: _Shape) -> Iterator[tuple[int, int]]:
-    if not (found := _START.match(body)):
+    if not (found := _START.match(body, 0, MAX_PART)):
         return
     shapes, passed, steps = [shape], 0, 0  # `passed` counts the open brackets that hold no link
     while shapes:
         check_steps(steps := steps + 1)
         at = found.end()
-        if not (found := (_TO_BRACKET if passed else _MEMBER).match(body, at)) or found.end() == at:
-            raise UnusableError("it is no JSON")
+        found = (_TO_BRACKET if passed else _MEMBER).match(body, at, at + MAX_PART)
+        if not found or found.end() == at:
+            raise UnusableError("it is no JSON, or has too long a string")
         if passed:
             passed += 0 if not found[1] else 1 if found[1] in b"[{" else -1
             continue

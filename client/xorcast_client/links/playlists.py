@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from xorcast_client.links.edits import Edit, check_steps, text_of
+from xorcast_client.links.edits import MAX_PART, Edit, UnusableError, check_steps, text_of
 from xorcast_client.links.linker import Linker
 
 _LINE = re.compile(rb"(?:\A\xef\xbb\xbf)?[ \t]*+([^\r\n]*+)[\r\n]*+")
@@ -22,9 +22,12 @@ def hls(body: bytes, linker: Linker) -> Iterator[Edit]:
 
 
 def _links(body: bytes) -> Iterator[tuple[int, int]]:
-    steps = 0
-    for line in _LINE.finditer(body):
+    at = steps = 0
+    while at < len(body) and (line := _LINE.match(body, at, at + MAX_PART)):
         check_steps(steps := steps + 1)
+        if line.end() == at + MAX_PART:
+            raise UnusableError("it has too long a line")
+        at = line.end()
         start, stop = line.span(1)
         if not body.startswith(b"#", start):
             yield start, stop

@@ -117,6 +117,15 @@ def test_what_is_signed_broken_or_over_a_limit_stays(monkeypatch):
     signed = mpd.replace(b"</m:MPD>", b"<ds:Signature></ds:Signature></m:MPD>")
     for kind, body in ((DASH, signed), (DASH, b"<Period>" * 40 + mpd), (NPM, npm[:-1])):
         assert rewritten(kind, body) is body
+    long = b"x" * edits.MAX_PART
+    for kind, body in (
+        (NPM, b'{"a":"%s",%s' % (long, npm[1:])),
+        (DASH, b"<!--%s-->%s" % (long, mpd)),
+        (HLS, b"#%s\n/x" % long),
+    ):
+        assert rewritten(kind, body) is body
+    monkeypatch.setattr("xorcast_client.links.linker.MAX_LINKS", 2)
+    assert rewritten(HLS, body := b"/pub/x\n" * 3) is body
     monkeypatch.setattr(edits, "MAX_GROWTH", 10)
     assert rewritten(HLS, body := b"/x\n" * 2) is body
     monkeypatch.setattr(edits, "MAX_STEPS", 10)
@@ -125,7 +134,7 @@ def test_what_is_signed_broken_or_over_a_limit_stays(monkeypatch):
 
 def test_a_large_body_takes_little_more_memory_than_its_result():
     version = {"files": [[], {}] * 40, "dist": {"tarball": "https://b.example/x.tgz"}}
-    body = json.dumps({"versions": dict.fromkeys(range(200), version), "readme": "x" * (1 << 20)})
+    body = json.dumps({"versions": dict.fromkeys(range(200), version), "readme": "x" * 900_000})
     body = body.encode()
     tracemalloc.start()
     try:
