@@ -8,7 +8,7 @@ from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, abr, day, measure, plan, policy, viewers
+from xorcast_lab.bench import BENCHMARKS, abr, day, installs, measure, plan, policy, viewers
 from xorcast_lab.bench.report import Report, Setup, Target, hardware, known
 
 _WITH_CASES = {
@@ -17,6 +17,7 @@ _WITH_CASES = {
     "policy": policy.choose,
     "plan": plan.choose,
     "day": day.choose,
+    "installs": installs.choose,
 }
 
 

@@ -14,6 +14,7 @@ BENCHMARKS = {
     "viewers": "video viewers and real players beside nginx caches: bytes, first frame and stalls",
     "abr": "players that choose their bit rate, beside nginx caches: picture, stalls and start",
     "day": "titles, premieres, live channels and updates on one link, beside nginx caches",
+    "installs": "apt, pip, uv, npm, micromamba, skopeo and a model hub's client at eight sites",
     "policy": "the adaptive scheme beside LRU and the best fixed share, by skew, load and cache",
     "plan": "the forecast beside real runs and beside its own full replay, and the time it takes",
     "sizes": "memory for a 4 GiB file, and bytes for 100,000 small files beside plain HTTP",

@@ -51,12 +51,16 @@ class Daemon:
                 self.name, command, stderr=log.fileno()
             )
 
-    async def ready(self) -> None:
+    async def ready(self, health: bool = True) -> None:
+        """For a program that has no `health` page, a connection is enough."""
         deadline = runtime.now() + _START_TIME
         while runtime.now() < deadline:
             self._alive()
-            with contextlib.suppress(XorcastError):
-                await get_page(self.endpoint, "-/health")
+            with contextlib.suppress(XorcastError, ConnectionRefusedError):
+                if health:
+                    await get_page(self.endpoint, "-/health")
+                else:
+                    (await self.endpoint.connect()).close()
                 return
             await asyncio.sleep(_POLL)
         raise XorcastError(f"{self.name} was not ready in {_START_TIME:g} s: {self.last_words()}")

@@ -91,7 +91,7 @@ class Deployment:
 
 @contextlib.asynccontextmanager
 async def deploy(
-    library: Path | str,
+    library: Path | str | None,
     gateways: int,
     flags: Sequence[str] = (),
     testbed: Testbed | None = None,
@@ -100,6 +100,7 @@ async def deploy(
 ) -> AsyncIterator[Deployment]:
     """Yields once all are ready. A str is a URL; `flags` go to `serve`. Nothing outlives us.
 
+    With no library, the flags must name the mounts.
     Each process begins with a copy of its folder in `saved`, which `Deployment.save` has filled.
     """
     hosts = [testbed.origin, *testbed.clients] if testbed else [None] * (1 + gateways)
@@ -116,8 +117,9 @@ async def deploy(
             own = ["--listen", str(endpoint.address), folder_flag, str(home)]
             return Daemon(name, [*XORCAST, *arguments, *own], endpoint, home, yard.children)
 
-        served = library if isinstance(library, str) else str(library.absolute())
-        origin = await make(0, address, "--state-dir", "serve", served, *flags)
+        served = library.absolute() if isinstance(library, Path) else library
+        flags = [str(served), *flags] if served else flags
+        origin = await make(0, address, "--state-dir", "serve", *flags)
         began = runtime.now()
         await start_all([origin])
         start_seconds, url = runtime.now() - began, f"http://{origin.endpoint.address}"

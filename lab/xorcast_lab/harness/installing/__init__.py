@@ -1,0 +1,1 @@
+"""Real package managers, and generated repositories that are shaped as the public ones are."""
