@@ -13,7 +13,7 @@ viewers: .venv/.run
 test: .venv/.test
 	$(BIN)/pytest -q -n 3
 
-smoke: .venv/.test
+smoke: .venv/.programs
 	$(BIN)/pytest -q -m smoke
 
 # TESTS narrows it, like TESTS=tests/server. The report is printed even if a test fails.
@@ -44,6 +44,10 @@ $(BIN)/python:
 
 .venv/.test: .venv/.run
 	$(PIP) -e '.[test]'
+	@touch $@
+
+.venv/.programs: .venv/.test
+	$(PIP) -e '.[programs]'
 	@touch $@
 
 .venv/.coverage: .venv/.test

@@ -57,7 +57,7 @@ def choose(setup: Setup) -> list[str]:
 
 
 async def measure(setup: Setup) -> Report:
-    names, skipped = _present(choose(setup))
+    names, skipped = present(choose(setup))
     report = Report({"cases": [], "skipped": skipped})
     sites, shrink = (QUICK_SITES, _QUICK_SHRINK) if setup.quick else (SITES, 1)
     async with open_testbed(sites, LINK) as testbed, open_internet(testbed) as internet:
@@ -77,7 +77,7 @@ async def measure(setup: Setup) -> Report:
     return report
 
 
-def _present(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+def present(names: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """The programs that are here, and why each other is not."""
     skipped = {}
     for name in names:
@@ -147,7 +147,7 @@ class _Stage:
 
     def _config(self) -> str:
         """A line for each mount. JSON's strings and lists are TOML's too."""
-        lines = [f"upstream-ca = {json.dumps(str(self.internet.authority.root))}", "[mount]"]
+        lines = [f"upstream-ca-file = {json.dumps(str(self.internet.authority.root))}", "[mount]"]
         for install in self.installs.values():
             for prefix, keys in install.mounts.items():
                 pairs = ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
