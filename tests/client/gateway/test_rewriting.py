@@ -9,7 +9,7 @@ import logging
 import pytest
 from yarl import URL
 
-from cluster import eventually
+from cluster import eventually, intercept
 from untidy import Page, Proxy, noise
 from xorcast_client.gateway import links
 
@@ -21,7 +21,7 @@ NPM = FRESH | {"Content-Type": "application/json"}
 async def proxy(tmp_path):
     proxy = Proxy(tmp_path)
     async with proxy.stack:
-        yield await proxy.start(gateways=2)  # one alone fetches nothing ahead
+        yield await proxy.start()
 
 
 def package(server):
@@ -93,8 +93,9 @@ async def test_the_look_ahead_follows_whole_urls(proxy):
     text = "#EXTM3U\n" + "".join(f"#EXTINF:1,\n{{0}}/{name}\n" for name in names) + "#EXT-X-ENDLIST"
     proxy.put("/t/v.m3u8", text.format(f"{proxy.server.url}/pub").encode(), FRESH)
     assert (await proxy.get("/t/v.m3u8")).body == text.format("..").encode()
+    intercept(proxy.gateways[0].gateway.files, (asked := []).append)
     await proxy.get("/first.ts")
-    await eventually(lambda: "/pub/second.ts" in [one.target for one in proxy.server.requests])
+    await eventually(lambda: "/second.ts" in [one.name for one in asked])
 
 
 async def test_the_log_names_each_server_once_and_only_so_many(proxy, caplog, monkeypatch):
