@@ -22,6 +22,7 @@ from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 
 SLICE = 3 * CHUNK
+SPOOL = {"spool_size": 10 << 30, "spool_dir": None}
 
 
 def noise(size, seed=0):
@@ -177,8 +178,9 @@ class Proxy:
     async def configure(self, settings=(), **options):
         """Start the origin, or restart it."""
         await self.cluster.stop()
+        spool = {name: options.pop(name) for name in ("spool_size", "spool_dir") if name in options}
         upstream = UpstreamOptions(Prefix.parse(f"{self.server.url}/pub"), **options)
-        await self.cluster.start(folder=upstream, **dict(settings))
+        await self.cluster.start(folder=upstream, **SPOOL | spool | dict(settings))
 
     async def connected(self):
         await eventually(

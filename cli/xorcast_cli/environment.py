@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from xorcast.errors import UserError
@@ -64,12 +65,17 @@ def read_variables(options: argparse.Namespace) -> None:
     """Put in the values of the variables that no flag has overruled."""
     values = vars(options)
     flags = {key: value for key, value in values.items() if not isinstance(value, _Variable)}
-    # These give way to another flag than their own, with which they would clash.
-    overruled = {
+    beaten = overruled(flags)
+    for key, value in values.items():
+        if isinstance(value, _Variable):
+            values[key] = None if key in beaten else value.value()
+
+
+def overruled(flags: Mapping[str, object]) -> set[str]:
+    """The settings that give way to another flag than their own, with which they would clash."""
+    clashes = {
         "token": flags.get("token_file"),
         "token_file": flags.get("token"),
         "nats_url": flags.get("transport") not in (None, "nats"),
     }
-    for key, value in values.items():
-        if isinstance(value, _Variable):
-            values[key] = None if overruled.get(key) else value.value()
+    return {key for key, clash in clashes.items() if clash}

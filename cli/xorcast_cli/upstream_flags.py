@@ -1,18 +1,18 @@
-"""The flags of `serve URL`."""
+"""The flags of `serve` for web servers."""
 
 import argparse
-import inspect
 import os
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from xorcast.errors import UserError
 from xorcast.units import parse_seconds, parse_size
 from xorcast_cli.arguments import fill, typed
+from xorcast_cli.config import Flags, flags_of
 from xorcast_cli.environment import Extend
 from xorcast_io.tokens import check_token, read_token
-from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.options import Mirror, UpstreamOptions
 from xorcast_server.files.upstream.proxy import Proxy
-from xorcast_server.files.upstream.site import Prefix, is_url
+from xorcast_server.files.upstream.site import Prefix
 
 _AUTH_VARIABLE = "XORCAST_UPSTREAM_AUTH"
 _MAX_AUTH_SIZE = 8000
@@ -32,7 +32,24 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="where it keeps that (default: in the state folder)",
     )
-    parser.add_argument(
+    add(
+        "--prefetch-list",
+        type=Path,
+        metavar="FILE",
+        help="the files for --prefetch, which it implies: one URL or path on each line",
+    )
+    _add_rules(add, parser.add_argument)
+
+
+def rule_flags() -> Flags:
+    """Those that are also keys of a mount."""
+    parser = argparse.ArgumentParser()
+    _add_rules(parser.add_argument, parser.add_argument)
+    return flags_of(parser)
+
+
+def _add_rules(add: Callable[..., object], add_for_folders_too: Callable[..., object]) -> None:
+    add_for_folders_too(
         "--fresh-for",
         type=typed(parse_seconds),
         metavar="TIME",
@@ -61,12 +78,6 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         "(default: none, so readers get all redirects)",
     )
     add(
-        "--prefetch-list",
-        type=Path,
-        metavar="FILE",
-        help="the files for --prefetch, which it implies: one URL or path on each line",
-    )
-    add(
         "--upstream-timeout",
         type=typed(parse_seconds),
         metavar="TIME",
@@ -93,20 +104,21 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def library_from(options: argparse.Namespace) -> Path | UpstreamOptions:
-    if not is_url(options.folder):
-        names = [*inspect.signature(UpstreamOptions).parameters, "upstream_auth_file"]
-        for name in [*names, "prefetch_list"]:
-            if name != "fresh_for" and getattr(options, name, None) is not None:
-                raise UserError(f"--{name.replace('_', '-')} needs a URL, not a folder")
-        return Path(options.folder)
-    if path := options.upstream_auth_file:
-        auth = read_token(path, "login", _MAX_AUTH_SIZE)
-    else:
-        auth = check_token(os.environ.get(_AUTH_VARIABLE, ""), "login", _MAX_AUTH_SIZE)
-    given = {"url": Prefix.parse(options.folder), "upstream_auth": auth}
-    given |= {name: tuple(vars(options)[name] or ()) for name in ("ignore_param", "allow_redirect")}
-    return fill(UpstreamOptions, argparse.Namespace(**vars(options) | given))
+def login_from(path: Path | None) -> str:
+    if path:
+        return read_token(path, "login", _MAX_AUTH_SIZE)
+    return check_token(os.environ.get(_AUTH_VARIABLE, ""), "login", _MAX_AUTH_SIZE)
+
+
+def upstream_from(
+    rules: Mapping[str, object], first: Mirror, mirrors: tuple[Mirror, ...]
+) -> UpstreamOptions:
+    """`rules` has the value of each of the `rule_flags`, or None."""
+    given = {name: tuple(one) if isinstance(one, list) else one for name, one in rules.items()}
+    given |= {"url": first.url, "upstream_auth": first.auth, "mirrors": mirrors}
+    options = fill(UpstreamOptions, argparse.Namespace(**given))
+    options.tls()  # it fails now, while the error can name its mount
+    return options
 
 
 def _words(text: str) -> list[str]:

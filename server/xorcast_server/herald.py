@@ -10,7 +10,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from math import inf
 from typing import NamedTuple
 
 from cachetools import FIFOCache, LRUCache
@@ -56,6 +55,13 @@ class _Item(NamedTuple):
     notice: Notice | None = None
 
 
+@dataclass
+class _Doubt:
+    moment: float  # seconds since 1970
+    told_at: float
+    calm: int = _EVERYONE  # seats that have had no guessed lifetime of the mount since
+
+
 class Herald:
     """`transmit` sends a frame to one seat, or with None to all listeners, and counts it."""
 
@@ -80,8 +86,7 @@ class Herald:
         self._knowing = LRUCache[bytes, int](_MOST_VERSIONS)  # seats, by version
         self._outdated = FIFOCache[bytes, None](MAX_OUTDATED)
         self._replaced = FIFOCache[bytes, None](_MOST_VERSIONS)  # outdated, but they stand in
-        self._doubted, self._guessing = 0.0, 0
-        self._doubt_told = -inf
+        self._doubts: dict[str, _Doubt] = {}  # the latest of each mount
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -99,12 +104,12 @@ class Herald:
     def subscribed(self, seat: int) -> None:
         self._tell_changes()
         self.gateways |= 1 << seat
-        self._guessing |= 1 << seat
         for replaced in (False, True):
             if some := tuple(one for one in self._outdated if (one in self._replaced) == replaced):
                 self._tell(1 << seat, Outdated(some, replaced))
-        if self._doubted:
-            self._tell(1 << seat, Doubt(max(0, int(1000 * (time.time() - self._doubted)))))
+        for mount, doubt in self._doubts.items():
+            doubt.calm &= ~(1 << seat)
+            self._tell(1 << seat, Doubt(max(0, int(1000 * (time.time() - doubt.moment))), mount))
 
     def left(self, seat: int) -> None:
         self.gateways &= ~(1 << seat)
@@ -126,7 +131,7 @@ class Herald:
             if not (found.stale or info.life.fresh or info.life.pinned):
                 self._knowing.setdefault(found.version, 0)
                 return found
-        name, web = asked.name, bool(self._supply.url)
+        name, web = asked.name, self._supply.map.is_web(asked.name)
         shared = found.size > self._supply.inline_size and self.gateways.bit_count() > 1
         if shared and is_target(name) == web and not (web and "?" in name):
             part = asked.part if isinstance(asked, Get) else 0
@@ -135,7 +140,7 @@ class Herald:
             self._overheard.answered(name, described, part, public, runtime.now())
         if versioned or not self.gateways >> seat & 1:
             return found
-        self._note(found.version, info.life, 1 << seat)
+        self._note(name, found.version, info.life, 1 << seat)
         return found._replace(life=info.life)
 
     def served(self, wants: Iterable[Want]) -> None:
@@ -211,8 +216,8 @@ class Herald:
     def _publish(self, seats: int, items: list[_Item]) -> None:
         now, fanout = runtime.now(), self._fanout
         batch = [self._as_of(item, now) for item in items]
-        for record in batch:
-            self._note(record.found.version, record.found.life, seats)
+        for item, record in zip(items, batch, strict=True):
+            self._note(item.name, record.found.version, record.found.life, seats)
         digest = digest_of(frame := write_bulletin(next(self._numbers), batch))
         if notices := [item.notice for item in items if item.notice]:
             self._unconfirmed[digest] = notices
@@ -227,14 +232,17 @@ class Herald:
     def _as_of(self, item: _Item, now: float) -> Record:
         """A Doubt has gone only to those who knew a guessed lifetime by then."""
         found = item.record.found
-        if found.life.guessed and item.confirmed < self._doubt_told:
+        doubt = self._doubts.get(self._supply.map.lane_of(item.name))
+        if found.life.guessed and doubt and item.confirmed < doubt.told_at:
             found = found._replace(life=Life(pinned=found.life.pinned))
         return item.record._replace(found=found, age=int(1000 * (now - item.confirmed)))
 
-    def _note(self, version: bytes, life: Life, seats: int) -> None:
+    def _note(self, name: str, version: bytes, life: Life, seats: int) -> None:
         """An earlier run may have told any seat. But what is never fresh may be new each time."""
-        self._guessing |= seats if life.guessed else 0
-        fleeting = self._supply.url and not life.fresh
+        library = self._supply.map
+        if life.guessed and (doubt := self._doubts.get(library.lane_of(name))):
+            doubt.calm &= ~seats
+        fleeting = not life.fresh and library.is_web(name)
         self._knowing[version] = self._knowing.get(version, 0) | (seats if fleeting else _EVERYONE)
 
     def _tell_changes(self) -> None:
@@ -250,9 +258,11 @@ class Herald:
                 if replaced := pins.stands_in(version):
                     self._replaced[version] = None
                 self._tell(seats, Outdated((version,), replaced))
-        if doubted > self._doubted:
-            self._tell(self._guessing, Doubt(0))
-            self._doubted, self._guessing, self._doubt_told = doubted, 0, runtime.now()
+        for mount, moment in doubted.items():
+            before = self._doubts.get(mount)
+            if moment > (before.moment if before else 0):
+                self._tell(~before.calm if before else _EVERYONE, Doubt(0, mount))
+                self._doubts[mount] = _Doubt(moment, runtime.now())
 
     def _tell(self, seats: int, message: Message) -> None:
         for seat in seats_of(seats & self.gateways):

@@ -1,4 +1,4 @@
-"""An origin that serves a folder or a web server until it is stopped."""
+"""An origin that serves its library until it is stopped."""
 
 import asyncio
 import contextlib
@@ -24,7 +24,7 @@ from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
-from xorcast_server.upkeep.libraries import Mount, mount
+from xorcast_server.upkeep.libraries import Library
 from xorcast_server.upkeep.logbook import Logbook
 from xorcast_server.upkeep.order_book import OrderBook
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
@@ -64,7 +64,7 @@ def service_core(
 
 
 def _resume(
-    settings: ServeSettings, state: State, library: Mount, accounts: Accounts | None = None
+    settings: ServeSettings, state: State, library: Library, accounts: Accounts | None = None
 ) -> Origin:
     """It writes nothing, so a start that fails later has given nothing up."""
     kept = settings.keeps(state.regime)
@@ -85,7 +85,7 @@ def _resume(
 @contextlib.asynccontextmanager
 async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
     """On exit, the requests that are already queued are still served."""
-    library = mount(settings)
+    library = Library(settings)
     access = Access(settings.listen, settings.fanout, settings.token, settings.tls())
     async with contextlib.AsyncExitStack() as stack:
         state = stack.enter_context(contextlib.closing(State(library.state_dir)))

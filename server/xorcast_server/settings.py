@@ -13,6 +13,7 @@ from xorcast.policy.layouts import Aim
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
 from xorcast_server.core.regime import Regime
+from xorcast_server.files.mount_options import FolderOptions, Mounts
 from xorcast_server.files.upstream.options import UpstreamOptions
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8470)
@@ -25,7 +26,7 @@ _SHARE_STEPS = 720_720  # a multiple of 1 to 16, so that simple shares stay exac
 
 @dataclass(frozen=True)
 class ServeSettings:
-    folder: Path | UpstreamOptions  # the library
+    folder: Path | UpstreamOptions | None  # the mount at /
     listen: Address = DEFAULT_LISTEN
     clients: int | None = None  # None for DEFAULT_CLIENTS, and more when more stay
     cache_size: int = 1 << 30
@@ -43,8 +44,12 @@ class ServeSettings:
     scheme: str | None = None  # None for adaptive, unless a share is given
     max_stale: float = 86_400  # seconds
     prefetch_list: Path | None = None  # of a web server's files
-    fresh_for: float = 0  # seconds, for a folder's files; a web server has it in its options
+    fresh_for: float = 0  # seconds, for the files of a folder at /
     admin_token: str = field(default="", repr=False)
+    mounts: Mounts = field(default_factory=dict)  # the others
+    config: Path | None = None  # the file that these settings come from
+    spool_size: int = 10 << 30
+    spool_dir: Path | None = None  # None for one in the state folder
 
     def __post_init__(self) -> None:
         if self.scheme not in (None, *SERVED_SCHEMES):
@@ -70,6 +75,17 @@ class ServeSettings:
             raise UserError("the admin token must differ from the clients' token")
         if self.tls_key and not self.tls_cert:
             raise UserError("--tls-key needs --tls-cert")
+
+    @property
+    def all_mounts(self) -> Mounts:
+        """The one at / comes first."""
+        root = (
+            FolderOptions(self.folder, self.fresh_for)
+            if isinstance(self.folder, Path)
+            else self.folder
+        )
+        mounts = {"/": root, **self.mounts} if root else self.mounts
+        return dict(sorted(mounts.items(), key=lambda mount: mount[0] != "/"))
 
     @property
     def trusts_loopback(self) -> bool:

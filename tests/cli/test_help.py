@@ -5,11 +5,8 @@ import re
 
 import pytest
 
-from xorcast_cli.arguments import fill
-from xorcast_cli.fanout_flags import fanout_from
+from xorcast_cli.commands.serve import settings_from
 from xorcast_cli.main import _parse, main
-from xorcast_cli.upstream_flags import library_from
-from xorcast_server.settings import ServeSettings
 
 
 def stated_defaults(command, capsys):
@@ -47,9 +44,7 @@ def test_plan_states_its_own_slots_and_warmup(capsys):
 )
 def test_serve_does_the_same_when_given_a_stated_default(flag, capsys):
     def settings(*flags):
-        options = _parse(["serve", "http://127.0.0.1:1/", *flags])
-        options.folder, options.fanout = library_from(options), fanout_from(options)
-        return fill(ServeSettings, options)
+        return settings_from(_parse(["serve", "http://127.0.0.1:1/", *flags]))
 
     with pytest.raises(SystemExit):
         _parse(["serve", "--help"])

@@ -3,6 +3,7 @@
 import pytest
 
 from xorcast.errors import NotFoundError, UserError
+from xorcast.wire.mounts import Map
 from xorcast_cli.admin import read_list
 from xorcast_cli.titles import Document, expand
 from xorcast_server.web.admin.paths import name_of
@@ -52,7 +53,7 @@ MPD = """<MPD mediaPresentationDuration="PT5S"><Period>
 
 def reader(files, url=""):
     async def read(path):
-        if (name := name_of(path, url)) not in files:
+        if (name := name_of(path, Map.single(bool(url), url))) not in files:
             raise NotFoundError(f"no {path}")
         return Document(name, url, files[name].encode())
 
@@ -61,7 +62,7 @@ def reader(files, url=""):
 
 async def test_a_master_playlist_brings_every_rendition_key_and_subtitle():
     titles = await expand(["t/master.m3u8", "/plain.pdf"], reader(HLS))
-    assert {name_of(path, "") for path in titles.paths} == {
+    assert {name_of(path, Map.single(False)) for path in titles.paths} == {
         *HLS,
         *("plain.pdf", "t/about.json", "t/subs/100%.vtt", "all.ts", "keys/1.key"),
         *("t/low res/init.mp4", "t/low res/r2-1.m4s"),

@@ -101,7 +101,7 @@ def test_a_doubt_ends_only_the_lifetimes_that_were_guessed_before(site):
     site.fetch(fresh=30, guessed=True)
     site.fetch(fresh=30, name="/stated")
     site.fetch(106, fresh=30, guessed=True, name="/later")
-    site.catalogue.doubted = 105
+    site.catalogue.doubt("/", 105, 105)
     assert [site.read(110, n, away=False) for n in ("/f", "/stated", "/later")] == [None, OLD, OLD]
 
 

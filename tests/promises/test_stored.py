@@ -24,8 +24,8 @@ from xorcast.policy.worth import FIRST_GUESS
 from xorcast.wire.http import header
 from xorcast_client.cache import disk
 from xorcast_server.files.supply import Asker
-from xorcast_server.files.upstream import index
-from xorcast_server.files.upstream.library import opened
+from xorcast_server.files.upstream import index_file
+from xorcast_server.files.upstream.opening import Shared, opened
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 from xorcast_server.upkeep import state
@@ -38,7 +38,7 @@ SETTINGS = {"clients": 12, "share": Fraction(1, 3), "chunk_size": SIZE}
 
 def test_the_current_formats_have_a_sample():
     assert (STORED / f"state-{state.FORMAT}-cache-{disk.FORMAT}").is_dir()
-    assert (STORED / f"spool-{index.VERSION}").is_dir()
+    assert (STORED / f"spool-{index_file.VERSION}").is_dir()
 
 
 @pytest.mark.parametrize("sample", ["state-1-cache-1", "state-2-cache-1"])
@@ -84,7 +84,8 @@ async def test_the_tiers_and_their_worth_are_as_they_were_left(cluster, sample):
 async def test_a_spool_gives_its_response_without_asking_the_server(sample, tmp_path):
     shutil.copytree(STORED / sample, tmp_path / "spool")
     options = UpstreamOptions(Prefix.parse(URL), fresh_for=1e10, force_fresh=True)
-    async with opened(options, tmp_path / "spool", 1000, 0, 0) as upstream:
+    async with opened({"/": options}, Shared(tmp_path / "spool", 1 << 20, 1000, 0, 0)) as servers:
+        upstream = servers["/"]
         asked = (("Accept", "a/b"),)
         found = [
             await upstream.locate("/g%2B%2B?v=1", part, b"", Asker(headers=asked))

@@ -1,11 +1,14 @@
-"""Serve a folder or a web server to xorcast clients, until SIGTERM or Ctrl-C."""
+"""Serve folders and web servers to xorcast clients, until SIGTERM or Ctrl-C."""
 
 import argparse
 import os
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from xorcast.units import format_size, parse_fraction, parse_seconds, parse_size
 from xorcast_cli.arguments import fill, typed
+from xorcast_cli.config import fill_in, flags_of, naming, read_config, values_of
 from xorcast_cli.daemon import (
     add_last_flags,
     start_daemon,
@@ -13,17 +16,19 @@ from xorcast_cli.daemon import (
     until_stopped,
 )
 from xorcast_cli.fanout_flags import add_fanout, fanout_from
-from xorcast_cli.upstream_flags import add_upstream, library_from
+from xorcast_cli.mount_flags import Written, add_mounts, mounts_from, secrets_in, written_in
+from xorcast_cli.upstream_flags import add_upstream
 from xorcast_io import runtime
 from xorcast_io.listen import Address
 from xorcast_io.tokens import read_token
+from xorcast_server.files.mount_options import FolderOptions, Mounts
 from xorcast_server.service import serving
 from xorcast_server.settings import DEFAULT_LISTEN, SERVED_SCHEMES, ServeSettings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     size, add = typed(parse_size), parser.add_argument
-    add("folder", metavar="DIR", help="the files to serve: a folder, or the URL of a web server")
+    add_mounts(parser)
     add(
         "--listen",
         type=typed(Address.parse),
@@ -108,25 +113,50 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_last_flags(parser)
 
 
-def execute(options: argparse.Namespace) -> int:
+def settings_from(options: argparse.Namespace) -> ServeSettings:
+    """It completes the options with those of --config."""
+    values, in_file = _configured(options.config) if options.config else ({}, {})
+    fill_in(options, values)
     options.token, options.fanout = token_from(options), fanout_from(options)
     # A token file stays secret even if a flag has overruled it.
-    secrets = [options.token_file, options.admin_token_file]
+    names = "token_file", "admin_token_file", "upstream_auth_file"
+    secrets = [given.get(name) for given in (vars(options), values) for name in names]
+    secrets += secrets_in(in_file)
     secrets += map(os.environ.get, ("XORCAST_TOKEN_FILE", "XORCAST_ADMIN_TOKEN_FILE"))
     if options.admin_token_file:
         options.admin_token = read_token(options.admin_token_file, "admin token")
     options.hidden = tuple(Path(path) for path in secrets if path)
-    library = options.folder = library_from(options)
+    options.mounts = mounts_from(options, in_file)
     if options.prefetch is None:
         options.prefetch = bool(options.prefetch_list)
-    settings = fill(ServeSettings, options)
+    return fill(partial(ServeSettings, None), options)
+
+
+def _configured(config: Path) -> tuple[dict[str, Any], dict[str, Written]]:
+    configure(parser := argparse.ArgumentParser())
+    table, flags = read_config(config), flags_of(parser)
+    with naming(str(config)):
+        values = values_of(table, flags, config.absolute().parent, others=("mount",))
+    return values, written_in(table.get("mount", {}), config, flags)
+
+
+def _described(mounts: Mounts) -> str:
+    sources = {
+        prefix: repr(str(one.root if isinstance(one, FolderOptions) else one.url))
+        for prefix, one in mounts.items()
+    }
+    return ", ".join(one if at == "/" else f"{one} as {at}" for at, one in sources.items())
+
+
+def execute(options: argparse.Namespace) -> int:
+    settings = settings_from(options)
     announcer = start_daemon(options)
 
     async def serve() -> None:
         async with serving(settings) as service:
             announcer.info(
-                "serving %r at %s; each client keeps %.1f%% of a chunk, in %s",
-                str(library if isinstance(library, Path) else library.url),
+                "serving %s at %s; each client keeps %.1f%% of a chunk, in %s",
+                _described(settings.all_mounts),
                 service.url,
                 100 * service.driver.origin.directory.placement.share,
                 format_size(settings.cache_size),

@@ -96,10 +96,10 @@ class Answers:
                 # Its reader has been given that version, or must still be before it gets a byte.
                 if asked.version not in (b"", entry.found.version) or not entry.askers:
                     continue
-                if settled or self._fresh(entry.askers.get(PLAIN), now) > 0:
+                if settled or self._fresh(asked.name, entry.askers.get(PLAIN), now) > 0:
                     return key, entry, 0
             elif grant := entry.askers.get(entry.asker_of(asked.headers)):
-                fresh, age = self._fresh(grant, now), now - entry.confirmed / 1000
+                fresh, age = self._fresh(asked.name, grant, now), now - entry.confirmed / 1000
                 if away:
                     usable = fresh > 0 or _may_be_stale(entry, now - grant.given / 1000)
                 else:
@@ -108,8 +108,8 @@ class Answers:
                     return key, entry, fresh
         return None
 
-    def _fresh(self, grant: Grant | None, now: float) -> float:
-        if not grant or (grant.guessed and grant.given / 1000 < self._catalogue.doubted):
+    def _fresh(self, name: str, grant: Grant | None, now: float) -> float:
+        if not grant or (grant.guessed and grant.given / 1000 < self._catalogue.doubted_for(name)):
             return 0
         age = now - grant.given / 1000
         return grant.fresh - age if age >= 0 else 0

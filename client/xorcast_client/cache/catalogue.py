@@ -43,7 +43,7 @@ class Catalogue:
         self.store, self.table = store, Table(self._worth)
         self.setting = Setting()
         self.mark = b""  # our place in the origin's log of purges and pins
-        self.doubted = 0.0  # lifetimes that were guessed before this time have ended
+        self.doubted: dict[str, float] = {}  # by mount: lifetimes guessed before then have ended
         self.purged = False  # the disk has traces that must be overwritten
         self._orders: deque[tuple[Verb, Patterns]] = deque()  # the latest
         self._count = self._outdatings = 0
@@ -175,6 +175,13 @@ class Catalogue:
             if not any(one.pinned and not one.replaced for one in table.variants(key))
         ]
         return Mislaid(tuple(gone)) if gone else None
+
+    def doubt(self, mount: str, moment: float, now: float) -> None:
+        if mount in self.setting.library.lanes:
+            self.doubted[mount] = max(min(self.doubted.get(mount, 0), now), moment)
+
+    def doubted_for(self, name: str) -> float:
+        return self.doubted.get(self.setting.library.lane_of(name), 0) if self.doubted else 0
 
     def doubt_all(self) -> None:
         """Nothing is served, and nothing is pinned, until the origin has said so again."""

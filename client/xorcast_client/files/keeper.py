@@ -56,7 +56,7 @@ class Keeper:
                 catalogue.outdate(version, message.replaced)
             self.changed()
         else:
-            catalogue.doubted = max(min(catalogue.doubted, now), now - message.ago / 1000)
+            catalogue.doubt(message.mount, now - message.ago / 1000, now)
 
     def heard(self, bulletin: Bytes) -> None:
         """From anyone who has the datagrams' key."""

@@ -338,6 +338,7 @@ class Doubt(NamedTuple):
     """Lifetimes that were guessed before then have ended."""
 
     ago: int  # milliseconds
+    mount: str = "/"  # the prefix of the one whose files are meant
 
 
 class Echo(NamedTuple):

@@ -87,6 +87,15 @@ class Map(NamedTuple):
         mount = self.mount_of(name)
         return bool(mount.urls) if mount else _spelled(name).startswith(AT)
 
+    @property
+    def lanes(self) -> list[str]:
+        """All that `lane_of` gives."""
+        return [*(mount.prefix for mount in self.mounts), AT]
+
+    def lane_of(self, name: str) -> str:
+        """What keeps the work for one mount apart from another's: its prefix, or else `AT`."""
+        return mount.prefix if (mount := self.mount_of(name)) else AT
+
     def takes_post(self, name: str) -> bool:
         mount = self.mount_of(name) if is_target(name) else None
         return bool(mount and mount.urls and globs.matches(mount.posts, mount.rest(name)))

@@ -38,12 +38,11 @@ class Catalog:
         known: Iterable[Source] = (),
         renewed: Mapping[bytes, bytes] | None = None,
         on_renewal: Callable[[Mapping[bytes, bytes]], None] = lambda renewed: None,
-        fresh_for: float = 0,
     ) -> None:
         self.library = library
         self.chunk_size = chunk_size
         self.inline_size = inline_size
-        self.url, self.patience = "", _PATIENCE
+        self.patience = _PATIENCE
         self.map = Map.single(False)
         # New versions for files whose bytes changed while their times did not (through mmap, say).
         self.renewed = FIFOCache[bytes, bytes](MAX_DIGESTS)
@@ -53,7 +52,6 @@ class Catalog:
         self._editions = Editions()
         self._worker = Worker()
         self._kept = TTLCache[bytes, bytes](MAX_KEPT, _KEPT_TIME, getsizeof=_room)  # by digest
-        self._life = Life(int(min(fresh_for, FOREVER)), pinned=FOREVER)
         self._latest = LRUCache[str, bytes](MAX_DIGESTS)  # versions as clients know them, by name
         self._changes: dict[bytes, bool] = {}
         for name, version, start, chunk in map(plain_source, known):
@@ -125,7 +123,7 @@ class Catalog:
             info, mark = await self._worker.run(0, lambda: self.library.marked(name))
             edition = self._editions.begin(self._version(info), name, info, mark)
         if edition and edition.name == name and version in (b"", self._version(edition.info)):
-            edition.info = edition.info._replace(stale=latest.stale)
+            edition.info = edition.info._replace(stale=latest.stale, life=latest.life)
             return edition
         raise ChangedError(f"{name!r} has changed")
 
@@ -207,7 +205,8 @@ class Catalog:
         self._digests[self._key(version, start)] = digest
 
     def _public(self, info: FileInfo) -> FileInfo:
-        return info._replace(version=self._version(info), life=self._life, public=True)
+        life = Life(info.life.fresh, pinned=FOREVER)
+        return info._replace(version=self._version(info), life=life, public=True)
 
     def _version(self, info: FileInfo) -> bytes:
         return _public_version(self.renewed.get(info.version, info.version), self.chunk_size)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from xorcast.errors import ChangedError, FolderError, NotFoundError, UnavailableError, UserError
-from xorcast.wire.caching import NO_LIFE, Life
+from xorcast.wire.caching import FOREVER, NO_LIFE, Life
 from xorcast.wire.http import Headers
 from xorcast_server.files.paths import Inode, Secrets, check, inode_of, missing, opened
 
@@ -57,16 +57,26 @@ class Library(Protocol):
 
 
 class Folder:
-    """The regular files below a folder. Links are followed only as far as they stay inside."""
+    """The regular files below a folder. Links are followed only as far as they stay inside.
 
-    def __init__(self, root: Path, hidden: Sequence[Path] = (), stale: int = 0) -> None:
+    Their names begin with `place`, which is the path of its mount without the first slash.
+    """
+
+    def __init__(
+        self,
+        root: Path,
+        hidden: Sequence[Path] = (),
+        stale: int = 0,
+        fresh_for: float = 0,
+        place: str = "",
+    ) -> None:
         self.root = checked_root(root)
         self._secrets = Secrets(hidden)
-        self._stale = stale
+        self._stale, self._life, self._place = stale, Life(int(min(fresh_for, FOREVER))), place
 
     def info(self, name: str) -> FileInfo:
         with self._open(name) as descriptor:
-            return _info(name, os.fstat(descriptor))._replace(stale=self._stale)
+            return _info(name, os.fstat(descriptor))._replace(stale=self._stale, life=self._life)
 
     def marked(self, name: str) -> tuple[FileInfo, Mark | None]:
         with self._open(name) as descriptor:
@@ -102,7 +112,10 @@ class Folder:
 
     def entries(self, name: str) -> list[tuple[str, int]]:
         found, hidden = [], self._secrets.inodes()
-        with opened(self.root, name, hidden) as descriptor, os.scandir(descriptor) as children:
+        with (
+            opened(self.root, name[len(self._place) :], hidden) as descriptor,
+            os.scandir(descriptor) as children,
+        ):
             for child in children:
                 with contextlib.suppress(OSError, NotFoundError, UnavailableError):
                     check(path := f"{name}/{child.name}" if name else child.name)
@@ -116,7 +129,7 @@ class Folder:
 
     def walk(self) -> Iterator[tuple[str, int]]:
         """Every file's name and size. A folder that links lead to is visited once."""
-        folders, seen = [""], set()
+        folders, seen = [self._place], set()
         while folders:
             folder = folders.pop()
             with contextlib.suppress(NotFoundError, UnavailableError):
@@ -132,7 +145,7 @@ class Folder:
             return inode_of(os.fstat(descriptor))
 
     def _open(self, name: str) -> contextlib.AbstractContextManager[int]:
-        return opened(self.root, name, self._secrets.inodes())
+        return opened(self.root, name[len(self._place) :], self._secrets.inodes())
 
 
 def checked_root(root: Path) -> Path:

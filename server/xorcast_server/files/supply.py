@@ -1,4 +1,4 @@
-"""What the origin needs of its library, be that a folder or a web server."""
+"""What the origin needs of its library, be that a folder, a web server or several mounts."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple, Protocol
@@ -57,7 +57,7 @@ class Purged(NamedTuple):
 
 class Changes(NamedTuple):
     versions: Mapping[bytes, bool]  # whether each is now outdated, or the latest again
-    doubted: float = 0.0  # lifetimes that were guessed before this time have ended
+    doubted: Mapping[str, float] = {}  # by mount: lifetimes that were guessed before have ended
 
 
 class Supply(Protocol):
@@ -65,9 +65,8 @@ class Supply(Protocol):
 
     chunk_size: int
     inline_size: int  # files up to this size go in the answer, uncached
-    url: str  # that targets are appended to; empty if names are plain paths
     map: Map
-    patience: float  # seconds for which an answer is worth waiting for, to keep the order
+    patience: float  # seconds for which a folder's answer is worth waiting for, to keep the order
 
     async def info(self, name: str, asker: Asker = ORIGIN) -> FileInfo | Relayed: ...
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import TypeVar
 from weakref import WeakValueDictionary
 
@@ -17,6 +17,7 @@ from xorcast.errors import (
     XorcastError,
 )
 from xorcast.wire.http import header
+from xorcast.wire.mounts import Map
 from xorcast_io import runtime
 from xorcast_server.core.names import shown
 from xorcast_server.core.pushes.book import Book
@@ -43,7 +44,21 @@ async def for_each(items: Iterable[Item], work: Callable[[Item], Awaitable[objec
             await work(item)
             await asyncio.sleep(0)
 
-    tasks = [asyncio.create_task(take_turns()) for _ in range(_AT_ONCE)]
+    await _together(take_turns() for _ in range(_AT_ONCE))
+
+
+async def for_each_name(
+    names: Iterable[str], work: Callable[[str], Awaitable[object]], library: Map
+) -> None:
+    """Like `for_each`, but no mount waits for another."""
+    lanes: dict[str, list[str]] = {}
+    for name in names:
+        lanes.setdefault(library.lane_of(name), []).append(name)
+    await _together(for_each(lane, work) for lane in lanes.values())
+
+
+async def _together(jobs: Iterable[Coroutine[None, None, None]]) -> None:
+    tasks = list(map(asyncio.create_task, jobs))
     try:
         await asyncio.gather(*tasks)
     finally:
@@ -53,7 +68,6 @@ async def for_each(items: Iterable[Item], work: Callable[[Item], Awaitable[objec
 class Looking:
     def __init__(self, book: Book, supply: Supply, wake: Callable[[], None]) -> None:
         self._book, self._supply, self._wake = book, supply, wake
-        self._interval = WEB_INTERVAL if supply.url else FOLDER_INTERVAL
         self._locks = WeakValueDictionary[str, asyncio.Lock]()
 
     async def measure(self, names: Iterable[str]) -> dict[str, tuple[int, bytes]]:
@@ -67,8 +81,12 @@ class Looking:
                 raise UserError(f"cannot push {shown(name)!r}: {error}") from None
             found[name] = info.size, info.version
 
-        await for_each(list(found), measure)
+        await for_each_name(found, measure, self._supply.map)
         return found
+
+    async def hash_all(self, files: Iterable[File]) -> None:
+        named = {file.name: file for file in files}
+        await for_each_name(named, lambda name: self.hash(named[name]), self._supply.map)
 
     async def hash(self, file: File) -> None:
         if not (file.hashed or file.error) and file.firm:
@@ -100,20 +118,31 @@ class Looking:
         source = await self._locate(name, 0, version)
         return await self._supply.read_one(source) if source else b""
 
-    async def retry(self) -> None:
-        """Until cancelled."""
-        while True:
-            await asyncio.sleep(self._interval / 2)
-            await for_each(list(self._book.troubled), self.look)
+    async def run(self) -> None:
+        """Until cancelled. Each mount has its own rounds."""
+        library = self._supply.map
+        lanes = {
+            lane: WEB_INTERVAL if library.is_web(lane) else FOLDER_INTERVAL
+            for lane in library.lanes
+        }
+        chores = self._retry, self._watch
+        await _together(chore(*lane) for lane in lanes.items() for chore in chores)
 
-    async def watch(self) -> None:
-        """Until cancelled."""
+    async def _retry(self, lane: str, interval: float) -> None:
+        while True:
+            await asyncio.sleep(interval / 2)
+            await for_each(self._in(lane, self._book.troubled), self.look)
+
+    async def _watch(self, lane: str, interval: float) -> None:
         while True:
             began, files = runtime.now(), self._book.files.values()
-            pinned = [file for file in files if file.pinned and (file.hashed or file.hopeless)]
-            await for_each(pinned, self.look)
-            spent = min(runtime.now() - began, self._interval)
-            await asyncio.sleep(max(self._interval, _IDLE_PART * spent))
+            pinned = (file for file in files if file.pinned and (file.hashed or file.hopeless))
+            await for_each(self._in(lane, pinned), self.look)
+            spent = min(runtime.now() - began, interval)
+            await asyncio.sleep(max(interval, _IDLE_PART * spent))
+
+    def _in(self, lane: str, files: Iterable[File]) -> list[File]:
+        return [file for file in files if self._supply.map.lane_of(file.name) == lane]
 
     async def _hash(self, file: File, version: bytes) -> None:
         """The file may be purged, or pushed anew, while a chunk is being hashed."""

@@ -17,7 +17,7 @@ from xorcast_server.core.pushes.model import Terms
 from xorcast_server.core.pushes.progress import Show
 from xorcast_server.files.supply import Supply
 from xorcast_server.herald import Herald
-from xorcast_server.pushing.looking import Looking, for_each
+from xorcast_server.pushing.looking import Looking
 from xorcast_server.pushing.telling import Telling
 
 MAX_PATHS = 1000  # that a push remembers
@@ -50,12 +50,11 @@ class Pusher:
     async def run(self) -> None:
         """Until cancelled."""
         async with asyncio.TaskGroup() as tasks:
-            looking = self._looking
-            for chore in self._keep_time(), self._telling.run(), looking.retry(), looking.watch():
+            for chore in self._keep_time(), self._telling.run(), self._looking.run():
                 tasks.create_task(chore)
             while True:
                 if push := self._book.pushes.get(await self._new.get()):
-                    tasks.create_task(for_each(list(push.files), self._looking.hash))
+                    tasks.create_task(self._looking.hash_all(list(push.files)))
 
     async def push(
         self,

@@ -5,7 +5,7 @@ import time
 
 from xorcast_io import runtime
 from xorcast_server.core.origin import Origin
-from xorcast_server.files.library import Folder
+from xorcast_server.files.folders import Folders
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 
 FIRST_MEASURING = 2.0  # seconds that a start may spend on it
@@ -13,7 +13,7 @@ _MEASURING = 10.0
 _INTERVAL = 20.0
 
 
-def measure_library(folder: Folder, seconds: float) -> int:
+def measure_library(folder: Folders, seconds: float) -> int:
     """The bytes in files that are worth caching, or as many as were found in time."""
     total, deadline = 0, time.monotonic() + seconds
     for _, size in folder.walk():
@@ -23,7 +23,7 @@ def measure_library(folder: Folder, seconds: float) -> int:
     return total
 
 
-async def follow_library(origin: Origin, folder: Folder, settings: ServeSettings) -> None:
+async def follow_library(origin: Origin, folder: Folders, settings: ServeSettings) -> None:
     """Until cancelled, or until the share has been learned from the requests."""
     pause = _INTERVAL
     while not origin.directory.aim.learned:

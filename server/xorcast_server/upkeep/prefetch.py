@@ -20,7 +20,7 @@ from xorcast.units import format_size
 from xorcast_io import runtime
 from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
-from xorcast_server.files.library import Folder
+from xorcast_server.files.folders import Folders
 from xorcast_server.files.supply import Relayed, refused
 from xorcast_server.settings import INLINE_SIZE
 
@@ -43,7 +43,7 @@ class Listing(Protocol):
 
 
 class FolderListing:
-    def __init__(self, folder: Folder) -> None:
+    def __init__(self, folder: Folders) -> None:
         self._folder, self._complete = folder, False
 
     async def files(self) -> Files:

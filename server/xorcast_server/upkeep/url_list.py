@@ -12,14 +12,15 @@ from cachetools import FIFOCache
 from xorcast.errors import NotFoundError, UserError, XorcastError
 from xorcast.policy.entry import Entry
 from xorcast.text import decode
-from xorcast.wire.http import escaped, path_of
+from xorcast.wire.http import path_of
+from xorcast.wire.mounts import Map
 from xorcast_io import runtime
 from xorcast_server.driver import Driver
 from xorcast_server.files.supply import Relayed, refused
-from xorcast_server.files.upstream.site import Prefix, checked_target, is_url
-from xorcast_server.pushing.looking import for_each
+from xorcast_server.pushing.looking import for_each_name
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.prefetch import MAX_FILES, Files, Prefetcher
+from xorcast_server.web.admin.paths import name_of
 
 log = logging.getLogger("xorcast.origin")
 
@@ -28,8 +29,8 @@ _ASKING_TIME = 600.0  # seconds after which the server is asked again about a fi
 _RETRY_TIME = 10.0
 
 
-def read_list(path: Path, prefix: Prefix) -> list[str]:
-    """Targets. A line is a URL below the prefix, or the rest of one; `#` begins a comment."""
+def read_list(path: Path, library: Map) -> list[str]:
+    """Names. A line is a path on a gateway, or a URL below a mount; `#` begins a comment."""
     where = f"--prefetch-list {str(path)!r}"
     try:
         with path.open("rb") as file:
@@ -45,21 +46,19 @@ def read_list(path: Path, prefix: Prefix) -> list[str]:
     for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
         if not (line := line.partition("#")[0].strip()):
             continue
-        target = prefix.target_of(line) if is_url(line) else "/" + escaped(line.removeprefix("/"))
         try:
-            targets[checked_target(target or "..")] = None
-        except NotFoundError:
-            raise UserError(f"line {number} of {where} is not below {prefix}") from None
+            targets[name_of(line, library)] = None
+        except UserError:
+            below = library.root_url if len(library.mounts) == 1 else ""
+            raise UserError(f"line {number} of {where} is not below {below or 'a mount'}") from None
     if not 0 < len(targets) <= MAX_FILES:
         raise UserError(f"{where} must name from 1 to {MAX_FILES:,} files")
     return list(targets)
 
 
-async def follow_list(
-    driver: Driver, targets: Sequence[str], prefix: Prefix, settings: ServeSettings
-) -> None:
+async def follow_list(driver: Driver, targets: Sequence[str], settings: ServeSettings) -> None:
     """Until cancelled. The files' sizes give the first share, and then they are prefetched."""
-    listing = _UrlListing(driver, targets, prefix, settings)
+    listing = _UrlListing(driver, targets, settings)
     while not await listing.measure():
         await asyncio.sleep(_RETRY_TIME)
     if settings.prefetch:
@@ -69,10 +68,8 @@ async def follow_list(
 class _UrlListing:
     """The list is read again in each round, and the server asked about each file now and then."""
 
-    def __init__(
-        self, driver: Driver, targets: Sequence[str], prefix: Prefix, settings: ServeSettings
-    ) -> None:
-        self._driver, self._prefix, self._settings = driver, prefix, settings
+    def __init__(self, driver: Driver, targets: Sequence[str], settings: ServeSettings) -> None:
+        self._driver, self._settings = driver, settings
         self._targets = targets
         self._found: dict[str, tuple[int, bytes]] = {}
         self._asked_at: dict[str, float] = {}
@@ -110,7 +107,8 @@ class _UrlListing:
                     found.pop(target, None)
                     absent.append(target)
 
-        await for_each([one for one in targets if asked_at[one] <= now - _ASKING_TIME], ask)
+        due = [one for one in targets if asked_at[one] <= now - _ASKING_TIME]
+        await for_each_name(due, ask, self._driver.catalog.map)
         self._found = {target: found[target] for target in targets if target in found}
         asked_at |= dict.fromkeys(absent, now if self._found else -inf)
         self._asked_at, missing = asked_at, len(targets) - len(self._found)
@@ -128,7 +126,7 @@ class _UrlListing:
         problem, path = "", self._settings.prefetch_list
         try:
             if path and path.is_file():  # a pipe can be read only once
-                self._targets = await asyncio.to_thread(read_list, path, self._prefix)
+                self._targets = await asyncio.to_thread(read_list, path, self._driver.catalog.map)
         except UserError as error:
             if (problem := str(error)) != self._list_problem:
                 log.warning("%s; going on with the list as it was", problem)

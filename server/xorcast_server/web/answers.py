@@ -60,7 +60,7 @@ class Answers:
         return [*(pending.task for pending in self._pending.values()), *self._openings.tasks]
 
     async def take(self, message: Request, asked_at: float) -> None:
-        """Answers keep their order, unless one is slow. A lockstep run's always do."""
+        """Answers keep their order, unless one is slow or a web server's. A run's always do."""
         if self._origin.scheduler.in_order:
             await self._answer(message, asked_at)
             return
@@ -76,8 +76,8 @@ class Answers:
         task = asyncio.create_task(self._answer(message, asked_at))
         task.add_done_callback(ended)
         self._pending[message.request] = _Pending(task)
-        if patience := self._driver.catalog.patience:
-            await asyncio.wait([task], timeout=patience)
+        if not (catalog := self._driver.catalog).map.is_web(message.name):
+            await asyncio.wait([task], timeout=catalog.patience)
 
     def cancel(self, request: int) -> None:
         if pending := self._pending.get(request):

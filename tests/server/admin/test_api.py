@@ -3,6 +3,7 @@
 import pytest
 
 from xorcast.errors import UserError
+from xorcast.wire.mounts import Map
 from xorcast_io.listen import Address
 from xorcast_server.settings import ServeSettings
 from xorcast_server.web.admin.paths import expanded, name_of, path_of_name, patterns_of
@@ -102,10 +103,10 @@ async def test_folders_and_stars_are_expanded_but_no_secret_is(fleet):
 
 def test_paths_are_read_as_a_gateway_reads_them():
     for name in ("a b/100%.txt", "what?", "star*", "a%20b", "#1\n", "é"):
-        assert name_of(path_of_name(name), "") == name
-    assert name_of("./a%20b/c.ts?v=1", "") == "a b/c.ts"
-    assert name_of("a b/c.ts?v=1", "http://tv.example/") == "/a%20b/c.ts?v=1"
-    patterns = patterns_of(["/a/*", "/b%2A"], "")
+        assert name_of(path_of_name(name), Map.single(False)) == name
+    assert name_of("./a%20b/c.ts?v=1", Map.single(False)) == "a b/c.ts"
+    assert name_of("a b/c.ts?v=1", Map.single(True, "http://tv.example/")) == "/a%20b/c.ts?v=1"
+    patterns = patterns_of(["/a/*", "/b%2A"], Map.single(False))
     assert [name in patterns for name in ("a/x/y", "ab", "b*", "bc")] == [True, False, True, False]
     with pytest.raises(UserError, match=r"is a folder: add a \*"):
-        patterns_of(["/a/"], "")
+        patterns_of(["/a/"], Map.single(False))

@@ -10,7 +10,8 @@ from aiohttp.test_utils import TestServer
 from cluster import CHUNK, eventually
 from xorcast.errors import UserError
 from xorcast.wire.patterns import Patterns
-from xorcast_server.files.upstream.options import MIN_SPOOLED_CHUNKS, UpstreamOptions
+from xorcast_server.files.upstream.opening import MIN_SPOOLED_CHUNKS
+from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 from xorcast_server.pushing import looking, pusher
 
@@ -164,8 +165,8 @@ async def test_a_web_servers_files_are_pushed_through_a_smaller_spool(cluster, k
     app.router.add_get("/lesson", answer)
     async with TestServer(app) as server:
         prefix = Prefix.parse(str(server.make_url("/")))
-        library = UpstreamOptions(prefix, spool_size=MIN_SPOOLED_CHUNKS * CHUNK)
-        await cluster.start(folder=library, share=None)
+        spool = MIN_SPOOLED_CHUNKS * CHUNK
+        await cluster.start(folder=UpstreamOptions(prefix), spool_size=spool, share=None)
         await cluster.driver.pushes.push(["/lesson"], pin=True)
         await eventually(lambda: cluster.origin.pushes.book.files["/lesson"].hashed)
         member = await cluster.join()

@@ -14,7 +14,7 @@ from xorcast.errors import UserError
 from xorcast.wire.messages import Hello
 from xorcast_server.service import _resume
 from xorcast_server.settings import ServeSettings
-from xorcast_server.upkeep.libraries import mount
+from xorcast_server.upkeep.libraries import Library
 from xorcast_server.upkeep.state import FORMAT, State
 
 STORED = Path(__file__).parents[2] / "promises" / "stored"
@@ -25,7 +25,7 @@ def start(folder, **flags):
     flags = flags or {"clients": 12, "share": Fraction(1, 3)}
     settings = ServeSettings(STORED, state_dir=folder, **flags)
     with contextlib.closing(State(folder)) as state:
-        origin = _resume(settings, state, mount(settings))
+        origin = _resume(settings, state, Library(settings))
         state.begin(origin.regime, origin.directory.aim, origin.directory.layouts.known)
         for identity in [*origin.roster.known, b"new"]:
             origin.arrived(Hello(2, identity, "client"))
@@ -114,6 +114,6 @@ def test_a_standing_that_a_share_cannot_have_is_ignored(tmp_path):
     damaged(tmp_path, "UPDATE chunks SET standing = 2")
     with contextlib.closing(State(tmp_path)) as state:
         settings = ServeSettings(STORED, state_dir=tmp_path, **ADAPTIVE)
-        directory = _resume(settings, state, mount(settings)).directory
+        directory = _resume(settings, state, Library(settings)).directory
     cut = [e for e in directory.entries.values() if not directory.holdings.is_whole(e)]
     assert cut and not any(entry.standing for entry in cut)

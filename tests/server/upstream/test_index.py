@@ -3,8 +3,9 @@ import contextlib
 import pytest
 
 from xorcast.errors import UnavailableError
-from xorcast_server.files.upstream import index as limits
+from xorcast_server.files.upstream import index_file as limits
 from xorcast_server.files.upstream.index import Index
+from xorcast_server.files.upstream.index_file import IndexFile
 from xorcast_server.files.upstream.rules import Stored
 
 
@@ -14,10 +15,11 @@ def response(name, key=None):
 
 @pytest.fixture
 def index(tmp_path, monkeypatch):
-    for name, limit in {"MAX_RESPONSES": 3, "MAX_HASHES": 4, "MAX_VARIANTS": 2}.items():
+    for name, limit in {"MAX_RESPONSES": 3, "MAX_HASHES": 4}.items():
         monkeypatch.setattr(limits, name, limit)
-    with contextlib.closing(Index(tmp_path / "index", "scope")) as index:
-        yield index
+    monkeypatch.setattr("xorcast_server.files.upstream.index.MAX_VARIANTS", 2)
+    with contextlib.closing(IndexFile(tmp_path / "index")) as file:
+        yield Index(file, "scope")
 
 
 def kept(index):
@@ -30,9 +32,9 @@ def test_the_least_recently_used_response_makes_room_also_after_a_restart(index,
     index.update(response("a"))
     index.add(response("d"))
     assert kept(index) == "acd"
-    index.close()
-    with contextlib.closing(Index(tmp_path / "index", "scope")) as again:
-        again.add(response("e"))
+    index._file.close()
+    with contextlib.closing(IndexFile(tmp_path / "index")) as file:
+        (again := Index(file, "scope")).add(response("e"))
         assert kept(again) == "ade"
 
 
@@ -51,6 +53,6 @@ def test_a_variant_too_many_is_retired_but_can_be_read_to_its_end(index):
 
 
 def test_an_index_that_is_closed_fails_with_one_line(index):
-    index.close()
+    index._file.close()
     with pytest.raises(UnavailableError, match="cannot use the spool's index"):
         index.get(b"a")

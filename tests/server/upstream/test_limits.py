@@ -23,7 +23,7 @@ def few(monkeypatch):
 
 
 async def test_a_site_always_gets_a_connection_and_the_one_with_fewer_goes_first(few):
-    pool = Connections()
+    pool = Connections(6)
     greedy = [await pool.take(0) for _ in range(6)]
     await pool.take(1)
     waiting = [asyncio.create_task(pool.take(seat)) for seat in (0, 1)]
@@ -82,7 +82,7 @@ async def test_with_no_room_for_the_index_the_spool_gives_way_and_files_are_serv
     kept = proxy.put("/kept", headers=FRESH)
     await proxy.get("/kept")
     before = proxy.status["spool_bytes"]
-    proxy.cluster.driver.catalog._index._db.run("PRAGMA max_page_count = 1")  # no more pages
+    proxy.cluster.driver.catalog._index._file._db.run("PRAGMA max_page_count = 1")  # no more pages
     page = proxy.put("/new", headers=FRESH | {"X-Long": "x" * 8000})
     assert [(await proxy.get(path)).body for path in ("/new", "/kept")] == [page.body, kept.body]
     assert proxy.status["spool_size"] < before

@@ -2,8 +2,8 @@ import pytest
 
 from cluster import CHUNK, eventually
 from untidy import noise
+from xorcast.wire.mounts import Map
 from xorcast_cli.main import main
-from xorcast_server.files.upstream.site import Prefix
 from xorcast_server.upkeep.url_list import read_list
 
 URL = "http://127.0.0.1:9/pub"
@@ -37,7 +37,10 @@ def test_what_cannot_work_gets_one_line(arguments, message, tmp_path, monkeypatc
 def test_a_list_takes_urls_and_paths(encoding, tmp_path):
     text = f"# films\r\n{URL}/a%2B?x=1\r\n\r\n  b/é c \r\n/b/%C3%A9%20c\r\n"
     (tmp_path / "list").write_bytes(text.encode(encoding))
-    assert read_list(tmp_path / "list", Prefix.parse(URL)) == ["/a%2B?x=1", "/b/%C3%A9%20c"]
+    assert read_list(tmp_path / "list", Map.single(True, f"{URL}/")) == [
+        "/a%2B?x=1",
+        "/b/%C3%A9%20c",
+    ]
 
 
 async def test_a_list_gives_the_share_and_fills_the_caches(unstarted, tmp_path, caplog):

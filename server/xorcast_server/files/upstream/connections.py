@@ -1,8 +1,9 @@
-"""How the connections to the server are shared among the sites.
+"""How the connections to a mount's servers are shared among the sites.
 
 A site that holds only a few always gets another. Beyond that it takes a free one, or else the one
 that has lain unread for longest at the site that holds most. Failing that it waits, and of those
-that wait, a site that holds fewer comes first.
+that wait, a site that holds fewer comes first. Each mount has its own, so a server that stalls
+takes none from another.
 """
 
 import asyncio
@@ -11,9 +12,14 @@ from collections import Counter
 from xorcast_io import runtime
 from xorcast_server.files.upstream.download import Download
 
-MAX_CONNECTIONS = 256
+MAX_CONNECTIONS = 256  # of one mount
+OF_ALL_MOUNTS = 4096
 OF_EACH_SITE = 8  # whatever the others hold
 UNREAD_TIME = 2.0  # seconds, before a connection may be taken from its download
+
+
+def part_of_all(mounts: int) -> int:
+    return min(MAX_CONNECTIONS, OF_ALL_MOUNTS // mounts)
 
 
 class Lease:
@@ -25,7 +31,8 @@ class Lease:
 
 
 class Connections:
-    def __init__(self) -> None:
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
         self._leases: set[Lease] = set()
         self._held = Counter[int]()
         self._waiting: dict[Lease, asyncio.Event] = {}
@@ -34,7 +41,7 @@ class Connections:
         return len(self._leases)
 
     def has_room(self, seat: int) -> bool:
-        return len(self._leases) < MAX_CONNECTIONS or self._held[seat] < OF_EACH_SITE
+        return len(self._leases) < self._limit or self._held[seat] < OF_EACH_SITE
 
     async def take(self, seat: int) -> Lease:
         """Give it back, unless this is cancelled."""
@@ -75,7 +82,7 @@ class Connections:
             if lease.spare and lease.spare.unread_for >= UNREAD_TIME
         }
         ranked = sorted(unread, key=unread.__getitem__, reverse=True)
-        for lease in ranked[: len(self._leases) + 1 - MAX_CONNECTIONS]:
+        for lease in ranked[: len(self._leases) + 1 - self._limit]:
             assert lease.spare
             lease.spare.task.cancel()
             lease.spare = None

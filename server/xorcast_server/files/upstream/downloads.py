@@ -106,7 +106,7 @@ class Downloads:
         """Whether its chunks may be added to those that are known."""
         return bool(
             not reply.private
-            and self._requester.same_place(reply.url, stored.url)
+            and self._requester.same_source(reply, stored)
             and rules.same_validators(stored.headers, reply.headers)
             and (reply.is_all or (stored.joinable and reply.span))
             and reply.size in (stored.size, UNKNOWN)
@@ -237,7 +237,7 @@ class Downloads:
         mirrored = requester.may_fetch(stored.url) and requester.is_away(stored.url, ask)
         attempts = [(ranged, stored.url)] * mirrored + [(ranged, "")] + [(ask, "")] * bool(span)
         for one, url in attempts:
-            reply = await requester.get(one, url=url)
+            reply = await requester.get(one, url=url, near=stored.url)
             if reply.status == stored.status != 200 or reply.span or reply.is_all:
                 if stored.size == UNKNOWN or reply.size in (stored.size, UNKNOWN):
                     return reply

@@ -1,4 +1,4 @@
-"""A web server as the origin's supply of chunks.
+"""The web server of one mount as the origin's supply of chunks.
 
 A guess never makes the origin ask for a response. It could find a segment half written, teach a
 cache upstream a 404, or use up a link. So it waits until some reader's request has stored the file.
@@ -6,13 +6,10 @@ That loses no ride: only a chunk that has been sent before can be coded.
 """
 
 import asyncio
-import contextlib
 import dataclasses
-import os
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import partial
-from pathlib import Path
 from weakref import WeakValueDictionary
 
 from cachetools import LRUCache
@@ -41,7 +38,6 @@ from xorcast.wire.http import (
 from xorcast.wire.mounts import Map
 from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
-from xorcast_io.folders import claim
 from xorcast_server.files.library import FileInfo
 from xorcast_server.files.supply import (
     ORIGIN,
@@ -59,7 +55,7 @@ from xorcast_server.files.upstream.downloads import CHANGED, Downloads
 from xorcast_server.files.upstream.index import Index
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.pieces import GATHERING_TIME
-from xorcast_server.files.upstream.purging import purge
+from xorcast_server.files.upstream.purging import Sweeper, forget
 from xorcast_server.files.upstream.requester import Requester
 from xorcast_server.files.upstream.responses import Responses
 from xorcast_server.files.upstream.rules import UNKNOWN, Policy, Stored
@@ -72,27 +68,6 @@ _MOST_SETTLED = 4096
 _IN_PIECES = b"pieces:"  # begins a version whose parts are pieces
 
 
-@contextlib.asynccontextmanager
-async def opened(
-    options: UpstreamOptions, folder: Path, chunk_size: int, inline_size: int, max_stale: float
-) -> AsyncIterator["Upstream"]:
-    """`folder` is the spool's."""
-    options.check_spool(chunk_size)
-    async with contextlib.AsyncExitStack() as stack:
-        stack.callback(os.close, claim(folder, "spool"))
-        scope = " ".join([str(options.url), str(chunk_size), *sorted(set(options.ignore_param))])
-        spool = Spool(folder, options.spool_size)
-        index = Index(folder / "index.sqlite", scope, spool.give_way)
-        stack.callback(index.close)
-        stack.push_async_callback((requester := Requester(options, index.secret)).close)
-        downloads = Downloads(requester, index, spool, chunk_size)
-        stack.push_async_callback(downloads.close)
-        policy = Policy(options.fresh_for, options.force_fresh, max_stale, options.rules)
-        upstream = Upstream(options, policy, requester, index, spool, downloads, inline_size)
-        stack.push_async_callback(upstream.close)
-        yield upstream
-
-
 class Upstream:
     """A `Supply`. A source's name is its response's key, which holds no ignored parameter."""
 
@@ -103,13 +78,14 @@ class Upstream:
         requester: Requester,
         index: Index,
         spool: Spool,
+        sweeper: Sweeper,
         downloads: Downloads,
         inline_size: int,
     ) -> None:
         self.chunk_size = downloads.chunk_size
         self.inline_size = inline_size
-        self.url, self.patience = str(options.url), 0.0
-        self.map = Map.single(True, self.url)
+        self.map, self.patience = Map((options.rules.told(requester.site.mount),)), 0.0
+        self.sweep = sweeper.sweep
         self._options, self._policy, self._requester = options, policy, requester
         self._index, self._spool, self._downloads = index, spool, downloads
         self._responses = Responses(requester, index, downloads, policy)
@@ -195,21 +171,34 @@ class Upstream:
                 raise UnavailableError("the spool is too small for what is being read at once")
         return found[chunk]
 
+    async def peek(self, source: Source) -> bytes | None:
+        return (await self._spool.get([source.chunk], sent=False)).get(source.chunk)
+
     async def purge(self, patterns: Patterns) -> Purged:
+        return (await self.forget(patterns))._replace(freed=await self.sweep())
+
+    async def forget(self, patterns: Patterns) -> Purged:
+        """A purge, but for the `sweep` of the spool, which all mounts share."""
         patterns = Patterns(map(self._key, patterns.names), patterns.prefixes)
         self._responses.purged(patterns)
-        return await purge(patterns, self._index, self._spool, self._downloads)
+        return await forget(patterns, self._index, self._downloads)
 
     def changes(self) -> Changes:
-        return Changes(self._index.take_changes(), self._index.doubted)
+        return Changes(
+            self._index.take_changes(), {self._requester.site.mount.prefix: self._index.doubted}
+        )
 
     def status(self) -> Mapping[str, object]:
+        requester, mount = self._requester, self._requester.site.mount
+        counts = dataclasses.asdict(requester.traffic) | {"stale_responses": self._responses.stale}
+        resting = [url for at, url in enumerate(mount.urls) if not requester.health.is_up(at)]
+        own = {"path": mount.prefix, "urls": list(mount.urls), "passed_over": resting}
         return {
             "url": str(self._options.url),
-            **dataclasses.asdict(self._requester.traffic),
-            "stale_responses": self._responses.stale,
+            **counts,
             "spool_bytes": self._spool.size,
             "spool_size": self._spool.budget,
+            "mounts": [own | counts],
         }
 
     async def _open(self, name: str, asker: Asker, span: str) -> Stored | Relayed:
@@ -305,7 +294,7 @@ class Upstream:
         if guarded := strange(self._options.rules.trimmed(stored.key, asker.headers)):
             stored = policy.for_the_known(stored)
         personal = guarded or stored.guarded or "?" in stored.url or only(stored.asked, varying)
-        direct = not stored.detour and stored.url == self._requester.url_of(stored.key)
+        direct = not stored.detour and self._requester.is_plain(stored.url, stored.key)
         return info._replace(
             headers=self._headers(stored),
             life=policy.life(stored, now, self._index.doubted),

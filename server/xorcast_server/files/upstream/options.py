@@ -1,33 +1,48 @@
-"""How an origin deals with its upstream server."""
+"""How an origin deals with the web server of one mount."""
 
 import base64
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from yarl import URL
 
 from xorcast.errors import UserError
+from xorcast.wire.mounts import MAX_MIRRORS
 from xorcast_server.files.upstream.path_rules import PathRules
 from xorcast_server.files.upstream.proxy import Proxy
 from xorcast_server.files.upstream.site import Prefix
 
-MIN_SPOOLED_CHUNKS = 16
 MAX_FLAGS = 64  # of one kind
+
+
+class Mirror(NamedTuple):
+    url: Prefix
+    auth: str = ""  # the origin's credentials there
+
+    def __repr__(self) -> str:
+        return f"Mirror({self.url})"
+
+    @property
+    def authorization(self) -> str:
+        """The header's value."""
+        if ":" in self.auth.partition(" ")[0]:
+            return "Basic " + base64.b64encode(self.auth.encode()).decode()
+        return self.auth
 
 
 @dataclass(frozen=True)
 class UpstreamOptions:
     url: Prefix
-    spool_size: int = 10 << 30
-    spool_dir: Path | None = None  # None for one in the state folder
+    mirrors: tuple[Mirror, ...] = ()  # further servers with the same files
     ignore_param: tuple[str, ...] = ()
     allow_redirect: tuple[Prefix, ...] = ()
     fresh_for: float | None = None  # seconds; None for the heuristic
     force_fresh: bool = False
     upstream_timeout: float = 30.0
     upstream_ca_file: Path | None = None
-    upstream_auth: str = field(default="", repr=False)
+    upstream_auth: str = field(default="", repr=False)  # for `url` alone
     upstream_proxy: Proxy | None = None
     rules: PathRules = field(default_factory=PathRules)
 
@@ -38,22 +53,24 @@ class UpstreamOptions:
             raise UserError("--upstream-timeout must be above 0 and at most 1h")
         if max(len(self.ignore_param), len(self.allow_redirect)) > MAX_FLAGS:
             raise UserError(f"--ignore-param and --allow-redirect each take at most {MAX_FLAGS}")
-        if self.upstream_auth and not {" ", ":"} & set(self.upstream_auth):
+        if not len({*self.urls}) == len(self.urls) <= MAX_MIRRORS:
+            raise UserError(f"a mount takes at most {MAX_MIRRORS} URLs, and each only once")
+        if any(one.auth and not {" ", ":"} & set(one.auth) for one in self.servers):
             raise UserError(
                 "the upstream's credentials must be USER:PASSWORD, or like Bearer TOKEN"
             )
 
     @property
-    def authorization(self) -> str:
-        """The header's value."""
-        given = self.upstream_auth
-        if ":" in given.partition(" ")[0]:
-            return "Basic " + base64.b64encode(given.encode()).decode()
-        return given
+    def servers(self) -> tuple[Mirror, ...]:
+        return Mirror(self.url, self.upstream_auth), *self.mirrors
+
+    @property
+    def urls(self) -> tuple[Prefix, ...]:
+        return tuple(server.url for server in self.servers)
 
     def names(self, host: str, port: int) -> bool:
         """Whether the operator wrote that server. Only such a one may have a private address."""
-        written = (URL(prefix.server) for prefix in (self.url, *self.allow_redirect))
+        written = (URL(prefix.server) for prefix in (*self.urls, *self.allow_redirect))
         return any((url.raw_host, url.port) == (host, port) for url in written)
 
     def may_lead(self, url: str, onward: str) -> bool:
@@ -72,7 +89,3 @@ class UpstreamOptions:
             reason = "no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
             name = str(self.upstream_ca_file)
             raise UserError(f"cannot use --upstream-ca-file {name!r}: {reason}") from None
-
-    def check_spool(self, chunk_size: int) -> None:
-        if self.spool_size < (least := MIN_SPOOLED_CHUNKS * chunk_size):
-            raise UserError(f"--spool-size must hold {MIN_SPOOLED_CHUNKS} chunks: {least:,} bytes")

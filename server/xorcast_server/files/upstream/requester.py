@@ -1,4 +1,4 @@
-"""The origin's requests to its upstream server. Nothing else here touches the network.
+"""The origin's requests to the servers of one mount. Nothing else here touches the network.
 
 Each request has a connection of its own. One that is used again could bring a response that the
 server had sent unasked, which nothing tells from the true one; and it may have been logged in.
@@ -30,11 +30,13 @@ from xorcast.wire.http import (
     strange,
     without,
 )
+from xorcast_io import runtime
 from xorcast_io.octets import write_marked_bytes
 from xorcast_server.files.upstream import rules
 from xorcast_server.files.upstream.ask import Ask
 from xorcast_server.files.upstream.connections import Connections
 from xorcast_server.files.upstream.dialer import Dialer, ProxyRefusalError
+from xorcast_server.files.upstream.mirrors import Health, Site, first_good
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.path_rules import Terms
 from xorcast_server.files.upstream.registry import Registry
@@ -51,16 +53,19 @@ _LOG_INTERVAL = 10.0  # seconds between lines about errors
 class Requester:
     """With `secret`, only a reader that was sent to an allowed place can name it."""
 
-    def __init__(self, options: UpstreamOptions, secret: bytes) -> None:
+    def __init__(
+        self, options: UpstreamOptions, site: Site, secret: bytes, connections: Connections
+    ) -> None:
         write_marked_bytes()
         self.traffic = Traffic()
-        self.connections = Connections()
-        self._options = options
+        self.site, self.connections, self.health = site, connections, Health(len(options.urls))
+        self._options, self._detours = options, site.mount.name(DETOUR)
         self._places = {
-            f"{DETOUR}{hmac.digest(secret, str(prefix).encode(), 'sha256')[:12].hex()}": prefix
+            self._detours + hmac.digest(secret, str(prefix).encode(), "sha256")[:12].hex(): prefix
             for prefix in options.allow_redirect
         }
         self._registry = Registry(options, self.failure)
+        self._which = "" if site.mount.prefix == "/" else f"of {site.mount.prefix} "
         self._logged_at = -_LOG_INTERVAL
         self._dialer = Dialer(
             options.tls(), options.upstream_timeout, options.upstream_proxy, options.names
@@ -69,13 +74,26 @@ class Requester:
     async def close(self) -> None:
         await self._dialer.close()
 
-    async def get(self, ask: Ask, known: rules.Stored | None = None, url: str = "") -> Reply:
+    async def get(
+        self, ask: Ask, known: rules.Stored | None = None, url: str = "", near: str = ""
+    ) -> Reply:
         """The answer may be 304 if `known` is current. `url` is where the target led before.
 
-        Redirects are followed only to signed links, and to where --allow-redirect says. The
-        Location of any other is made a target if it is below the prefix, and absolute if not.
+        The mirror of `known`, or that of the URL `near`, is preferred.
         """
-        url, hops = url or self.url_of(ask.target), list[Reply]()
+        if url or len(self.health) == 1 or ask.target.startswith(self._detours):
+            return await self._follow(ask, known, url or self.url_of(ask.target))
+        line = self.health.line(runtime.now(), self.site.mirror_of(known.url if known else near))
+        return await first_good(
+            line if ask.body is None else line[:1],  # a POST is not sent twice
+            lambda mirror: self._follow(ask, known, self.site.url_of(ask.target, mirror)),
+            self.health,
+        )
+
+    async def _follow(self, ask: Ask, known: rules.Stored | None, url: str) -> Reply:
+        """Redirects are followed only to signed links, and to where --allow-redirect says. The
+        Location of any other is made a target if it is below the mount, and absolute if not."""
+        hops = list[Reply]()
         terms = self._options.rules.terms(ask.target, ask.headers)
         while len(hops) <= MAX_REDIRECTS:
             sent = self._headers_for(url, ask.headers)
@@ -112,22 +130,22 @@ class Requester:
         """Count it. No text holds a path or a query, which may be secret."""
         traffic = self.traffic
         traffic.errors += 1
-        traffic.last_error = f"the upstream server {text}"
+        traffic.last_error = f"the upstream server {self._which}{text}"
         if (now := time.monotonic()) >= self._logged_at + _LOG_INTERVAL:
             self._logged_at = now
             log.warning("%s", traffic.last_error)
         return kind(traffic.last_error)
 
     def url_of(self, target: str) -> str:
-        if not target.startswith(DETOUR):
-            return self._options.url.url_of(target)
+        if not target.startswith(self._detours):
+            return self.site.url_of(target)
         for place, prefix in self._places.items():
             if target.startswith(f"{place}/"):
                 return prefix.url_of(target.removeprefix(place))
         raise NotFoundError("no redirect leads there")
 
     def may_fetch(self, url: str) -> bool:
-        return bool(self._options.url.target_of(url) or self._detour_to(url))
+        return bool(self.site.target_of(url) or self._detour_to(url))
 
     def same_place(self, one: str, other: str) -> bool:
         """A validator says nothing of another URL, even if only the query differs."""
@@ -136,14 +154,26 @@ class Requester:
 
     def is_away(self, url: str, ask: Ask) -> bool:
         """Whether only a redirect can have led there."""
-        return not self.same_place(url, self.url_of(ask.target))
+        return not self.same_place(self.site.at_first(url), self.url_of(ask.target))
+
+    def is_plain(self, url: str, key: str) -> bool:
+        """Whether it is just that key, at any mirror."""
+        return self.site.at_first(url) == self.url_of(key)
+
+    def same_source(self, reply: Reply, stored: rules.Stored) -> bool:
+        """Whether their validators may be compared. Two mirrors may use one tag for two files."""
+        if self.same_place(reply.url, stored.url):
+            return True
+        dates = {header(one.headers, "last-modified") for one in (reply, stored)}
+        places = map(self.site.at_first, (reply.url, stored.url))
+        return stored.joinable and len(dates) == 1 and self.same_place(*places)
 
     def _headers_for(self, url: str, headers: Headers) -> Headers:
         if not (via := header(headers, "via")).endswith(VIA):
             headers = (*apart_from(headers, ("via",)), ("Via", f"{via}, {VIA}" if via else VIA))
-        if self._options.url.target_of(url) is None:
-            return apart_from(headers, names_in(strange(headers)))
-        own = self._options.authorization
+        if (mirror := self.site.mirror_of(url)) != 0:  # a reader's credentials are for the first
+            headers = apart_from(headers, names_in(strange(headers)))
+        own = "" if mirror is None else self._options.servers[mirror].authorization
         given = header(headers, "authorization")
         return (*headers, ("Authorization", own)) if own and not given else headers
 
@@ -159,7 +189,7 @@ class Requester:
         url = given
         with contextlib.suppress(ValueError):
             url = urljoin(reply.url, given)
-        if target := self._options.url.target_of(url):
+        if target := self.site.target_of(url):
             if name == "location" or given.startswith(("/", "http")):
                 reply.headers = _with(reply.headers, name, target + "".join(url.partition("#")[1:]))
             return None
@@ -188,7 +218,7 @@ class Requester:
     ) -> Reply:
         send = partial(self._request, ask, hops, terms)
         get = partial(self._request, ask._replace(head=False, body=None), hops, terms)
-        if terms.rules.registry and self._options.url.target_of(url):
+        if terms.rules.registry and self.site.target_of(url):
             return await self._registry.request(url, headers, send, get)
         reply = await send(url, headers)
         if ask.head and hops and terms.signed and reply.status in (403, 405):
@@ -206,12 +236,13 @@ class Requester:
         except TimeoutError:
             raise UpstreamTimeoutError("this site's connections to the server are in use") from None
         self.traffic.requests += 1
-        ours = self.traffic, self._guard, connections.give_back
-        place, foreign = terms.place(url, bool(hops)), not self._options.url.target_of(url)
+        guard = partial(self._guard, self.site.mirror_of(hops[0].url if hops else url))
+        ours = self.traffic, guard, connections.give_back
+        place, foreign = terms.place(url, bool(hops)), not self.site.target_of(url)
         exchange = Exchange(place, headers, time.time(), lease, terms, foreign, *ours)
         with contextlib.ExitStack() as unless_good:
             unless_good.callback(connections.give_back, lease)
-            with self._guard():
+            with guard():
                 # A server that trickles its headers restarts the timer for reading at every byte.
                 async with asyncio.timeout(2 * patience):
                     response = await self._dialer.request(ask.method, url, headers, ask.body)
@@ -229,14 +260,18 @@ class Requester:
         return reply
 
     @contextlib.contextmanager
-    def _guard(self) -> Iterator[None]:
+    def _guard(self, mirror: int | None) -> Iterator[None]:
+        """A timeout is final only if no other mirror is left."""
         try:
             yield
-        except TimeoutError:
-            text = f"did not answer within {self._options.upstream_timeout:g} s"
-            raise self.failure(text, UpstreamTimeoutError) from None
         except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError) as error:
-            raise self.failure(_cause(error)) from None
+            if mirror is not None and len(self.health) > 1:
+                self.health.failed(mirror, runtime.now())
+            if not isinstance(error, TimeoutError):
+                raise self.failure(_cause(error)) from None
+            text = f"did not answer within {self._options.upstream_timeout:g} s"
+            others = len(self.health) > 1 and any(map(self.health.is_up, range(len(self.health))))
+            raise self.failure(text, UpstreamError if others else UpstreamTimeoutError) from None
 
 
 def _emptied(hop: Reply) -> Reply:

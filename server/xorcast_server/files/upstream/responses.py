@@ -98,7 +98,7 @@ class Responses:
     def _known(self, ask: Ask, variants: list[Stored]) -> Stored | None:
         for stored in variants:
             followed = self._requester.is_away(stored.url, ask)
-            signed = not followed and stored.url != self._requester.url_of(ask.key)
+            signed = not (followed or self._requester.is_plain(stored.url, ask.key))
             arriving = self._downloads.pieces(stored.version)
             usable = stored.size != UNKNOWN or (
                 arriving and not arriving.download.ended and arriving.may_join

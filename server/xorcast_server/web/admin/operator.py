@@ -133,7 +133,7 @@ class Operator:
     async def _still_there(self, names: Sequence[str]) -> list[str]:
         """Some that the next reader will get again. To ask a web server would fetch them again."""
         catalog, there = self._driver.catalog, []
-        for name in () if catalog.url else names[:_MOST_SHOWN]:
+        for name in [name for name in names if not catalog.map.is_web(name)][:_MOST_SHOWN]:
             with contextlib.suppress(XorcastError):
                 await catalog.info(name)
                 there.append(path_of_name(name))

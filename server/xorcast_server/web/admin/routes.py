@@ -86,7 +86,7 @@ class AdminApi:
         body = await read_body(request, parts=[], pin=False, between="", rate=0.0)
         given, parts, catalog = body.pop("paths"), body.pop("parts"), self._driver.catalog
         names = await paths.expanded(given + parts, catalog)
-        labels = [paths.name_of(path, catalog.url) or "*" for path in given]
+        labels = [paths.name_of(path, catalog.map) or "*" for path in given]
         number = await self._driver.pushes.push(names, paths=labels, **body)
         return _json(self._push_numbered(number), 201)
 
@@ -97,11 +97,11 @@ class AdminApi:
 
     async def _unpin(self, request: web.Request) -> Answer:
         given = (await read_body(request))["paths"]
-        patterns = paths.patterns_of(given, self._driver.catalog.url, folders=True)
+        patterns = paths.patterns_of(given, self._driver.catalog.map, folders=True)
         return await self._to_its_end(self._operator.unpin(patterns))
 
     async def _purge(self, request: web.Request) -> Answer:
-        patterns = paths.patterns_of((await read_body(request))["paths"], self._driver.catalog.url)
+        patterns = paths.patterns_of((await read_body(request))["paths"], self._driver.catalog.map)
         return await self._to_its_end(self._operator.purge(patterns))
 
     async def _manifest(self, request: web.Request) -> Answer | web.Response:
@@ -109,7 +109,7 @@ class AdminApi:
         catalog, (path, *others) = self._driver.catalog, (await read_body(request))["paths"]
         if others:
             raise UserError("give one path")
-        name, body, version, part, count = paths.name_of(path, catalog.url), b"", b"", 0, 1
+        name, body, version, part, count = paths.name_of(path, catalog.map), b"", b"", 0, 1
         while part < count:
             try:
                 if isinstance(found := await catalog.locate(name, part, version), Relayed):
@@ -125,7 +125,7 @@ class AdminApi:
                 part + 1,
                 count_chunks(info.size, catalog.chunk_size),
             )
-        return {"name": name, "url": catalog.url, "body": body.decode("latin-1")}
+        return {"name": name, "url": catalog.map.root_url, "body": body.decode("latin-1")}
 
     def _push_numbered(self, number: int) -> Answer:
         pushes: Any = self._driver.pushes.status()["pushes"]
