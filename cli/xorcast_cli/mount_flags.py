@@ -15,6 +15,7 @@ from xorcast.errors import UserError
 from xorcast_cli.arguments import typed
 from xorcast_cli.config import Flags, Table, naming, path_in, text_in, values_of
 from xorcast_cli.environment import Extend
+from xorcast_cli.rule_keys import FILES, path_rules, rule_keys, with_preset
 from xorcast_cli.upstream_flags import login_from, rule_flags, upstream_from
 from xorcast_server.files.library import checked_root
 from xorcast_server.files.mount_options import FolderOptions, Mounts, prefix_of
@@ -22,7 +23,7 @@ from xorcast_server.files.upstream.options import Mirror, UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix, is_url
 
 _OF_ANY_MOUNT = ("fresh_for",)
-_OF_THE_SPOOL = ("spool_size", "spool_dir", "prefetch_list")
+_OF_ALL_SERVERS = ("spool_size", "spool_dir", "prefetch_list", "public")
 _LOGIN = "upstream_auth_file"
 
 
@@ -65,6 +66,7 @@ def written_in(tables: object, config: Path, general: Flags) -> dict[str, Writte
             f'{config}: mount: each needs a table with its path, like [mount."/debian"]'
         )
     mounts: dict[str, Written] = {}
+    beside: dict[str, Written] = {}
     for path, table in tables.items():
         with naming(place := f'{config}: mount."{path[:200].encode("unicode_escape").decode()}"'):
             if (prefix := prefix_of(path)) in mounts:
@@ -72,7 +74,10 @@ def written_in(tables: object, config: Path, general: Flags) -> dict[str, Writte
             mounts[prefix] = _written(table, config.absolute().parent, general)._replace(
                 place=place
             )
-    return mounts
+            if "files" in table:
+                with naming("files"):
+                    beside[prefix + FILES] = _files(mounts[prefix], table["files"])
+    return beside | mounts
 
 
 def mounts_from(options: argparse.Namespace, in_file: dict[str, Written]) -> Mounts:
@@ -81,7 +86,7 @@ def mounts_from(options: argparse.Namespace, in_file: dict[str, Written]) -> Mou
         raise UserError("give a folder or a URL to serve, or --mount, or a --config with mounts")
     servers = [prefix for prefix, one in written.items() if isinstance(one.source, list)]
     defaults = {flag.dest: getattr(options, flag.dest) for flag in rule_flags().values()}
-    for name in () if servers else (*defaults, *_OF_THE_SPOOL):
+    for name in () if servers else (*defaults, *_OF_ALL_SERVERS):
         if name not in _OF_ANY_MOUNT and getattr(options, name) is not None:
             raise UserError(f"--{name.replace('_', '-')} needs a URL, not a folder")
     # Credentials are no default: they are for one server.
@@ -96,7 +101,8 @@ def mounts_from(options: argparse.Namespace, in_file: dict[str, Written]) -> Mou
     mounts: dict[str, FolderOptions | UpstreamOptions] = {}
     for prefix, (source, rules, place) in written.items():
         with naming(place):
-            mounts[prefix] = _options(source, defaults | dict(rules), logins.get(prefix, ""))
+            own = {**rules, "rules": path_rules(prefix, rules, options.public)}
+            mounts[prefix] = _options(source, defaults | own, logins.get(prefix, ""))
     return mounts
 
 
@@ -149,10 +155,13 @@ def _on_the_line(options: argparse.Namespace) -> dict[str, Written]:
 def _written(table: object, base: Path, general: Flags) -> Written:
     if not isinstance(table, dict):
         raise UserError('must be a table, like { url = "https://example.org/" }')
-    flags = rule_flags()
+    flags = {**rule_flags(), **rule_keys()}
     for key in table.keys() & general.keys() - flags.keys():
         raise UserError(f"{key} is for the whole origin, so it belongs above the first table")
-    rules = values_of(table, flags, base, others=("url", "folder"))
+    others = "url", "folder", "preset", "files"
+    for key in table.keys() & others[2:] if "folder" in table else ():
+        raise UserError(f"{key} needs a url, not a folder")
+    rules = values_of(with_preset(table), flags, base, others)
     if ("url" in table) == ("folder" in table):
         raise UserError("needs either url or folder")
     if "folder" in table:
@@ -166,6 +175,12 @@ def _written(table: object, base: Path, general: Flags) -> Written:
             raise UserError("the list is empty")
     urls[0] = urls[0][0], urls[0][1] or rules.get(_LOGIN)
     return Written(urls, rules)
+
+
+def _files(index: Written, url: object) -> Written:
+    """The host of an index's files has its rules, but not its login."""
+    rules = {name: one for name, one in index.rules.items() if not name.startswith("registry")}
+    return Written([(Prefix.parse(text_in(url)), None)], rules, index.place)
 
 
 def _mirror(given: object, base: Path) -> tuple[Prefix, Path | None]:

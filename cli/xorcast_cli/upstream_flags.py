@@ -2,10 +2,12 @@
 
 import argparse
 import os
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from xorcast.units import parse_seconds, parse_size
+from xorcast.wire import globs
 from xorcast_cli.arguments import fill, typed
 from xorcast_cli.config import Flags, flags_of
 from xorcast_cli.environment import Extend
@@ -37,6 +39,14 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="the files for --prefetch, which it implies: one URL or path on each line",
+    )
+    add(
+        "--public",
+        action=Extend,
+        type=typed(_patterns),
+        metavar="PATTERN",
+        help="paths that are the same for everyone, like '/cdn/*.bin': cookies are dropped both "
+        "ways; repeat it for several (default: none)",
     )
     _add_rules(add, parser.add_argument)
 
@@ -119,6 +129,12 @@ def upstream_from(
     options = fill(UpstreamOptions, argparse.Namespace(**given))
     options.tls()  # it fails now, while the error can name its mount
     return options
+
+
+def _patterns(text: str) -> list[str]:
+    """A variable holds several, with spaces between them."""
+    globs.check("public", patterns := re.split(r"\s+(?=[/*^])", text.strip()))
+    return patterns
 
 
 def _words(text: str) -> list[str]:

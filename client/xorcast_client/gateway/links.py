@@ -4,6 +4,7 @@ import logging
 import re
 import threading
 from collections.abc import Iterable
+from functools import partial
 
 from aiohttp import web
 
@@ -11,7 +12,7 @@ from xorcast.wire.http import Headers, header, is_target, names_in
 from xorcast_client.gateway import addresses
 from xorcast_client.gateway.places import Place
 from xorcast_client.gateway.transforms import Rewriter
-from xorcast_client.links import documents
+from xorcast_client.links import documents, hiding
 from xorcast_client.links.linker import OWN, Form, Linker, View, is_whole, parted
 
 log = logging.getLogger("xorcast.gateway")
@@ -68,8 +69,9 @@ class Links:
         self, request: web.Request, place: Place, name: str, headers: Headers
     ) -> Rewriter | None:
         mounts, wanted = place.library, request.headers.get("Pacote-Req-Type", "")
+        hide = partial(hiding.hidden, keys=(keys := hiding.keys_of(mounts, name, headers)))
         if not (kind := documents.kind_of(mounts, name, headers, wanted)):
-            return None
+            return Rewriter(f"hidden {keys}", hide) if keys else None
         view = addresses.view_of(request, place)
         if not kind.holds_address:
             view = view._replace(server=OWN)
@@ -77,7 +79,7 @@ class Links:
         def apply(body: bytes) -> bytes:
             body = documents.rewritten(kind, body, linker := Linker(mounts, name, view, kind.form))
             self._tell(linker.past)
-            return body
+            return hide(body)
 
         vary = (addresses.VARY,) if kind.holds_address and not view.proxied else ()
         return Rewriter(f"{kind.name} {hash(mounts)} {view}", apply, vary)

@@ -45,7 +45,11 @@ _COVERING = {
 def kind_of(mounts: Map, name: str, headers: Headers, wanted: str = "") -> Kind | None:
     """None if the body must stay as it is. `wanted` is what npm says that it asks for."""
     kind = _by_type(name, headers, wanted) if _knows_servers(mounts) else None
-    return None if not kind or _COVERING & names_in(headers) else kind
+    return None if not kind or is_covered(headers) else kind
+
+
+def is_covered(headers: Headers) -> bool:
+    return bool(_COVERING & names_in(headers))
 
 
 def _by_type(name: str, headers: Headers, wanted: str) -> Kind | None:

@@ -31,6 +31,7 @@ class Mount(NamedTuple):
     public_paths: tuple[str, ...] = ()  # the same of whole paths, by --public
     dropped: tuple[str, ...] = ()  # the names of headers that its server is not sent
     registry: tuple[str, ...] = ()  # if it is one: the hosts that `?ns=` may call it
+    hidden: tuple[str, ...] = ()  # keys in JSON whose strings its readers get as null
 
     def rest(self, name: str) -> str:
         """What the mount itself calls a name below it. A target stays one."""

@@ -17,6 +17,8 @@ from xorcast_server.files.upstream import controls
 
 _OF_PATHS = ("public", "immutable", "revalidate", "signed_links")
 _OF_HEADERS = ("keep_header", "drop_header", "drop_request_header")
+KEYS = (*_OF_PATHS, *_OF_HEADERS, "hide_json_key", "registry", "registry_name")
+_JSON_KEY = re.compile(r"[\w.-]{1,128}", re.ASCII)
 _HEADER = re.compile(r"[a-z0-9_-]{1,128}\*?")
 _HOST = re.compile(r"[a-z0-9._:\[\]-]{1,260}")
 _COOKIES = ("set-cookie", "set-cookie2")
@@ -43,6 +45,7 @@ class PathRules:
     keep_header: tuple[str, ...] = ()  # of a redirect that is followed
     drop_header: tuple[str, ...] = ()
     drop_request_header: tuple[str, ...] = ()
+    hide_json_key: tuple[str, ...] = ()
     registry: bool = False
     registry_name: tuple[str, ...] = ()  # that `?ns=` may give, beside the hosts of its URLs
 
@@ -54,6 +57,9 @@ class PathRules:
                 globs.check(key, given)
             elif field.name in _OF_HEADERS:
                 object.__setattr__(self, field.name, _header_names(key, given))
+        keys = self.hide_json_key
+        if len(keys) > globs.MAX_PATTERNS or not all(map(_JSON_KEY.fullmatch, keys)):
+            raise UserError(f"hide-json-key takes {globs.MAX_PATTERNS} plain words")
         names = self.registry_name
         if len(names) > globs.MAX_PATTERNS or not all(map(_HOST.fullmatch, names)):
             raise UserError(
@@ -72,6 +78,7 @@ class PathRules:
         return mount._replace(
             public=self.public,
             public_paths=self.public_paths,
+            hidden=self.hide_json_key,
             dropped=self.drop_request_header,
             registry=(*hosts, *self.registry_name) if self.registry else (),
         )

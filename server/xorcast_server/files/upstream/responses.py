@@ -87,7 +87,7 @@ class Responses:
             answered = variants[0].headers if variants else ()
             subject = (ask.key, *rules.variant(ask.headers, answered))
             in_vain = subject in awaited or (known and not self._policy.lifetime(known))
-            if in_vain or ask.head:
+            if in_vain or ask.head or ask.authorized:  # the last is seldom shared
                 return await self._fetch(ask, known)
             if not (flight := self._flights.get(subject)):
                 return await self._lead(subject, ask, known)
