@@ -2,7 +2,7 @@
 
 Every file is asked for with HEAD first, and is answered by a `no-store` redirect that carries its
 commit and its hash: a small file's to the hub's own cache, and a large one's to a signed link.
-The hub offers Xet as the real one does, but nothing here serves it: the program has it turned off.
+The hub offers Xet as the real one does, but nothing here serves it, so a direct download does without.
 """
 
 import hashlib
@@ -69,10 +69,10 @@ async def publish(internet: Internet, shrink: int) -> Install:
 
     def job(home: Path, gateway: str | None) -> Job:
         endpoint = f"{gateway}/hub" if gateway else hub.url
-        environment = {"HF_ENDPOINT": endpoint, "HF_HUB_DISABLE_XET": "1"}
+        environment = {"HF_ENDPOINT": endpoint} | ({} if gateway else {"HF_HUB_DISABLE_XET": "1"})
         return Job([[sys.executable, "-I", "-c", _DOWNLOAD]], environment)
 
-    mount = {"preset": "huggingface", "url": f"{hub.url}/", "allow-redirect": [store.address]}
+    mount = {"preset": "huggingface", "url": f"{hub.url}/", "allow-redirect": [store.url]}
     return Install({"/hub": mount}, {f"model/{name}": data for name, data in files.items()}, job)
 
 

@@ -77,7 +77,7 @@ async def publish(internet: Internet, shrink: int) -> Install:
     mount = {
         "preset": "oci",
         "url": f"{front.url}/",
-        "allow-redirect": [tokens.address, store.address],
+        "allow-redirect": [tokens.url, store.url],
     }
     return Install({"/images": mount}, files | {"image/manifest.json": blobs[-1]}, job)
 
