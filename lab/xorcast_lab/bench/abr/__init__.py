@@ -42,6 +42,11 @@ _OTHER_CROWDS = {
 CASES = {
     **{case.name: case for case in _GRID},
     **{name: Case("hls", caches, _CROWD_RATE, _NEAR) for name, caches in _OTHER_CROWDS.items()},
+    **{
+        f"{player}-alone-{rate}mbit": Case(player, Caches(1, warm=False), rate * 1e6, _NEAR)
+        for rate in (2, 5)
+        for player in ("hls.js", "dash.js")
+    },
     "known-rate": Case("hls", Caches(3, warm=False), _FEW_RATE, _NEAR, ["--link-rate=3mbit"]),
 }
 _QUICK = {"quick": Case("hls", Caches(2, True, Ladder(2, 4), spread=0.5), 10e6, _NEAR)}
