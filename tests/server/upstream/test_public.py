@@ -166,6 +166,19 @@ async def test_what_a_credential_gets_by_a_signed_link_stays_private(unstarted):
     ]
 
 
+async def test_a_login_page_does_not_stay_in_the_place_of_a_file(unstarted):
+    hub, proxy = await Hub().start(unstarted), unstarted
+    page, file = Page(b"log in", {"Content-Type": "text/html"}), hub.store.pages["/f"]
+    hub.store.pages["/f"] = page
+    assert (await proxy.get("/resolve/c1/f")).body == page.body
+    assert not proxy.status["spool_bytes"]
+    hub.store.pages["/f"] = file
+    assert (await proxy.get("/resolve/c1/f")).body == BODY
+    for one in (page, Page(BODY)):
+        proxy.server.pages["/pub/resolve/c1/g"] = one
+        assert (await proxy.get("/resolve/c1/g")).body == one.body
+
+
 async def test_a_link_to_a_private_address_is_left_to_the_reader(unstarted, monkeypatch):
     hub, proxy = await Hub().start(unstarted, named=False), unstarted
     for _ in range(2):

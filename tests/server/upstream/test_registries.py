@@ -1,8 +1,10 @@
 """A registry's client pulls through a gateway, which it takes for the registry and the realm."""
 
+import asyncio
 import base64
 import json
 import re
+import shutil
 from fractions import Fraction
 from urllib.parse import parse_qs, urlsplit
 
@@ -31,7 +33,7 @@ class Registry:
         settings = {"share": Fraction(1)}
         await proxy.start(settings=settings, rules=rules, allow_redirect=places, **options)
         for rest in (f"open/{BLOB}", "open/manifests/1", f"own/{BLOB}"):
-            proxy.put(f"/v2/{rest}", choose=self._file)
+            proxy.put(f"/v2/{rest}", choose=self.file)
         return self
 
     async def pull(self, rest, login=None):
@@ -52,7 +54,7 @@ class Registry:
         self.granted[f"Bearer {token}"] = image if login or image == "open" else None
         return Page(json.dumps({"token": token, "expires_in": 300}).encode())
 
-    def _file(self, asked):
+    def file(self, asked):
         image = asked.target.split("/")[3]
         if self.granted.get(asked.headers.get("authorization")) == image:
             return Page(BODY, {"Cache-Control": "public, max-age=600"})
@@ -85,6 +87,28 @@ async def test_a_private_image_goes_only_to_its_login_whatever_the_registry_says
     assert logins == [ANN, None, EVE]
     assert (await proxy.get(f"/v2/own/{BLOB}", Authorization="Bearer t1")).body == BODY
     assert not proxy.status["spool_bytes"] and not proxy.cluster.origin.directory.entries
+
+
+@pytest.mark.smoke
+@pytest.mark.skipif(not shutil.which("skopeo"), reason="skopeo is not installed")
+async def test_skopeo_logs_in_at_the_gateway(unstarted, tmp_path):
+    registry, proxy = await Registry().start(unstarted), unstarted
+    proxy.put("/v2/own/manifests/1", choose=registry.file)
+    host = proxy.gateways[0].url.removeprefix("http://")
+    for image, login, allowed in [
+        ("open", "--no-creds", True),
+        ("own", "--creds=ann:right", True),
+        ("own", "--creds=ann:wrong", False),
+        ("own", "--no-creds", False),
+    ]:
+        skopeo = await asyncio.create_subprocess_exec(
+            *(shutil.which("skopeo"), "inspect", "--raw", "--tls-verify=false", login),
+            f"docker://{host}/{image}:1",
+            env={"HOME": str(tmp_path)},
+            stdout=asyncio.subprocess.PIPE,
+        )
+        assert (await skopeo.communicate())[0] == BODY * allowed
+    assert {one.headers["user-agent"][:8] for one in registry.realm.requests} == {"xorcast/"}
 
 
 async def test_the_origins_own_login_goes_to_the_realm(unstarted):

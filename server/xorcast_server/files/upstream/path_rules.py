@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from xorcast.errors import UserError
 from xorcast.wire import globs
-from xorcast.wire.http import Headers, apart_from, names_in, strange
+from xorcast.wire.http import Headers, apart_from, header, names_in, path_of, strange
 from xorcast.wire.mounts import Mount
 from xorcast_server.files.upstream import controls
 
@@ -97,20 +97,23 @@ class PathRules:
         public = self.mount.is_public(target)
         signed = globs.matches(self.signed_links, self.mount.rest(target))
         anonymous = not (strange(asked) or "?" in target)
-        return Terms(self, public, signed, anonymous, "authorization" in names_in(asked))
+        return Terms(self, target, public, signed, anonymous, "authorization" in names_in(asked))
 
 
 class Terms(NamedTuple):
     """What the rules mean for one request, and for each response on its way."""
 
     rules: PathRules
+    target: str
     public: bool
     signed: bool
     anonymous: bool  # it has nothing that could be a credential, not even a query
     authorized: bool  # by its reader
 
-    def is_private(self, given: Headers) -> bool:
-        """Some registries call a private image's blobs public, as nobody can guess their names."""
+    def is_private(self, given: Headers, followed: bool) -> bool:
+        if self.signed and followed and is_stand_in(self.target, given):
+            return True
+        # Some registries call a private image's blobs public, as nobody can guess their names.
         if self.authorized and (self.rules.registry or not controls.is_for_all(given)):
             return True
         return controls.is_private(given)
@@ -134,6 +137,12 @@ class Terms(NamedTuple):
         others = names_in(globs.apart_from(hop, self.rules.keep_header))
         kept = apart_from(hop, others)
         return apart_from(headers, names_in(kept)) + kept
+
+
+def is_stand_in(target: str, headers: Headers) -> bool:
+    """Whether a page, as for a login or an error, has come in the place of another kind of file."""
+    is_page = header(headers, "content-type").lower().startswith("text/html")
+    return is_page and not path_of(target).lower().endswith((".html", ".htm", "/"))
 
 
 def _header_names(key: str, given: tuple[str, ...]) -> tuple[str, ...]:

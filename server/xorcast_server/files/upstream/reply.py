@@ -53,6 +53,7 @@ class Reply:
     ) -> None:
         self.status = response.status
         self.url, self.sent, self.asked_at, self.lease, terms = exchange[:5]
+        followed = bool(hops) and self.status in (200, 206)
         of_a_link = exchange.foreign or self.status in PERMANENT + TEMPORARY
         given = terms.amended(received(response.raw_headers), of_a_link)
         dropped = {*_NOT_PASSED, *(name for name in names_in(given) if name.startswith(_CORS))}
@@ -69,7 +70,7 @@ class Reply:
         self.span = span if span and (exact or self.length == span[1] - span[0]) else None
         self._missing = span[1] - span[0] if span and (self.span or not chunked) else 0
         self.born = controls.birth(self.headers, self.asked_at, time.time())
-        self.private: bool = terms.is_private(given) or any(hop.private for hop in hops)
+        self.private: bool = terms.is_private(given, followed) or any(hop.private for hop in hops)
         self.stated = controls.stated_lifetime(self.headers)
         self.cap: float = FOREVER  # what the redirects leave of its lifetime
         for hop in reversed(hops):

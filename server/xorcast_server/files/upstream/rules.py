@@ -12,7 +12,7 @@ from xorcast.wire.caching import FOREVER, Life, seconds
 from xorcast.wire.http import CACHING, PARTIAL, Headers, apart_from, header, path_of, strange
 from xorcast_server.files.upstream import controls
 from xorcast_server.files.upstream.controls import time_of
-from xorcast_server.files.upstream.path_rules import PathRules
+from xorcast_server.files.upstream.path_rules import PathRules, is_stand_in
 
 HEURISTIC = 0.1  # of the time since the last change
 MAX_HEURISTIC = 86_400.0
@@ -55,7 +55,8 @@ class Policy(NamedTuple):
     def is_immutable(self, stored: Stored) -> bool:
         """What a credential may have fetched lasts only as long as the server says."""
         plain = stored.status == 200 and not (stored.guarded or stored.live)
-        return plain and self.paths.is_immutable(stored.key)
+        named = plain and self.paths.is_immutable(stored.key)
+        return named and not is_stand_in(stored.key, stored.headers)
 
     def for_the_known(self, stored: Stored) -> Stored:
         """As it is to a reader whom the server may know: only the server's own word counts."""
