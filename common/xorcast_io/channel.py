@@ -16,6 +16,7 @@ from xorcast.buffers import Bytes
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_MESSAGE_SIZE
 from xorcast.wire import messages
+from xorcast.wire.heads import HeadReader, HeadWriter
 from xorcast.wire.messages import Body, Found, Goodbye, Message, Piece
 from xorcast_io import runtime
 from xorcast_io.tcp import TcpMeter
@@ -54,6 +55,7 @@ class Channel:
         self._turns = turns
         self._failure: PeerError | None = None
         self._allowed = allowed
+        self._head_writer, self._head_reader = HeadWriter(), HeadReader()
         self._on_drain = on_drain
         self._control: deque[bytes] = deque()
         self._frames: deque[Bytes] = deque()
@@ -69,6 +71,11 @@ class Channel:
         self._enqueue(message)
         self._bound()
         self.flush()
+
+    def send_compressed(self, message: Message) -> None:
+        """To a peer that knows Head."""
+        for part in self._head_writer.split(message):
+            self.send(part)
 
     def flush(self, lazily: bool = False) -> None:
         """A lazy flush waits a moment for company, since every segment costs an ACK."""
@@ -114,7 +121,8 @@ class Channel:
             for message in messages.decode_each(item.data, self._allowed):
                 if self.closing:
                     break
-                yield message
+                if (whole := self._head_reader.joined(message)) is not None:
+                    yield whole
         if self._failure:
             raise self._failure
 

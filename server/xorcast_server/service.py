@@ -23,6 +23,7 @@ from xorcast_server.core.regime import Regime
 from xorcast_server.core.roster import Roster
 from xorcast_server.core.scheduler import Timed
 from xorcast_server.driver import Driver
+from xorcast_server.files.compressing import Compressing
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.libraries import Library
 from xorcast_server.upkeep.logbook import Logbook
@@ -94,7 +95,8 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
         logbook = stack.enter_context(contextlib.closing(Logbook(library.state_dir, rate)))
         origin = _resume(settings, state, library, logbook.accounts)
         directory = origin.directory
-        catalog = await stack.enter_async_context(library.opened(origin, state))
+        plain = await stack.enter_async_context(library.opened(origin, state))
+        catalog = Compressing(plain, (entry.source for entry in directory.entries.values()))
         journal = partial(_note, state)
         unlisted = state.listed.keys() - directory.entries.keys()
         tenure.review(directory.holdings.listings, {})

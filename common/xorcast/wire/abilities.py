@@ -26,7 +26,7 @@ class Abilities(NamedTuple):
     relays: int = 0  # that may be open at once
     requests: int = 64  # the same
     faithful: bool = False  # header bytes as they are, pieces, Left, the server's own 412
-    unpacks: bool = False  # compressed text
+    unpacks: bool = False  # compressed text and headers
 
     def spell(self, headers: Headers) -> Headers:
         return headers if self.faithful else unmarked(headers)

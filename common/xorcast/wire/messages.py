@@ -239,6 +239,12 @@ class Relayed(NamedTuple):
     pieces: bytes = b""  # no Body follows: the body is shared, as the parts of this version
 
 
+class Head(NamedTuple):
+    """The headers of the Found or Relayed that comes next (`heads.py`)."""
+
+    block: bytes
+
+
 class Body(NamedTuple):
     request: int
     data: bytes  # empty at the end
@@ -374,6 +380,7 @@ Message = (
     | Order
     | Obeyed
     | Opening
+    | Head
 )
 
 FROM_CLIENT: dict[int, type[Message]] = {
@@ -421,6 +428,7 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     47: Doubt,
     48: Echo,
     59: Opening,
+    60: Head,
     53: Order,
 }
 _CODES = {kind: code for code, kind in (FROM_CLIENT | FROM_ORIGIN).items()}

@@ -29,7 +29,8 @@ class Peer(NamedTuple):
     reached: str  # the address that it says it connected to
 
     def tell(self, message: Message) -> None:
-        self.channel.send(self.can.understood(message))
+        send = self.channel.send_compressed if self.can.unpacks else self.channel.send
+        send(self.can.understood(message))
 
 
 @dataclass

@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from typing import Protocol
 
 from xorcast.chunks import Source, count_chunks
+from xorcast.compression import plain_source
 from xorcast.errors import XorcastError
 from xorcast.limits import MAX_LISTED
 from xorcast.policy.entry import Entry, Standing
@@ -104,7 +105,7 @@ class Prefetcher:
                 if source.name not in gone:
                     gone[source.name] = self._listing.has_gone(entry)
                 dead |= {entry: source} if gone[source.name] else {}
-            elif (version := files[source.name][1]) != source.version:
+            elif (version := files[source.name][1]) != plain_source(source).version:
                 with contextlib.suppress(XorcastError):
                     if (verdict := checked.get(source, (b"", False)))[0] != version:
                         verdict = version, await self._has_changed(source)
@@ -117,7 +118,7 @@ class Prefetcher:
     async def _has_changed(self, source: Source) -> bool:
         _, now = await self._locate(source.name, source.start // self._driver.catalog.chunk_size)
         await asyncio.sleep(0)
-        return not now or now.chunk != source.chunk
+        return not now or plain_source(now).chunk != plain_source(source).chunk
 
     async def _offer_all(self, files: Files) -> None:
         errands, done = self._origin.errands, {}
@@ -132,7 +133,7 @@ class Prefetcher:
         self._done = {name: version for name, version in done.items() if name not in declined}
         listed = Counter[str]()  # bytes: after a restart, a file may be there and not be done
         for entry in self._origin.directory.cache_list() if len(self._done) < len(files) else ():
-            listed[entry.source.name] += entry.chunk.length
+            listed[entry.source.name] += plain_source(entry.source).chunk.length
         undone = ((name, size) for name, (size, _) in files.items() if name not in self._done)
         left_out = [size - listed[name] for name, size in undone if size > listed[name]]
         full = not self._origin.directory.has_room(self._driver.catalog.chunk_size)

@@ -12,7 +12,7 @@ from xorcast.errors import FolderError, NotFoundError, UserError, XorcastError
 from xorcast_io import runtime
 from xorcast_server.core.orders import OrderLog
 from xorcast_server.driver import Driver
-from xorcast_server.files.supply import Relayed, refused
+from xorcast_server.files.supply import Asker, Relayed, refused
 from xorcast_server.web.admin import paths
 from xorcast_server.web.admin.bodies import read_body
 from xorcast_server.web.admin.guard import Guard, RefusedError
@@ -26,6 +26,7 @@ _ID = r"{id:[0-9]{1,18}}"
 
 Answer = Mapping[str, object]
 _Handler = Callable[[web.Request], Awaitable[Answer | web.Response]]
+_PLAIN = Asker(unpacks=False)
 
 
 class Admin(NamedTuple):
@@ -112,7 +113,7 @@ class AdminApi:
         name, body, version, part, count = paths.name_of(path, catalog.map), b"", b"", 0, 1
         while part < count:
             try:
-                if isinstance(found := await catalog.locate(name, part, version), Relayed):
+                if isinstance(found := await catalog.locate(name, part, version, _PLAIN), Relayed):
                     raise refused(found)
             except (NotFoundError, FolderError):
                 raise RefusedError(404, f"the library has no file {path[:200]!r}") from None
