@@ -147,7 +147,8 @@ class Linker:
 
     def _target(self, url: str) -> str | None:
         """A server behind something that ends the TLS for it writes http in its own links."""
-        return self._mounts.target_of(url, by_proxy=True)
+        target = self._mounts.target_of(url, by_proxy=True)
+        return None if target and target.startswith("/-/") and not self._view.proxied else target
 
     def _arrival(self, url: str) -> str | None:
         if self._view.proxied:

@@ -46,7 +46,7 @@ def _edits(body: bytes, shape: _Shape, linker: Linker) -> Iterator[Edit]:
                 except ValueError:
                     continue
             if (link := linker.link(written)) != written:
-                yield Edit(start, head.end(), json.dumps(link)[1:-1] if escapes else link)
+                yield Edit(start, head.end(), json.dumps(link, ensure_ascii=escapes)[1:-1])
 
 
 def _links(body: bytes, shape: _Shape) -> Iterator[tuple[int, int]]:

@@ -95,9 +95,10 @@ def test_a_readers_credentials_are_led_to_no_other_server():
     assert not linker.past
 
 
-def test_a_path_cannot_pass_for_a_host():
+def test_a_path_cannot_pass_for_a_host_or_a_page_of_the_gateway():
     linker = Linker(Map.single(True, "https://tv.example/"), "/a", View(), Form.PATH)
     assert linker.link("https://tv.example//evil.example/a") == ".//evil.example/a"
+    assert linker.link("/-/status") == "https://tv.example/-/status"
 
 
 def test_any_link_reaches_the_file_that_it_would_reach_without_a_gateway():
