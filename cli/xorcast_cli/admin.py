@@ -15,6 +15,7 @@ import aiohttp
 from xorcast.errors import NotFoundError, UnavailableError, UserError
 from xorcast.limits import MAX_ADMIN_BODY, MAX_PATHS
 from xorcast.text import decode
+from xorcast.wire.mounts import Map, Mount
 from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_last_flags, token_from
 from xorcast_cli.output import harmless, note
@@ -116,7 +117,9 @@ class Api:
 
     async def manifest(self, path: str) -> Document:
         answer = await self.call("POST", "manifest", paths=[path])
-        return Document(answer["name"], answer["url"], answer["body"].encode("latin-1"))
+        mounts = tuple(Mount(prefix, tuple(urls)) for prefix, urls in answer["mounts"].items())
+        library = Map(mounts, tuple(answer["hosts"]))
+        return Document(answer["name"], library, answer["body"].encode("latin-1"))
 
     def _answer(self, status: int, body: bytes) -> Any:
         answer = None

@@ -14,11 +14,13 @@ from typing import NamedTuple
 from xorcast.errors import NotFoundError, UnavailableError, UserError
 from xorcast.limits import MAX_PATHS
 from xorcast.text import decode
+from xorcast.wire.mounts import Map
 from xorcast_client.guesses.dash import parse_dash
 from xorcast_client.guesses.elements import Element, parse_xml
 from xorcast_client.guesses.guesser import is_manifest
 from xorcast_client.guesses.uris import resolve_file
-from xorcast_server.files.upstream.site import Prefix, is_url
+from xorcast_client.links.documents import followed
+from xorcast_client.links.linker import Follower
 from xorcast_server.web.admin.paths import path_of_name
 
 MAX_MANIFESTS = 10_000
@@ -36,7 +38,7 @@ _VARIABLE = re.compile(r"\{\$([\w-]+)\}")
 
 class Document(NamedTuple):
     name: str  # in the library
-    url: str  # the library's, if it is a web server
+    mounts: Map
     body: bytes
 
 
@@ -90,7 +92,9 @@ def _links(
     body = document.body.removeprefix(codecs.BOM_UTF8).lstrip()
     try:
         if document.name.partition("?")[0].lower().endswith(".mpd"):
-            return list(_of_dash(document._replace(body=body)))
+            return list(
+                _of_dash(document._replace(body=followed(document.mounts, document.name, body)))
+            )
         return list(_of_hls(document, decode(body), inherited, variables))
     except Exception as error:  # the parsers do not say what they raise on bad input
         raise UserError(f"cannot use the manifest {path[:200]!r}: {str(error)[:200]!r}") from None
@@ -106,11 +110,13 @@ def _of_hls(
     if not (lines[0].startswith("#EXTM3U") or document.name.lower().endswith(".m3u")):
         raise ValueError("it does not begin with #EXTM3U")
 
+    follower = Follower(document.mounts, document.name)
+
     def link(uri: str, is_playlist: bool) -> _Link:
         if unknown := set(_VARIABLE.findall(uri)) - variables.keys():
             raise ValueError(f"only a player can know its variable {min(unknown)}")
         uri = _VARIABLE.sub(lambda found: variables[found[1]], uri)
-        return _Link(_resolved(document, uri), uri, is_playlist)
+        return _Link(resolve_file(document.name, follower.with_query(uri)), uri, is_playlist)
 
     variant = gap = False
     for line in lines:
@@ -153,10 +159,3 @@ def _of_dash(document: Document) -> Iterator[_Link]:
 def _count(element: Element, tag: str) -> int:
     below = (child for children in element.children.values() for child in children)
     return len(element.all(tag)) + sum(_count(child, tag) for child in below)
-
-
-def _resolved(document: Document, uri: str) -> str | None:
-    """A reader that has the gateway for its proxy comes to it with whole URLs too."""
-    if document.url and is_url(uri):
-        return Prefix.parse(document.url).target_of(uri)
-    return resolve_file(document.name, uri)

@@ -3,7 +3,7 @@
 import pytest
 
 from xorcast.errors import NotFoundError, UserError
-from xorcast.wire.mounts import Map
+from xorcast.wire.mounts import Map, Mount
 from xorcast_cli.admin import read_list
 from xorcast_cli.titles import Document, expand
 from xorcast_server.web.admin.paths import name_of
@@ -55,7 +55,7 @@ def reader(files, url=""):
     async def read(path):
         if (name := name_of(path, Map.single(bool(url), url))) not in files:
             raise NotFoundError(f"no {path}")
-        return Document(name, url, files[name].encode())
+        return Document(name, Map.single(False, url), files[name].encode())
 
     return read
 
@@ -84,6 +84,25 @@ async def test_at_a_web_server_queries_stay_and_its_own_urls_count():
     titles = await expand([f"{url}a.m3u8?v=1"], reader(files, url))
     assert list(titles.paths)[1:] == ["/a%20b.ts?v=1", "/c.ts"]
     assert list(titles.elsewhere) == ["https://tv.example/d.ts"]
+
+
+async def test_links_are_followed_across_mounts():
+    a, b = "https://tv.example/a/", "https://tv.example/b/"
+    mounts = Map((Mount("/"), Mount("/x/", (a,)), Mount("/y/", (b, "http://m.example/"))))
+    variant = "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\n"
+    files = {
+        "t/m.m3u8": f'#EXTM3U\n#EXT-X-DEFINE:NAME="h",VALUE="{a}"\n{variant}{{$h}}v.m3u8?v=1\n',
+        "/x/v.m3u8?v=1": f"#EXTM3U\n../b/1.ts\n/a/2.ts\nhttp://m.example/3.ts?s\n/t/4.ts\n{END}",
+        "t/a.mpd": MPD.replace("<Period", f"<BaseURL>{b}</BaseURL><Period"),
+    }
+
+    async def read(path):
+        return Document(name := name_of(path, mounts), mounts, files[name].encode())
+
+    titles = await expand(["/t/m.m3u8"], read)
+    assert list(titles.paths)[1:] == ["/x/v.m3u8?v=1", "/y/1.ts", "/x/2.ts", "/y/3.ts?s"]
+    assert list(titles.elsewhere) == ["/t/4.ts"]
+    assert {"/y/hi-03.m4s", "/y/a.mp4", "/y/en.vtt"} < {*(await expand(["/t/a.mpd"], read)).paths}
 
 
 @pytest.mark.parametrize(

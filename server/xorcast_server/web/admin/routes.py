@@ -126,7 +126,9 @@ class AdminApi:
                 part + 1,
                 count_chunks(info.size, catalog.chunk_size),
             )
-        return {"name": name, "url": catalog.map.root_url, "body": body.decode("latin-1")}
+        mounts = {mount.prefix: mount.urls for mount in catalog.map.mounts}
+        library = {"url": catalog.map.root_url, "mounts": mounts, "hosts": catalog.map.hosts}
+        return {"name": name, **library, "body": body.decode("latin-1")}
 
     def _push_numbered(self, number: int) -> Answer:
         pushes: Any = self._driver.pushes.status()["pushes"]
