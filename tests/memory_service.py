@@ -13,6 +13,7 @@ from xorcast.seats import mask_of, seats_of
 from xorcast.wire import records
 from xorcast.wire.frames import header_frame, write_frame
 from xorcast.wire.messages import PROTOCOL, Hello, Welcome
+from xorcast.wire.mounts import AT
 from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_server.core import actions
@@ -162,7 +163,7 @@ class MemoryService:
                     self._last_id = max([self._last_id, *used])
                 case actions.Announce(file, seats):
                     file.noted |= seats
-                    self.origin.pushes.sending.untold -= 1
+                    self.origin.pushes.sending.untold[AT] -= 1
                 case actions.SaveAim():
                     self.aims.append(action)
                 case actions.SaveSeats(seats):

@@ -53,7 +53,7 @@ def execute(options: argparse.Namespace) -> int:
         if "open_responses" in status:
             raise UserError(f"{contact.url} is a client's gateway: give its origin's URL")
         first = (overview.link, _saving, _saving_on_plain_cache, overview.sites)
-        then = (overview.pushes, overview.pins, overview.costliest)
+        then = (overview.pushes, overview.pins, overview.costliest, _mounts)
         last = (_about, _parts, _load, _kinds, _tiers, _clients, _slots)
         tables = [section(status) for section in (*first, *then, *last)]
     except _MALFORMED:
@@ -95,6 +95,20 @@ def _ahead(status: Any) -> Table:
         return []
     used, wasted = (format_size(status["totals"][key]) for key in ("ahead_used", "ahead_wasted"))
     return [[f"{askers:.1f} askers in a slot; fetched ahead: {used} used, {wasted} wasted"]]
+
+
+def _mounts(status: Any) -> Table:
+    """An older origin has none, and a single folder needs no table."""
+    rows: Table = []
+    for mount in status.get("mounts", ()):
+        if "requests" not in mount:
+            rows.append([f"{mount['path']} a folder", "", "", ""])
+            continue
+        urls = (url + " (passed over)" * (url in mount["passed_over"]) for url in mount["urls"])
+        counts = f"{mount['requests']:,}", format_size(mount["bytes"]), f"{mount['errors']:,}"
+        rows.append([f"{mount['path']} {', '.join(urls) or 'allowed hosts'}", *counts])
+    needed = rows[1:] or status.get("upstream_server")
+    return [["mount", "requests", "fetched", "errors"], *rows] if rows and needed else []
 
 
 def _saving(status: Any) -> Table:

@@ -107,7 +107,7 @@ class Gateway:
             else:
                 name = names.name_of(place.path)
             settle(request, Outcome.MISS)
-            async with self.readers.place(name, request.remote):
+            async with self.readers.place(name, request.remote, library.lane_of(name)):
                 return await self._serve(request, place, name, asked_at)
         except ForbiddenError as error:
             response = heads.text(403, error)

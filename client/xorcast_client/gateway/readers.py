@@ -2,7 +2,8 @@
 
 One file may take all the common places, as at a premiere, and so may one address, as a proxy does.
 Spare places keep them from shutting others out: some for a request whose file or address has few
-responses open, and as many again for one of which both is true.
+responses open, and as many again for one of which both is true. A web server that stalls
+may come to hold all of those, so the last places are for a mount that has few responses open.
 """
 
 import asyncio
@@ -25,6 +26,8 @@ from xorcast_io.tcp import limit_unsent
 MAX_RESPONSES = 128
 SPARE_RESPONSES = 16  # of each of the two kinds
 FEW = 4  # open responses of a file, or of an address
+FOR_OTHER_MOUNTS = 32
+FEW_OF_A_MOUNT = 16
 MAX_WAITING = 1024  # requests in line for one of those places
 WAITING_TIME = 10.0
 STALL_TIME = 60.0  # for a reader to take one slice
@@ -36,16 +39,18 @@ _SLICE = 128 << 10
 class _Claim:
     name: str
     address: str
-    kind: int | None = None  # of the place that it has: 0 is common, and 1 and 2 are spare
+    mount: str
+    kind: int | None = None  # of the place that it has: 0 is common, and the others are spare
     decided: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class Readers:
     def __init__(self) -> None:
         self.bytes_served = 0
-        self._taken = [0, 0, 0]  # places, by kind
+        self._taken = [0, 0, 0, 0]  # places, by kind
         self._of_name: Counter[str] = Counter()
         self._of_address: Counter[str] = Counter()
+        self._of_mount: Counter[str] = Counter()
         self._line: dict[_Claim, None] = {}  # the oldest is first
         self._writing: dict[asyncio.Transport, float] = {}  # since when; the oldest is first
 
@@ -54,8 +59,8 @@ class Readers:
         return sum(self._taken)
 
     @contextlib.asynccontextmanager
-    async def place(self, name: str, address: str | None) -> AsyncIterator[None]:
-        claim = _Claim(name, address or "")
+    async def place(self, name: str, address: str | None, mount: str = "/") -> AsyncIterator[None]:
+        claim = _Claim(name, address or "", mount)
         try:
             if not self._seat(claim):
                 await self._wait_in_line(claim)
@@ -102,13 +107,16 @@ class Readers:
         finally:
             self._writing.pop(transport, None)
 
-    def _load(self, claim: _Claim) -> int:
-        return self._of_name[claim.name] + self._of_address[claim.address]
+    def _load(self, claim: _Claim) -> tuple[int, int]:
+        own = self._of_name[claim.name] + self._of_address[claim.address]
+        return self._of_mount[claim.mount], own
 
     def _seat(self, claim: _Claim) -> bool:
         modest = (self._of_name[claim.name] < FEW) + (self._of_address[claim.address] < FEW)
-        for kind in range(1 + modest):
-            if self._taken[kind] < (SPARE_RESPONSES if kind else MAX_RESPONSES):
+        limits = MAX_RESPONSES, SPARE_RESPONSES, SPARE_RESPONSES, FOR_OTHER_MOUNTS
+        last = [3] if self._of_mount[claim.mount] < min(FEW_OF_A_MOUNT, self.open) else []
+        for kind in (*range(1 + modest), *last):
+            if self._taken[kind] < limits[kind]:
                 claim.kind = kind
                 self._count(claim, kind, 1)
                 return True
@@ -116,7 +124,10 @@ class Readers:
 
     def _count(self, claim: _Claim, kind: int, step: int) -> None:
         self._taken[kind] += step
-        for counts, key in ((self._of_name, claim.name), (self._of_address, claim.address)):
+        keys = claim.name, claim.address, claim.mount
+        for counts, key in zip(
+            (self._of_name, self._of_address, self._of_mount), keys, strict=True
+        ):
             counts[key] += step
             if not counts[key]:
                 del counts[key]
@@ -126,7 +137,7 @@ class Readers:
         claim.decided.set()
 
     async def _wait_in_line(self, claim: _Claim) -> None:
-        """Whoever's file and address have the fewest places goes first, and is refused last."""
+        """Whoever has the least `_load` goes first, and is refused last."""
         self._line[claim] = None
         if len(self._line) > MAX_WAITING:
             self._call(max(reversed(self._line), key=self._load))

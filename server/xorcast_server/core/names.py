@@ -16,6 +16,6 @@ def shown(name: str) -> str:
     if is_target(name):
         if cut := _PARAMETERS.search(name):
             name = name[: cut.end()] + "…"
-        if name.startswith(DETOUR):
-            name = "…/" + name.removeprefix(DETOUR).partition("/")[2]
+        if DETOUR in name:
+            name = "…/" + name.rpartition(DETOUR)[2].partition("/")[2]
     return name if len(name) <= _LENGTH else "…" + name[1 - _LENGTH :]

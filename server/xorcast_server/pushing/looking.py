@@ -5,7 +5,7 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import TypeVar
-from weakref import WeakValueDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from xorcast.chunks import Source
 from xorcast.errors import (
@@ -44,20 +44,25 @@ async def for_each(items: Iterable[Item], work: Callable[[Item], Awaitable[objec
             await work(item)
             await asyncio.sleep(0)
 
-    await _together(take_turns() for _ in range(_AT_ONCE))
+    await together(take_turns() for _ in range(_AT_ONCE))
 
 
 async def for_each_name(
     names: Iterable[str], work: Callable[[str], Awaitable[object]], library: Map
 ) -> None:
     """Like `for_each`, but no mount waits for another."""
+    await together(for_each(lane, work) for lane in by_mount(names, library).values())
+
+
+def by_mount(names: Iterable[str], library: Map) -> dict[str, list[str]]:
     lanes: dict[str, list[str]] = {}
     for name in names:
         lanes.setdefault(library.lane_of(name), []).append(name)
-    await _together(for_each(lane, work) for lane in lanes.values())
+    return lanes
 
 
-async def _together(jobs: Iterable[Coroutine[None, None, None]]) -> None:
+async def together(jobs: Iterable[Coroutine[None, None, None]]) -> None:
+    """Unlike a TaskGroup, it raises the first error as it is."""
     tasks = list(map(asyncio.create_task, jobs))
     try:
         await asyncio.gather(*tasks)
@@ -68,6 +73,7 @@ async def _together(jobs: Iterable[Coroutine[None, None, None]]) -> None:
 class Looking:
     def __init__(self, book: Book, supply: Supply, wake: Callable[[], None]) -> None:
         self._book, self._supply, self._wake = book, supply, wake
+        self._lanes = WeakKeyDictionary[File, str]()  # each mount goes through all the files
         self._locks = WeakValueDictionary[str, asyncio.Lock]()
 
     async def measure(self, names: Iterable[str]) -> dict[str, tuple[int, bytes]]:
@@ -126,7 +132,7 @@ class Looking:
             for lane in library.lanes
         }
         chores = self._retry, self._watch
-        await _together(chore(*lane) for lane in lanes.items() for chore in chores)
+        await together(chore(*lane) for lane in lanes.items() for chore in chores)
 
     async def _retry(self, lane: str, interval: float) -> None:
         while True:
@@ -142,7 +148,8 @@ class Looking:
             await asyncio.sleep(max(interval, _IDLE_PART * spent))
 
     def _in(self, lane: str, files: Iterable[File]) -> list[File]:
-        return [file for file in files if self._supply.map.lane_of(file.name) == lane]
+        known, lane_of = self._lanes, self._supply.map.lane_of
+        return [f for f in files if lane == (known.get(f) or known.setdefault(f, lane_of(f.name)))]
 
     async def _hash(self, file: File, version: bytes) -> None:
         """The file may be purged, or pushed anew, while a chunk is being hashed."""

@@ -37,8 +37,9 @@ class Pusher:
         wake: Callable[[], None],
     ) -> None:
         self._origin, self._book, self._save, self._wake = origin, origin.pushes.book, save, wake
+        origin.pushes.sending.mounted(supply.map)
         self._looking = Looking(self._book, supply, wake)
-        self._telling = Telling(origin.pushes, self._looking, herald, wake)
+        self._telling = Telling(origin.pushes, self._looking, herald, supply.map.lanes, wake)
         self.announce = self._telling.order
         self.mislaid = self._telling.mislaid
         self._new = asyncio.Queue[int]()  # pushes whose files are yet to be hashed

@@ -13,28 +13,36 @@ from xorcast_server.core.pushes.model import File
 from xorcast_server.herald import TICK, Herald, Notice
 from xorcast_server.pushing.looking import Looking
 
-_AT_ONCE = 8
+_AT_ONCE = 8  # of each mount
 
 
 class Telling:
     """A record's lifetimes count from when it is sent, so the file is looked up again first."""
 
     def __init__(
-        self, desk: Desk, looking: Looking, herald: Herald, wake: Callable[[], None]
+        self,
+        desk: Desk,
+        looking: Looking,
+        herald: Herald,
+        mounts: Iterable[str],
+        wake: Callable[[], None],
     ) -> None:
         self._book, self._sending = desk.book, desk.sending
         self._looking, self._herald, self._wake = looking, herald, wake
-        self._orders = asyncio.Queue[File]()  # the sending keeps it short
+        self._orders = {
+            one: asyncio.Queue[File]() for one in mounts
+        }  # the sending keeps them short
         self._seats: dict[File, int] = {}  # of those
         self._notices: dict[Notice, tuple[File, int, int]] = {}  # its edition; seats still open
         self._files = WeakValueDictionary[bytes, File]()  # that were told, by their records' keys
         self._mislaid: dict[tuple[File, int], int] = {}  # seats, by file and edition
 
     def order(self, file: File, seats: int) -> None:
+        mount = self._sending.mount_of(file)
         if file in self._seats:
-            self._sending.untold -= 1
+            self._sending.untold[mount] -= 1
         else:
-            self._orders.put_nowait(file)
+            self._orders[mount].put_nowait(file)
         self._seats[file] = self._seats.get(file, 0) | seats
 
     def mislaid(self, seat: int, records: Iterable[tuple[bytes, bytes]]) -> None:
@@ -62,15 +70,15 @@ class Telling:
     async def run(self) -> None:
         """Until cancelled."""
         async with asyncio.TaskGroup() as tasks:
-            for _ in range(_AT_ONCE):
-                tasks.create_task(self._work())
+            for mount in [*self._orders] * _AT_ONCE:
+                tasks.create_task(self._work(mount))
 
-    async def _work(self) -> None:
+    async def _work(self, mount: str) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            file = await self._orders.get()
+            file = await self._orders[mount].get()
             await self._tell(file, self._seats.pop(file))
-            loop.call_later(TICK, self._told)
+            loop.call_later(TICK, self._told, mount)
             await asyncio.sleep(0)
 
     def _again(self, file: File, seats: int) -> None:
@@ -78,8 +86,8 @@ class Telling:
         self._book.stirred.update(file.pushes)
         self._wake()
 
-    def _told(self) -> None:
-        self._sending.untold -= 1
+    def _told(self, mount: str) -> None:
+        self._sending.untold[mount] -= 1
         self._wake()
 
     async def _tell(self, file: File, seats: int) -> None:

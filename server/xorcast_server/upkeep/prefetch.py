@@ -14,7 +14,7 @@ from typing import Protocol
 
 from xorcast.chunks import Source, count_chunks
 from xorcast.compression import plain_source
-from xorcast.errors import XorcastError
+from xorcast.errors import UpstreamTimeoutError, XorcastError
 from xorcast.limits import MAX_LISTED
 from xorcast.policy.entry import Entry, Standing
 from xorcast.units import format_size
@@ -23,6 +23,7 @@ from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
 from xorcast_server.files.folders import Folders
 from xorcast_server.files.supply import Relayed, refused
+from xorcast_server.pushing.looking import by_mount, together
 from xorcast_server.settings import INLINE_SIZE
 
 log = logging.getLogger("xorcast.origin")
@@ -37,7 +38,7 @@ Files = Mapping[str, tuple[int, bytes]]  # sizes, and versions as in a Source, b
 
 class Listing(Protocol):
     async def files(self) -> Files:
-        """Those that are to be prefetched, in that order."""
+        """Those that are to be prefetched, each mount's in that order."""
 
     def has_gone(self, entry: Entry) -> bool:
         """For a chunk whose file is not among the latest `files`."""
@@ -122,12 +123,23 @@ class Prefetcher:
 
     async def _offer_all(self, files: Files) -> None:
         errands, done = self._origin.errands, {}
-        for number, (name, (size, version)) in enumerate(files.items(), 1):
-            with contextlib.suppress(XorcastError):  # it is tried again in the next round
-                if self._done.get(name) == version or await self._offer(name, size):
-                    done[name] = version
-            if not number % _STEP:
-                await asyncio.sleep(0)
+
+        async def offer(names: list[str]) -> None:
+            """What fails is tried again in the next round, and all of a server that is silent."""
+            for number, name in enumerate(names, 1):
+                size, version = files[name]
+                try:
+                    if self._done.get(name) == version or await self._offer(name, size):
+                        done[name] = version
+                except XorcastError as error:
+                    if isinstance(error, UpstreamTimeoutError):
+                        done.update({n: self._done[n] for n in names[number:] if n in self._done})
+                        return
+                if not number % _STEP:
+                    await asyncio.sleep(0)
+
+        lanes = await asyncio.to_thread(by_mount, files, self._driver.catalog.map)
+        await together(map(offer, lanes.values()))
         await self._driver.until(lambda: not errands.offers)
         declined = errands.take_declined()
         self._done = {name: version for name, version in done.items() if name not in declined}

@@ -1,4 +1,4 @@
-"""--prefetch-list: the files of a web server that stand in for a folder's."""
+"""--prefetch-list: the files of any mounts that stand in for a folder's."""
 
 import asyncio
 import logging
@@ -17,7 +17,7 @@ from xorcast.wire.mounts import Map
 from xorcast_io import runtime
 from xorcast_server.driver import Driver
 from xorcast_server.files.supply import Relayed, refused
-from xorcast_server.pushing.looking import for_each_name
+from xorcast_server.pushing.looking import by_mount, for_each
 from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.prefetch import MAX_FILES, Files, Prefetcher
 from xorcast_server.web.admin.paths import name_of
@@ -27,6 +27,7 @@ log = logging.getLogger("xorcast.origin")
 MAX_LIST_SIZE = 64 << 20  # bytes
 _ASKING_TIME = 600.0  # seconds after which the server is asked again about a file
 _RETRY_TIME = 10.0
+_LATE_TIME = 2.0  # for which one mount is waited for, once another has answered
 
 
 def read_list(path: Path, library: Map) -> list[str]:
@@ -59,10 +60,13 @@ def read_list(path: Path, library: Map) -> list[str]:
 async def follow_list(driver: Driver, targets: Sequence[str], settings: ServeSettings) -> None:
     """Until cancelled. The files' sizes give the first share, and then they are prefetched."""
     listing = _UrlListing(driver, targets, settings)
-    while not await listing.measure():
-        await asyncio.sleep(_RETRY_TIME)
-    if settings.prefetch:
-        await Prefetcher(driver, listing).run()
+    try:
+        while not await listing.measure():
+            await asyncio.sleep(_RETRY_TIME)
+        if settings.prefetch:
+            await Prefetcher(driver, listing).run()
+    finally:
+        await runtime.cancel(*listing.asking.values())
 
 
 class _UrlListing:
@@ -71,6 +75,9 @@ class _UrlListing:
     def __init__(self, driver: Driver, targets: Sequence[str], settings: ServeSettings) -> None:
         self._driver, self._settings = driver, settings
         self._targets = targets
+        self.asking: dict[str, asyncio.Task[None]] = {}  # by mount; a slow one outlasts a round
+        self._absent: list[str] = []  # found so since the last round
+        self._problem = ""
         self._found: dict[str, tuple[int, bytes]] = {}
         self._asked_at: dict[str, float] = {}
         self._present: set[str] = set()  # paths, since a source's name may lack some parameters
@@ -92,35 +99,51 @@ class _UrlListing:
     async def measure(self) -> bool:
         """Whether the server has any of the files."""
         await self._read_again()
-        now, targets, problems = runtime.now(), self._targets, list[str]()
-        asked_at = {target: self._asked_at.get(target, -inf) for target in targets}
-        found, absent = dict(self._found), list[str]()
-
-        async def ask(target: str) -> None:
-            try:
-                if isinstance(info := await self._driver.catalog.info(target), Relayed):
-                    raise refused(info)
-                found[target], asked_at[target] = (info.size, info.version), now
-            except XorcastError as error:
-                problems[1:] = [f"{target.partition('?')[0][:200]!r}: {error}"]
-                if isinstance(error, NotFoundError):
-                    found.pop(target, None)
-                    absent.append(target)
-
-        due = [one for one in targets if asked_at[one] <= now - _ASKING_TIME]
-        await for_each_name(due, ask, self._driver.catalog.map)
-        self._found = {target: found[target] for target in targets if target in found}
-        asked_at |= dict.fromkeys(absent, now if self._found else -inf)
-        self._asked_at, missing = asked_at, len(targets) - len(self._found)
-        if problems and missing != self._missing:
-            text = "cannot prefetch %d of %d files, such as %s"
-            log.warning(text, missing, len(targets), problems[0])
+        now, targets = runtime.now(), self._targets
+        await self._ask_about(now - _ASKING_TIME)
+        found = self._found = {one: self._found[one] for one in targets if one in self._found}
+        self._asked_at |= dict.fromkeys(self._absent, now if found else -inf)
+        asked_at = self._asked_at = {one: self._asked_at.get(one, -inf) for one in targets}
+        self._absent, problem, self._problem = [], self._problem, ""
+        missing = len(targets) - len(found)
+        if problem and missing != self._missing:
+            log.warning(
+                "cannot prefetch %d of %d files, such as %s", missing, len(targets), problem
+            )
         # What the server has failed to answer for may still be there.
         present = {path_of(one) for one in targets if one in found or asked_at[one] == -inf}
         self._former.update(dict.fromkeys(self._present - present))
         self._present, self._missing = present, missing
         self._note_size()
         return bool(self._found)
+
+    async def _ask_about(self, before: float) -> None:
+        """The files that were last asked about `before` then.
+
+        A mount that answers much later than another is taken into a later round.
+        """
+        asking, asked_at = self.asking, self._asked_at
+        lanes = await asyncio.to_thread(by_mount, self._targets, self._driver.catalog.map)
+        for mount in lanes.keys() - asking.keys():
+            if due := [name for name in lanes[mount] if asked_at.get(name, -inf) <= before]:
+                asking[mount] = asyncio.create_task(for_each(due, self._ask))
+        if asking.keys() >= lanes.keys():
+            await asyncio.wait(asking.values(), return_when=asyncio.FIRST_COMPLETED)
+        if asking:
+            await asyncio.wait(asking.values(), timeout=_LATE_TIME)
+        for mount in [mount for mount, task in asking.items() if task.done()]:
+            asking.pop(mount).result()
+
+    async def _ask(self, name: str) -> None:
+        try:
+            if isinstance(info := await self._driver.catalog.info(name), Relayed):
+                raise refused(info)
+            self._found[name], self._asked_at[name] = (info.size, info.version), runtime.now()
+        except XorcastError as error:
+            self._problem = self._problem or f"{name.partition('?')[0][:200]!r}: {error}"
+            if isinstance(error, NotFoundError):
+                self._found.pop(name, None)
+                self._absent.append(name)
 
     async def _read_again(self) -> None:
         problem, path = "", self._settings.prefetch_list

@@ -25,7 +25,7 @@ from xorcast_server.web.status import status_of
 
 log = logging.getLogger("xorcast.origin")
 
-_SCRIPTS = ("page.js", "text.js", "link.js", "sites.js", "pushes.js", "slots.js")
+_SCRIPTS = ("page.js", "text.js", "link.js", "sites.js", "pushes.js", "mounts.js", "slots.js")
 _PAGE = {
     "/-/": ("index.html", "text/html"),
     "/-/page.css": ("page.css", "text/css"),

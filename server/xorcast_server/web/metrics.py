@@ -87,6 +87,7 @@ class Metrics:
         if server := status["upstream_server"]:
             prefix = _PREFIX + "upstream_server_"
             yield from from_status(prefix, server, _SERVER_COUNTERS, _SERVER_GAUGES)
+            yield from _mounts([mount for mount in status["mounts"] if "requests" in mount])
         yield from _parts_and_tiers(status)
         yield from _clients(status["clients"])
         yield from _sites(status["sites"], status["time"])
@@ -127,6 +128,19 @@ def _parts_and_tiers(status: Mapping[str, Any]) -> Iterator[Metric]:
         for name, tier in status["tiers"].items():
             tiers.add_metric([name], tier[unit])
         yield tiers
+
+
+def _mounts(mounts: list[dict[str, Any]]) -> Iterator[Metric]:
+    for name, key, text in _SERVER_COUNTERS:
+        family = CounterMetricFamily(f"{_PREFIX}mount_{name}", text, labels=["path"])
+        for mount in mounts:
+            family.add_metric([mount["path"]], mount[key])
+        yield family
+    text = "Mirrors whose latest request has failed."
+    failing = GaugeMetricFamily(_PREFIX + "mount_mirrors_passed_over", text, labels=["path"])
+    for mount in mounts:
+        failing.add_metric([mount["path"]], len(mount["passed_over"]))
+    yield failing
 
 
 def _pushes(status: Mapping[str, Any]) -> Iterator[Metric]:

@@ -1,6 +1,7 @@
 """What /-/status says. docs/monitoring.md explains each key."""
 
 import dataclasses
+from typing import Any
 
 import xorcast
 from xorcast.policy.directory import Directory
@@ -9,6 +10,7 @@ from xorcast.policy.layouts import OWN_STEPS
 from xorcast_server.core.names import shown
 from xorcast_server.core.savings import parts_of
 from xorcast_server.driver import Driver
+from xorcast_server.files.supply import Supply
 from xorcast_server.web.overview import latest_pushes, overview_of
 
 
@@ -37,7 +39,7 @@ def status_of(driver: Driver) -> dict[str, object]:
         "askers_per_slot": totals.askers / totals.slots if totals.slots else None,
         "fallbacks": fanout.fallbacks,
         "totals": counts,
-        "upstream_server": driver.catalog.status(),
+        **_library(driver.catalog),
         "uptime_seconds": round(now.seconds, 3),
         "unsent_bytes": now.unsent,
         "coding_gain": totals.lacked / totals.payload if totals.payload else None,
@@ -65,6 +67,13 @@ def status_of(driver: Driver) -> dict[str, object]:
             for seat, member in sorted(origin.members.items())
         ],
     }
+
+
+def _library(supply: Supply) -> dict[str, object]:
+    servers: dict[str, Any] = dict(supply.status() or {})
+    folders = [{"path": one.prefix, "urls": []} for one in supply.map.mounts if not one.urls]
+    mounts = sorted([*folders, *servers.pop("mounts", ())], key=lambda mount: mount["path"])
+    return {"upstream_server": servers or None, "mounts": mounts}
 
 
 def tiers_of(directory: Directory, cache_size: int) -> dict[str, dict[str, int]]:

@@ -21,9 +21,9 @@ class Crowd:
         for _ in range(5):
             await asyncio.sleep(0)
 
-    async def _stay(self, name, address):
+    async def _stay(self, name, address, mount="/"):
         try:
-            async with self.readers.place(name, address):
+            async with self.readers.place(name, address, mount):
                 self.inside.append((name, address))
                 await asyncio.Event().wait()
         except UnavailableError:
@@ -61,3 +61,12 @@ async def test_in_a_full_line_the_modest_stay_and_go_first(crowd, monkeypatch):
     crowd.tasks[0].cancel()
     await crowd.settle()
     assert crowd.inside[128:] == [("b", "proxy")]
+
+
+@pytest.mark.smoke
+async def test_a_mount_that_stalls_leaves_places_to_the_others(crowd):
+    await crowd.come((f"/slow/{n}", f"host {n % 20}", "/slow/") for n in range(1300))
+    held = len(crowd.inside)
+    await crowd.come((f"/{mount}/{n}", "host 1", f"/{mount}/") for mount in "ab" for n in range(20))
+    assert [name[1] for name, _ in crowd.inside[held:]] == ["a"] * 16 + ["b"] * 16
+    assert all(name.startswith("/slow/") for name, _ in crowd.refused)

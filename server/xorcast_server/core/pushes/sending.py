@@ -8,6 +8,7 @@ The listeners' lane goes first, since its one copy serves many, and the others t
 Pushes share the link by start-time fair queueing (Goyal, Vin and Cheng, 1996).
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf
@@ -17,6 +18,7 @@ from xorcast.chunks import Source
 from xorcast.errors import NotAtHandError, NotFoundError, XorcastError
 from xorcast.policy.directory import Directory
 from xorcast.seats import mask_of, seats_of
+from xorcast.wire.mounts import Map
 from xorcast_server.core.catchup import REST_TIME, SCAN_STEP
 from xorcast_server.core.link import Link
 from xorcast_server.core.pushes.book import Book
@@ -24,7 +26,7 @@ from xorcast_server.core.pushes.model import DIGEST_SIZE, File, Push
 
 _BRIEF_TIME, _MOST_BRIEF = 0.02, 1 << 20  # seconds and bytes: one errand, or else one chunk
 _MOST_ITEMS = 16  # chunks and records in one errand
-_MOST_UNTOLD = 256  # records that are not on the link yet
+_MOST_UNTOLD = 256  # records of one mount that are not on the link yet
 _RECORD_SIZE = 100  # bytes, roughly, without hashes and data
 _GATHERING_TIME = 3.0  # after a start, for the sites to connect again
 _JOINING_TIME = 10.0
@@ -61,7 +63,8 @@ class Send(NamedTuple):
 class Sending:
     def __init__(self, book: Book, directory: Directory) -> None:
         self.deadline: float | None = None  # when `next` may give more without any news
-        self.untold = 0  # records that were ordered, and are not on their way yet
+        self.untold = Counter[str]()  # by mount: records that are ordered, but not on their way
+        self._library = Map()
         self.resting: dict[int, tuple[float, float]] = {}  # until when and how long, by seat
         self.minute = 0  # of the day, on the origin's clock
         self._book, self._directory = book, directory
@@ -74,6 +77,13 @@ class Sending:
         self._gathers = bool(book.pushes)
         self._turn = 0.0
         self._busy_until = -inf  # the link, with records, which its queue shows only later
+
+    def mounted(self, library: Map) -> None:
+        """A record waits for its file's server, and must not use up the room of another's."""
+        self._library = library
+
+    def mount_of(self, file: File) -> str:
+        return self._library.lane_of(file.name)
 
     def clock(self, minute: int) -> None:
         before, self.minute = self.minute, minute
@@ -238,14 +248,14 @@ class Sending:
                 if seats & ~(entry.usable | entry.filling) if entry else seats and file.claimed:
                     send.chunks.append((file, source))
                     room -= source.chunk.length
-            elif not file.hashed or (told and self.untold >= _MOST_UNTOLD):
+            elif not file.hashed or (told and self.untold[self.mount_of(file)] >= _MOST_UNTOLD):
                 return
             else:
                 kept = file.claimed or all(directory.whole(s.chunk) for s in file.sources[:1])
                 if kept and (lacking := told & ~file.noted & ~file.telling):
                     send.records.append((file, lacking))
                     file.telling |= lacking
-                    self.untold += 1
+                    self.untold[self.mount_of(file)] += 1
                     room -= DIGEST_SIZE * file.parts or file.size
                 lane.index, lane.part = lane.index + 1, 0
         self.deadline = link.now

@@ -1,6 +1,7 @@
 // Follows /-/status.
 
 import { showLink } from "./link.js";
+import { showMounts } from "./mounts.js";
 import { showPushes } from "./pushes.js";
 import { showSites } from "./sites.js";
 import { showSlots } from "./slots.js";
@@ -13,7 +14,7 @@ const STATUS = new URL("status", location.origin + location.pathname);
 
 function showStatus(status) {
   show("about", `version ${status.version} · up for ${duration(status.uptime_seconds)}`);
-  for (const part of [showLink, showSites, showPushes, showSlots]) part(status);
+  for (const part of [showLink, showSites, showPushes, showMounts, showSlots]) part(status);
 }
 
 let shownAt = null;
