@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from xorcast.wire import globs
 from xorcast.wire.http import Headers, header, names_in, path_of
 from xorcast.wire.mounts import Map
 from xorcast_client.links import markup, members, playlists
@@ -45,7 +46,10 @@ _COVERING = {
 def kind_of(mounts: Map, name: str, headers: Headers, wanted: str = "") -> Kind | None:
     """None if the body must stay as it is. `wanted` is what npm says that it asks for."""
     kind = _by_type(name, headers, wanted) if _knows_servers(mounts) else None
-    return None if not kind or is_covered(headers) else kind
+    if not kind or is_covered(headers):
+        return None
+    mount = mounts.mount_of(name)
+    return None if mount and globs.matches(mount.kept, mount.rest(name)) else kind
 
 
 def is_covered(headers: Headers) -> bool:

@@ -32,6 +32,7 @@ class Mount(NamedTuple):
     dropped: tuple[str, ...] = ()  # the names of headers that its server is not sent
     registry: tuple[str, ...] = ()  # if it is one: the hosts that `?ns=` may call it
     hidden: tuple[str, ...] = ()  # keys in JSON whose strings its readers get as null
+    kept: tuple[str, ...] = ()  # patterns of the paths whose bodies keep their links
 
     def rest(self, name: str) -> str:
         """What the mount itself calls a name below it. A target stays one."""

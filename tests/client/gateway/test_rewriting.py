@@ -5,6 +5,8 @@ import contextlib
 import gzip
 import json
 import logging
+import os
+import shutil
 
 import pytest
 from yarl import URL
@@ -12,6 +14,7 @@ from yarl import URL
 from cluster import eventually, intercept
 from untidy import Page, Proxy, noise
 from xorcast_client.gateway import links
+from xorcast_server.files.upstream.path_rules import PathRules
 
 FRESH = {"Cache-Control": "max-age=600"}
 NPM = FRESH | {"Content-Type": "application/json"}
@@ -21,7 +24,7 @@ NPM = FRESH | {"Content-Type": "application/json"}
 async def proxy(tmp_path):
     proxy = Proxy(tmp_path)
     async with proxy.stack:
-        yield await proxy.start()
+        yield await proxy.start(rules=PathRules(keep_links=("/summed/*",)))
 
 
 def package(server):
@@ -74,6 +77,8 @@ async def test_a_body_is_rewritten_once_and_is_consistent(proxy, monkeypatch):
     assert (await proxy.get("/private")).body == new
     proxy.put("/covered", old, NPM | {"Repr-Digest": "sha-256=:AA==:"})
     assert (await proxy.get("/covered")).body == old
+    proxy.put("/summed/x", old, NPM)
+    assert (await proxy.get("/summed/x")).body == old
 
 
 async def test_a_link_header_keeps_its_form_and_its_parameters(proxy):
@@ -113,3 +118,32 @@ async def test_the_log_names_each_server_once_and_only_so_many(proxy, caplog, mo
         "/PREFIX=https://c.example/; no further server will be named",
     ]
     assert "secret" not in caplog.text
+
+
+@pytest.mark.smoke
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs ffmpeg")
+@pytest.mark.parametrize("name", ["v.m3u8", "v.mpd"])
+async def test_ffmpeg_plays_whole_urls_through_the_gateway(proxy, tmp_path, name):
+    async def ffmpeg(*words):
+        process = await asyncio.create_subprocess_exec(
+            *("ffmpeg", "-nostdin", "-v", "error", *words),
+            stdout=asyncio.subprocess.PIPE,
+            env={"PATH": os.environ["PATH"]},
+        )
+        output, _ = await process.communicate()
+        assert process.returncode == 0
+        return output
+
+    (folder := tmp_path / "film").mkdir()
+    base = f"{proxy.server.url}/pub/film/"
+    whole = ("-hls_base_url", base) if name == "v.m3u8" else ()
+    await ffmpeg("-f", "lavfi", "-i", "sine=d=6", "-c:a", "aac", *whole, str(folder / name))
+    for path in folder.iterdir():
+        proxy.put(f"/film/{path.name}", path.read_bytes(), FRESH)
+    text = (folder / name).read_text().replace("<Period", f"<BaseURL>{base}</BaseURL><Period")
+    proxy.put(f"/{name}", text.encode(), FRESH)
+    direct = await ffmpeg("-i", f"{proxy.server.url}/pub/{name}", "-f", "md5", "-")
+    proxy.server.requests.clear()
+    assert await ffmpeg("-i", f"{proxy.gateways[0].url}/{name}", "-f", "md5", "-") == direct
+    assert len(proxy.server.requests) > 2
+    assert all("via" in request.headers for request in proxy.server.requests)

@@ -15,7 +15,7 @@ from xorcast.wire.http import Headers, apart_from, header, names_in, path_of, st
 from xorcast.wire.mounts import Mount
 from xorcast_server.files.upstream import controls
 
-_OF_PATHS = ("public", "immutable", "revalidate", "signed_links")
+_OF_PATHS = ("public", "immutable", "revalidate", "signed_links", "keep_links")
 _OF_HEADERS = ("keep_header", "drop_header", "drop_request_header")
 KEYS = (*_OF_PATHS, *_OF_HEADERS, "hide_json_key", "registry", "registry_name")
 _JSON_KEY = re.compile(r"[\w.-]{1,128}", re.ASCII)
@@ -42,6 +42,7 @@ class PathRules:
     immutable: tuple[str, ...] = ()
     revalidate: tuple[str, ...] = ()  # unless it is immutable
     signed_links: tuple[str, ...] = ()  # they redirect to a store, and the origin follows
+    keep_links: tuple[str, ...] = ()  # gateways leave the links in their bodies
     keep_header: tuple[str, ...] = ()  # of a redirect that is followed
     drop_header: tuple[str, ...] = ()
     drop_request_header: tuple[str, ...] = ()
@@ -79,6 +80,7 @@ class PathRules:
             public=self.public,
             public_paths=self.public_paths,
             hidden=self.hide_json_key,
+            kept=self.keep_links,
             dropped=self.drop_request_header,
             registry=(*hosts, *self.registry_name) if self.registry else (),
         )
