@@ -50,7 +50,7 @@ class Page:
 
 class Request(NamedTuple):
     target: str
-    headers: dict  # by their names in lower case, with the method as ":method"
+    headers: dict  # by their names in lower case, with the method as ":method", and any ":body"
 
 
 class Untidy:
@@ -79,6 +79,8 @@ class Untidy:
                 first, *lines = head.removesuffix("\r\n\r\n").split("\r\n")
                 headers = {k.lower(): v for k, _, v in (line.partition(": ") for line in lines)}
                 headers[":method"] = first.split()[0]
+                if "content-length" in headers:
+                    headers[":body"] = await reader.readexactly(int(headers["content-length"]))
                 self.requests.append(request := Request(first.split()[1], headers))
                 page = self.pages.get(request.target) or self.pages.get(
                     request.target.split("?")[0]

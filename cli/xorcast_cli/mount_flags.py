@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from xorcast.errors import UserError
+from xorcast.wire.hosts import AT, parse_patterns
 from xorcast_cli.arguments import typed
 from xorcast_cli.config import Flags, Table, naming, path_in, text_in, values_of
 from xorcast_cli.environment import Extend
@@ -20,11 +21,12 @@ from xorcast_cli.upstream_flags import login_from, rule_flags, upstream_from
 from xorcast_server.files.library import checked_root
 from xorcast_server.files.mount_options import FolderOptions, Mounts, prefix_of
 from xorcast_server.files.upstream.options import Mirror, UpstreamOptions
-from xorcast_server.files.upstream.site import Prefix, is_url
+from xorcast_server.files.upstream.site import Hosts, Prefix, is_url
 
 _OF_ANY_MOUNT = ("fresh_for",)
 _OF_ALL_SERVERS = ("spool_size", "spool_dir", "prefetch_list", "public")
 _LOGIN = "upstream_auth_file"
+_OF_MOUNTED_SERVERS = (_LOGIN, "allow_redirect", "allow_post", "public")
 
 
 class Written(NamedTuple):
@@ -82,11 +84,12 @@ def written_in(tables: object, config: Path, general: Flags) -> dict[str, Writte
 
 def mounts_from(options: argparse.Namespace, in_file: dict[str, Written]) -> Mounts:
     written = in_file | _on_the_line(options)
-    if not written:
+    hosts = Hosts(parse_patterns(options.allow_host or ()))
+    if not (written or hosts.patterns):
         raise UserError("give a folder or a URL to serve, or --mount, or a --config with mounts")
     servers = [prefix for prefix, one in written.items() if isinstance(one.source, list)]
     defaults = {flag.dest: getattr(options, flag.dest) for flag in rule_flags().values()}
-    for name in () if servers else (*defaults, *_OF_ALL_SERVERS):
+    for name in () if servers or hosts.patterns else (*defaults, *_OF_ALL_SERVERS):
         if name not in _OF_ANY_MOUNT and getattr(options, name) is not None:
             raise UserError(f"--{name.replace('_', '-')} needs a URL, not a folder")
     # Credentials are no default: they are for one server.
@@ -98,11 +101,17 @@ def mounts_from(options: argparse.Namespace, in_file: dict[str, Written]) -> Mou
             "it is unclear which server --upstream-auth-file (XORCAST_UPSTREAM_AUTH) is for: "
             "make upstream-auth-file a key of that mount, in --config"
         )
+    for name in () if servers else _OF_MOUNTED_SERVERS:
+        if getattr(options, name) is not None:
+            raise UserError(f"--{name.replace('_', '-')} needs a URL: it is not for allowed hosts")
     mounts: dict[str, FolderOptions | UpstreamOptions] = {}
     for prefix, (source, rules, place) in written.items():
         with naming(place):
             own = {**rules, "rules": path_rules(prefix, rules, options.public)}
             mounts[prefix] = _options(source, defaults | own, logins.get(prefix, ""))
+    if hosts.patterns:
+        general = defaults | dict.fromkeys(_OF_MOUNTED_SERVERS)
+        mounts[AT] = upstream_from(general, Mirror(hosts), ())
     return mounts
 
 

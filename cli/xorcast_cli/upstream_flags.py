@@ -4,10 +4,12 @@ import argparse
 import os
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 
 from xorcast.units import parse_seconds, parse_size
 from xorcast.wire import globs
+from xorcast.wire.hosts import parse_patterns
 from xorcast_cli.arguments import fill, typed
 from xorcast_cli.config import Flags, flags_of
 from xorcast_cli.environment import Extend
@@ -43,10 +45,18 @@ def add_upstream(parser: argparse.ArgumentParser) -> None:
     add(
         "--public",
         action=Extend,
-        type=typed(_patterns),
+        type=typed(partial(_patterns, "public")),
         metavar="PATTERN",
         help="paths that are the same for everyone, like '/cdn/*.bin': cookies are dropped both "
         "ways; repeat it for several (default: none)",
+    )
+    add(
+        "--allow-host",
+        action=Extend,
+        type=typed(lambda text: list(parse_patterns(_words(text)))),
+        metavar="HOST[:PORT]",
+        help="a further host, or *.example.org, for readers that use a gateway as http_proxy; "
+        "repeat it or use commas for several (default: none)",
     )
     _add_rules(add, parser.add_argument)
 
@@ -86,6 +96,14 @@ def _add_rules(add: Callable[..., object], add_for_folders_too: Callable[..., ob
         metavar="URL",
         help="follow redirects to URLs below this one; repeat it or use commas for several "
         "(default: none, so readers get all redirects)",
+    )
+    add(
+        "--allow-post",
+        action=Extend,
+        type=typed(partial(_patterns, "allow-post")),
+        metavar="PATTERN",
+        help="let POSTs to these paths below a mount through, uncached; repeat it for several "
+        "(default: none)",
     )
     add(
         "--upstream-timeout",
@@ -131,9 +149,9 @@ def upstream_from(
     return options
 
 
-def _patterns(text: str) -> list[str]:
+def _patterns(rule: str, text: str) -> list[str]:
     """A variable holds several, with spaces between them."""
-    globs.check("public", patterns := re.split(r"\s+(?=[/*^])", text.strip()))
+    globs.check(rule, patterns := re.split(r"\s+(?=[/*^])", text.strip()))
     return patterns
 
 

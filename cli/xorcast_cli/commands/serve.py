@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from xorcast.units import format_size, parse_fraction, parse_seconds, parse_size
+from xorcast.wire.hosts import AT
 from xorcast_cli.arguments import fill, typed
 from xorcast_cli.config import fill_in, flags_of, naming, read_config, values_of
 from xorcast_cli.daemon import (
@@ -145,7 +146,9 @@ def _described(mounts: Mounts) -> str:
         prefix: repr(str(one.root if isinstance(one, FolderOptions) else one.url))
         for prefix, one in mounts.items()
     }
-    return ", ".join(one if at == "/" else f"{one} as {at}" for at, one in sources.items())
+    allowed = ["the allowed hosts"] if sources.pop(AT, None) else []
+    mounted = [one if at == "/" else f"{one} as {at}" for at, one in sources.items()]
+    return ", ".join(mounted + allowed)
 
 
 def execute(options: argparse.Namespace) -> int:

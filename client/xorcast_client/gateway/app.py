@@ -20,7 +20,16 @@ from xorcast.errors import (
 )
 from xorcast.limits import MAX_NAME_SIZE
 from xorcast_client.files.files import Files
-from xorcast_client.gateway import heads, logins, names, outcomes, places, registries, targets
+from xorcast_client.gateway import (
+    heads,
+    logins,
+    names,
+    outcomes,
+    places,
+    posts,
+    registries,
+    targets,
+)
 from xorcast_client.gateway.metrics import Metrics
 from xorcast_client.gateway.outcomes import Outcome, settle
 from xorcast_client.gateway.places import Place
@@ -47,6 +56,7 @@ class Gateway:
         self._replies = Replies(files)
         self._metrics = Metrics(self.status)
         limits = {"keepalive_timeout": IDLE_TIME, "max_line_size": MAX_LINE_SIZE}
+        limits["auto_decompress"] = False  # a POST's body goes on as it came
         self.app = web.Application(handler_args=limits, middlewares=[self._unrouted])
         self.app.router.add_route("*", r"/{path:[\s\S]*}", self._handle)
         self.app.on_response_prepare.extend((heads.amend, logins.amend, outcomes.announce))
@@ -88,7 +98,7 @@ class Gateway:
             response.set_status(405, "Method Not Allowed (no tunnels: use an http:// URL)")
             response.force_close()
             return response
-        if request.method not in ("GET", "HEAD"):
+        if request.method not in ("GET", "HEAD", "POST"):
             return heads.text(405, "only GET and HEAD are allowed", _ALLOW)
         if (page := places.own_page(request)) is not None:
             return self._own_page(page)
@@ -96,19 +106,25 @@ class Gateway:
         try:
             library = await self.files.library()
             place, query = places.place_of(request, library), request.rel_url.raw_query_string
-            if route := registries.route(library, place.path, query, places.is_proxied(request)):
+            route = registries.route(library, place.path, query, places.is_proxied(request))
+            if route and request.method != "POST":
                 if (own := logins.answer(request, place, route)) is not None:
                     return own
                 place, query = place._replace(path=route.path), route.query
-            if places.is_mount_point(request, place, library):
+            if request.method != "POST" and places.is_mount_point(request, place, library):
                 raise FolderError
             if library.is_web(place.path):
                 name = targets.target_of(place.path, query)
             else:
                 name = names.name_of(place.path)
+            if request.method == "POST":
+                posts.check(request, library, name)
             settle(request, Outcome.MISS)
             async with self.readers.place(name, request.remote, library.lane_of(name)):
                 return await self._serve(request, place, name, asked_at)
+        except posts.UnfitPostError as error:
+            response = heads.text(error.status, error, _ALLOW if error.status == 405 else None)
+            response.force_close()
         except ForbiddenError as error:
             response = heads.text(403, error)
             response.set_status(403, "Forbidden (see --allow-host)")  # apt shows no body
@@ -124,7 +140,8 @@ class Gateway:
             response = heads.text(404, error)
         except XorcastError as error:
             response = heads.text(503, error, _RETRY)
-        settle(request, Outcome.BYPASS if response.status in (400, 403) else Outcome.MISS)
+        refused = response.status in (400, 403) or request.method == "POST"
+        settle(request, Outcome.BYPASS if refused else Outcome.MISS)
         self._metrics.answered(response.status, runtime.now() - asked_at)
         return response
 
@@ -143,6 +160,9 @@ class Gateway:
     async def _serve(
         self, request: web.Request, place: Place, name: str, asked_at: float
     ) -> web.StreamResponse:
+        if request.method == "POST":
+            reply = posts.reply(self.connection, request, place, name)
+            return await self._send(request, reply, asked_at)
         for _ in range(_ATTEMPTS - 1):
             with contextlib.suppress(ChangedError):
                 return await self._send(request, self._replies.to(request, place, name), asked_at)

@@ -23,7 +23,7 @@ class Place(NamedTuple):
     path: str  # from the root, still encoded, and without dot segments
     library: Map
     depth: int  # folders above the base of the reader's relative references
-    at_mirror: bool = False  # the reader named another server than its mount's first
+    anonymous: bool = False  # the reader's credentials were meant for another server than is asked
 
 
 def is_proxied(request: web.Request) -> bool:
@@ -38,9 +38,9 @@ def is_proxied(request: web.Request) -> bool:
 
 
 def own_page(request: web.Request) -> str | None:
-    """What follows `/-/`, if the request is for one of the gateway's own pages."""
+    """What follows `/-/`, if the request is for one of the gateway's own pages. npm posts there."""
     name = unquote("/".join(_steps(request.rel_url.raw_path) or ()))
-    ours = name.startswith(RESERVED) and not is_proxied(request)
+    ours = name.startswith(RESERVED) and request.method != "POST" and not is_proxied(request)
     return name.removeprefix(RESERVED) if ours else None
 
 
@@ -62,7 +62,9 @@ def place_of(request: web.Request, library: Map) -> Place:
     mount = library.mount_of(path) if url else None
     first = Map((mount._replace(urls=mount.urls[:1]),)) if mount else None
     at_mirror = bool(first and not first.target_of(url, by_proxy=True))
-    return Place(path, library, len(base) - 1, at_mirror)
+    # By their paths all allowed hosts look like one server, and one may redirect to another.
+    by_path = bool(url) and not is_proxied(request)
+    return Place(path, library, len(base) - 1, at_mirror or by_path)
 
 
 def is_mount_point(request: web.Request, place: Place, library: Map) -> bool:

@@ -183,7 +183,7 @@ class Replies:
         if 300 <= relay.status < 400:
             self._links.redirected(place, relay.headers)
         length = response.content_length
-        body = _measured(relay, length)
+        body = measured(relay, length)
         if relay.status == 200 and is_manifest(name) and not targets.has_credentials(sent):
             body = self._shown(name, "", relay.headers, length, body)
         rewriter = self._rewriting(asked, relay.headers, length) if _is_all(relay) else None
@@ -258,7 +258,7 @@ def _is_all(relay: Relay) -> bool:
     )
 
 
-async def _measured(relay: Relay, length: int | None) -> Body:
+async def measured(relay: Relay, length: int | None) -> Body:
     """After a body that is short, a reader would take the next response for its rest."""
     size = 0
     while piece := await relay.read():

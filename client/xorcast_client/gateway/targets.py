@@ -27,7 +27,7 @@ def forwarded(request: web.Request, place: Place, origin: Abilities) -> Headers:
     if mount := place.library.mount_of(place.path):
         headers = registries.unwrapped(headers) if mount.registry else headers
         headers = mount.trimmed(place.path, headers)
-    if place.at_mirror:  # the origin would give its credentials to the first server
+    if place.anonymous:
         headers = http.apart_from(headers, http.names_in(http.strange(headers)))
     headers = headers or (("Via", http.VIA),)  # with none, it would not know of a reader
     if MADE_UP in http.header(headers, "if-match"):  # the server would refuse any such tag

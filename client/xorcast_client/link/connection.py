@@ -49,6 +49,7 @@ from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
 from xorcast_client.link.ledger import Ledger
+from xorcast_client.link.posts import Posts
 from xorcast_client.link.relays import Relays
 from xorcast_client.link.requests import Answer, Requests, Ticket
 from xorcast_io import runtime
@@ -97,6 +98,7 @@ class Connection:
         self.store = store
         self.requests = Requests(self.send, self._distrust, owner.heard)
         self.relays = Relays(self.send, owner.ask, owner.ledger)
+        self.posts: Posts | None = None  # while it is connected
         self.cache: Cache | None = None
         self.can = ABILITIES[OLDEST_PROTOCOL]  # the origin's, as of the last connection
         self.transport = ""  # empty until the origin has settled it
@@ -213,6 +215,7 @@ class Connection:
         self.cache = await asyncio.to_thread(Cache, self.store, welcome)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.can = ABILITIES[welcome.protocol]
+        self.posts = posts = Posts(self.send, self.requests.numbers, self.relays)
         self._owner.welcomed(welcome)
         self.send(Ready())
         self.requests.ask_again(self.can.requests)
@@ -223,6 +226,8 @@ class Connection:
         try:
             await self._read(channel, incoming)
         finally:
+            self.posts = None
+            posts.close()
             self.relays.cut_all()
             await self._close_tuner()
             await runtime.cancel(reporting)
@@ -285,6 +290,8 @@ class Connection:
                 raise PeerError(f"an unexpected {type(_checked(message)).__name__}")
 
     def _take_answer(self, message: Answer) -> None:
+        if self.posts and self.posts.take(message):
+            return
         if ticket := self.requests.open.get(message.request):
             self._owner.overheard(ticket.asked, message)
             if isinstance(message, Relayed):

@@ -89,7 +89,7 @@ class Requests:
         self.retries = self.answers = 0
         self.open: dict[int, Ticket] = {}  # those that have a place, by their numbers
         self._send, self._distrust, self._heard = send, distrust, heard
-        self._numbers = itertools.count(1)
+        self.numbers = itertools.count(1)
         self._places = Places[Ticket](ABILITIES[OLDEST_PROTOCOL].requests)
 
     def __iter__(self) -> Iterator[Ticket]:
@@ -210,7 +210,7 @@ class Requests:
             self._issue(ticket)
 
     def _issue(self, ticket: Ticket) -> None:
-        asked = ticket.asked._replace(request=next(self._numbers))
+        asked = ticket.asked._replace(request=next(self.numbers))
         # A guess has no reader's headers, so it must not become a request for the web server.
         if ticket.hurried and isinstance(asked, Get) and asked.due and asked.version:
             asked = asked._replace(due=0, again=True)  # a Tally counts it

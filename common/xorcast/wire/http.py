@@ -24,6 +24,7 @@ PARTIAL = (
 # Headers of a request that say nothing of who asks. Any other may be a credential.
 _KNOWN = {
     *(*VARYING, *CACHING, *PARTIAL, "accept-charset", "accept-encoding", "content-type", "date"),
+    "content-encoding",
     *("dnt", "icy-metadata", "link", "max-forwards", "origin", "priority", "purpose", "referer"),
     *("save-data", "upgrade-insecure-requests", "via", "want-content-digest", "want-repr-digest"),
     *("traceparent", "tracestate", "x-request-id", "x-playback-session-id"),

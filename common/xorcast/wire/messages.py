@@ -85,6 +85,15 @@ class Browse(NamedTuple):
     after: str  # the last entry of the page before
 
 
+class Post(NamedTuple):
+    """It is answered by Relayed or Refused, and never sent again."""
+
+    request: int
+    name: str
+    headers: Headers
+    body: bytes
+
+
 class Cancel(NamedTuple):
     request: int
 
@@ -371,6 +380,7 @@ Message = (
     | Echo
     | ClientMessage
     | Left
+    | Post
     | Unread
     | Feedback
     | OriginMessage
@@ -406,6 +416,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     20: Noted,
     21: Probe,
     22: Mislaid,
+    23: Post,
     24: Obeyed,
     29: Unread,
 }

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from xorcast.errors import UserError
 from xorcast.wire import records
-from xorcast.wire.mounts import MAX_MOUNTS, Map, Mount
+from xorcast.wire.mounts import AT, MAX_MOUNTS, Map, Mount
 from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.site import Hosts
 
 MAX_PREFIX_SIZE = 256  # characters
 MAX_MAP_SIZE = 256 << 10  # bytes, since it goes in one message
@@ -39,9 +40,14 @@ def prefix_of(path: str) -> str:
 
 
 def map_of(mounts: Mounts) -> Map:
-    if not 0 < len(mounts) <= MAX_MOUNTS:
+    """The allowed hosts are given as a mount at `AT`."""
+    others = dict(mounts)
+    allowed = others.pop(AT, None)
+    if not mounts or len(others) > MAX_MOUNTS:
         raise UserError(f"an origin takes from 1 to {MAX_MOUNTS} mounts")
-    library = Map(tuple(_told(prefix, options) for prefix, options in mounts.items()))
+    library = Map(tuple(_told(prefix, options) for prefix, options in others.items()))
+    if isinstance(allowed, UpstreamOptions) and isinstance(allowed.url, Hosts):
+        library = library._replace(hosts=allowed.url.patterns)
     if len(records.pack(library)) > MAX_MAP_SIZE:
         raise UserError(f"the mounts' paths and URLs take over {MAX_MAP_SIZE >> 10} KiB in all")
     return library
@@ -49,6 +55,4 @@ def map_of(mounts: Mounts) -> Map:
 
 def _told(prefix: str, options: FolderOptions | UpstreamOptions) -> Mount:
     """What gateways learn of a mount."""
-    if isinstance(options, FolderOptions):
-        return Mount(prefix)
-    return options.rules.told(Mount(prefix, tuple(map(str, options.urls))))
+    return Mount(prefix) if isinstance(options, FolderOptions) else options.told(prefix)

@@ -21,6 +21,7 @@ from xorcast_server.files.paths import missing
 from xorcast_server.files.supply import ORIGIN, Asker, Changes, Located, Outcomes, Purged, Relayed
 from xorcast_server.files.upstream.library import Upstream
 from xorcast_server.files.upstream.purging import joined
+from xorcast_server.files.upstream.site import allowed_url
 from xorcast_server.files.upstream.summary import summary
 
 _AS_A_GATEWAY = ("Cache-Control", "no-cache"), ("X-Content-Type-Options", "nosniff")
@@ -98,6 +99,8 @@ class Mounted:
 
     def _server_for(self, name: str) -> Upstream | None:
         """For a request. A mount's path without its last slash is a folder, also below a server."""
+        if self.map.is_web(name) and not self.map.mount_of(name):
+            allowed_url(self.map.hosts, name)  # or its files would be served from the spool
         inner = self.map.mount_of(f"{path_of(name)}/")
         if inner and inner != self.map.mount_of(name):
             raise FolderError(f"{path_of(name)[:200]!r} is a folder")

@@ -25,6 +25,9 @@ class Asker(NamedTuple):
     pieces: bool = False  # it can fetch a body in pieces
     holds: Callable[[Chunk], bool] = lambda chunk: False  # all of it, so that no byte is needed
     unpacks: bool = True  # it can take compressed chunks
+    body: bytes | None = (
+        None  # of a POST that the map takes. `info` sends it, and relays the answer
+    )
 
 
 ORIGIN = Asker()

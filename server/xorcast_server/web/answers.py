@@ -7,20 +7,25 @@ from dataclasses import dataclass
 
 from xorcast.chunks import Chunk, Source, Want
 from xorcast.compression import is_compressed, plain_source
-from xorcast.errors import PeerError, XorcastError
+from xorcast.errors import ForbiddenError, PeerError, UnavailableError, XorcastError
 from xorcast.limits import (
     MAX_DUE,
     MAX_LIFETIME,
     MAX_MESSAGE_SIZE,
+    MAX_NAME_SIZE,
+    MAX_POST_SIZE,
+    MAX_POSTS,
     MAX_RELAYS,
     MAX_REQUESTS,
     MAX_WANTED,
 )
+from xorcast.wire.http import MAX_HEADERS_SIZE, size_of
 from xorcast.wire.messages import (
     Browse,
     Found,
     Get,
     Listing,
+    Post,
     Relayed,
     Request,
     Stat,
@@ -51,6 +56,7 @@ class Answers:
         self.failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._driver, self._origin, self._peer = driver, driver.origin, peer
         self._pending: dict[int, _Pending] = {}  # by request; they wait for the supply
+        self._posts = 0  # that wait for their servers
         self._openings = Openings(driver, peer)
         self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
 
@@ -64,6 +70,17 @@ class Answers:
         if self._origin.scheduler.in_order:
             await self._answer(message, asked_at)
             return
+        task = self._begin(message, asked_at)
+        if not (catalog := self._driver.catalog).map.is_web(message.name):
+            await asyncio.wait([task], timeout=catalog.patience)
+
+    def post(self, post: Post) -> None:
+        sizes = len(post.body) <= MAX_POST_SIZE and size_of(post.headers) <= MAX_HEADERS_SIZE
+        if not (sizes and self._peer.can.faithful):
+            raise PeerError("a Post that is too large, or before protocol 3")
+        self._begin(post, runtime.now())
+
+    def _begin(self, message: Request | Post, asked_at: float) -> asyncio.Task[None]:
         if len(self._pending) >= MAX_PENDING or message.request in self._pending:
             raise PeerError("too many requests at once, or two with one number")
 
@@ -76,8 +93,7 @@ class Answers:
         task = asyncio.create_task(self._answer(message, asked_at))
         task.add_done_callback(ended)
         self._pending[message.request] = _Pending(task)
-        if not (catalog := self._driver.catalog).map.is_web(message.name):
-            await asyncio.wait([task], timeout=catalog.patience)
+        return task
 
     def cancel(self, request: int) -> None:
         if pending := self._pending.get(request):
@@ -94,7 +110,7 @@ class Answers:
         if (pending := self._pending.get(request)) and pending.relay:
             pending.relay.allow(size)
 
-    async def _answer(self, message: Request, asked_at: float) -> None:
+    async def _answer(self, message: Request | Post, asked_at: float) -> None:
         send = self._peer.tell
         try:
             answer = await self._reply(message, asked_at)
@@ -108,7 +124,7 @@ class Answers:
         except XorcastError as error:
             send(refusal(message.request, error))
 
-    async def _relay(self, message: Request, answer: supply.Relayed) -> None:
+    async def _relay(self, message: Request | Post, answer: supply.Relayed) -> None:
         peer, request, most = self._peer, message.request, self._peer.can.relays
         if not most:
             raise supply.refused(answer)
@@ -120,21 +136,39 @@ class Answers:
             raise XorcastError(f"this client already has {most} responses of its own open")
         relay = self._pending[request].relay = Relay(self._driver, peer, request)
         asked = () if isinstance(message, Browse) else message.headers
+        compress = may_compress(asked, answer.headers, isinstance(message, Post))
         peer.tell(head)
         self._driver.relays += 1
         try:
-            await relay.run(answer.body, peer.can.unpacks and may_compress(asked, answer.headers))
+            await relay.run(answer.body, peer.can.unpacks and compress)
         finally:
             self._driver.relays -= 1
 
-    async def _reply(self, message: Request, asked_at: float) -> Found | Listing | supply.Relayed:
+    async def _reply(
+        self, message: Request | Post, asked_at: float
+    ) -> Found | Listing | supply.Relayed:
         if isinstance(message, Browse):
             return await self._browse(message)
         asker = Asker(self._peer.seat, message.headers, pieces=self._peer.can.faithful)
+        if isinstance(message, Post):
+            return await self._post(message.name, asker._replace(body=message.body))
         if isinstance(message, Get):
             return await self._get(message, asker, asked_at)
         info = await self._driver.catalog.info(message.name, asker._replace(head=message.head))
         return info if isinstance(info, supply.Relayed) else self._found(message, info)
+
+    async def _post(self, name: str, asker: Asker) -> supply.Relayed:
+        if len(name) > MAX_NAME_SIZE or not self._driver.catalog.map.takes_post(name):
+            raise ForbiddenError("the origin's --allow-post does not name that path")
+        if self._origin.draining or self._posts >= 2 * MAX_POSTS:  # some are being cancelled
+            raise UnavailableError("the origin is stopping or busy, so the POST was not sent")
+        self._posts += 1
+        try:
+            answer = await self._driver.catalog.info(name, asker)
+        finally:
+            self._posts -= 1
+        assert isinstance(answer, supply.Relayed)
+        return answer
 
     async def _get(self, get: Get, asker: Asker, asked_at: float) -> Found | supply.Relayed:
         origin, catalog = self._origin, self._driver.catalog

@@ -14,14 +14,14 @@ from xorcast_server.files import supply
 STALL_TIME = 120.0  # twice what a gateway grants its reader
 
 
-def may_compress(asked: Headers, answered: Headers) -> bool:
+def may_compress(asked: Headers, answered: Headers, posted: bool = False) -> bool:
     """A compressed size can betray a secret beside text that an attacker chose (BREACH).
 
     So a response that may be personal is compressed only if its server would do that too.
     """
     if "no-transform" in caching.wishes(answered):
         return False
-    personal = strange(asked) or header(answered, "set-cookie")
+    personal = posted or strange(asked) or header(answered, "set-cookie")
     return not personal or "accept-encoding" in header(answered, "vary").lower()
 
 

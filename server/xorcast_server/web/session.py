@@ -23,6 +23,7 @@ from xorcast.wire.messages import (
     Mislaid,
     More,
     Noted,
+    Post,
     Probe,
     Ready,
     Request,
@@ -123,6 +124,8 @@ class Session:
                 driver.pushes.mislaid(seat, message.records)
             elif isinstance(message, Probe):
                 self.peer.tell(Echo())
+            elif isinstance(message, Post):  # too large to wait in the queue
+                self._answers.post(message)
             elif isinstance(message, _InOrder):
                 await self._requests.put((_bounded(message), runtime.now()))
             else:

@@ -111,7 +111,7 @@ def test_a_proxys_url_is_read_and_its_password_never_shown():
     proxy = Proxy.parse("http://me:s3cret%2F@@proxy.example:3128/")
     assert proxy == Proxy("http://proxy.example:3128", LOGIN)
     assert repr(proxy) == "Proxy(url='http://proxy.example:3128')"
-    assert (Proxy.parse("none"), Proxy.parse("https://[::1]")) == (None, Proxy("https://[::1]"))
+    assert not Proxy.parse("none") and Proxy.parse("https://[::1]") == Proxy("https://[::1]")
     for start in ("", "socks5://", "http://", "http://["):
         for rest in ("@proxy.example:x", "/@proxy.example", "#@proxy.example", "@"):
             with pytest.raises(UserError) as caught:

@@ -3,7 +3,8 @@
 A site that holds only a few always gets another. Beyond that it takes a free one, or else the one
 that has lain unread for longest at the site that holds most. Failing that it waits, and of those
 that wait, a site that holds fewer comes first. Each mount has its own, so a server that stalls
-takes none from another.
+takes none from another. The allowed hosts share theirs, and one that holds only a few gets another
+too, up to twice the limit.
 """
 
 import asyncio
@@ -25,8 +26,8 @@ def part_of_all(mounts: int) -> int:
 class Lease:
     """Leave to have one connection."""
 
-    def __init__(self, seat: int) -> None:
-        self.seat = seat
+    def __init__(self, seat: int, host: str) -> None:
+        self.seat, self.host = seat, host
         self.spare: Download | None = None  # it uses the connection, and can do without it
 
 
@@ -34,18 +35,20 @@ class Connections:
     def __init__(self, limit: int) -> None:
         self._limit = limit
         self._leases: set[Lease] = set()
-        self._held = Counter[int]()
+        self._held, self._held_by_host = Counter[int](), Counter[str]()
         self._waiting: dict[Lease, asyncio.Event] = {}
 
     def __len__(self) -> int:
         return len(self._leases)
 
-    def has_room(self, seat: int) -> bool:
-        return len(self._leases) < self._limit or self._held[seat] < OF_EACH_SITE
+    def has_room(self, seat: int, host: str = "") -> bool:
+        modest = host and self._held_by_host[host] < OF_EACH_SITE
+        limit = 2 * self._limit if modest else self._limit
+        return len(self._leases) < limit or self._held[seat] < OF_EACH_SITE
 
-    async def take(self, seat: int) -> Lease:
+    async def take(self, seat: int, host: str = "") -> Lease:
         """Give it back, unless this is cancelled."""
-        lease = Lease(seat)
+        lease = Lease(seat, host)
         granted = self._waiting[lease] = asyncio.Event()
         try:
             self._grant()
@@ -63,15 +66,15 @@ class Connections:
         if lease in self._leases:
             self._leases.remove(lease)
             self._held[lease.seat] -= 1
+            self._held_by_host -= Counter([lease.host])
             self._grant()
 
     def _grant(self) -> None:
-        while self._waiting:
-            lease = min(self._waiting, key=lambda one: self._held[one.seat])
-            if not self.has_room(lease.seat):
-                return
+        while ready := [one for one in self._waiting if self.has_room(one.seat, one.host)]:
+            lease = min(ready, key=lambda one: self._held[one.seat])
             self._leases.add(lease)
             self._held[lease.seat] += 1
+            self._held_by_host[lease.host] += 1
             self._waiting.pop(lease).set()
 
     def _reclaim(self) -> None:

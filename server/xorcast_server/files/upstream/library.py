@@ -59,7 +59,7 @@ from xorcast_server.files.upstream.purging import Sweeper, forget
 from xorcast_server.files.upstream.requester import Requester
 from xorcast_server.files.upstream.responses import Responses
 from xorcast_server.files.upstream.rules import UNKNOWN, Policy, Stored
-from xorcast_server.files.upstream.site import checked_target
+from xorcast_server.files.upstream.site import Hosts, checked_target
 from xorcast_server.files.upstream.spool import Spool
 
 MAX_RESTORING = 16  # lost chunks that are being fetched, though no reader waits for them
@@ -84,7 +84,7 @@ class Upstream:
     ) -> None:
         self.chunk_size = downloads.chunk_size
         self.inline_size = inline_size
-        self.map, self.patience = Map((options.rules.told(requester.site.mount),)), 0.0
+        self.map, self.patience = Map((options.told(requester.site.mount.prefix),)), 0.0
         self.sweep = sweeper.sweep
         self._options, self._policy, self._requester = options, policy, requester
         self._index, self._spool, self._downloads = index, spool, downloads
@@ -192,9 +192,11 @@ class Upstream:
         requester, mount = self._requester, self._requester.site.mount
         counts = dataclasses.asdict(requester.traffic) | {"stale_responses": self._responses.stale}
         resting = [url for at, url in enumerate(mount.urls) if not requester.health.is_up(at)]
-        own = {"path": mount.prefix, "urls": list(mount.urls), "passed_over": resting}
+        first = self._options.url
+        urls = first.patterns if isinstance(first, Hosts) else mount.urls
+        own = {"path": mount.prefix, "urls": list(urls), "passed_over": resting}
         return {
-            "url": str(self._options.url),
+            "url": urls[0],
             **counts,
             "spool_bytes": self._spool.size,
             "spool_size": self._spool.budget,
@@ -206,7 +208,9 @@ class Upstream:
         target, headers = checked_target(name), passed_on(as_text(asker.headers))
         headers = self._options.rules.trimmed(target, headers)
         span = header(headers, "range") or span
-        ask = Ask(self._key(target), target, headers, asker.seat, asker.head, span)
+        ask = Ask(self._key(target), target, headers, asker.seat, asker.head, span, asker.body)
+        if ask.body is not None:
+            return relaying.as_it_is(await self._requester.post(ask))
         if isinstance(stored := await self._responses.open(ask), Relayed):
             return stored
         if (pieces := self._downloads.pieces(stored.version)) and stored.size == UNKNOWN:

@@ -14,7 +14,7 @@ from xorcast.errors import UpstreamError
 from xorcast.wire.mounts import Mount
 from xorcast_io import runtime
 from xorcast_server.files.upstream.rules import is_passing
-from xorcast_server.files.upstream.site import Prefix
+from xorcast_server.files.upstream.site import Hosts, Prefix
 
 SILENT_TIME = 2.0  # seconds, after which the next mirror is asked too
 FIRST_REST, LONGEST_REST = 10.0, 320.0
@@ -23,7 +23,7 @@ FIRST_REST, LONGEST_REST = 10.0, 320.0
 class Site:
     """From targets, which begin with the mount's prefix, to URLs and back."""
 
-    def __init__(self, prefix: str, urls: Sequence[Prefix]) -> None:
+    def __init__(self, prefix: str, urls: Sequence[Prefix | Hosts]) -> None:
         self.mount = Mount(prefix, tuple(map(str, urls)))
         self._urls = urls
 
@@ -33,6 +33,10 @@ class Site:
     def target_of(self, url: str) -> str | None:
         """None unless the URL lies below a mirror."""
         return found[1] if (found := self._find(url)) else None
+
+    def host_of(self, target: str) -> str:
+        """Empty unless the mount stands for many."""
+        return target.split("/")[2] if isinstance(self._urls[0], Hosts) else ""
 
     def mirror_of(self, url: str) -> int | None:
         return found[0] if (found := self._find(url)) else None

@@ -9,16 +9,17 @@ from typing import NamedTuple
 from yarl import URL
 
 from xorcast.errors import UserError
-from xorcast.wire.mounts import MAX_MIRRORS
+from xorcast.wire import globs
+from xorcast.wire.mounts import MAX_MIRRORS, Mount
 from xorcast_server.files.upstream.path_rules import PathRules
 from xorcast_server.files.upstream.proxy import Proxy
-from xorcast_server.files.upstream.site import Prefix
+from xorcast_server.files.upstream.site import Hosts, Prefix
 
 MAX_FLAGS = 64  # of one kind
 
 
 class Mirror(NamedTuple):
-    url: Prefix
+    url: Prefix | Hosts
     auth: str = ""  # the origin's credentials there
 
     def __repr__(self) -> str:
@@ -34,7 +35,7 @@ class Mirror(NamedTuple):
 
 @dataclass(frozen=True)
 class UpstreamOptions:
-    url: Prefix
+    url: Prefix | Hosts
     mirrors: tuple[Mirror, ...] = ()  # further servers with the same files
     ignore_param: tuple[str, ...] = ()
     allow_redirect: tuple[Prefix, ...] = ()
@@ -44,9 +45,11 @@ class UpstreamOptions:
     upstream_ca_file: Path | None = None
     upstream_auth: str = field(default="", repr=False)  # for `url` alone
     upstream_proxy: Proxy | None = None
+    allow_post: tuple[str, ...] = ()  # patterns of paths below the mount
     rules: PathRules = field(default_factory=PathRules)
 
     def __post_init__(self) -> None:
+        globs.check("allow-post", self.allow_post)
         if self.force_fresh and self.fresh_for is None:
             raise UserError("--force-fresh needs --fresh-for")
         if not 0 < self.upstream_timeout <= 3600:
@@ -65,13 +68,16 @@ class UpstreamOptions:
         return Mirror(self.url, self.upstream_auth), *self.mirrors
 
     @property
-    def urls(self) -> tuple[Prefix, ...]:
+    def urls(self) -> tuple[Prefix | Hosts, ...]:
         return tuple(server.url for server in self.servers)
+
+    def told(self, prefix: str) -> Mount:
+        """What gateways learn of it."""
+        return self.rules.told(Mount(prefix, tuple(map(str, self.urls)), self.allow_post))
 
     def names(self, host: str, port: int) -> bool:
         """Whether the operator wrote that server. Only such a one may have a private address."""
-        written = (URL(prefix.server) for prefix in (*self.urls, *self.allow_redirect))
-        return any((url.raw_host, url.port) == (host, port) for url in written)
+        return any(one.names(host, port) for one in (*self.urls, *self.allow_redirect))
 
     def may_lead(self, url: str, onward: str) -> bool:
         """Of a signed link or a realm. The dialer checks that a stranger's address is public."""

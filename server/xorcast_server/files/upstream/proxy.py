@@ -16,11 +16,14 @@ class Proxy:
     url: str  # the scheme, the host and the port
     authorization: str = field(default="", repr=False)
 
+    def __bool__(self) -> bool:
+        """`DIRECT` is false, but no None, which would stand for a flag that is not given."""
+        return bool(self.url)
+
     @classmethod
-    def parse(cls, text: str) -> "Proxy | None":
-        """None for `DIRECT`."""
+    def parse(cls, text: str) -> "Proxy":
         if text == DIRECT:
-            return None
+            return cls("")
         try:
             parts = urlsplit(text)
             login, _, server = parts.netloc.rpartition("@")

@@ -10,13 +10,14 @@ import hmac
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Awaitable, Iterator
 from functools import partial
 from urllib.parse import urljoin
 
 import aiohttp
 
 from xorcast.errors import ForbiddenError, NotFoundError, UpstreamError, UpstreamTimeoutError
+from xorcast.wire.hosts import AT
 from xorcast.wire.http import (
     DETOUR,
     MAX_HEADERS_SIZE,
@@ -66,6 +67,7 @@ class Requester:
         }
         self._registry = Registry(options, self.failure)
         self._which = "" if site.mount.prefix == "/" else f"of {site.mount.prefix} "
+        self._which = self._which.replace(AT, "an allowed host")
         self._logged_at = -_LOG_INTERVAL
         self._dialer = Dialer(
             options.tls(), options.upstream_timeout, options.upstream_proxy, options.names
@@ -85,10 +87,25 @@ class Requester:
             return await self._follow(ask, known, url or self.url_of(ask.target))
         line = self.health.line(runtime.now(), self.site.mirror_of(known.url if known else near))
         return await first_good(
-            line if ask.body is None else line[:1],  # a POST is not sent twice
+            line,
             lambda mirror: self._follow(ask, known, self.site.url_of(ask.target, mirror)),
             self.health,
         )
+
+    async def post(self, ask: Ask) -> Reply:
+        """It is sent once, to one mirror, and a redirect is left to its reader."""
+        if ask.target.startswith(self._detours):
+            raise NotFoundError("no POST goes where a redirect leads")
+        terms = self._options.rules.terms(ask.target, ask.headers)._replace(signed=False)
+
+        def send(mirror: int) -> Awaitable[Reply]:
+            url = self.site.url_of(ask.target, mirror)
+            return self._request(ask, [], terms, url, self._headers_for(url, ask.headers))
+
+        reply = await first_good(self.health.line(runtime.now())[:1], send, self.health)
+        for name in ("location", "content-location"):
+            self._resolve(reply, name)
+        return reply
 
     async def _follow(self, ask: Ask, known: rules.Stored | None, url: str) -> Reply:
         """Redirects are followed only to signed links, and to where --allow-redirect says. The
@@ -143,6 +160,9 @@ class Requester:
             if target.startswith(f"{place}/"):
                 return prefix.url_of(target.removeprefix(place))
         raise NotFoundError("no redirect leads there")
+
+    def has_room(self, ask: Ask) -> bool:
+        return self.connections.has_room(ask.seat, self.site.host_of(ask.target))
 
     def may_fetch(self, url: str) -> bool:
         return bool(self.site.target_of(url) or self._detour_to(url))
@@ -217,7 +237,7 @@ class Requester:
         self, ask: Ask, url: str, headers: Headers, hops: list[Reply], terms: Terms
     ) -> Reply:
         send = partial(self._request, ask, hops, terms)
-        get = partial(self._request, ask._replace(head=False, body=None), hops, terms)
+        get = partial(self._request, ask._replace(head=False), hops, terms)
         if terms.rules.registry and self.site.target_of(url):
             return await self._registry.request(url, headers, send, get)
         reply = await send(url, headers)
@@ -232,7 +252,7 @@ class Requester:
         connections, patience = self.connections, self._options.upstream_timeout
         try:
             async with asyncio.timeout(patience):
-                lease = await connections.take(ask.seat)
+                lease = await connections.take(ask.seat, self.site.host_of(ask.target))
         except TimeoutError:
             raise UpstreamTimeoutError("this site's connections to the server are in use") from None
         self.traffic.requests += 1

@@ -142,7 +142,7 @@ class Responses:
         return await self._alone(ask)
 
     async def _lead(self, subject: _Subject, ask: Ask, known: Stored | None) -> Outcome:
-        if not self._requester.connections.has_room(ask.seat):  # others must not wait for that
+        if not self._requester.has_room(ask):  # others must not wait for that
             return await self._fetch(ask, known)
         flight = self._flights[subject] = asyncio.get_running_loop().create_future()
         failure = None

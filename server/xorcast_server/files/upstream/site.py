@@ -11,8 +11,9 @@ from urllib.parse import quote, unquote_to_bytes, urljoin, urlsplit
 
 from yarl import URL
 
-from xorcast.errors import NotFoundError, UserError
+from xorcast.errors import ForbiddenError, NotFoundError, UserError
 from xorcast.limits import MAX_NAME_SIZE
+from xorcast.wire import hosts
 from xorcast.wire.http import escaped, is_target, path_of
 
 _DECODINGS = 4
@@ -46,6 +47,10 @@ class Prefix(NamedTuple):
     def url_of(self, target: str) -> str:
         return f"{self}{target[1:]}"
 
+    def names(self, host: str, port: int) -> bool:
+        server = URL(self.server)
+        return (server.raw_host, server.port) == (host, port)
+
     def target_of(self, url: str) -> str | None:
         """None unless the URL lies below this prefix."""
         server, rest = _split(url) or ("", "")
@@ -61,6 +66,32 @@ def sendable(base: str, reference: str) -> str | None:
     except ValueError:
         return None
     return "".join(parts) if parts else None
+
+
+class Hosts(NamedTuple):
+    """Like a prefix, for all the hosts of --allow-host. A target's first step names one."""
+
+    patterns: tuple[str, ...]
+
+    def __str__(self) -> str:
+        return hosts.AT
+
+    def url_of(self, target: str) -> str:
+        return allowed_url(self.patterns, hosts.AT + target[1:])
+
+    def target_of(self, url: str) -> str | None:
+        target = escaped(hosts.target_for(self.patterns, url) or "")
+        fit = target and target.isascii() and _stays_below(path_of(target))
+        return target[len(hosts.AT) - 1 :] if fit else None
+
+    def names(self, host: str, port: int) -> bool:
+        return hosts.Server(f"[{host}]" if ":" in host else host, port).is_named(self.patterns)
+
+
+def allowed_url(patterns: tuple[str, ...], target: str) -> str:
+    if not (url := hosts.url_for(patterns, target)):
+        raise ForbiddenError("the origin's --allow-host does not name that host and port")
+    return url
 
 
 def is_url(text: str) -> bool:
