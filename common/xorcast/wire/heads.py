@@ -5,11 +5,13 @@ reader's cookie or signed link letter by letter from the sizes of messages. No s
 """
 
 import logging
+from typing import cast
 
 import hpack
 
 from xorcast.errors import PeerError
 from xorcast.limits import MAX_MESSAGE_SIZE
+from xorcast.wire.http import Headers
 from xorcast.wire.messages import Found, Head, Message, Relayed
 
 logging.getLogger("hpack").setLevel(logging.INFO)  # below that it logs the headers
@@ -47,7 +49,7 @@ class HeadReader:
         if not isinstance(message, Found | Relayed):
             raise PeerError("a Head without its answer")
         try:
-            lines = self._decoder.decode(head.block)
+            lines = cast(Headers, self._decoder.decode(head.block))  # as text
         except hpack.HPACKError:
             raise PeerError("a Head that is no HPACK") from None
         return message._replace(headers=tuple((key, value) for key, value in lines))

@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import itertools
 import json
 import random
 
@@ -145,6 +146,30 @@ async def test_shares_of_compressed_chunks_serve_after_a_restart(cluster):
     async with Client(cluster.service.url) as client:
         assert (await client.stat("text")).size == len(TEXT)
         assert b"".join([p async for p in client.stream("text", 7, CHUNK + 7)]) == TEXT[7:][:CHUNK]
+
+
+@pytest.mark.smoke
+async def test_pinned_text_is_made_anew_when_the_compressor_has_changed(fleet, monkeypatch):
+    (fleet.cluster.library / "text").write_bytes(TEXT)
+    await fleet.push("/text", pin=True)
+    await fleet.cluster.stop()
+    monkeypatch.setattr(compression, "LEVEL", 1)
+    monkeypatch.setattr(compression, "_MAKER", compression._MAKER[:-1] + b"\xff")
+    await fleet.cluster.start()
+    south = await fleet.join("south")
+    await eventually(lambda: south.catalogue.has_whole("text"))
+    assert [await fleet.get(site, "/text") for site in fleet.sites] == [TEXT, TEXT]
+
+
+async def test_text_that_comes_anew_without_a_length_does_not_cross_again(proxy):
+    weak = {"Cache-Control": "no-cache", "ETag": lambda: f'W/"{next(tags)}"'}
+    tags, counts = itertools.count(), proxy.cluster.origin.counts
+    proxy.put("/index", TEXT, weak, framing="chunked")
+    assert (await proxy.get("/index")).body == TEXT
+    sent = counts.payload
+    await eventually(lambda: proxy.gateways[1].gateway.files.store.size == sent)
+    assert (await proxy.get("/index", 1)).body == TEXT
+    assert counts.payload == sent
 
 
 def test_nothing_unpacks_beyond_its_place():
