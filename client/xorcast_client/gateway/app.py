@@ -120,7 +120,7 @@ class Gateway:
             if request.method == "POST":
                 posts.check(request, library, name)
             settle(request, Outcome.MISS)
-            async with self.readers.place(name, request.remote, library.lane_of(name)):
+            async with self.readers.place(name, request.remote, places.lane_of(name, library)):
                 return await self._serve(request, place, name, asked_at)
         except posts.UnfitPostError as error:
             response = heads.text(error.status, error, _ALLOW if error.status == 405 else None)

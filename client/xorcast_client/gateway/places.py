@@ -74,6 +74,11 @@ def is_mount_point(request: web.Request, place: Place, library: Map) -> bool:
     )
 
 
+def lane_of(name: str, library: Map) -> str:
+    """Among the open responses, each allowed host counts as a mount."""
+    return AT + name.split("/")[2] if name.startswith(AT) else library.lane_of(name)
+
+
 def _target(url: str, library: Map, by_proxy: bool = False) -> str:
     if target := library.target_of(url, by_proxy):
         return target

@@ -90,6 +90,15 @@ async def test_a_body_that_is_too_large_or_too_slow_is_not_sent(site, monkeypatc
     assert not site.server.requests
 
 
+async def test_a_gateway_that_sends_too_large_a_body_is_sent_away(site):
+    with pytest.raises(UnavailableError, match="lost the origin"):
+        async with site.files().connection.posts.post(
+            "/", "/-/audit/a", (), bytes(MAX_POST_SIZE + 1)
+        ):
+            pass
+    assert not site.server.requests
+
+
 async def _never_ending():
     yield b"begun"
     await asyncio.Event().wait()

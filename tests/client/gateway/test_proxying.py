@@ -13,6 +13,8 @@ from xorcast.errors import ForbiddenError, NotFoundError, UserError
 from xorcast.wire.hosts import AT
 from xorcast.wire.messages import Get, Stat
 from xorcast_client.files import outage
+from xorcast_client.gateway import readers
+from xorcast_io import runtime
 from xorcast_server.files.upstream.connections import OF_EACH_SITE, Connections
 
 FRESH = {"Cache-Control": "max-age=600"}
@@ -153,6 +155,18 @@ async def test_a_host_that_is_no_longer_allowed_is_served_from_no_cache(start):
         await site.files().stat(f"{AT}a.example/f")
     assert ((await site.ask("http://b.example/f")).body, len(site.server.requests)) == (b"old", 2)
     assert site.cluster.service.app.status()["mounts"][0]["urls"] == ["b.example"]
+
+
+async def test_a_stalled_host_leaves_a_gateways_places_for_the_others(start, monkeypatch):
+    monkeypatch.setattr(readers, "MAX_RESPONSES", 2)
+    monkeypatch.setattr(readers, "SPARE_RESPONSES", 0)
+    site = await start("--allow-host *.example", "a.example", "b.example")
+    site.server.pages["/stall"] = Page(raw=b"", pause=(0, asyncio.Event()))
+    stalled = [asyncio.create_task(site.ask(f"http://a.example/stall?{n}")) for n in range(3)]
+    await eventually(lambda: len(site.server.requests) == 2)
+    assert (await site.ask("http://b.example/")).status == 404
+    assert len(site.server.requests) == 3
+    await runtime.cancel(*stalled)
 
 
 async def test_a_stalled_host_leaves_connections_for_the_others():
