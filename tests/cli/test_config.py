@@ -70,13 +70,14 @@ def test_a_login_is_for_the_root_alone_and_a_repeated_path_gives_mirrors(config,
     monkeypatch.setenv("XORCAST_UPSTREAM_AUTH", "Bearer T")
     (config.parent / "a b").mkdir()
     monkeypatch.setenv("XORCAST_MOUNT", f"/m={URL} /f=etc/a b /m/={OTHER}")
-    root, mirrored, folder = settings(URL).all_mounts.values()
+    root, mirrored, folder = settings("--clients", 2, URL, "--no-prefetch").all_mounts.values()
     assert (root.upstream_auth, folder.root.name) == ("Bearer T", "a b")
     assert [(str(url), auth) for url, auth in mirrored.servers] == [(URL, ""), (OTHER, "")]
 
 
 def test_the_default_state_stays_as_mounts_come_and_go(config, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(config.parent / "state"))
+    assert not Library(settings("--config", config)).state_dir.exists()  # a start that fails
     (first := Library(settings(OTHER)).state_dir).mkdir(parents=True)
     assert (
         Library(settings("etc/lessons", f"--mount=/m={URL}", f"--mount=/m={OTHER}")).state_dir

@@ -26,11 +26,12 @@ def default_state_dir(mounts: Mounts, config: Path | None) -> Path:
         return found
     # The file's place is a link, so that the state outlasts the mount that it was found by.
     own = default_folder(*_STATE_HOME, f"config {config.absolute()}")
-    if not os.path.lexists(own):
+    if not os.path.isdir(own):
         with contextlib.suppress(OSError):
+            own.unlink(missing_ok=True)
             own.parent.mkdir(parents=True, exist_ok=True)
             own.symlink_to(found.name)
-    return own.resolve() if os.path.lexists(own) else found
+    return own.resolve() if os.path.isdir(own) else found
 
 
 def _of_folder(root: Path) -> Path:

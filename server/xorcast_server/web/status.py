@@ -71,7 +71,9 @@ def status_of(driver: Driver) -> dict[str, object]:
 
 def _library(supply: Supply) -> dict[str, object]:
     servers: dict[str, Any] = dict(supply.status() or {})
-    folders = [{"path": one.prefix, "urls": []} for one in supply.map.mounts if not one.urls]
+    folders: list[Any] = [
+        {"path": one.prefix, "urls": []} for one in supply.map.mounts if not one.urls
+    ]
     mounts = sorted([*folders, *servers.pop("mounts", ())], key=lambda mount: mount["path"])
     return {"upstream_server": servers or None, "mounts": mounts}
 

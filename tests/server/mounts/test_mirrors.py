@@ -117,6 +117,15 @@ async def test_a_download_goes_on_only_at_a_mirror_with_the_same_validators(
 
 
 @pytest.mark.smoke
+async def test_a_body_that_stalls_goes_on_at_the_next_mirror(fleet):
+    first = await fleet.server({"/f": Page(A, pause=(2 * CHUNK + 9, asyncio.Event()))})
+    second = await fleet.server({"/f": Page(A)})
+    await fleet.start("north", folder=fleet.web(first, second, upstream_timeout=2))
+    assert await fleet.get("north", "/f") == A
+    assert (len(first.requests), second.sent) == (1, 2 * CHUNK)
+
+
+@pytest.mark.smoke
 async def test_credentials_and_validators_go_only_where_they_belong(fleet):
     first = await fleet.server({"/f": Page(A, {"ETag": '"1"'})})
     second = await fleet.server({"/f": Page(status=503)})
