@@ -63,9 +63,17 @@ def write_sample(folder: Path) -> None:
             path.write_bytes(random.Random(number).randbytes(SAMPLE_SIZE))
 
 
+def has_mounts(arguments: list[str]) -> bool:
+    """Then /library would take the place of the mount at /, or be served beside the others."""
+    flags = {argument.partition("=")[0] for argument in arguments}
+    given = map(os.environ.get, ("XORCAST_CONFIG", "XORCAST_MOUNT"))
+    return bool(flags & {"--config", "--mount"}) or any(given)
+
+
 def prepare(command: str) -> None:
     data, default = Path.home(), os.environ.setdefault
-    default("XORCAST_DIR", "/library")
+    if not has_mounts(sys.argv[2:]):
+        default("XORCAST_DIR", "/library")
     if command in PORTS:
         default("XORCAST_LISTEN", f"0.0.0.0:{PORTS[command]}")
     if command == "serve":

@@ -47,3 +47,12 @@ async def test_replicas_on_one_volume_keep_their_own_caches_and_report_health(cl
         assert health(address).returncode == 0
         await cluster.stop()
         assert (done := health(address)).returncode == 1 and done.stderr.startswith("503")
+
+
+@pytest.mark.smoke
+def test_the_default_library_does_not_displace_a_mount(tmp_path):
+    (tmp_path / "files").mkdir()
+    (tmp_path / "x.toml").write_text('[mount."/"]\nfolder = "files"')
+    with contextlib.ExitStack() as stack:
+        _, _, line = start(stack, tmp_path, "serve", f"--config={tmp_path / 'x.toml'}")
+    assert f"serving '{tmp_path / 'files'}' at" in line
