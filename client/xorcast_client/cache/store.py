@@ -1,7 +1,9 @@
 """Where a client keeps its shares."""
 
+import heapq
 import os
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from xorcast.buffers import Bytes
@@ -14,16 +16,38 @@ class Share(NamedTuple):
 
 
 class Store:
-    """Shares in memory, by chunk id."""
+    """Shares in memory, by chunk id.
+
+    A store may hold more than memory can list. Look `shares` up, or take their number, but go
+    through them only by `page`.
+    """
 
     def __init__(self, identity: bytes | None = None) -> None:
         self.identity = identity or os.urandom(16)
-        self.shares: dict[int, Share] = {}
+        self._shares: dict[int, Share] = {}
         self.size = 0
+        self.room = sys.maxsize  # the largest `size` that the disk allows for now
+        self.note = b""  # the caller's. It is saved with the shares, and is empty if in doubt.
         self.losses = 0  # it changes whenever a share leaves
         self._ids: dict[bytes, tuple[int, ...]] = {}  # by tag
         self._owner = ""
         self._data: dict[int, bytes] = {}
+
+    @property
+    def shares(self) -> Mapping[int, Share]:
+        return self._shares
+
+    def page(self, after: int, most: int) -> list[tuple[int, Share]]:
+        """The next shares in order of id. There are no more only if it is empty."""
+        ids = heapq.nsmallest(most, (chunk for chunk in self._shares if chunk > after))
+        return [(chunk, self._shares[chunk]) for chunk in ids]
+
+    def surprises(self) -> list[int] | None:
+        """The ids that have come or gone by themselves since the last call, as after a crash.
+
+        None if they were too many to keep: then all must be listed anew.
+        """
+        return []
 
     def change_identity(self) -> None:
         self.identity = os.urandom(16)
@@ -38,7 +62,7 @@ class Store:
         """
         if owner != self._owner:
             self.drop(list(self.shares))
-            self._owner = owner
+            self._owner, self.note = owner, b""
 
     def find(self, tag: bytes, size: int) -> int:
         """The id of such a share, or 0."""
@@ -58,7 +82,7 @@ class Store:
 
     def drop(self, chunks: Iterable[int]) -> None:
         for chunk in chunks:
-            if share := self.shares.pop(chunk, None):
+            if share := self._shares.pop(chunk, None):
                 self.size -= share.size
                 self.losses += 1
                 if others := tuple(one for one in self._ids.pop(share.tag, ()) if one != chunk):
@@ -73,7 +97,7 @@ class Store:
         """Let another process use the store."""
 
     def _index(self, chunk: int, share: Share) -> None:
-        self.shares[chunk] = share
+        self._shares[chunk] = share
         self._ids[share.tag] = (*self._ids.get(share.tag, ()), chunk)
         self.size += share.size
 
