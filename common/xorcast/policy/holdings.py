@@ -11,6 +11,7 @@ from xorcast.chunks import Source
 from xorcast.coding.slot import NOBODY, Demand, Keep, Own, Shrink, Slot, layouts_of
 from xorcast.policy.entry import Entry, Standing
 from xorcast.policy.layouts import Layouts
+from xorcast.policy.owed import Owed
 from xorcast.seats import seats_of
 
 _RECENT_EVICTIONS = 16_384
@@ -25,7 +26,7 @@ class Delivery(NamedTuple):
 class Holdings:
     """Changes pile up until `deliver` puts them into slots. Sets of seats are bits."""
 
-    def __init__(self, layouts: Layouts, last_id: int) -> None:
+    def __init__(self, layouts: Layouts, last_id: int, owed: Owed | None = None) -> None:
         self.entries: dict[int, Entry] = {}
         self.listings = 0  # entries that were ever added
         self._used: list[Entry] = []  # listed or asked for, since `take_changes`
@@ -36,6 +37,9 @@ class Holdings:
         self._drops: list[int] = []
         self._shrinks: list[Shrink] = []
         self._concerned = 0  # by those
+        self.owed = owed or Owed()
+        self.away = 0  # seats that hear nothing for now. They stay among the holders.
+        self._unanswered: set[Entry] = set()  # those with learners, or that are being filled
         self.departed = 0  # seats whose bits are not yet cleared everywhere
         self._sweeping = 0  # those of them that this pass clears
         self._unswept: list[Entry] = []
@@ -64,6 +68,7 @@ class Holdings:
         """These are being sent their share: ahead of all their later slots, or by another path."""
         if entry.id in self._told:
             self._told[entry.id] &= ~seats
+        self._unanswered.add(entry)
         if in_order:
             entry.learners |= seats
         else:
@@ -85,11 +90,14 @@ class Holdings:
         self._drops.append(entry.id)
         self._concerned |= entry.usable | entry.filling
         self._tell(entry.id, entry.usable)
+        self.owed.add(entry.id, entry.holders)
+        self._unanswered.discard(entry)
 
     def take_from(self, chunk_id: int, seat: int) -> None:
         """It stays listed, but the seat is being told to drop it."""
         self.confirm(chunk_id, 1 << seat, held=False)
         self._tell(chunk_id, 1 << seat)
+        self.owed.add(chunk_id, 1 << seat)
 
     def hush(self, chunk_id: int) -> None:
         """It has just been removed, and the caller tells its holders."""
@@ -105,12 +113,13 @@ class Holdings:
             entry.layout = layout
             self.layouts.add(entry)
             return
-        before, learners = entry.id, entry.usable & cutters
+        before, learners = entry.id, entry.usable & cutters & ~self.away
         self.remove(entry)
         entry.id, entry.layout = self.new_id(), layout
         entry.holders, entry.learners, entry.filling = 0, learners, 0
         self.add(entry)
         if learners:
+            self._unanswered.add(entry)
             self._shrinks.append(Shrink(before, entry.id, layout))
 
     def confirm(self, chunk_id: int, seats: int, held: bool = True) -> None:
@@ -120,10 +129,26 @@ class Holdings:
             entry.filling &= ~seats
             kept = seats & ~self._told.get(chunk_id, 0)  # a report may cross the order to drop
             entry.holders = entry.holders | kept if held else entry.holders & ~seats
+            if not entry.learners | entry.filling:
+                self._unanswered.discard(entry)
 
     def was_told_to_drop(self, chunk_id: int, seat: int) -> bool:
         """Then it must not be told again by a faster path: slots in flight may use the share."""
         return bool(self._told.get(chunk_id, 0) >> seat & 1)
+
+    def leave(self, seat: int) -> None:
+        """What it has not confirmed, it may not have heard."""
+        self.away |= 1 << seat
+        for entry in self._unanswered:
+            entry.learners &= ~self.away
+            entry.filling &= ~self.away
+        self._unanswered = {entry for entry in self._unanswered if entry.learners | entry.filling}
+
+    def arrive(self, seat: int) -> None:
+        """It has heard none of the recent orders to drop, for all that we know."""
+        self.away &= ~(1 << seat)
+        for chunk_id in [i for i, told in self._told.items() if told >> seat & 1]:
+            self._told[chunk_id] &= ~(1 << seat)
 
     def forget(self, seat: int) -> None:
         """A long list takes further calls of `sweep`. Until then nothing is sent to the seat."""
@@ -167,7 +192,7 @@ class Holdings:
     ) -> list[Delivery]:
         """A slot for the seat if there are demands, and notices for others who must change too."""
         drops, shrinks = tuple(self._drops), tuple(self._shrinks)
-        untold = self._concerned & ~self.departed
+        untold = self._concerned & ~(self.departed | self.away)
         self._drops, self._shrinks, self._concerned = [], [], 0
         named, deliveries = self.layouts.named, []
         if demands:
