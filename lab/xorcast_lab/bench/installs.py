@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import NamedTuple
 
 from xorcast.errors import UserError, XorcastError
+from xorcast_io import runtime
 from xorcast_lab.bench.report import Report, Setup, known
 from xorcast_lab.harness.deployment import deploy
 from xorcast_lab.harness.installing import apt, conda, hub, npm, oci, python
@@ -44,6 +45,8 @@ class Turns:
     up: int = 0
     from_sites: int = 0  # requests that the servers saw
     from_origin: int = 0
+    seconds: list[float] = field(default_factory=list)  # of each site's program and its check
+    fallbacks: int = 0  # times that a gateway was served alone, since the origin started
 
     @property
     def down(self) -> int:
@@ -120,20 +123,24 @@ class _Stage:
                 for number, gateway in enumerate(service.endpoints):
                     with self._metered(turns):
                         url = f"http://{gateway.address}"
-                        failures = await self._install(name, number, url)
+                        failures = await self._install(turns, name, number, url)
                         if number == sites - 1:
                             await service.settle()
                     self.report.fail(f"{name}, site {number + 1} of {sites}", failures)
+                turns.fallbacks = (await service.status())["fallbacks"]
             self.report.fail(", ".join(names), service.crashes())
         return results
 
     async def _peer(self, turns: Turns, name: str, site: int, proxy: str | None) -> None:
         with self._metered(turns):
-            if failures := await self._install(name, site, proxy):
+            if failures := await self._install(turns, name, site, proxy):
                 raise XorcastError(f"{name} failed without xorcast: {failures[0]}")
 
-    async def _install(self, name: str, site: int, gateway: str | None) -> list[str]:
-        return await self.installs[name].run(self.internet, self.testbed.clients[site], gateway)
+    async def _install(self, turns: Turns, name: str, site: int, via: str | None) -> list[str]:
+        began = runtime.now()
+        failures = await self.installs[name].run(self.internet, self.testbed.clients[site], via)
+        turns.seconds.append(runtime.now() - began)
+        return failures
 
     @contextlib.contextmanager
     def _metered(self, turns: Turns) -> Iterator[None]:
