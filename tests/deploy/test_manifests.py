@@ -12,7 +12,9 @@ import pytest
 import yaml
 
 from xorcast_cli.arguments import Parser
+from xorcast_cli.commands.serve import settings_from
 from xorcast_cli.main import _parse
+from xorcast_server.files.mount_options import map_of
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 OBJECTS = [
@@ -94,6 +96,18 @@ def test_each_shipped_variable_is_one_that_its_command_reads(command, settings, 
         monkeypatch.setenv(key, value)
     options = parse(command, [])
     assert options.token or options.token_file
+
+
+def test_the_mounts_of_compose_are_those_that_the_guide_sends_each_program_to():
+    origin = yaml.safe_load((DEPLOY / "compose-mounts.yaml").read_text())["services"]["origin"]
+    assert f"./mounts.toml:{origin['environment']['XORCAST_CONFIG']}:ro" in origin["volumes"]
+    config, guide = DEPLOY / "mounts.toml", (DEPLOY.parent / "docs" / "guides.md").read_text()
+    assert config.read_text().partition("[mount]")[2] in guide
+    library = map_of(settings_from(parse("serve", ["--config", str(config)])).all_mounts)
+    paths = re.findall(r"127.0.0.1:8480(/[\w/]+)", guide.partition("## Video")[0])
+    prefixes = {library.mount_of(f"{path}/").prefix for path in paths}
+    assert prefixes == {"/pypi/", "/npm/", "/conda/", "/hub/", "/images/"}
+    assert library.target_of("https://files.example/a.whl") == "/pypi/-files/a.whl"
 
 
 @pytest.mark.parametrize("version", ["1.30", "1.37"])

@@ -1,4 +1,4 @@
-"""Real programs, through a gateway, against a real nginx. docs/guides.md has their commands."""
+"""Real programs, through a gateway, against a real nginx."""
 
 import asyncio
 import contextlib
