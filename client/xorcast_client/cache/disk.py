@@ -94,8 +94,8 @@ class DiskStore(Store):
         self._checked.add(chunk)
         return data
 
-    def put(self, chunk: int, tag: bytes, data: bytes) -> bool:
-        share = Share(tag, len(data), crc32(data))
+    def put(self, chunk: int, tag: bytes, data: bytes, rank: int = 0, whole: bool = False) -> bool:
+        share = Share(tag, len(data), crc32(data), whole, rank)
         place = self._path(chunk, share), data, f"{self._home}/{_INCOMING}"
         try:
             try:

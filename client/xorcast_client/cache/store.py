@@ -13,6 +13,8 @@ class Share(NamedTuple):
     tag: bytes
     size: int
     checksum: int = 0
+    whole: bool = False  # it is known to be all of its chunk
+    rank: int = 0  # the caller's order of worth; 64 bits with a sign
 
 
 class Store:
@@ -41,6 +43,26 @@ class Store:
         """The next shares in order of id. There are no more only if it is empty."""
         ids = heapq.nsmallest(most, (chunk for chunk in self._shares if chunk > after))
         return [(chunk, self._shares[chunk]) for chunk in ids]
+
+    def lowest(self, most: int) -> list[tuple[int, Share]]:
+        """The first shares in order of rank, and then of id."""
+        return heapq.nsmallest(most, self._shares.items(), key=lambda one: (one[1].rank, one[0]))
+
+    def highest(self, below: int) -> int | None:
+        """The highest rank that is lower than that."""
+        return max((one.rank for one in self._shares.values() if one.rank < below), default=None)
+
+    def rank(self, chunk: int, rank: int) -> None:
+        """A crash may undo it."""
+        if share := self._shares.get(chunk):
+            self._shares[chunk] = share._replace(rank=rank)
+
+    def rename(self, chunk: int, new: int, rank: int) -> None:
+        """To an id that is not in use. If that fails, the share is dropped."""
+        share, data = self.shares[chunk], self.get(chunk)
+        self.drop([chunk])
+        if data is not None:
+            self.put(new, share.tag, bytes(data), rank, share.whole)
 
     def surprises(self) -> list[int] | None:
         """The ids that have come or gone by themselves since the last call, as after a crash.
@@ -74,10 +96,10 @@ class Store:
     def get(self, chunk: int) -> Bytes | None:
         return self._data.get(chunk)
 
-    def put(self, chunk: int, tag: bytes, data: bytes) -> bool:
+    def put(self, chunk: int, tag: bytes, data: bytes, rank: int = 0, whole: bool = False) -> bool:
         """False if the share could not be stored."""
         self._data[chunk] = data
-        self._index(chunk, Share(tag, len(data)))
+        self._index(chunk, Share(tag, len(data), 0, whole, rank))
         return True
 
     def drop(self, chunks: Iterable[int]) -> None:
