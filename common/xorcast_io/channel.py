@@ -13,7 +13,7 @@ import aiohttp
 from aiohttp import web
 
 from xorcast.buffers import Bytes
-from xorcast.errors import PeerError
+from xorcast.errors import PeerError, XorcastError
 from xorcast.limits import MAX_MESSAGE_SIZE
 from xorcast.wire import messages
 from xorcast.wire.heads import HeadReader, HeadWriter
@@ -53,7 +53,7 @@ class Channel:
         self._before_write = before_write
         self._socket = socket
         self._turns = turns
-        self._failure: PeerError | None = None
+        self._failure: XorcastError | None = None
         self._allowed = allowed
         self._head_writer, self._head_reader = HeadWriter(), HeadReader()
         self._on_drain = on_drain
@@ -101,7 +101,7 @@ class Channel:
             self._due.set()
             asyncio.get_running_loop().call_later(_CLOSING_TIME, self.meter.close)
 
-    def fail(self, error: PeerError) -> None:
+    def fail(self, error: XorcastError) -> None:
         """End the connection for something that did not come over it. The reader raises it."""
         self._failure = error
         self.meter.close()

@@ -10,15 +10,12 @@ from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
 from xorcast.coding.slot import Demand, Keep, Own, Route, Shrink
 from xorcast.errors import PeerError
-from xorcast.limits import MAX_LISTED
 from xorcast.placement.layout import Layout, Placement
 from xorcast.wire import records
 from xorcast.wire.frames import read_frame
 from xorcast.wire.messages import TAG_SIZE, Held, Welcome
+from xorcast_client.cache.reporter import Reporter
 from xorcast_client.cache.store import Store
-
-_PAGE = 8192  # shares in one Held
-_MOST_SHARES = 2 * MAX_LISTED  # of the shared list and of our own part
 
 
 @dataclass
@@ -57,7 +54,6 @@ class Cache:
         self.budget = welcome.cache_size
         self.unwanted = 0  # bytes that came for requests which were then withdrawn
         self._coder = Coder()
-        self._full = False
         self._begun: dict[int, _Begun] = {}  # by request
         # Protocol 1 has one layout, so its clients name a cache by their seat within that.
         owner, former = (
@@ -65,21 +61,11 @@ class Cache:
             for seat in (self.seat, self.seat % self.placement.seats)
         )
         store.adopt(owner, former)
-        self._changes: dict[int, bytes | None] = {  # a tag if kept, None if lost
-            chunk: share.tag for chunk, share in store.shares.items()
-        }
-
-    @property
-    def has_news(self) -> bool:
-        return bool(self._changes)
+        self.reporter = Reporter(store, welcome)
 
     def news(self) -> Iterator[Held]:
-        """What the origin has not been told yet: at first, everything that the store holds."""
-        changes, self._changes = list(self._changes.items()), {}
-        for first in range(0, len(changes), _PAGE):
-            page = changes[first : first + _PAGE]
-            kept = tuple((chunk, tag) for chunk, tag in page if tag is not None)
-            yield Held(kept, tuple(chunk for chunk, tag in page if tag is None), self._full)
+        """What the origin has not been told yet."""
+        return self.reporter.news()
 
     def apply(self, frame: Bytes, wanted: Callable[[int], bool]) -> list[Decoded]:
         """Returns the chunks that are now complete."""
@@ -93,16 +79,13 @@ class Cache:
         decoded = self._decode(plan, mine, payload)
         wholes = {d.chunk_id: decoded[d] for d in mine if d.route == Route.WHOLE}
         cut = {shrink: self._cut(shrink, plan) for shrink in slot.shrinks}
-        self.store.drop(slot.drops)
-        for chunk in slot.drops:
-            # An earlier `kept` must not reach the origin as if it still stood.
-            if chunk in self._changes:
-                self._changes[chunk] = None
+        self.reporter.drop(slot.drops)
         for shrink, share in cut.items():
             if shrink.new_id not in slot.drops:
-                self._changes[shrink.new_id] = None
                 if share:
                     self._put(shrink.new_id, *share)
+                else:
+                    self._lose([shrink.new_id])
         for keep in slot.keeps:
             self._keep(keep, plan, payload, wholes.get(keep.chunk_id))
         for own in slot.owns:
@@ -115,9 +98,11 @@ class Cache:
         suspects = list(used)
         self._lose(self.store.damaged(suspects) or suspects)
 
-    def discard(self, chunks: Iterable[int]) -> None:
+    def discard(self, chunks: Sequence[int]) -> None:
         """Ahead of the frame that drops them. A slot in flight that needs one is repeated."""
-        self._lose([chunk for chunk in chunks if chunk in self.store.shares])
+        held = [chunk for chunk in chunks if chunk in self.store.shares]
+        self.store.drop(chunks)
+        self.reporter.lost(held)
 
     def _decode(
         self, plan: Plan, demands: Sequence[Demand], payload: memoryview
@@ -184,9 +169,8 @@ class Cache:
         # It may be sent for another site's sake, and our disk may be too full to take it again.
         whole = held and held[:2] == (tag, size) and size == carrier.length
         if whole and (data := self.store.get(keep.chunk_id)) and digest_of(data) == keep.digest:
-            self._changes[keep.chunk_id] = tag
+            self.reporter.kept(keep.chunk_id, tag)
             return
-        self._lose([keep.chunk_id])
         if carrier.route == Route.SHARE:
             if carrier.seat != self.seat:
                 raise PeerError("a share for another seat")
@@ -194,23 +178,27 @@ class Cache:
         elif (asked.digest if asked else digest_of(carried)) == keep.digest:
             share = plan.placements[keep.layout].share_of(carried, keep.chunk_id, self.seat)
         else:
+            self._lose([keep.chunk_id])
             return
         self._put(keep.chunk_id, tag, share)
 
     def _own(self, own: Own, decoded: Iterable[Decoded]) -> None:
-        self._lose([own.chunk_id])
         for chunk in decoded:
             if chunk.request == own.request and chunk.data and chunk.digest == own.digest:
                 self._put(own.chunk_id, own.digest[:TAG_SIZE], chunk.data)
+                return
+        self._lose([own.chunk_id])
 
     def _put(self, chunk_id: int, tag: bytes, share: bytes) -> None:
         store = self.store
         store.drop([chunk_id])
-        if store.size + len(share) <= self.budget and len(store.shares) < _MOST_SHARES:
-            self._full = not store.put(chunk_id, tag, share)
-            if not self._full:
-                self._changes[chunk_id] = tag
+        if store.size + len(share) <= self.budget:
+            self.reporter.full = not store.put(chunk_id, tag, share)
+            if not self.reporter.full:
+                self.reporter.kept(chunk_id, tag)
+                return
+        self.reporter.lost([chunk_id])
 
     def _lose(self, chunks: list[int]) -> None:
         self.store.drop(chunks)
-        self._changes.update(dict.fromkeys(chunks))
+        self.reporter.lost(chunks)

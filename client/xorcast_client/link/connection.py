@@ -4,7 +4,7 @@ import asyncio
 import logging
 import random
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import Protocol
 
 import aiohttp
@@ -45,6 +45,7 @@ from xorcast.wire.messages import (
     Welcome,
 )
 from xorcast.wire.orders import Obeyed, Order
+from xorcast.wire.resuming import Missed, Recite
 from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
@@ -216,13 +217,14 @@ class Connection:
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.can = ABILITIES[welcome.protocol]
         self.posts = posts = Posts(self.send, self.requests.numbers, self.relays)
+        self._tell(self.cache.reporter.opening())
         self._owner.welcomed(welcome)
         self.send(Ready())
         self.requests.ask_again(self.can.requests)
         if self._finished:
             self.send(Finished())
         self.news.set()
-        reporting = asyncio.create_task(self._report_usage())
+        reporting = asyncio.create_task(self._report_usage(channel, self.cache))
         try:
             await self._read(channel, incoming)
         finally:
@@ -270,6 +272,8 @@ class Connection:
             elif isinstance(message, Order) and self.cache:
                 self.cache.discard(message.drops)
                 self._owner.obey([message], channel.send)
+            elif isinstance(message, Missed | Recite) and self.cache:
+                self._tell(self.cache.reporter.answer(message))
             elif isinstance(message, Offer):
                 await self._tune(channel, message)
             elif isinstance(message, Start) and self._tuner:
@@ -329,7 +333,7 @@ class Connection:
             for decoded in self.cache.apply(frame, self.requests.open.__contains__):
                 self.requests.deliver(decoded)
             self._owner.ledger.ahead_wasted += self.cache.unwanted - unwanted
-            if self.cache.has_news:
+            if self.cache.reporter.has_news:
                 self._channel.flush(lazily=True)
 
     def _distrust(self, chunks: list[int]) -> None:
@@ -337,12 +341,20 @@ class Connection:
             self.cache.distrust(chunks)
 
     def _tell_news(self) -> None:
-        if self.cache and self._channel:
-            for held in self.cache.news():
-                self._channel.send(held)
+        if self.cache and self.cache.reporter.has_news:
+            self._tell(self.cache.news())
 
-    async def _report_usage(self) -> None:
+    def _tell(self, reports: Iterable[Message]) -> None:
+        if self._channel:
+            for report in reports:
+                self._channel.send(report)
+
+    async def _report_usage(self, channel: Channel, cache: Cache) -> None:
         while True:
+            try:
+                self._tell(cache.reporter.look())
+            except UnavailableError as error:
+                return channel.fail(error)
             usage = Usage(self.bytes_received, self.store.size, self.dropped.total())
             if usage != self._told:
                 self._told = usage

@@ -27,6 +27,8 @@ class Abilities(NamedTuple):
     requests: int = 64  # the same
     faithful: bool = False  # header bytes as they are, pieces, Left, the server's own 412
     unpacks: bool = False  # compressed text and headers
+    resumes: bool = False  # it tells only what has changed
+    most_shares: int = 250_000  # that its cache keeps
 
     def spell(self, headers: Headers) -> Headers:
         return headers if self.faithful else unmarked(headers)
@@ -51,6 +53,6 @@ class Abilities(NamedTuple):
 
 ABILITIES = {
     1: Abilities(1),
-    2: Abilities(2, True, True, True, relays=128),
-    3: Abilities(3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True),
+    2: Abilities(2, True, True, True, relays=128, most_shares=500_000),
+    3: Abilities(3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True, most_shares=1 << 62),
 }

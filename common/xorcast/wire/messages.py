@@ -25,6 +25,7 @@ from xorcast.wire.caching import NO_LIFE, Life
 from xorcast.wire.http import Headers
 from xorcast.wire.mounts import Map
 from xorcast.wire.orders import Obeyed, Order
+from xorcast.wire.resuming import Dropped, Inventory, Mark, Missed, Recite, Resume
 
 OLDEST_PROTOCOL = 1
 PROTOCOL = 3
@@ -43,15 +44,18 @@ class Hello(NamedTuple):
 
 
 class Held(NamedTuple):
-    """Changes to what the client holds. Before Ready: all that it holds."""
+    """Changes to what the client holds. Before Ready and with no Resume: all that it holds."""
 
     kept: tuple[tuple[int, bytes], ...]  # a chunk's id and tag
     lost: tuple[int, ...] = ()
     full: bool = False  # the cache cannot be written to
+    dropped: tuple[int, ...] = ()  # as frames have ordered; this and the rest only after a Resume
+    serial: int = 0
+    more: bool = False  # another Held with that serial follows
 
 
 class Ready(NamedTuple):
-    """The inventory is complete."""
+    """Requests follow."""
 
 
 class Get(NamedTuple):
@@ -212,6 +216,7 @@ class Welcome(NamedTuple):
     targets: bool = False  # the library has a web server
     url: str = ""  # the one at its root, as the prefix that targets are appended to
     map: Map = Map()  # left out before protocol 3
+    mark: Mark = Mark()
 
     @property
     def library(self) -> Map:
@@ -391,6 +396,11 @@ Message = (
     | Obeyed
     | Opening
     | Head
+    | Resume
+    | Inventory
+    | Dropped
+    | Missed
+    | Recite
 )
 
 FROM_CLIENT: dict[int, type[Message]] = {
@@ -418,6 +428,9 @@ FROM_CLIENT: dict[int, type[Message]] = {
     22: Mislaid,
     23: Post,
     24: Obeyed,
+    25: Resume,
+    26: Inventory,
+    27: Dropped,
     29: Unread,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
@@ -438,6 +451,8 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     46: Outdated,
     47: Doubt,
     48: Echo,
+    49: Missed,
+    50: Recite,
     59: Opening,
     60: Head,
     53: Order,
@@ -472,8 +487,10 @@ def encode(message: Message) -> bytes:
             fields = message[: -2 if message.life == NO_LIFE else -1]
         case Body(unpacked=0):
             fields = message[:-1]
-        case Welcome() if message.map == Map():
-            fields = message[:-1]
+        case Held(dropped=(), serial=0, more=False):
+            fields = message[:3]
+        case Welcome() if message.mark == Mark():
+            fields = message[: -2 if message.map == Map() else -1]
     return records.pack((_CODES[type(message)], *fields))
 
 
