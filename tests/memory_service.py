@@ -9,6 +9,7 @@ from xorcast.coding.slot import Slot
 from xorcast.errors import NotFoundError
 from xorcast.policy.directory import Start
 from xorcast.policy.entry import Entry
+from xorcast.policy.shelf import Generations
 from xorcast.seats import mask_of, seats_of
 from xorcast.wire import records
 from xorcast.wire.frames import header_frame, write_frame
@@ -20,12 +21,16 @@ from xorcast_server.core import actions
 from xorcast_server.core.link import Link
 from xorcast_server.core.pushes.model import Stored, Terms
 from xorcast_server.service import service_core
+from xorcast_server.upkeep.shelf_file import ShelfFile
 
 
 class MemoryService:
     """Each file is one chunk. The link takes no time, and all clients listen."""
 
-    def __init__(self, settings):
+    def __init__(self, settings, working_set=None):
+        self.working_set = working_set  # with one, the rest of the lists is on a shelf
+        self.shelf = working_set and ShelfFile(None)
+        self._holders, self._cleared = {}, {}
         self.now = 100.0
         self.library = {}
         self.stores = {}  # by identity
@@ -52,9 +57,16 @@ class MemoryService:
     def restart(self, settings=None):
         self.settings = settings or self.settings
         self._regime = self.settings.regime(self._regime, 0)
+        if self.origin:
+            self._carry_out([self.origin.unsaved()])
         listed = [Entry(number, one.source.chunk, *one) for number, one in self._listed.items()]
+        for entry in listed:
+            entry.holders = Generations(self._cleared).valid(*self._holders.get(entry.id, (0, 0)))
         before = self.origin and self.origin.directory
         start = Start(listed, self._last_id, aim=self.settings.aim(before and before.aim, 0))
+        start = start._replace(cleared=self._cleared)
+        if self.shelf:
+            start = start._replace(shelf=self.shelf, working_set=self.working_set)
         if before:
             learned = {"counts": before.counts(), "worth": before.worth()}
             start = start._replace(layouts=before.layouts.known, **learned)
@@ -156,7 +168,11 @@ class MemoryService:
                         self._hear(hearer, frame)
                 case actions.TellToDrop(seat, chunk_ids):
                     self._hear(seat, header_frame(Slot(drops=chunk_ids)))
-                case actions.SaveList(used, dropped):
+                case actions.SaveList(used, dropped, (holders, generation, cleared)):
+                    for number in dropped:
+                        self._holders.pop(number, None)
+                    self._holders |= {i: (seats, generation) for i, seats in holders.items()}
+                    self._cleared |= cleared
                     for number in [*used, *dropped]:
                         self._listed.pop(number, None)
                     self._listed |= used

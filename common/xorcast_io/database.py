@@ -112,6 +112,11 @@ def set_aside(path: Path, error: Exception, what: str, loss: str) -> None:
             os.replace(f"{path}{suffix}", f"{path}.damaged{suffix}")
 
 
+def is_disk_fault(error: Exception) -> bool:
+    """Or one of the permissions. The file itself may be sound."""
+    return isinstance(error, OSError) or fault_of(error).startswith(_DISK_FAULTS)
+
+
 def fault_of(error: Exception) -> str:
     """SQLite's name for it, such as FULL or IOERR_WRITE."""
     return str(getattr(error, "sqlite_errorname", "")).removeprefix("SQLITE_")

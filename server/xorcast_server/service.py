@@ -55,6 +55,7 @@ def service_core(
     listed = sorted(start.listed, key=lambda entry: entry.chunk.digest in pinned)  # the last stay
     start = start._replace(listed=listed, express=True)
     directory = Directory(scheme, founding, regime.cache_size, start)
+    directory.holdings.away = -1
     for placement in directory.layouts.placements.values():
         placement.build_tables()
     scheduler = Timed(settings.max_wait, directory, founding.chunk_size)
@@ -72,13 +73,20 @@ def _resume(
     measures = settings.follows_library or (settings.share is None and not kept)
     size = library.size() if measures else 0
     start = Start(last_id=state.last_id, aim=settings.aim(state.aim, size))
+    holders = state.holders.take_loaded()
     if kept:
-        listed = [Entry(i, one.source.chunk, *one) for i, one in state.listed.items()]
+        listed = [
+            Entry(i, one.source.chunk, *one, holders=holders.get(i, 0))
+            for i, one in state.listed.items()
+        ]
         start = start._replace(
             listed=listed, layouts=state.layouts, counts=state.counts, worth=state.worth
         )
-    elif state.listed:
+    elif state.listed or state.shelf.totals:
         log.warning("--chunk-size has changed, so the caches will fill anew")
+    if not kept:
+        state.give_up_shelf()
+    start = start._replace(shelf=state.shelf, cleared=state.holders.cleared)
     regime = settings.regime(state.regime, size)
     return service_core(settings, regime, start, state.seats, runtime.now(), accounts, state.pushes)
 
@@ -105,7 +113,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
         async with running(origin, catalog, journal, access, admin) as (url, driver, app, driving):
             state.begin(origin.regime, directory.aim, directory.layouts.known)
             state.record({}, unlisted)
-            chores = [_keep_saving(state, directory), _keep_tenure(tenure, origin), logbook.keep()]
+            chores = [_keep_saving(state, origin), _keep_tenure(tenure, origin), logbook.keep()]
             tasks = list(map(asyncio.create_task, chores + library.chores(driver)))
             work = asyncio.gather(driving, *tasks)
             try:
@@ -114,6 +122,7 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
             finally:
                 await runtime.cancel(work, *tasks)
                 logbook.save()
+                state.note(origin.unsaved())
                 driver.pushes.flush(last=True)
                 state.save_counts(directory.counts())
                 state.save_worth(directory.worth())
@@ -131,11 +140,13 @@ def _note(state: State, action: actions.Note | actions.Read) -> None:
         )
 
 
-async def _keep_saving(state: State, directory: Directory) -> None:
+async def _keep_saving(state: State, origin: Origin) -> None:
+    directory = origin.directory
     while True:
         for _ in range(_SAVES_FOR_COUNTS):
             for _ in range(round(_SAVE_INTERVAL / WRITE_INTERVAL)):
                 await asyncio.sleep(WRITE_INTERVAL)
+                state.note(origin.unsaved())
                 if state.behind:
                     state.flush()
             state.flush()

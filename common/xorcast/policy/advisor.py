@@ -65,7 +65,8 @@ class Advice(NamedTuple):
 
 
 class Advisor:
-    def __init__(self, aim: Aim, memory: int, chunk_size: int) -> None:
+    def __init__(self, aim: Aim, memory: int, chunk_size: int, longest: float = MAX_LISTED) -> None:
+        self._longest = longest  # chunks in a list
         self._memory = memory
         self._chunk_size = chunk_size
         self._shadows = Shadows(memory)
@@ -155,7 +156,7 @@ class Advisor:
         self, length: Column, shared: Column, own: Column, part: Column, crowd: Column
     ) -> Table:
         """`part` is how much of a miss falls to the request, if several are for the same chunk."""
-        longest = MAX_LISTED * length.mean() / self._shadows.scale
+        longest = self._longest * length.mean() / self._shadows.scale
         reach = np.minimum(self._reach, longest)
         asked = own > self._own * self._memory  # by own part and request
         # With the requests in order of distance, each candidate's hits are the first so many.

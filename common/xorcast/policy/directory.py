@@ -3,15 +3,18 @@
 It puts a scheme together from a table of who holds what (`holdings.py`), tiers (`tier.py`,
 `own.py`), the layout in force (`aiming.py`) and a slot planner (`planner.py`). The scheme
 `adaptive` adds a tier of whole chunks (`whole.py`), a gate, an advisor, and room for what is
-pushed (`keeping.py`). Sets of seats are the bits of an integer.
+pushed (`keeping.py`). Given a shelf (`shelf.py`), the lists may be of any length.
+Sets of seats are the bits of an integer.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from fractions import Fraction
+from math import inf
 from typing import NamedTuple
 
 from xorcast.chunks import STRIPES, Chunk, Source, Want
 from xorcast.coding.slot import NOBODY, Demand, Keep, Route
+from xorcast.limits import MAX_LISTED
 from xorcast.placement.layout import Layout, Placement
 from xorcast.policy.advisor import Advisor, Stock
 from xorcast.policy.aiming import Aiming
@@ -22,9 +25,12 @@ from xorcast.policy.gate import Counts, GatedList
 from xorcast.policy.holdings import Delivery, Holdings
 from xorcast.policy.keeping import Keeping
 from xorcast.policy.layouts import Aim, Layouts
+from xorcast.policy.owed import Owed
 from xorcast.policy.own import OwnParts
 from xorcast.policy.planner import Planner
 from xorcast.policy.schemes import Scheme
+from xorcast.policy.shelf import WORKING_SET, Shelf
+from xorcast.policy.shelving import Shelving
 from xorcast.policy.tier import Tier
 from xorcast.policy.whole import WholeTier
 from xorcast.policy.worth import FIRST_GUESS, Worth
@@ -40,6 +46,10 @@ class Start(NamedTuple):
     counts: bytes = b""  # the gate's
     express: bool = False  # a hit that needs no payload may overtake the fan-out
     worth: Sequence[float] = FIRST_GUESS  # of keeping chunks whole
+    shelf: Shelf | None = None  # the rest of the lists; only for a scheme with one shared list
+    cleared: Mapping[int, int] = {}  # as in `Generations`
+    working_set: int = WORKING_SET
+    owed: Owed | None = None
 
 
 _COLD = Start()
@@ -53,29 +63,37 @@ class Directory:
     ) -> None:
         self.scheme, self.express = scheme, start.express
         self.layouts = Layouts(founding, start.layouts)
-        self.holdings = Holdings(self.layouts, start.last_id)
-        self.entries: Mapping[int, Entry] = self.holdings.entries
+        self.holdings = Holdings(
+            self.layouts, start.last_id, start.owed, start.shelf, start.cleared
+        )
+        self.entries: Mapping[int, Entry] = self.holdings.entries  # those in memory
         aim = start.aim or Aim(founding.seats, founding.share)
         self._budget = int(memory * BYTE)
         self._counts = Counts(start.counts) if scheme.adaptive else None
-        self._advisor = Advisor(aim, int(memory), founding.chunk_size) if self._counts else None
+        reach = founding.chunk_size, inf if start.shelf else MAX_LISTED
+        self._advisor = Advisor(aim, int(memory), *reach) if self._counts else None
+        self._postponed = False
         self._tiers: dict[int, Tier] = {}
         self._shared = self._tier(0)
         self._above: WholeTier | None = None
         if self._counts:
             worth = Worth(int(memory), start.worth)
             self._above = WholeTier(self.holdings, self._shared, self._counts, worth)
-        self._own = OwnParts(self.holdings, self._shared.listed, scheme.adaptive)
+        self._own = OwnParts(self.holdings, self._shared, scheme.adaptive)
         self.keeping: Keeping | None = None
         if self._above:
             self.keeping = Keeping(self.holdings, self._shared, self._above, self._own)
         for entry in sorted(start.listed, key=lambda entry: entry.owner != NOBODY):
             self._restore(entry)
+            if not self.holdings.has(entry):
+                self.holdings.owed.add(entry.id, entry.holders)
+        self.shelving = Shelving(self.holdings, self._shared, self._own, start.working_set)
         self._aiming = Aiming(self.layouts, aim)
         tiers = self._own, self._tier, self._above, self.keeping
         self._planner = Planner(self.holdings, self._aiming, *tiers)
         self.holdings.deliver(None, 0)
         self.holdings.take_changes()
+        self.holdings.take_holders()
 
     @property
     def aim(self) -> Aim:
@@ -125,6 +143,14 @@ class Directory:
     def cache_list(self, seat: int = 0) -> CacheList:
         return self._tier(seat).listed
 
+    def recall(self, chunk_id: int) -> Entry | None:
+        """It is in memory afterwards, at least until the next `Shelving.tidy`."""
+        return self.entries.get(chunk_id) or self.shelving.recall(chunk_id)
+
+    def peek(self, digest: bytes) -> Entry | None:
+        """Its entry in the shared list; a copy, if that is on the shelf."""
+        return self._shared.peek(digest)
+
     def serve(self, wants: Sequence[Want], listeners: int, crowd: float = 0) -> list[Delivery]:
         """Plan one slot. Seats that are no listeners are served alone.
 
@@ -140,7 +166,7 @@ class Directory:
 
     def unread(self, digest: bytes) -> None:
         """A guess that was served was no request after all."""
-        if self._counts and self._shared.find(digest):
+        if self._counts and self.peek(digest):
             self._counts.take_back(digest)
 
     def lacked(self, want: Want) -> int:
@@ -161,8 +187,8 @@ class Directory:
         return 0 if self._aiming.moving and entry.layout != self.layouts.current else entry.usable
 
     def whole(self, chunk: Chunk) -> Entry | None:
-        """Its entry in the shared list, if that is kept whole."""
-        entry = self._shared.find(chunk.digest)
+        """Its entry in the shared list, if that is kept whole. It may be a copy."""
+        entry = self.peek(chunk.digest)
         return entry if entry and self.holdings.is_whole(entry) else None
 
     def lacking(self, entry: Entry, seats: int) -> int:
@@ -187,19 +213,27 @@ class Directory:
         above, peak = (tier.size, int(tier.peak)) if tier else (0, 0)
         whole = layouts.lengths[layouts.whole] - above - self.cache_list().kept // BYTE
         needed = layouts.weight(layouts.current, length + whole) + (peak - above - whole) * BYTE
-        return self.cache_list().has_room(needed)
+        return self.cache_list().has_room(needed) and not self.shelving.full
 
     def would_list(self, chunk: Chunk) -> bool:
         """Whether the chunk is new, and worth a place that is free."""
-        new = not self._shared.find(chunk.digest)
+        new = not self.peek(chunk.digest)
         return new and self.has_room(chunk.length) and self.placement.share_size(chunk.length) > 0
 
     def was_asked(self, chunk: Chunk) -> bool:
         """Whether a reader may have asked for it lately."""
         return not self._counts or bool(self._counts.of(chunk.digest))
 
+    def stale_entry(self) -> Entry | None:
+        """The next to be sent again, to bring it into the layout in force."""
+        postponed, self._postponed = self._postponed, False
+        if postponed or not self.layouts.stale_entry():
+            self.shelving.recall_stale()
+        return self.layouts.stale_entry()
+
     def postpone(self, chunk: Chunk) -> None:
-        """Let `Layouts.stale_entry` name the others of its layout first."""
+        """Let `stale_entry` name the others of its layout first."""
+        self._postponed = True
         if entry := self._shared.find(chunk.digest):
             self.layouts.members[entry.layout].move_to_end(entry, last=False)
 
@@ -225,11 +259,8 @@ class Directory:
 
     def drop(self, entries: Iterable[Entry], listeners: int) -> list[Delivery]:
         """The same for entries of the shared list or of own parts, which may have left since."""
-        for entry in filter(self.holdings.has, entries):
-            if self.keeping and entry.standing is Standing.KEPT:
-                self.keeping.leave(entry)
-            tier = self._own if entry.owner != NOBODY else self._above or self._shared
-            tier.remove(entry)
+        for entry in filter(None, map(self.shelving.current, entries)):
+            self._remove(entry)
         return self.holdings.deliver(None, listeners)
 
     def push(self, sources: Sequence[Source], seat: int | None, listeners: int) -> list[Delivery]:
@@ -271,10 +302,16 @@ class Directory:
         self._advisor.note(want for want in wants if above.has(want.chunk))
         wants, total = [want for want in wants if not above.has(want.chunk)], sum(lengths.values())
         taken = above.size + listed.kept // BYTE
-        stock = Stock(listed.by_digest, total - taken, total - lengths[self.layouts.whole], taken)
+        stock = Stock(self._shared, total - taken, total - lengths[self.layouts.whole], taken)
         crowd = max(crowd, len({want.seat for want in wants}))
         if advice := self._advisor.observe(wants, crowd, stock):
             self.steer(*advice, self._aiming.moving or advice.aim.share != self.aim.share)
+
+    def _remove(self, entry: Entry) -> None:
+        if self.keeping and entry.standing is Standing.KEPT:
+            self.keeping.leave(entry)
+        tier = self._own if entry.owner != NOBODY else self._above or self._shared
+        tier.remove(entry)
 
     def _restore(self, entry: Entry) -> None:
         entry.weight = self.layouts.weight(entry.layout, entry.chunk.length)
@@ -282,7 +319,8 @@ class Directory:
             entry.standing = Standing.BELOW
         if entry.owner != NOBODY:
             return self._own.restore(entry)
-        self.retire([entry.chunk], 0)  # a failed write may have left it under an older id
+        if older := self._shared.find(entry.chunk.digest):  # a failed write may have left it
+            self._remove(older)
         if self.keeping and entry.standing is Standing.KEPT:
             return self.keeping.restore(entry)
         if self._above and entry.standing:

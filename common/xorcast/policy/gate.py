@@ -12,23 +12,25 @@ idle. That is the comparison of LIRS (Jiang and Zhang, 2002), with a margin agai
 
 Counts and times are kept in count-min sketches, of fixed size however many chunks there are. Time
 is counted in requests. Counts halve as requests repeat: a first request does not age them, or a
-long scan would.
+long scan would. A list that is too long for the sketches would fill them, so there first requests
+age them too. Its stalest chunks have then been forgotten, and give way to any other.
 """
 
 import zlib
 from collections import OrderedDict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import chain
 
 import numpy as np
 
 from xorcast.chunks import digest_of
+from xorcast.limits import MAX_LISTED
 from xorcast.policy.cachelist import CacheList
 from xorcast.policy.entry import Entry
 from xorcast.policy.eviction import Eviction
 
-_ROWS, _ROW_BITS = 4, 19  # two counters in a row for each chunk of the longest list
+_ROWS, _ROW_BITS = 4, 19  # two counters in a row for each of MAX_LISTED chunks
 _TIMED_ROWS = 2
 _GAPS = 4  # that must fit into the other chunk's idle time
 _SHORTEST_PERIOD = 1000  # repeated requests between halvings
@@ -47,7 +49,7 @@ class Counts:
 
     def __init__(self, stored: bytes) -> None:
         self._cells = bytearray(_ROWS << _ROW_BITS)
-        self._repeats = self._now = 0
+        self._repeats = self._firsts = self._now = 0
         # These two are not stored. A gap of 0 is none yet.
         self._times = np.zeros(_TIMED_ROWS << _ROW_BITS, np.int64).data
         self._gaps = np.zeros(_TIMED_ROWS << _ROW_BITS, np.int64).data
@@ -77,8 +79,9 @@ class Counts:
             self._gaps[place] = gap and (gap + (self._gaps[place] or gap)) // 2
             self._times[place] = self._now
         self._repeats += least > 0
-        if self._repeats >= period(listed):
-            self._repeats = 0
+        self._firsts += listed > MAX_LISTED and not least
+        if self._repeats >= period(min(listed, MAX_LISTED)) or self._firsts >= MAX_LISTED // 2:
+            self._repeats = self._firsts = 0
             np.frombuffer(cells, np.uint8)[:] >>= 1
 
     def take_back(self, digest: bytes) -> None:
@@ -115,7 +118,7 @@ class GatedList(CacheList):
         self._window: OrderedDict[Entry, None] = OrderedDict()
 
     def __iter__(self) -> Iterator[Entry]:
-        return chain(self.eviction, self._window, self.held)
+        return chain(self.eviction, self._window, self.held, self.visitors)
 
     def touch(self, entry: Entry) -> None:
         if entry in self._window:
@@ -127,7 +130,9 @@ class GatedList(CacheList):
         del self.held[entry]
         self._window[entry] = None
 
-    def admit(self, entries: Sequence[Entry]) -> list[Entry]:
+    def admit(
+        self, entries: Sequence[Entry], may_evict: Callable[[], bool] = lambda: True
+    ) -> list[Entry]:
         """Some of the entries themselves may be among the evicted."""
         for entry in entries:
             if entry.weight <= self.budget:
@@ -135,7 +140,7 @@ class GatedList(CacheList):
                 self._window[entry] = None
                 self.size += entry.weight
         evicted = []
-        while not self.has_room(0, 0):
+        while not self.has_room(0, 0) and may_evict():
             evicted.append(self._loser())
             self.remove(evicted[-1])
             if not self._counts.of(digest := evicted[-1].chunk.digest):
@@ -150,16 +155,16 @@ class GatedList(CacheList):
         super().remove(entry)
 
     def _window_overflows(self) -> bool:
-        return len(self._window) > max(1, len(self) // WINDOW - len(self.held))
+        return len(self._window) > max(1, len(self.by_digest) // WINDOW - len(self.held))
 
     def _pass(self, entry: Entry) -> None:
         del self._window[entry]
         self.eviction.add(entry)
 
     def _loser(self) -> Entry:
-        if len(self._window) + len(self.held) == len(self):
+        if len(self._window) + len(self.held) == len(self.by_digest):
             return next(iter(self._window))
-        victim = self.eviction.victim()
+        victim = self.victim()
         if not self._window_overflows():
             return victim
         candidate = next(iter(self._window))

@@ -4,7 +4,7 @@ Only this table changes an entry's id, source, standing and sets of seats.
 """
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from xorcast.chunks import Source
@@ -12,6 +12,7 @@ from xorcast.coding.slot import NOBODY, Demand, Keep, Own, Shrink, Slot, layouts
 from xorcast.policy.entry import Entry, Standing
 from xorcast.policy.layouts import Layouts
 from xorcast.policy.owed import Owed
+from xorcast.policy.shelf import Generations, Row, Shelf
 from xorcast.seats import seats_of
 
 _RECENT_EVICTIONS = 16_384
@@ -23,11 +24,30 @@ class Delivery(NamedTuple):
     slot: Slot
 
 
+class Holders(NamedTuple):
+    """What has changed of who holds the chunks in memory."""
+
+    seats: Mapping[int, int] = {}  # by chunk id
+    generation: int = 0
+    cleared: Mapping[int, int] = {}  # as in `Generations`
+
+
 class Holdings:
     """Changes pile up until `deliver` puts them into slots. Sets of seats are bits."""
 
-    def __init__(self, layouts: Layouts, last_id: int, owed: Owed | None = None) -> None:
-        self.entries: dict[int, Entry] = {}
+    def __init__(
+        self,
+        layouts: Layouts,
+        last_id: int,
+        owed: Owed | None = None,
+        shelf: Shelf | None = None,
+        cleared: Mapping[int, int] | None = None,
+    ) -> None:
+        self.entries: dict[int, Entry] = {}  # those in memory
+        self.shelf = shelf
+        self.generations = Generations(cleared or {}, shelf.generation if shelf else 0)
+        self._cleared: dict[int, int] = {}  # since `take_holders`
+        self._changed: dict[int, Entry] = {}  # the same, for entries whose holders have
         self.listings = 0  # entries that were ever added
         self._used: list[Entry] = []  # listed or asked for, since `take_changes`
         self.layouts = layouts
@@ -43,6 +63,51 @@ class Holdings:
         self.departed = 0  # seats whose bits are not yet cleared everywhere
         self._sweeping = 0  # those of them that this pass clears
         self._unswept: list[Entry] = []
+
+    @property
+    def shelved(self) -> int:
+        return sum(total.chunks for total in self.shelf.totals.values()) if self.shelf else 0
+
+    def peek(self, chunk_id: int) -> Entry | None:
+        """What is on the shelf stays there, and the caller gets a copy."""
+        if (entry := self.entries.get(chunk_id)) or not self.shelf:
+            return entry
+        return self.copy_of(row) if (row := self.shelf.get(chunk_id)) else None
+
+    def copy_of(self, row: Row) -> Entry:
+        chunk, holders = row.source.chunk, self.generations.valid(row.holders, row.generation)
+        weight = self.layouts.weight(row.layout, chunk.length)
+        return Entry(
+            row.id, chunk, row.source, row.layout, row.owner, weight=weight, holders=holders
+        )
+
+    def recall(self, row: Row) -> Entry:
+        assert self.shelf
+        self.shelf.take(row)
+        self.add(entry := self.copy_of(row))
+        if entry.owner == NOBODY:
+            self.layouts.note_shelved(entry.layout, -1, -entry.chunk.length)
+        return entry
+
+    def shelve(self, entry: Entry, before: Row | None) -> None:
+        """It returns to its place from `before`. Those who have yet to answer pass for holders."""
+        assert self.shelf
+        self._unlist(entry)
+        if entry.owner == NOBODY:
+            self.layouts.note_shelved(entry.layout, 1, entry.chunk.length)
+        holders = (entry.usable | entry.filling) & ~self.departed
+        source = Source(*entry.source[:3], entry.chunk)
+        fields = entry.id, source, entry.layout, entry.owner, holders, self.generations.now
+        self.shelf.put(Row(before.place if before else 0, *fields))
+        if before and (entry.id, holders) != (before.id, self.copy_of(before).holders):
+            self._check_again(~holders, before.place)
+
+    def count_shelved(self) -> None:
+        """At the start, and if the shelf has failed."""
+        self.layouts.clear_shelved()
+        for (owner, layout), total in self.shelf.totals.items() if self.shelf else ():
+            if owner == NOBODY:
+                self.layouts.note_shelved(layout, *total)
 
     def new_id(self) -> int:
         self._last_id += 1
@@ -79,19 +144,17 @@ class Holdings:
         self.listings += 1
         self._last_id = max(self._last_id, entry.id)
         self._used.append(entry)
+        if entry.holders:
+            self._changed[entry.id] = entry
         if entry.owner == NOBODY:
             self.layouts.add(entry)
 
     def remove(self, entry: Entry) -> None:
-        del self.entries[entry.id]
-        if entry.owner == NOBODY:
-            self.layouts.remove(entry)
-        self._dropped.append(entry.id)
+        self._unlist(entry)
         self._drops.append(entry.id)
         self._concerned |= entry.usable | entry.filling
         self._tell(entry.id, entry.usable)
         self.owed.add(entry.id, entry.holders)
-        self._unanswered.discard(entry)
 
     def take_from(self, chunk_id: int, seat: int) -> None:
         """It stays listed, but the seat is being told to drop it."""
@@ -124,13 +187,19 @@ class Holdings:
 
     def confirm(self, chunk_id: int, seats: int, held: bool = True) -> None:
         self.finish_sweep(seats)
+        kept = seats & ~self._told.get(chunk_id, 0)  # a report may cross the order to drop
         if entry := self.entries.get(chunk_id):
             entry.learners &= ~seats
             entry.filling &= ~seats
-            kept = seats & ~self._told.get(chunk_id, 0)  # a report may cross the order to drop
             entry.holders = entry.holders | kept if held else entry.holders & ~seats
+            self._changed[chunk_id] = entry
             if not entry.learners | entry.filling:
                 self._unanswered.discard(entry)
+        elif self.shelf and (row := self.shelf.get(chunk_id)):
+            before = self.generations.valid(row.holders, row.generation)
+            if (holders := before | kept if held else before & ~seats) != before:
+                self.shelf.set_holders(row, holders, self.generations.now)
+                self._check_again(before & ~holders, row.place)
 
     def was_told_to_drop(self, chunk_id: int, seat: int) -> bool:
         """Then it must not be told again by a faster path: slots in flight may use the share."""
@@ -153,6 +222,9 @@ class Holdings:
     def forget(self, seat: int) -> None:
         """A long list takes further calls of `sweep`. Until then nothing is sent to the seat."""
         self.departed |= 1 << seat
+        self.generations.clear(seat)
+        self._cleared[seat] = self.generations.now
+        self._check_again(1 << seat, 1)
         if not self._sweeping:
             self.sweep()
 
@@ -180,7 +252,12 @@ class Holdings:
     def take_changes(self) -> tuple[list[Entry], list[int]]:
         """The entries that were listed or asked for since the last call, and the ids that left."""
         used, dropped, self._used, self._dropped = self._used, self._dropped, [], []
-        return [entry for entry in used if entry.id in self.entries], dropped
+        return [entry for entry in used if self.has(entry)], dropped
+
+    def take_holders(self) -> Holders:
+        seats = {i: entry.holders & ~self.departed for i, entry in self._changed.items()}
+        cleared, self._changed, self._cleared = self._cleared, {}, {}
+        return Holders(seats, self.generations.now, cleared)
 
     def deliver(
         self,
@@ -205,6 +282,20 @@ class Holdings:
             deliveries += [Delivery(None, notice)] if untold & listeners else []
             deliveries += [Delivery(one, notice) for one in seats_of(untold & ~listeners)]
         return deliveries
+
+    def _unlist(self, entry: Entry) -> None:
+        del self.entries[entry.id]
+        if entry.owner == NOBODY:
+            self.layouts.remove(entry)
+        self._dropped.append(entry.id)
+        self._changed.pop(entry.id, None)
+        self._unanswered.discard(entry)
+
+    def _check_again(self, seats: int, place: int) -> None:
+        """These may lack something on the shelf, from that place on."""
+        checked = self.shelf.checked if self.shelf else {}
+        for seat in [seat for seat in checked if seats >> seat & 1]:
+            checked[seat] = min(checked[seat], place - 1)
 
     def _tell(self, chunk_id: int, seats: int) -> None:
         self._told[chunk_id] = self._told.pop(chunk_id, 0) | seats

@@ -32,6 +32,7 @@ class Layouts:
             number: OrderedDict() for number in self.placements
         }
         self.lengths: Counter[int] = Counter()  # of each one's members, in bytes
+        self.shelved: Counter[int] = Counter()  # further members, which `lengths` counts too
         self.current = 0  # the one in force
         self.whole = self._register(founding.seats, Fraction(1))
 
@@ -48,6 +49,9 @@ class Layouts:
     def weight(self, layout: int, length: int) -> int:
         kept, whole = self.placements[layout].layout.share
         return length * (kept * BYTE // whole)
+
+    def count(self, layout: int) -> int:
+        return len(self.members[layout]) + self.shelved[layout]
 
     def named(self, numbers: Iterable[int]) -> tuple[tuple[int, Layout], ...]:
         """What a slot must spell out if it uses these."""
@@ -70,6 +74,16 @@ class Layouts:
         del self.members[entry.layout][entry]
         self.lengths[entry.layout] -= entry.chunk.length
 
+    def note_shelved(self, layout: int, count: int, length: int) -> None:
+        """The shelf has so much more, or less."""
+        self.shelved[layout] += count
+        self.lengths[layout] += length
+
+    def clear_shelved(self) -> None:
+        for layout in +self.shelved:
+            self.lengths[layout] = sum(entry.chunk.length for entry in self.members[layout])
+        self.shelved.clear()
+
     def _number(self, seats: int, share: Fraction) -> int | None:
         """Unused layouts are forgotten."""
         if share == 1:
@@ -77,7 +91,7 @@ class Layouts:
         for number, placement in list(self.placements.items()):
             if (placement.seats, placement.share) == (seats, share):
                 return number
-        for number in [n for n, members in self.members.items() if not members]:
+        for number in [n for n in self.members if not self.count(n)]:
             if number not in (0, self.whole):
                 del self.placements[number], self.members[number], self.lengths[number]
         return self._register(seats, share) if len(self.placements) < MAX_LAYOUTS else None

@@ -5,30 +5,35 @@ away by itself. A client that no fan-out reaches overhears nothing: all of its c
 part, which makes it a plain LRU cache.
 """
 
-from collections import deque
 from collections.abc import Iterable
-from itertools import islice
 
 from xorcast.chunks import Want
 from xorcast.coding.slot import Own, Shrink, Slot
 from xorcast.limits import MAX_LISTED
 from xorcast.policy.cachelist import CacheList
-from xorcast.policy.entry import BYTE, Entry, Standing
+from xorcast.policy.entry import BYTE, Entry
 from xorcast.policy.eviction import LeastRecent
 from xorcast.policy.holdings import SWEEP_STEP, Delivery, Holdings
 from xorcast.policy.layouts import OWN_STEPS
+from xorcast.policy.leftovers import Leftovers
 from xorcast.policy.tier import Tier
 
 
 class OwnParts:
-    """Sizes are sums of weights. All parts together list at most MAX_LISTED chunks."""
+    """Sizes are sums of weights. All parts together have at most MAX_LISTED chunks in memory."""
 
-    def __init__(self, holdings: Holdings, shared: CacheList, enabled: bool) -> None:
+    def __init__(self, holdings: Holdings, shared: Tier, enabled: bool) -> None:
         self.enabled = enabled
         self.tiers: dict[int, Tier] = {}  # by seat; none is empty
-        self._holdings, self._shared, self._budget = holdings, shared, shared.budget
-        self._leftovers: dict[int, _Leftovers] = {}
-        self._count = 0
+        self._holdings, self._shared, self._budget = holdings, shared.listed, shared.listed.budget
+        self._shared_tier = shared
+        self._leftovers: dict[int, Leftovers] = {}
+        self._limits: dict[int, int] = {}  # that parts have yet to come down to, by seat
+
+    @property
+    def excess(self) -> int:
+        """The most that a part has yet to give up."""
+        return max((self._size(seat) - limit for seat, limit in self._limits.items()), default=0)
 
     def find(self, want: Want) -> Entry | None:
         tier = self.tiers.get(want.seat)
@@ -37,6 +42,35 @@ class OwnParts:
     def restore(self, entry: Entry) -> None:
         if self.enabled and entry.weight <= self._budget:
             self._add(entry, self._budget)
+
+    def count_shelved(self, owners: Iterable[int]) -> None:
+        for seat in {*owners, *self.tiers}:
+            (tier := self._tier(seat)).count_shelved()
+            self.tiers[seat] = tier
+            if tier.listed.size > (limit := self._budget * self.enabled):
+                self._limits[seat] = limit
+            self._close_if_empty(seat)
+
+    def shrink(self) -> bool:
+        """One step towards the limits. Returns whether there was any to take."""
+        if seat_and_limit := next(iter(self._limits.items()), None):
+            self._trim(*seat_and_limit)
+        return bool(seat_and_limit)
+
+    def spill(self, working: int) -> int:
+        """The part that has the most in memory gives way. Returns how many entries went."""
+        if not self.tiers:
+            return 0
+        lists = [(tier.listed, seat) for seat, tier in self.tiers.items()]
+        over = sum(listed.working for listed, _ in lists) - working
+        longest = max(lists, key=lambda one: one[0].working)[0]
+        went, visitors = 0, working // 8 // len(lists)
+        for listed, seat in lists:
+            count = min(over, listed.working) * (listed is longest)
+            if count > 0 or len(listed.visitors) > visitors:
+                went += self.tiers[seat].spill(count, visitors)
+                self._close_if_empty(seat)
+        return went
 
     def share_out(
         self, wants: Iterable[Want], steps: int, needed: int, listeners: int
@@ -49,7 +83,8 @@ class OwnParts:
         seats = [seat for seat in self.tiers if listeners >> seat & 1]
         for seat in seats:
             self._trim(seat, max(limit, self._budget - self._shared.size - needed))
-        self._shared.budget = self._budget - max(map(self._size, seats), default=0)
+        sizes = (self._limits.get(seat, self._size(seat)) for seat in seats)
+        self._shared.budget = self._budget - max(sizes, default=0)
         return [own for own in taken if own and own.chunk_id in self._holdings.entries]
 
     def keep_alone(self, want: Want, complete: bool) -> tuple[list[Own], tuple[int, ...]]:
@@ -83,9 +118,7 @@ class OwnParts:
 
     def remove(self, entry: Entry) -> None:
         self.tiers[entry.owner].remove(entry)
-        if not self.tiers[entry.owner].listed:
-            del self.tiers[entry.owner]
-        self._count -= 1
+        self._close_if_empty(entry.owner)
 
     def make_way(self, seat: int) -> None:
         """The seat is to hold all of the shared list."""
@@ -94,7 +127,7 @@ class OwnParts:
 
     def drop_unconfirmed(self, seat: int) -> None:
         entries = self.tiers[seat].listed.by_digest.values() if seat in self.tiers else ()
-        for entry in [entry for entry in entries if not entry.holders][:SWEEP_STEP]:
+        for entry in [entry for entry in entries if not entry.usable][:SWEEP_STEP]:
             self.remove(entry)  # any others leave as their room is needed
 
     def forget(self, seat: int) -> None:
@@ -106,9 +139,8 @@ class OwnParts:
 
     def _drop_leftovers(self, seat: int) -> tuple[int, ...]:
         if seat not in self._leftovers:
-            self._leftovers[seat] = _Leftovers(self._shared, seat)
-        spare = self._leftovers[seat].trim(self._room - self._size(seat))
-        drops = tuple({entry.id: None for entry in spare if self._holdings.has(entry)})
+            self._leftovers[seat] = Leftovers(self._holdings, self._shared_tier, seat)
+        drops = self._leftovers[seat].trim(self._room - self._size(seat))
         for chunk_id in drops:
             self._holdings.take_from(chunk_id, seat)
         return drops
@@ -122,7 +154,7 @@ class OwnParts:
         tier = self._tier(want.seat)
         self._holdings.send(entry := tier.new(want, tier.layout), 1 << want.seat)
         # A part that is too large shrinks only when the shared list needs the room.
-        self._add(entry, max(limit, self._size(want.seat)))
+        self._add(entry, max(limit, self._limits.get(want.seat, self._size(want.seat))))
         return Own(want.seat, want.request, entry.id, want.chunk.digest)
 
     def _tier(self, seat: int) -> Tier:
@@ -133,46 +165,19 @@ class OwnParts:
         if earlier := self._tier(entry.owner).find(entry.chunk.digest):
             self.remove(earlier)
         self._trim(entry.owner, limit - entry.weight)
-        if self._count >= MAX_LISTED:
-            longest = max((tier.listed for tier in self.tiers.values()), key=len)
-            self.remove(longest.eviction.victim())
+        shelf, lists = self._holdings.shelf, (tier.listed for tier in self.tiers.values())
+        if not (shelf and shelf.usable) and sum(map(len, lists)) >= MAX_LISTED:
+            self.remove(max((tier.listed for tier in self.tiers.values()), key=len).victim())
         self.tiers.setdefault(entry.owner, self._tier(entry.owner)).admit([entry])
-        self._count += 1
 
     def _trim(self, seat: int, limit: int) -> None:
-        while self._size(seat) > max(0, limit):
-            self.remove(self.tiers[seat].listed.eviction.victim())
+        self._limits.pop(seat, None)
+        if self._size(seat) > (limit := max(0, limit)):
+            self.tiers[seat].trim(limit)
+            self._close_if_empty(seat)
+            if self._size(seat) > limit:
+                self._limits[seat] = limit
 
-
-class _Leftovers:
-    """The shares that a client still holds from the shared list, while no fan-out reaches it."""
-
-    def __init__(self, listed: CacheList, seat: int) -> None:
-        self._seat = seat
-        if len(listed) <= SWEEP_STEP:
-            self._held = deque(filter(self._holds, listed))
-            self._size = sum(entry.weight for entry in self._held)
-        else:  # counting would stop the origin for too long, so it is taken to hold all
-            self._held, self._size = deque(listed.by_digest.values()), listed.size
-        self._weights = {entry: entry.weight for entry in islice(self._held, SWEEP_STEP)}
-
-    def add(self, entry: Entry) -> None:
-        if self._holds(entry):
-            if entry not in self._weights:
-                self._held.append(entry)
-            self._size += entry.weight - self._weights.get(entry, 0)
-            self._weights[entry] = entry.weight
-
-    def trim(self, limit: int) -> list[Entry]:
-        """The stalest, which it must drop for the rest to fit. Some may have left the list."""
-        dropped = []
-        while self._held and self._size > max(0, limit):
-            entry = self._held.popleft()
-            self._size -= self._weights.pop(entry, entry.weight)
-            dropped += [entry] if self._holds(entry) else []
-        return dropped
-
-    def _holds(self, entry: Entry) -> bool:
-        """What was pushed has room of its own."""
-        held = (entry.usable | entry.filling) >> self._seat & 1
-        return bool(held) and entry.standing is not Standing.KEPT
+    def _close_if_empty(self, seat: int) -> None:
+        if not self.tiers[seat].listed:
+            del self.tiers[seat]

@@ -43,7 +43,7 @@ class Planner:
     def serve(self, wants: Sequence[Want], listeners: int, express: bool) -> list[Delivery]:
         """With `express`, a hit that needs no payload may overtake the fan-out."""
         deliveries: list[Delivery] = []
-        if self._own.tiers or self._layouts.members[self._layouts.whole]:
+        if self._own.tiers or self._layouts.count(self._layouts.whole):
             wants, deliveries = self._serve_free(wants, listeners, express)
         together = [want for want in wants if listeners >> want.seat & 1]
         for group in self._groups(together):

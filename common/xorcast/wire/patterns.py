@@ -37,6 +37,22 @@ class Patterns:
         place = bisect_right(self._starts, path + query)
         return bool(place) and (path + query).startswith(self._starts[place - 1])
 
+    def ranges(self) -> list[tuple[bytes, bytes]]:
+        """The first and last keys of stretches that have every name in it, and perhaps others."""
+        starts = {_encoded(start.partition("?")[0]) for start in self._starts}
+        return [(key, key) for key in map(_encoded, self._queries)] + [
+            (key, key + b"\xff") for key in sorted(starts)
+        ]
+
+
+def key_of(name: str) -> bytes:
+    """What all spellings of a file have in common, for an index."""
+    return _encoded(_plain(name)[0])
+
+
+def _encoded(path: str) -> bytes:
+    return path.encode(errors="surrogatepass")
+
 
 def _plain(name: str) -> tuple[str, str]:
     """The path, and the query with its question mark."""

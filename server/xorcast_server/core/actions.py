@@ -9,6 +9,7 @@ from xorcast.coding.plan import Plan
 from xorcast.coding.slot import NOBODY, Slot
 from xorcast.placement.layout import Layout
 from xorcast.policy.entry import Standing
+from xorcast.policy.holdings import Holders
 from xorcast.policy.layouts import Aim
 from xorcast.wire.messages import Message
 from xorcast_server.core.pushes.model import File, Stored
@@ -87,7 +88,8 @@ class Listed(NamedTuple):
 
 class SaveList(NamedTuple):
     used: Mapping[int, Listed]  # by chunk id
-    dropped: Sequence[int]
+    dropped: Sequence[int]  # or shelved
+    holders: Holders = Holders()
 
 
 class SaveSource(NamedTuple):

@@ -100,10 +100,15 @@ class CatchUp:
                     continue
                 if self._directory.lacking(entry, bit) and entry.source.name not in self._missing:
                     return entry, seat
-        self.searching = False
+        shelving = self._directory.shelving
+        if gap := shelving.next_gap(seats, self._spared):
+            entry, seat = gap
+            if self._directory.lacking(entry, 1 << seat) and entry.source.name not in self._missing:
+                return gap
+        self.searching = shelving.unchecked(seats)
         return None
 
     def _listed(self) -> Iterable[Entry]:
         """The most recently sent last. A long list is far quicker to copy as it was listed."""
         listed = self._directory.cache_list()
-        return listed if len(listed) <= 2 * SCAN_STEP else listed.by_digest.values()
+        return listed if len(listed.by_digest) <= 2 * SCAN_STEP else listed.by_digest.values()

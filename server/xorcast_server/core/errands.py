@@ -52,7 +52,7 @@ class Errands:
 
     def __init__(self) -> None:
         self.offers: deque[Source] = deque(maxlen=MAX_OFFERS)
-        self.dead: dict[Entry, Source] = {}  # give way to offers, if that is still their source
+        self.dead: dict[bytes, Source] = {}  # by digest: give way to offers, unless found since
         self._declined: set[str] = set()
         self.searching = False  # `next` found nothing, but has not looked everywhere yet
 
@@ -62,7 +62,7 @@ class Errands:
     def offer(self, source: Source) -> None:
         self.offers.append(source)
 
-    def found_dead(self, dead: Mapping[Entry, Source]) -> None:
+    def found_dead(self, dead: Mapping[bytes, Source]) -> None:
         """All that the library no longer has, in the order in which they should leave."""
         self.dead = dict(reversed([*dead.items()]))
 
@@ -97,8 +97,9 @@ class Upkeep(Errands):
 
     def offer(self, source: Source) -> None:
         directory = self._directory
-        if entry := directory.cache_list().by_digest.get(source.chunk.digest):
-            if self.dead.pop(entry, None):  # its file has a new name
+        if entry := directory.peek(digest := source.chunk.digest):
+            # Its file has a new name.
+            if self.dead.pop(digest, None) and (entry := directory.recall(entry.id)):
                 directory.holdings.found_at(entry, source)
         elif directory.placement.share_size(source.chunk.length):
             super().offer(source)
@@ -142,7 +143,7 @@ class Upkeep(Errands):
         seated = ready.bit_count() >= directory.aim.seats
         gathered = free and (seated or now - self._changed_at > _GATHERING_TIME)
         moves = self._prefetch and link.listeners and now >= self._moves_from
-        if moves and gathered and (stale := directory.layouts.stale_entry()):
+        if moves and gathered and (stale := directory.stale_entry()):
             return Move(stale.source)
         # Unless asked to fill every cache, spare those served alone the others' traffic.
         if gap := self._catch_up.next_idle(free if self._prefetch else free & link.listeners, now):
@@ -154,15 +155,15 @@ class Upkeep(Errands):
             if directory.would_list((source := self.offers.popleft()).chunk):
                 self._catch_up.changed(~link.listeners)
                 return Place(source)
-            if source.chunk.digest not in directory.cache_list().by_digest:
+            if not directory.peek(source.chunk.digest):
                 self._declined.add(source.name)
         return None
 
     def _next_dead(self) -> Entry | None:
         while self.dead:
-            entry, source = self.dead.popitem()
-            listed = self._directory.holdings.has(entry) and entry.standing is not Standing.KEPT
-            if listed and entry.source == source:
+            digest, source = self.dead.popitem()
+            entry = self._directory.peek(digest)
+            if entry and entry.standing is not Standing.KEPT and entry.source == source:
                 return entry
         return None
 

@@ -95,8 +95,10 @@ class Origin:
         book = pushes or Book(directory, regime.cache_size, 0, Stored())
         self.pushes = Desk(book, directory, self.accounts.sites)
         self.started = now
+        self._first_generation = directory.holdings.generations.now
         self._reading: list[Want] | Fill | Place | Move | Send = []
         self._reseat_at = now
+        self._tidying = False  # the lists may have more to shelve or to drop
         self._touched = (
             False  # hits have changed the lists, and nothing has been saved or sent since
         )
@@ -104,7 +106,7 @@ class Origin:
     @property
     def deadline(self) -> float | None:
         """When `advance` may have something to do without any other event."""
-        if self.directory.holdings.departed or self.errands.searching:
+        if self.directory.holdings.departed or self.errands.searching or self._tidying:
             return self.started
         deadlines = self.scheduler.deadline, self.pushes.sending.deadline
         return min((one for one in deadlines if one is not None), default=None)
@@ -117,6 +119,9 @@ class Origin:
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
         self.members[seat] = Member(hello.identity, hello.name, ABILITIES[protocol])
         self.accounts.sites.arrived(hello.identity, hello.name, seat)
+        self.directory.holdings.arrive(seat)
+        if self.directory.holdings.generations.of(seat) <= self._first_generation:
+            self.directory.forget(seat)
         self._seated()
         return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
 
@@ -124,7 +129,7 @@ class Origin:
         directory, stale = self.directory, []
         self.pushes.held(seat, held, now)
         for chunk_id, tag in held.kept:
-            entry = directory.entries.get(chunk_id)
+            entry = directory.holdings.peek(chunk_id)
             if entry and entry.chunk.digest[:TAG_SIZE] == tag and directory.may_hold(entry, seat):
                 directory.holdings.confirm(chunk_id, 1 << seat)
             elif not directory.holdings.was_told_to_drop(chunk_id, seat):
@@ -157,7 +162,7 @@ class Origin:
         directory = self.directory
         self.counts.requests += len(hits.chunks) + hits.others
         self.members[seat].guessed.sent(hits.ahead, 0)
-        for entry in filter(None, map(directory.entries.get, hits.chunks[:MAX_HITS])):
+        for entry in filter(None, map(directory.recall, hits.chunks[:MAX_HITS])):
             want = Want(seat, 0, entry.chunk, source=entry.source, asked_at=link.now)
             if directory.is_free(want):  # so its slot would carry nothing, and change no cache
                 directory.serve([want], link.listeners, self.scheduler.crowd)
@@ -238,6 +243,28 @@ class Origin:
         """Time has passed, or something has changed. Call it again until it returns nothing."""
         if self.directory.holdings.departed:
             self.directory.holdings.sweep()
+        return self._tidy(link) + self._next(link)
+
+    def unsaved(self) -> actions.SaveList:
+        """What has changed in the lists since the last call."""
+        holdings = self.directory.holdings
+        used, dropped = holdings.take_changes()
+        listed = {e.id: actions.Listed(e.source, e.layout, e.owner, e.standing) for e in used}
+        return actions.SaveList(listed, dropped, holdings.take_holders())
+
+    def _tidy(self, link: Link) -> list[Action]:
+        directory, holdings = self.directory, self.directory.holdings
+        if directory.shelving.take_failure() and holdings.shelf and holdings.shelf.lost:
+            holdings.owed.write_off(-1)
+            text = "the origin has lost part of its list, and needs to know what the cache holds"
+            return [action for seat in [*self.members] for action in self._dismiss(seat, text)]
+        cutters = self.ready & ~directory.audience.one_layout
+        self._tidying = directory.shelving.tidy(
+            cutters and ~directory.audience.one_layout, link.has_room
+        )
+        return self._send(directory.retire((), link.listeners), {})[0] if self._tidying else []
+
+    def _next(self, link: Link) -> list[Action]:
         if news := self._news_of_aim():
             return news
         if self._touched:
@@ -372,9 +399,7 @@ class Origin:
         for frame in frames:
             self.accounts.sent(frame, sources)
         self.errands.review(deliveries)
-        used, dropped = self.directory.holdings.take_changes()
-        listed = {e.id: actions.Listed(e.source, e.layout, e.owner, e.standing) for e in used}
-        todo = [*self._news_of_aim(), actions.SaveList(listed, dropped), *frames]
+        todo = [*self._news_of_aim(), self.unsaved(), *frames]
         return todo, sum(frame.plan.size for frame in frames)
 
     def _news_of_aim(self) -> list[Action]:

@@ -79,9 +79,9 @@ class Overheard:
                 yield name, file.found, digests, file.compressed, file.confirmed, seats
 
     def _holders(self, digests: list[bytes]) -> int:
-        listed, seats = self._directory.cache_list().by_digest, -1
+        find, seats = self._directory.peek, -1
         for digest in digests:
-            if not ((entry := listed.get(digest)) and self._directory.holdings.is_whole(entry)):
+            if not ((entry := find(digest)) and self._directory.holdings.is_whole(entry)):
                 return 0
             seats &= entry.usable
         return seats

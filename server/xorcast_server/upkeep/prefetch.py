@@ -96,7 +96,7 @@ class Prefetcher:
                 self._done.clear()
 
     async def _find_dead(self, files: Files) -> None:
-        dead, checked, gone = dict[Entry, Source](), self._checked, dict[str, bool]()
+        dead, checked, gone = dict[bytes, Source](), self._checked, dict[str, bool]()
         self._checked = {}
         for number, entry in enumerate(list(self._origin.directory.cache_list()), 1):
             source = entry.source
@@ -105,13 +105,13 @@ class Prefetcher:
             elif source.name not in files:
                 if source.name not in gone:
                     gone[source.name] = self._listing.has_gone(entry)
-                dead |= {entry: source} if gone[source.name] else {}
+                dead |= {entry.chunk.digest: source} if gone[source.name] else {}
             elif (version := files[source.name][1]) != plain_source(source).version:
                 with contextlib.suppress(XorcastError):
                     if (verdict := checked.get(source, (b"", False)))[0] != version:
                         verdict = version, await self._has_changed(source)
                     self._checked[source] = verdict
-                    dead |= {entry: source} if verdict[1] else {}
+                    dead |= {entry.chunk.digest: source} if verdict[1] else {}
             if not number % _STEP:
                 await asyncio.sleep(0)
         self._origin.errands.found_dead(dead)

@@ -1,10 +1,12 @@
 """What the origin remembers across restarts: its layouts, lists, seats, pushes and learning.
 
-Who holds which share is not stored. Each client says so when it connects.
+Only the lists' working set is here, and the rest on the shelf (`shelf_file.py`). That is committed
+first, so a crash may leave a chunk in both, but loses none on its way there.
 """
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from math import inf
 from pathlib import Path
@@ -12,9 +14,12 @@ from typing import NamedTuple
 
 from xorcast.chunks import Source
 from xorcast.coding.slot import NOBODY
+from xorcast.errors import UserError
 from xorcast.limits import MAX_CLIENTS, MAX_SEATS
 from xorcast.placement.layout import Layout, Placement
+from xorcast.policy.holdings import Holders
 from xorcast.policy.layouts import OWN_STEPS, Aim
+from xorcast.policy.shelf import WORKING_SET, Row
 from xorcast.policy.worth import FIRST_GUESS, MOST_WORTH
 from xorcast.wire import records
 from xorcast_io import runtime
@@ -24,7 +29,8 @@ from xorcast_server.core import actions
 from xorcast_server.core.actions import Listed
 from xorcast_server.core.pushes.model import Stored
 from xorcast_server.core.regime import Regime
-from xorcast_server.upkeep import stored_pushes
+from xorcast_server.upkeep import stored_holders, stored_pushes
+from xorcast_server.upkeep.shelf_file import ShelfFile
 
 FORMAT = 3
 # The n-th leads from format n to the next.
@@ -50,6 +56,7 @@ PRAGMA user_version = 2;
 ALTER TABLE chunks ADD COLUMN standing INTEGER NOT NULL DEFAULT 0;
 CREATE TABLE worth (value REAL NOT NULL);
 {stored_pushes.TABLES}
+{stored_holders.TABLES}
 PRAGMA user_version = 3;
 """,
 )
@@ -76,6 +83,7 @@ class State:
         self._unsaved: dict[int, int] = {}  # when each was last sent
         try:
             open_or_replace(self._path, self._open, "the state", "caches will fill anew")
+            self.shelf = self._open_shelf()
         except BaseException:
             os.close(self._lock)
             raise
@@ -95,11 +103,15 @@ class State:
         self.renewed: dict[bytes, bytes] = {}  # as in Catalog
         self.pushes = Stored()  # as they were at the start
         self._clock = 0
+        self._token = b"", 0  # the shelf's, and its commits, as stored here
+        self._begun = False
+        self.exact = True  # what is stored of the holders is all of one moment
 
     def note(self, action: actions.Note | actions.Read) -> None:
         """Store what the core asks to have stored."""
         match action:
-            case actions.SaveList(used, dropped):
+            case actions.SaveList(used, dropped, holders):
+                self.holders.note(holders, dropped)
                 self.record(used, dropped)
             case actions.SaveSource(chunk_id, source):
                 self.move(chunk_id, source)
@@ -116,9 +128,34 @@ class State:
         keep_list = self.regime is not None and self.regime.epoch == regime.epoch
         self.regime = regime
         steps = [*_only("regime", [(records.pack(regime),)]), *self._aimed(aim, layouts)]
-        self._db.write(*steps, *([] if keep_list else _only("chunks", [])))
         if not keep_list:
+            steps += [*_only("chunks", []), *_only("holders", [])]
             self.listed, self._unsaved = {}, {}
+            self.give_up_shelf()
+        self._db.write(*steps, *([] if self.shelf.token else self._token_steps()))
+        self.shelf.remove_unused()
+        self._begun = True
+
+    def give_up_shelf(self) -> None:
+        """For an empty one. Nothing is written before `begin`."""
+        if self.shelf.token:
+            self.shelf.close()
+            self.shelf = ShelfFile(self._shelf_path)
+
+    def stock(self, chunks: Iterable[tuple[int, Source, int, int]]) -> None:
+        """List many at once, the stalest first: each with its id, source, layout and holders."""
+        latest, now = deque[Row](), max(self.holders.cleared.values(), default=0)
+
+        def stalest() -> Iterator[Row]:
+            for chunk, source, layout, seats in chunks:
+                latest.append(Row(0, chunk, source, layout, NOBODY, seats, now))
+                if len(latest) > WORKING_SET:
+                    yield latest.popleft()
+
+        self.shelf.put_all(stalest())
+        self.holders.note(Holders({row.id: row.holders for row in latest}, now), ())
+        self.record({row.id: Listed(row.source, row.layout) for row in latest}, ())
+        self._begun = True
 
     def save_counts(self, counts: bytes) -> None:
         if counts != self.counts:
@@ -155,12 +192,17 @@ class State:
         ]
         dropped = [(chunk,) for chunk in self._gone]
         self._unsaved, self._gone, self.behind = {}, [], False
-        if dropped or rows:
+        if self._begun:
+            self.shelf.commit()
+        steps: list[Step] = [
+            ("DELETE FROM chunks WHERE id = ?", dropped),
+            ("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows),
+            *self.holders.take_steps(dropped),
+            *(self._token_steps() if self._begun else ()),
+        ]
+        if any(values for _, values in steps):
             self._written_at = runtime.now()
-            self._db.write(
-                ("DELETE FROM chunks WHERE id = ?", dropped),
-                ("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows),
-            )
+            self._db.write(*steps)
 
     def save_seats(self, seats: Mapping[bytes, int]) -> None:
         self.seats = dict(seats)
@@ -175,9 +217,34 @@ class State:
         )
 
     def close(self) -> None:
+        if self._begun:
+            self.shelf.commit(anyway=True)
         self.flush()
         self._db.close()
+        self.shelf.close()
         os.close(self._lock)
+
+    @property
+    def _shelf_path(self) -> Path:
+        return self._path.with_name("shelf.sqlite")
+
+    def _open_shelf(self) -> ShelfFile:
+        shelf = ShelfFile(self._shelf_path, *self._token)
+        self.last_id = max(self.last_id, shelf.last_id)
+        if not all(layout in self.layouts for _, layout in shelf.totals):
+            shelf.fail(ValueError("it has chunks in an unknown layout"))
+        self.exact = shelf.usable and not shelf.suspect
+        if not (shelf.usable or shelf.lost):
+            self._db.close()
+            raise UserError(f"cannot use the shelf in {str(self._shelf_path)!r}")
+        return ShelfFile(self._shelf_path) if shelf.lost else shelf
+
+    def _token_steps(self) -> list[Step]:
+        """The token of a shelf that was lost while in use stays, so that the next start knows."""
+        if self.shelf.lost or self._token == (token := (self.shelf.token, self.shelf.commits)):
+            return []
+        self._token = token
+        return _only("shelf", [token] if self.shelf.token else [])
 
     def _open(self) -> None:
         self._forget()
@@ -219,6 +286,9 @@ class State:
         pairs = read("SELECT version, renewed FROM renewed ORDER BY rowid")
         self.renewed = dict(records.check(tuple[bytes, bytes], pair) for pair in pairs)
         self.pushes = stored_pushes.read_pushes(self._db)
+        self.holders = stored_holders.StoredHolders(self._db)
+        for token in read("SELECT token, commits FROM shelf"):
+            self._token = records.check(tuple[bytes, int], token)
         (self.last_id,) = read("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()
         counters = (self.last_id, self._clock)
         _require(all(type(n) is int and 0 <= n < _MOST_IDS for n in counters), "a counter")

@@ -29,10 +29,16 @@ def status_of(driver: Driver) -> dict[str, object]:
         "seats": directory.aim.seats,
         "share": float(directory.placement.share),
         "own_part": directory.aim.own / OWN_STEPS,
-        "layouts": sum(map(bool, directory.layouts.members.values())),
+        "layouts": sum(bool(directory.layouts.count(n)) for n in directory.layouts.members),
         "chunk_size": directory.placement.chunk_size,
         "cache_size": origin.regime.cache_size,
-        "listed_chunks": len(directory.entries),
+        "listed_chunks": len(directory.entries) + directory.holdings.shelved,
+        "shelf": {
+            "chunks": directory.holdings.shelved,
+            "waiting_chunks": directory.shelving.unshelved,
+            "excess_bytes": directory.shelving.excess,
+            "full": directory.shelving.full,
+        },
         "tiers": tiers_of(directory, origin.regime.cache_size),
         "queued_requests": len(origin.scheduler),
         "ahead_requests": origin.scheduler.ahead,
@@ -84,7 +90,7 @@ def tiers_of(directory: Directory, cache_size: int) -> dict[str, dict[str, int]]
     cut = [number for number in layouts.members if number != layouts.whole]
     for name, numbers in (("whole", [layouts.whole]), ("shares", cut)):
         weight = sum(layouts.weight(number, layouts.lengths[number]) for number in numbers)
-        found[name] = weight, sum(len(layouts.members[number]) for number in numbers)
+        found[name] = weight, sum(map(layouts.count, numbers))
     tiers = {
         name: {"bytes": round(found[name][0] / BYTE), "chunks": found[name][1]}
         for name in ("whole", "shares", "own")

@@ -43,7 +43,7 @@ class Desk:
         """Unless it is `granted`, readers need the link."""
         self._ready, self._gateways = ready, link.gateways
         if dead := self.book.dead:
-            find, keeping = self._directory.cache_list().by_digest.get, self._directory.keeping
+            find, keeping = self._directory.peek, self._directory.keeping
             digests = (c.digest for c in dead if not (keeping and keeping.is_claimed(c.digest)))
             self.drop(filter(None, map(find, digests)))
             dead.clear()
