@@ -63,8 +63,8 @@ class DiskStore(Store):
         with contextlib.suppress(OSError):
             os.rename(os.path.join(self._folder, f"shares-{(former or owner)[:16]}"), self._home)
         self._prepare()
-        self._checked, self._shares, self.size, self._ids = set(), {}, 0, {}
-        self.losses += 1
+        self._checked, self._shares, self._size, self._ids = set(), {}, 0, {}
+        self._losses += 1
         for home in blobs.scan(self._folder):
             if _OWNER.fullmatch(home.name) and home.is_dir(follow_symlinks=False):
                 entries = blobs.scan(home.path)

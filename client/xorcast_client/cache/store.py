@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from xorcast.buffers import Bytes
 
+EXTRA = 1 << 60  # ids from here on are the caller's own, for whole chunks of the lowest ranks
+
 
 class Share(NamedTuple):
     tag: bytes
@@ -15,6 +17,15 @@ class Share(NamedTuple):
     checksum: int = 0
     whole: bool = False  # it is known to be all of its chunk
     rank: int = 0  # the caller's order of worth; 64 bits with a sign
+    offset: int = -1  # in its pack, if it lies in one
+
+
+class Work(NamedTuple):
+    """What a store does in the background."""
+
+    task: str
+    done: int  # steps
+    left: int | None  # if that is known
 
 
 class Store:
@@ -27,10 +38,9 @@ class Store:
     def __init__(self, identity: bytes | None = None) -> None:
         self.identity = identity or os.urandom(16)
         self._shares: dict[int, Share] = {}
-        self.size = 0
+        self._size = self._losses = self._last = 0
         self.room = sys.maxsize  # the largest `size` that the disk allows for now
         self.note = b""  # the caller's. It is saved with the shares, and is empty if in doubt.
-        self.losses = 0  # it changes whenever a share leaves
         self._ids: dict[bytes, tuple[int, ...]] = {}  # by tag
         self._owner = ""
         self._data: dict[int, bytes] = {}
@@ -38,6 +48,33 @@ class Store:
     @property
     def shares(self) -> Mapping[int, Share]:
         return self._shares
+
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def losses(self) -> int:
+        """It changes whenever a share leaves."""
+        return self._losses
+
+    @property
+    def last(self) -> int:
+        """No share has a higher id. Neighbouring ids are the cheapest to store."""
+        return self._last
+
+    @property
+    def complete(self) -> bool:
+        """False while it may still find shares that it does not list."""
+        return True
+
+    @property
+    def disk_bytes(self) -> int:
+        return 0
+
+    @property
+    def work(self) -> Work | None:
+        return None
 
     def page(self, after: int, most: int) -> list[tuple[int, Share]]:
         """The next shares in order of id. There are no more only if it is empty."""
@@ -93,6 +130,9 @@ class Store:
                 return chunk
         return 0
 
+    def tagged(self, tag: bytes) -> list[int]:
+        return sorted(set(self._ids.get(tag, ())))
+
     def get(self, chunk: int) -> Bytes | None:
         return self._data.get(chunk)
 
@@ -105,8 +145,8 @@ class Store:
     def drop(self, chunks: Iterable[int]) -> None:
         for chunk in chunks:
             if share := self._shares.pop(chunk, None):
-                self.size -= share.size
-                self.losses += 1
+                self._size -= share.size
+                self._losses += 1
                 if others := tuple(one for one in self._ids.pop(share.tag, ()) if one != chunk):
                     self._ids[share.tag] = others
                 self._erase(chunk, share)
@@ -115,13 +155,16 @@ class Store:
         """Those of the shares that are provably not as they were stored."""
         return []
 
+    async def erased(self) -> None:
+        """Until no byte is left of what has been dropped."""
+
     def close(self) -> None:
         """Let another process use the store."""
 
     def _index(self, chunk: int, share: Share) -> None:
-        self._shares[chunk] = share
+        self._shares[chunk], self._last = share, max(chunk, self._last)
         self._ids[share.tag] = (*self._ids.get(share.tag, ()), chunk)
-        self.size += share.size
+        self._size += share.size
 
     def _erase(self, chunk: int, share: Share) -> None:
         del self._data[chunk]
