@@ -7,11 +7,12 @@ from fractions import Fraction
 from pathlib import Path
 
 from xorcast.errors import UserError
-from xorcast.limits import LARGE_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_LISTED, MAX_SEATS
+from xorcast.limits import LARGE_CHUNK_SIZE, MAX_CHUNK_SIZE, MAX_SEATS
 from xorcast.placement.choose import choose_placement
 from xorcast.policy.layouts import Aim
 from xorcast_io.fanout.options import FanOutOptions
 from xorcast_io.listen import Address
+from xorcast_server.core.overtaking import MAX_FILE
 from xorcast_server.core.regime import Regime
 from xorcast_server.files.mount_options import FolderOptions, Mounts
 from xorcast_server.files.upstream.options import UpstreamOptions
@@ -103,15 +104,11 @@ class ServeSettings:
 
     @property
     def chosen_chunk_size(self) -> int:
-        """Small chunks start sooner, and let decoding overlap sending. Many seats need larger
-        arrays, and a large cache needs larger chunks to stay within the length of a list."""
+        """Small chunks start sooner, let decoding overlap sending, and hold the link only briefly.
+        Many seats need larger arrays."""
         if self.chunk_size is not None:
             return self.chunk_size
-        clients = self.clients or DEFAULT_CLIENTS
-        size = 256 << 10 if clients <= 16 else LARGE_CHUNK_SIZE
-        while size < MAX_CHUNK_SIZE and self.cache_size * clients > size * MAX_LISTED:
-            size *= 2
-        return size
+        return 256 << 10 if (self.clients or DEFAULT_CLIENTS) <= 16 else LARGE_CHUNK_SIZE
 
     def tls(self) -> ssl.SSLContext | None:
         if not self.tls_cert:
@@ -127,6 +124,17 @@ class ServeSettings:
     def keeps(self, stored: Regime | None) -> bool:
         """Only another --chunk-size makes the caches worthless, since chunks are named by hash."""
         return stored is not None and self.chunk_size in (None, stored.layout.chunk_size)
+
+    def chunk_advice(self, regime: Regime) -> str:
+        """For a state that began when the chunks still grew with the cache."""
+        size, usual = regime.layout.chunk_size, self.chosen_chunk_size
+        if size <= max(usual, LARGE_CHUNK_SIZE):
+            return ""
+        return (
+            f"this state keeps its chunks of {size >> 10}KiB, and on a slow link files of over "
+            f"{MAX_FILE >> 10}KiB wait behind them. --chunk-size {usual >> 10}KiB ends that, but "
+            f"the caches then fill anew; --chunk-size {size >> 10}KiB hides this message"
+        )
 
     def regime(self, stored: Regime | None, library_size: int) -> Regime:
         """A new one gets the layout that suits clients of protocol 1, which can use no other."""

@@ -72,8 +72,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=size,
         metavar="SIZE",
         help="files are cut into chunks of this size "
-        "(default: as before the restart; at first 256KiB, or 1MiB for over 16 clients, "
-        "and more for a large cache)",
+        "(default: as before the restart; at first 256KiB, or 1MiB for over 16 clients)",
     )
     add(
         "--max-wait",
@@ -164,6 +163,8 @@ def execute(options: argparse.Namespace) -> int:
                 100 * service.driver.origin.directory.placement.share,
                 format_size(settings.cache_size),
             )
+            if advice := settings.chunk_advice(service.driver.origin.regime):
+                announcer.warning("%s", advice)
             await until_stopped(service.work)
 
     runtime.run(serve())

@@ -33,6 +33,7 @@ from xorcast.wire.messages import (
 )
 from xorcast_io import runtime
 from xorcast_io.fanout.base import Peer
+from xorcast_server.core.overtaking import Overtaking
 from xorcast_server.core.precedence import urgency_of
 from xorcast_server.driver import Driver
 from xorcast_server.files import supply
@@ -58,6 +59,7 @@ class Answers:
         self._pending: dict[int, _Pending] = {}  # by request; they wait for the supply
         self._posts = 0  # that wait for their servers
         self._openings = Openings(driver, peer)
+        self._overtaking = Overtaking(driver.catalog.chunk_size)
         self._folder: tuple[str, list[tuple[str, int]]] | None = None  # being listed
 
     @property
@@ -196,7 +198,7 @@ class Answers:
         want = want._replace(adapts=get.adapts)
         if 0 < get.lifetime <= MAX_LIFETIME:
             want = want._replace(until=asked_at + get.lifetime)
-        if info.size <= catalog.inline_size:
+        if info.size <= catalog.inline_size or self._overtakes(want, info.size):
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))
             return self._found(get, info, source, data)
@@ -208,6 +210,15 @@ class Answers:
         if (pending := self._pending.get(get.request)) and pending.hurried:
             self.hurry(get.request, runtime.now())
         return self._found(get, info, source)
+
+    def _overtakes(self, want: Want, file_size: int) -> bool:
+        fanout = self._driver.fanout
+        listens = fanout.rate and fanout.listeners >> want.seat & 1
+        if not (self._overtaking.suits(want, file_size) and listens):
+            return False
+        link = fanout.backlog / fanout.rate, fanout.traffic.wire, fanout.listeners.bit_count()
+        lacks = not self._origin.directory.is_free(want)
+        return lacks and self._overtaking.grants(want.chunk.length, *link)
 
     async def _browse(self, browse: Browse) -> Listing:
         if not (browse.after and self._folder and self._folder[0] == browse.name):
