@@ -10,7 +10,7 @@ from xorcast.chunks import digest_of
 from xorcast.limits import MAX_HITS
 from xorcast.wire import caching
 from xorcast.wire.http import Headers, apart_from, header, is_target, only
-from xorcast.wire.messages import Browse, Found, Get, Hits, Listing, Request, Stat
+from xorcast.wire.messages import TAG_SIZE, Browse, Found, Get, Hits, Listing, Request, Stat
 from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.entries import PLAIN, Entry, Grant
 
@@ -71,6 +71,12 @@ class Answers:
         part = asked.part if isinstance(asked, Get) else 0
         short = len(data) < entry.place(part, self._catalogue.setting.chunk_size)
         return (Stale if away else Fresh)(asked.request, *facts, headers, life, len(data) * short)
+
+    def tags_of(self, get: Get) -> list[bytes]:
+        """That its chunk may have. Only the origin can tell."""
+        variants = self._catalogue.look_up(get.name)[1]
+        meant = (one for one in variants if get.version in (b"", one.found.version))
+        return [one.digest(get.part)[:TAG_SIZE] for one in meant if get.part in one.parts]
 
     def news(self) -> Hits | None:
         """What has been given since the last call."""

@@ -8,13 +8,15 @@ from xorcast.buffers import Bytes
 from xorcast.chunks import STRIPES, digest_of
 from xorcast.coding.coder import Coder
 from xorcast.coding.plan import Plan
-from xorcast.coding.slot import Demand, Keep, Own, Route, Shrink
+from xorcast.coding.slot import Demand, Keep, Own, Route, Shrink, Slot
 from xorcast.errors import PeerError
 from xorcast.placement.layout import Layout, Placement
 from xorcast.wire import records
+from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.frames import read_frame
 from xorcast.wire.messages import TAG_SIZE, Held, Welcome
 from xorcast_client.cache.reporter import Reporter
+from xorcast_client.cache.room import Room
 from xorcast_client.cache.store import Store
 
 
@@ -43,7 +45,7 @@ class _Begun:
 
 
 class Cache:
-    def __init__(self, store: Store, welcome: Welcome) -> None:
+    def __init__(self, store: Store, welcome: Welcome, room: Room | None = None) -> None:
         try:
             self.placement = Placement(welcome.layout)
         except ValueError as error:
@@ -51,7 +53,7 @@ class Cache:
         self.placement.build_tables(welcome.seat)
         self.store = store
         self.seat = welcome.seat
-        self.budget = welcome.cache_size
+        self.room = room or Room(store)
         self.unwanted = 0  # bytes that came for requests which were then withdrawn
         self._coder = Coder()
         self._begun: dict[int, _Begun] = {}  # by request
@@ -62,6 +64,8 @@ class Cache:
         )
         store.adopt(owner, former)
         self.reporter = Reporter(store, welcome)
+        answered = bool((can := ABILITIES.get(welcome.protocol)) and can.sizes)
+        self.room.welcomed(welcome.cache_size, welcome.layout.chunk_size, answered)
 
     def news(self) -> Iterator[Held]:
         """What the origin has not been told yet."""
@@ -79,7 +83,7 @@ class Cache:
         decoded = self._decode(plan, mine, payload)
         wholes = {d.chunk_id: decoded[d] for d in mine if d.route == Route.WHOLE}
         cut = {shrink: self._cut(shrink, plan) for shrink in slot.shrinks}
-        self.reporter.drop(slot.drops)
+        self.reporter.drop(slot.drops, self.room.let_go(slot.drops))
         for shrink, share in cut.items():
             if shrink.new_id not in slot.drops:
                 if share:
@@ -91,7 +95,13 @@ class Cache:
         for own in slot.owns:
             if own.seat == self.seat:
                 self._own(own, decoded.values())
+        if self.room.size != self.room.planned:
+            self._use(slot, decoded, plan, payload)
         return [*decoded.values()]
+
+    def trim(self) -> bool:
+        """One short step down to the cache's size. False if there is none to take now."""
+        return self.room.trim(self._lose)
 
     def distrust(self, used: Iterable[int]) -> None:
         """A chunk failed its hash. Drop the shares that are damaged, or else all that it used."""
@@ -103,6 +113,22 @@ class Cache:
         held = [chunk for chunk in chunks if chunk in self.store.shares]
         self.store.drop(chunks)
         self.reporter.lost(held)
+
+    def _use(
+        self, slot: Slot, decoded: dict[Demand, Decoded], plan: Plan, payload: memoryview
+    ) -> None:
+        """Show the room what was asked for here and elsewhere, and each chunk that passed whole."""
+        room, read = self.room, {demand.chunk_id for demand in decoded}
+        if room.smaller:
+            room.used({demand.chunk_id for demand in slot.demands} - read, read=False)
+            room.used(read | {own.chunk_id for own in slot.owns if own.seat == self.seat}, True)
+            return
+        for chunk in decoded.values():
+            if chunk.data and chunk.digest:
+                room.keep(chunk.data, chunk.digest, read=True)
+        for chunk_id, (carrier, place) in plan.verbatim.items():
+            if carrier.route == Route.WHOLE and chunk_id not in read:
+                room.keep(payload[place], digest_of(payload[place]), read=False)
 
     def _decode(
         self, plan: Plan, demands: Sequence[Demand], payload: memoryview
@@ -152,14 +178,15 @@ class Cache:
             return begun
         return _Begun(bytearray(demand.length), layout)
 
-    def _cut(self, shrink: Shrink, plan: Plan) -> tuple[bytes, bytes] | None:
-        """The tag and the new share, if we hold all of the chunk."""
+    def _cut(self, shrink: Shrink, plan: Plan) -> tuple[bytes, bytes, bool] | None:
+        """The tag, the new share and whether that is whole, if we hold all of the chunk."""
         if (data := self.store.get(shrink.chunk_id)) is None:
             return None
         tag = self.store.shares[shrink.chunk_id].tag
         if digest_of(data)[:TAG_SIZE] != tag:
             return None
-        return tag, plan.placements[shrink.layout].share_of(data, shrink.new_id, self.seat)
+        share = plan.placements[shrink.layout].share_of(data, shrink.new_id, self.seat)
+        return tag, share, len(share) == len(data)
 
     def _keep(self, keep: Keep, plan: Plan, payload: memoryview, asked: Decoded | None) -> None:
         """`asked` is the chunk if it was also our own request, so that it is hashed only once."""
@@ -180,24 +207,23 @@ class Cache:
         else:
             self._lose([keep.chunk_id])
             return
-        self._put(keep.chunk_id, tag, share)
+        self._put(keep.chunk_id, tag, share, size == carrier.length)
 
     def _own(self, own: Own, decoded: Iterable[Decoded]) -> None:
         for chunk in decoded:
             if chunk.request == own.request and chunk.data and chunk.digest == own.digest:
-                self._put(own.chunk_id, own.digest[:TAG_SIZE], chunk.data)
+                self._put(own.chunk_id, own.digest[:TAG_SIZE], chunk.data, whole=True)
                 return
         self._lose([own.chunk_id])
 
-    def _put(self, chunk_id: int, tag: bytes, share: bytes) -> None:
-        store = self.store
-        store.drop([chunk_id])
-        if store.size + len(share) <= self.budget:
-            self.reporter.full = not store.put(chunk_id, tag, share)
-            if not self.reporter.full:
-                self.reporter.kept(chunk_id, tag)
-                return
-        self.reporter.lost([chunk_id])
+    def _put(self, chunk_id: int, tag: bytes, share: bytes, whole: bool) -> None:
+        self.store.drop([chunk_id])
+        if (stored := self.room.put(chunk_id, tag, share, whole, self._lose)) is not None:
+            self.reporter.full = not stored or self.room.refuses
+        if stored:
+            self.reporter.kept(chunk_id, tag)
+        else:
+            self.reporter.lost([chunk_id])
 
     def _lose(self, chunks: list[int]) -> None:
         self.store.drop(chunks)

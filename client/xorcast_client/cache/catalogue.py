@@ -47,6 +47,7 @@ class Catalogue:
         self.purged = False  # the disk has traces that must be overwritten
         self._orders: deque[tuple[Verb, Patterns]] = deque()  # the latest
         self._count = self._outdatings = 0
+        self._roomy = False
         self._outdated = FIFOCache[bytes, int](_MOST_OUTDATED)  # by version
 
     @property
@@ -58,9 +59,12 @@ class Catalogue:
         self.setting, self.mark, self._count, orders = facts
         self._orders = deque((one.verb, Patterns(one.names, one.prefixes)) for one in orders)
 
-    def settle(self, setting: Setting) -> None:
-        """An origin has welcomed us. Names and hashes mean nothing to another."""
-        former = self.setting
+    def settle(self, setting: Setting, roomy: bool = False) -> None:
+        """An origin has welcomed us. Names and hashes mean nothing to another.
+
+        A `roomy` site has a use for the hashes of files that it may never serve by itself.
+        """
+        former, self._roomy = self.setting, roomy
         changed = setting.library.changed_since(former.library)
         if "/" in changed or (setting.epoch, setting.chunk_size) != former[1:3]:
             for key, entry in self.table:
@@ -209,14 +213,16 @@ class Catalogue:
         for one in earlier:
             if not (useful and (one is entry or one.replaced)):
                 table.remove(key, one)
-        if not useful or caching.asks_privately(asked.headers):
+        hashes = fits and self._roomy and not found.data
+        if not (useful or hashes) or caching.asks_privately(asked.headers):
             return None
         entry = entry or Entry.new(asked.name, found, now, chunk_size)
         entry.found = found._replace(request=0, digest=b"", data=entry.found.data)
+        entry.askers = entry.askers if useful else {}
         entry.confirmed, entry.variant = now, entry.variant_of(asked.headers)
         entry.pinned, entry.pushed, entry.replaced = pinned, pushed, False
         renewed = (asker := entry.asker_of(asked.headers)) in entry.askers
-        if not guess:
+        if useful and not guess:
             entry.grant(asker, Grant(now, life.fresh, life.guessed))
         table.put(key, entry, renewed and len(entry.parts) > _LONG)
         return entry

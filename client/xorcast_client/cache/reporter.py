@@ -12,7 +12,7 @@ from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import Held, Message, Welcome
 from xorcast.wire.resuming import PAGE, Dropped, Inventory, Missed, Recite, Resume, Then
 from xorcast_client.cache.journal import Journal
-from xorcast_client.cache.store import Store
+from xorcast_client.cache.store import EXTRA, Share, Store
 
 _PAGES_AT_ONCE = 4  # about 25 kB, for which a reader's request may have to wait
 
@@ -29,7 +29,7 @@ class Reporter:
         self._after: int | None = None  # where the inventory is to go on, once the store can tell
         if (surprises := store.surprises()) is None:
             self._journal.abandon()
-        self._journal.add(surprises or ())
+        self._journal.add(_listed(surprises))
         if (can := ABILITIES.get(welcome.protocol)) and can.resumes:
             self._resume, doubtful = self._journal.resume(welcome.mark)
             for chunk in doubtful:
@@ -38,7 +38,7 @@ class Reporter:
                 else:
                     self._dropped[chunk] = None
         else:
-            while page := store.page(next(reversed(self._changes), 0), 32 * PAGE):
+            while page := self._page(next(reversed(self._changes), 0), 32 * PAGE):
                 self._changes.update((chunk, share.tag) for chunk, share in page)
         self._unlisted = bool(self._resume and self._resume.afresh)  # no page has gone yet
 
@@ -60,9 +60,10 @@ class Reporter:
     def lost(self, chunks: Collection[int]) -> None:
         self._note(chunks, None)
 
-    def drop(self, chunks: Collection[int]) -> None:
-        """Drop them, as a frame has ordered."""
-        held = self._drop(chunks)
+    def drop(self, chunks: Collection[int], moved: Collection[int] = ()) -> None:
+        """Drop them, as a frame has ordered. Some have just been `moved` to other ids."""
+        held = [*self._drop(chunks), *moved]
+        self._journal.add(moved)
         for chunk in chunks:
             # An earlier `kept` must not reach the origin as if it still stood.
             if chunk in self._changes:
@@ -101,7 +102,7 @@ class Reporter:
         if surprises is None and not self._unlisted:
             self._journal.abandon()
             raise UnavailableError("the cache has changed too much, and must be listed anew")
-        for chunk in surprises or ():
+        for chunk in _listed(surprises):
             share = self._store.shares.get(chunk)
             self._note([chunk], share.tag if share else None)
         yield from self.news()
@@ -112,13 +113,16 @@ class Reporter:
         if self._after is None:
             return
         after, self._after, self._unlisted = self._after, None, False
-        page = self._store.page(after, PAGE)
+        page = self._page(after, PAGE)
         for left in reversed(range(_PAGES_AT_ONCE)):
-            following = self._store.page(page[-1][0], PAGE if left else 1) if page else []
+            following = self._page(page[-1][0], PAGE if left else 1) if page else []
             then = Then.END if not following else Then.MORE if left else Then.PAUSE
             yield Inventory.of([(chunk, share.tag) for chunk, share in page], then)
             if not (page := following):
                 return
+
+    def _page(self, after: int, most: int) -> list[tuple[int, Share]]:
+        return [one for one in self._store.page(after, most) if one[0] < EXTRA]
 
     def _note(self, chunks: Collection[int], tag: bytes | None) -> None:
         self._journal.add(chunks)
@@ -131,3 +135,8 @@ class Reporter:
         self._store.drop(chunks)
         self._journal.add(held)
         return held
+
+
+def _listed(chunks: list[int] | None) -> list[int]:
+    """The origin never hears of a larger site's extra chunks."""
+    return [chunk for chunk in chunks or () if chunk < EXTRA]

@@ -31,11 +31,13 @@ from xorcast_client.cache.answers import Answers, Local
 from xorcast_client.cache.catalogue import Catalogue
 from xorcast_client.cache.catalogue_file import CatalogueFile
 from xorcast_client.cache.facts import Setting
-from xorcast_client.cache.store import Store
+from xorcast_client.cache.room import Room
+from xorcast_client.cache.store import EXTRA, Store
 from xorcast_client.files.keeper import Keeper
 from xorcast_client.files.learning import Learner
 from xorcast_client.files.obedience import Obedience, Reply
 from xorcast_client.files.outage import Outage
+from xorcast_client.files.trimming import keep_trimmed
 from xorcast_client.guesses.guesser import Guesser
 from xorcast_client.guesses.span import Span
 from xorcast_client.link.connection import Connection
@@ -62,17 +64,19 @@ class Files:
         look_ahead: bool,
         catalogue: Catalogue | None = None,
         file: CatalogueFile | None = None,
+        cache_size: int | None = None,
     ) -> None:
         self.store, self.catalogue, self.ledger = store, catalogue or Catalogue(store), Ledger()
         self._learns = bool(catalogue)
-        self.connection = Connection(contact, store, self)
+        self.room = Room(store, cache_size)
+        self.connection = Connection(contact, store, self.room, self)
         self._guesser = Guesser()
         self.reading = Reading(self._guesser, self.ledger)
         self.map: Map | None = None  # until the origin or the catalogue has told it
         self._look_ahead, self._origin = look_ahead, str(contact.url)
         self._learner = Learner(self._guesser, self._learned)
         self._keeper = Keeper(self.catalogue, file, self.connection.send)
-        self._obedience = Obedience(self.catalogue, self._forget, self.saved)
+        self._obedience = Obedience(self.catalogue, self.room, self._forget, self.saved)
         self._answers = Answers(self.catalogue)
         self._outage = Outage(self._answers, self.connection, self.ledger, self._stand_in)
         self._undecided: set[Ticket] = set()  # of those who wait in `library`
@@ -222,14 +226,16 @@ class Files:
 
     def welcomed(self, welcome: Welcome) -> None:
         self.map = welcome.library
-        self.ledger.resize(welcome.cache_size, self.store.size)
+        self.ledger.resize(self.room.wanted, self.store.size)
         # An origin that cannot pack would take every request for urgent.
         looks_ahead = self._look_ahead and self.connection.can.packing
         self.reading.welcomed(welcome.layout.chunk_size, looks_ahead)
         self._outage.welcomed()
         if self._learns:
             library = welcome.epoch, welcome.layout.chunk_size, welcome.targets, welcome.url
-            self.catalogue.settle(Setting(self._origin, *library, welcome.cache_size, welcome.map))
+            size = max(self.room.wanted, welcome.cache_size)
+            setting = Setting(self._origin, *library, size, welcome.map)
+            self.catalogue.settle(setting, roomy=size > welcome.cache_size)
             self._keeper.connected()
             self.connection.send(Subscribe())
 
@@ -260,7 +266,10 @@ class Files:
 
     def report(self) -> None:
         if hits := self._answers.news():
-            self.connection.send(hits)
+            self.room.used(hits.chunks, read=True)
+            listed = tuple(chunk for chunk in hits.chunks if chunk < EXTRA)
+            others = hits.others + len(hits.chunks) - len(listed)
+            self.connection.send(hits._replace(chunks=listed, others=others))
         if mislaid := self.catalogue.mislaid():
             self.connection.send(mislaid)
         if unread := self.ledger.unread:
@@ -277,6 +286,7 @@ class Files:
 
     async def _run(self) -> None:
         self._outage.begin()
+        trimming = asyncio.create_task(keep_trimmed(self.connection))
         try:
             await self.connection.run()
         except UserError as error:
@@ -286,6 +296,7 @@ class Files:
         finally:
             self._outage.close()
             self.connection.news.set()
+            await runtime.cancel(trimming)
 
     def _forget(self, names: Container[str]) -> None:
         self.reading.forget(names)
@@ -302,7 +313,7 @@ class Files:
             return False
         if self.map is None:
             self.map = setting.library
-            self.ledger.resize(setting.cache_size, self.store.size)
+            self.ledger.resize(self.room.wish or setting.cache_size, self.store.size)
             self.reading.welcomed(setting.chunk_size, looks_ahead=False)
             for ticket in self._undecided:
                 self.heard(ticket)
@@ -327,7 +338,9 @@ class Files:
     def _take(self, step: Step, ticket: Ticket) -> None:
         if step is Step.ASK:
             if isinstance(get := ticket.asked, Get):
-                ticket.asked = get._replace(lifetime=self._guesser.lifetime(get.name))
+                tags = self._answers.tags_of(get) if self.room.larger else ()
+                has = next(filter(self.room.has, tags), b"")
+                ticket.asked = get._replace(lifetime=self._guesser.lifetime(get.name), has=has)
             self.connection.impatient.set()
             self._outage.answer(ticket)
         elif step is Step.END and isinstance(ticket.outcome, Relayed):

@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Sequence
 
+from xorcast.wire.messages import TAG_SIZE
 from xorcast.wire.orders import NO_MARK, Deed, Obeyed, Order, number_of
 from xorcast.wire.patterns import Patterns
 from xorcast_client.cache.catalogue import Catalogue
+from xorcast_client.cache.room import Room
 from xorcast_io import runtime
 
 Reply = Callable[[Obeyed], None]
@@ -17,10 +19,12 @@ class Obedience:
     def __init__(
         self,
         catalogue: Catalogue,
+        room: Room,
         forget: Callable[[Patterns], None],
         saved: Callable[[], Awaitable[None]],
     ) -> None:
         self._catalogue, self._forget, self._saved = catalogue, forget, saved
+        self._room = room
         self._owed: tuple[Obeyed, Reply] | None = None
         self._confirming: asyncio.Task[None] | None = None
 
@@ -35,8 +39,9 @@ class Obedience:
             catalogue.doubt_all()
         if unpinned := _joined(orders, Deed.UNPIN):
             catalogue.pin(unpinned, False)
+        self._room.purge([tag for order in orders for tag in order.tags])
         if purged := _joined(orders, Deed.PURGE):
-            catalogue.forget(purged)
+            self._room.purge([digest[:TAG_SIZE] for digest in catalogue.forget(purged)])
             self._forget(purged)
         catalogue.mark = orders[-1].mark
         self._owed = Obeyed(number_of(catalogue.mark)), reply

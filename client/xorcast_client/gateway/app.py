@@ -73,7 +73,7 @@ class Gateway:
             "seat": cache.seat if cache else None,
             "bytes_received": connection.bytes_received,
             "cache_bytes": self.files.store.size,
-            "cache_size": cache.budget if cache else None,
+            "cache_size": cache.room.size if cache else None,
             "dropped_datagrams": connection.dropped.total(),
             "dropped_by_reason": dict(connection.dropped),
             "retries": connection.requests.retries,

@@ -46,7 +46,9 @@ from xorcast.wire.messages import (
 )
 from xorcast.wire.orders import Obeyed, Order
 from xorcast.wire.resuming import Missed, Recite
+from xorcast.wire.sizes import Firm
 from xorcast_client.cache.cache import Cache
+from xorcast_client.cache.room import Room
 from xorcast_client.cache.store import Store
 from xorcast_client.link.contact import CONNECT_TIME, Contact
 from xorcast_client.link.ledger import Ledger
@@ -94,10 +96,11 @@ class Owner(Protocol):
 
 
 class Connection:
-    def __init__(self, contact: Contact, store: Store, owner: Owner) -> None:
+    def __init__(self, contact: Contact, store: Store, room: Room, owner: Owner) -> None:
         self.contact = contact
         self.store = store
-        self.requests = Requests(self.send, self._distrust, owner.heard)
+        self.room = room
+        self.requests = Requests(self.send, self._distrust, owner.heard, room.read)
         self.relays = Relays(self.send, owner.ask, owner.ledger)
         self.posts: Posts | None = None  # while it is connected
         self.cache: Cache | None = None
@@ -132,7 +135,7 @@ class Connection:
 
     def send(self, message: Message) -> None:
         if self._channel and self.can.takes(message):
-            self._tell_news()
+            self.tell_news()
             self._channel.send(message)
 
     @property
@@ -213,7 +216,7 @@ class Connection:
             raise UnavailableError(f"the origin at {self.contact.url} did not welcome us")
         if not OLDEST_PROTOCOL <= welcome.protocol <= PROTOCOL:
             raise UserError(f"the origin speaks protocol {welcome.protocol}, and we {PROTOCOL}")
-        self.cache = await asyncio.to_thread(Cache, self.store, welcome)
+        self.cache = await asyncio.to_thread(Cache, self.store, welcome, self.room)
         self._channel, self.problem, self._told = channel, None, Usage(0, 0)
         self.can = ABILITIES[welcome.protocol]
         self.posts = posts = Posts(self.send, self.requests.numbers, self.relays)
@@ -274,6 +277,8 @@ class Connection:
                 self._owner.obey([message], channel.send)
             elif isinstance(message, Missed | Recite) and self.cache:
                 self._tell(self.cache.reporter.answer(message))
+            elif isinstance(message, Firm):
+                self.room.told(message)
             elif isinstance(message, Offer):
                 await self._tune(channel, message)
             elif isinstance(message, Start) and self._tuner:
@@ -321,7 +326,7 @@ class Connection:
             await tuner.close()
 
     def _before_write(self) -> None:
-        self._tell_news()
+        self.tell_news()
         if self._tuner:
             self._tuner.report()
 
@@ -340,7 +345,9 @@ class Connection:
         if self.cache:
             self.cache.distrust(chunks)
 
-    def _tell_news(self) -> None:
+    def tell_news(self) -> None:
+        if self._channel and (size := self.room.news()) and self.can.sizes:
+            self._channel.send(size)
         if self.cache and self.cache.reporter.has_news:
             self._tell(self.cache.news())
 

@@ -13,6 +13,7 @@ from xorcast.wire.abilities import ABILITIES
 from xorcast.wire.messages import (
     OLDEST_PROTOCOL,
     REFUSALS,
+    TAG_SIZE,
     Browse,
     Cancel,
     Found,
@@ -78,6 +79,7 @@ class Requests:
     """Requests outlive a connection: whatever is open is asked again on the next.
 
     `heard` is called when a ticket is announced, opened and settled. It must not call back.
+    `extra` gives the chunk with that hash, if it is at hand and the origin does not list that.
     """
 
     def __init__(
@@ -85,10 +87,11 @@ class Requests:
         send: Callable[[Message], None],
         distrust: Callable[[list[int]], None],
         heard: Callable[[Ticket], None],
+        extra: Callable[[bytes], bytes | None] = lambda digest: None,
     ) -> None:
         self.retries = self.answers = 0
         self.open: dict[int, Ticket] = {}  # those that have a place, by their numbers
-        self._send, self._distrust, self._heard = send, distrust, heard
+        self._send, self._distrust, self._heard, self._extra = send, distrust, heard, extra
         self.numbers = itertools.count(1)
         self._places = Places[Ticket](ABILITIES[OLDEST_PROTOCOL].requests)
 
@@ -164,6 +167,8 @@ class Requests:
                 self._heard(ticket)
             if message.data:
                 ticket.decoded = Decoded(message.request, message.data, [])
+            elif isinstance(asked, Get) and not ticket.decoded:
+                self._spare(ticket, asked, message.digest)
             self._verify(ticket)
 
     def opened(self, opening: Opening) -> None:
@@ -176,6 +181,14 @@ class Requests:
         if ticket := self.open.get(decoded.request):
             ticket.decoded = decoded
             self._verify(ticket)
+
+    def _spare(self, ticket: Ticket, asked: Get, digest: bytes) -> None:
+        """No frame follows for a chunk that we have named. For another, one may be stopped yet."""
+        if data := self._extra(digest):
+            self._send(Cancel(asked.request))
+            ticket.decoded = Decoded(asked.request, data, [], crossed=False)
+        elif asked.has == digest[:TAG_SIZE] and not asked.whole:
+            ticket.decoded = Decoded(asked.request, None, [])
 
     def _verify(self, ticket: Ticket) -> None:
         found, decoded, asked = ticket.answer, ticket.decoded, ticket.asked

@@ -29,6 +29,7 @@ class Abilities(NamedTuple):
     unpacks: bool = False  # compressed text and headers
     resumes: bool = False  # it tells only what has changed
     most_shares: int = 250_000  # that its cache keeps
+    sizes: bool = False  # a cache may have a size of its own
 
     def spell(self, headers: Headers) -> Headers:
         return headers if self.faithful else unmarked(headers)
@@ -54,5 +55,7 @@ class Abilities(NamedTuple):
 ABILITIES = {
     1: Abilities(1),
     2: Abilities(2, True, True, True, relays=128, most_shares=500_000),
-    3: Abilities(3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True, most_shares=1 << 62),
+    3: Abilities(
+        3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True, most_shares=1 << 62, sizes=True
+    ),
 }

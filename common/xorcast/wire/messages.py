@@ -26,6 +26,7 @@ from xorcast.wire.http import Headers
 from xorcast.wire.mounts import Map
 from xorcast.wire.orders import Obeyed, Order
 from xorcast.wire.resuming import Dropped, Inventory, Mark, Missed, Recite, Resume
+from xorcast.wire.sizes import Firm, Size
 
 OLDEST_PROTOCOL = 1
 PROTOCOL = 3
@@ -74,6 +75,7 @@ class Get(NamedTuple):
     playing: bool = False  # a player stalls if it is late
     adapts: bool = False  # its player picks a bit rate by how long it takes
     peek: int = 0  # 1 + the offset in the chunk of a byte that is wanted as an Opening
+    has: bytes = b""  # the tag of a chunk that the client holds beside the origin's lists
 
 
 class Stat(NamedTuple):
@@ -401,6 +403,8 @@ Message = (
     | Dropped
     | Missed
     | Recite
+    | Size
+    | Firm
 )
 
 FROM_CLIENT: dict[int, type[Message]] = {
@@ -431,6 +435,7 @@ FROM_CLIENT: dict[int, type[Message]] = {
     25: Resume,
     26: Inventory,
     27: Dropped,
+    28: Size,
     29: Unread,
 }
 FROM_ORIGIN: dict[int, type[Message]] = {
@@ -453,6 +458,7 @@ FROM_ORIGIN: dict[int, type[Message]] = {
     48: Echo,
     49: Missed,
     50: Recite,
+    51: Firm,
     59: Opening,
     60: Head,
     53: Order,
@@ -485,7 +491,7 @@ def encode(message: Message) -> bytes:
     match message:  # what only protocol 3 knows is left out where it says nothing
         case Found(compressed=0):
             fields = message[: -2 if message.life == NO_LIFE else -1]
-        case Body(unpacked=0):
+        case Body(unpacked=0) | Get(has=b"") | Order(tags=()):
             fields = message[:-1]
         case Held(dropped=(), serial=0, more=False):
             fields = message[:3]

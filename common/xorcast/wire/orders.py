@@ -20,6 +20,7 @@ class Order(NamedTuple):
     names: tuple[str, ...] = ()
     prefixes: tuple[str, ...] = ()
     drops: tuple[int, ...] = ()  # chunk ids
+    tags: tuple[bytes, ...] = ()  # of purged chunks, which a larger site may have without an id
 
 
 class Obeyed(NamedTuple):

@@ -349,7 +349,7 @@ def test_unknown_fields_are_ignored_and_defaults_may_be_left_off():
     data = msgpack.packb([[7, 1, "new"], [4, 2, "a", 0], [12, 0, 0, 0, 0, [[1, 2, b"", "new"]], 0]])
     expected = [
         (1,),
-        (2, "a", 0, b"", False, 0, False, 0, 0, 0, (), 0, False, False, 0),
+        (2, "a", 0, b"", False, 0, False, 0, 0, 0, (), 0, False, False, 0, b""),
         (0, 0, 0, 0, ((1, 2, b""),), 0),
     ]
     assert messages.decode(data, messages.FROM_CLIENT) == expected

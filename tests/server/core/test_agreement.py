@@ -208,7 +208,7 @@ class World(MemoryService):
 
     def arrive(self, who):
         self.present[who] = seat = self.join(who, PROTOCOLS[who])
-        self.caches[seat].budget = 1 << 60
+        self.caches[seat].room.welcomed(1 << 60, 1, answered=True)
         self.came_with[seat] = {*self.stores[who].shares}
 
     def ask(self, seat, name, due=None, **fields):
