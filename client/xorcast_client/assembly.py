@@ -11,6 +11,7 @@ from xorcast_client.cache.disk import DiskStore
 from xorcast_client.cache.store import Store
 from xorcast_client.files.files import Files
 from xorcast_client.link.contact import Contact
+from xorcast_io import runtime
 
 
 @contextlib.asynccontextmanager
@@ -29,5 +30,10 @@ async def assembled(
         if catalogue and cache_dir:
             stack.callback((file := CatalogueFile(cache_dir)).close)
             await asyncio.to_thread(file.load, catalogue)
-        async with contextlib.aclosing(Files(contact, store, look_ahead, catalogue, file)) as files:
-            yield files
+        working = asyncio.create_task(store.run())
+        try:
+            files = Files(contact, store, look_ahead, catalogue, file)
+            async with contextlib.aclosing(files):
+                yield files
+        finally:
+            await runtime.cancel(working)

@@ -33,7 +33,7 @@ async def cost(cluster, member, name, data):
 
 
 def share_files(member):
-    return sorted(member.cache_dir.glob("shares-*/*"))
+    return sorted(path for path in member.cache_dir.glob("shares-*/*/**/*") if path.is_file())
 
 
 async def test_files_are_added_changed_and_deleted(cluster):
@@ -281,7 +281,7 @@ DAMAGE = {
     "zeroed": lambda path: path.write_bytes(bytes(path.stat().st_size)),
     "cut": lambda path: path.write_bytes(path.read_bytes()[:100]),
     "deleted": lambda path: path.unlink(),
-    "folder deleted": lambda path: shutil.rmtree(path.parent.parent, ignore_errors=True),
+    "folder deleted": lambda path: shutil.rmtree(path.parents[2], ignore_errors=True),
 }
 
 

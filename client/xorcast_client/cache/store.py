@@ -155,6 +155,9 @@ class Store:
         """Those of the shares that are provably not as they were stored."""
         return []
 
+    async def run(self) -> None:
+        """Do what is to be done in the background, until cancelled."""
+
     async def erased(self) -> None:
         """Until no byte is left of what has been dropped."""
 
