@@ -3,6 +3,7 @@
 A `state-` folder in `stored/` is what an origin and two clients left behind once they had fetched
 the files "0" to "2". From state 2 on, they did so under another layout than the first.
 From state 3 on, they have done what `tiers.py` says instead.
+A `cache-` folder holds the shares of `SHARES`, and a gap where the share 2 was.
 A `spool-` folder holds one response, from a server at `URL` that is never asked again.
 A `web-` folder is what that release left in front of `website.py`: a state, a spool and a cache.
 Those folders never change; a new format gets a new one.
@@ -34,10 +35,12 @@ STORED = Path(__file__).parent / "stored"
 SIZE = 6000  # cut, for these seats, into layers of both array families and a tail
 URL = "http://127.0.0.1:9/pub/"
 SETTINGS = {"clients": 12, "share": Fraction(1, 3), "chunk_size": SIZE}
+SHARES = {1: (100, False, 0), 3: (32_769, True, 7), 5000: (1, False, 0), 1 << 60: (50, True, -9)}
 
 
 def test_the_current_formats_have_a_sample():
-    assert (STORED / f"state-{state.FORMAT}-cache-{disk.FORMAT}").is_dir()
+    assert list(STORED.glob(f"state-{state.FORMAT}-*"))
+    assert (STORED / f"cache-{disk.FORMAT}").is_dir()
     assert (STORED / f"spool-{index_file.VERSION}").is_dir()
 
 
@@ -78,6 +81,22 @@ async def test_the_tiers_and_their_worth_are_as_they_were_left(cluster, sample):
     for name in ("hot", "22", "lesson", "20", "0"):
         assert await members[0].fetch(name) == contents[name]
     assert (counts.payload, counts.misses, counts.catch_up) == (tiers.SIZE // 2, 0, 0)
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+@pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("cache-*")))
+def test_a_cache_has_its_shares_even_without_its_index(sample, indexed, tmp_path):
+    shutil.copytree(STORED / sample, tmp_path, dirs_exist_ok=True)
+    if not indexed:
+        next(tmp_path.glob("*/index.sqlite")).unlink()
+    with contextlib.closing(disk.DiskStore(tmp_path)) as store:
+        store.load()
+        assert (store.identity, list(store.shares)) == (bytes(range(16)), list(SHARES))
+        for chunk, (size, whole, rank) in SHARES.items():
+            data = random.Random(chunk).randbytes(size)
+            assert store.get(store.find(digest_of(data)[:8], size)) == data
+            assert not indexed or store.shares[chunk][3:5] == (whole, rank)
+        assert not indexed or (store.note, store.surprises()) == (b"a note", [])
 
 
 @pytest.mark.parametrize("sample", sorted(path.name for path in STORED.glob("spool-*")))

@@ -262,7 +262,8 @@ async def test_a_returning_client_drops_what_was_evicted_meanwhile(cluster):
     returned = await cluster.join("cache-1")
     await cluster.settled()
     assert returned.store.shares.keys() == cluster.origin.directory.entries.keys()
-    assert sum(path.stat().st_size for path in share_files(returned)) == 2 * CHUNK
+    assert returned.store.size == 2 * CHUNK
+    await eventually(lambda: sum(p.stat().st_size for p in share_files(returned)) < 2.1 * CHUNK)
 
 
 @pytest.mark.parametrize("settings", [{"chunk_size": 9000}, {}])
@@ -312,10 +313,11 @@ async def test_a_full_disk_warns_once_and_serves_on(cluster, monkeypatch, caplog
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
+    monkeypatch.setattr("xorcast_client.cache.disk.bins._append", full)
     monkeypatch.setattr(os, "replace", full)
     assert await member.fetch("file") == await member.fetch("file") == data
     assert sum("No space left" in line for line in caplog.messages) == 1
-    assert share_files(member) == []
+    assert not any(path.stat().st_size for path in share_files(member))
 
 
 @pytest.mark.parametrize("settings", [{"share": Fraction(1, 4)}, {"clients": 8}, {"share": None}])

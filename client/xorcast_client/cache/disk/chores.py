@@ -150,6 +150,7 @@ class Chores:
                     home.surprise(chunk, share)
                 rows[chunk] = share
                 missing.discard(chunk)
+        home.spoiled |= bool(missing and junk)
         for chunk in missing:
             home.surprise(chunk, None)
         for count, (chunk, share) in enumerate(spare, 1):

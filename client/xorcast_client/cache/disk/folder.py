@@ -95,7 +95,7 @@ class Folder:
     def overhead(self, home: str) -> int:
         """The room that all but the bins take."""
         index = [f"{home}/{name}" for name in index_file.FILES]
-        beside = sum(map(_room_of, [*blobs.scan(self.path), *index]))
+        beside = sum(map(_room_of, blobs.scan(self.path))) + sum(map(_room_of, index))
         return beside + (self.dropped_bytes if self.dropped else 0)
 
     def spare(self) -> int | None:

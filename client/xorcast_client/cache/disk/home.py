@@ -32,6 +32,7 @@ class Home:
         self.index = Index(self.bins)
         self.losses = losses
         self.complete = False
+        self.spoiled = False  # a chore has found a share that is there, but not whole
         self.suspects: set[int] = set()  # bins
         self.wasteful: set[int] = set()  # bins whose pack or folder should be made anew
         self.doomed: dict[int, int] = {}  # by bin, a bit for each id

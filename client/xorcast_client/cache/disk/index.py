@@ -36,7 +36,9 @@ class Index:
         self._low_end = _BOTTOM
         self._serial = 0
         self._file = file = self._open(bins)
-        self.count, self.size, self.last = (file.shares, file.size, file.last) if file else (0,) * 3
+        self.count: int = file.shares if file else 0
+        self.size: int = file.size if file else 0
+        self.last: int = file.last if file else 0
 
     @property
     def note(self) -> bytes:
@@ -61,7 +63,7 @@ class Index:
         if chunk > self.last:
             return None
         if chunk not in self._recent:
-            share = self._ask(lambda file: file.get(chunk), None) if 0 < chunk else None
+            share = self._ask(lambda file: file.get(chunk), None) if chunk > 0 else None
             self._remember(chunk, share)
         return self._recent[chunk]
 
@@ -83,7 +85,7 @@ class Index:
 
     def lowest(self, most: int) -> list[Placed]:
         while len(self._low) < most and (start := self._low_end) != _TOP:
-            stored = self._ask(lambda file: file.ranked(*start, _LOW), list[Placed]())  # noqa: B023
+            stored = self._ask(lambda file: file.ranked(*start, _LOW), list[Placed]())
             end = (stored[-1][1].rank, stored[-1][0]) if len(stored) == _LOW else _TOP
             rows = [(one.rank, c) for c, one in (dict(stored) | self._unsaved).items() if one]
             self._low += sorted(row for row in rows if start < row <= end)

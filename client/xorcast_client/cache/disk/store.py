@@ -219,6 +219,9 @@ class DiskStore(Store):
         with self._lock:
             if (home := self._home) and self._needs_index(home):
                 self._rebuild(home)
+            elif home and home.spoiled:
+                home.spoiled = False
+                self._note_damage("a broken pack", "such shares are fetched again")
             return self._chores.step() if self._chores else None
 
     def measure(self) -> None:
