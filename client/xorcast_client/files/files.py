@@ -105,6 +105,7 @@ class Files:
 
     async def saved(self) -> None:
         """Until the disk has every change to the catalogue, and no trace of what was purged."""
+        await self.store.erased()
         await self._keeper.saved()
 
     async def takes_targets(self) -> bool:

@@ -21,6 +21,8 @@ _COUNTERS = [
 _GAUGES = [
     ("connected", "connected", "1 while the origin has let this client in."),
     ("cache_bytes", "cache_bytes", "Shares held."),
+    ("cache_shares", "cache_shares", "How many shares are held."),
+    ("cache_disk_bytes", "cache_disk_bytes", "The room that the cache folder takes."),
     ("cache_size_bytes", "cache_size", "The origin's limit on the cache."),
     ("ahead_held_bytes", "ahead_held_bytes", "Came ahead of time, and wait for their reader."),
     ("open_requests", "open_requests", "Requests that the origin has not yet served."),
