@@ -140,6 +140,7 @@ class Answers:
         """What can be served below a folder that files were pushed to."""
         start, rows, pushed = f"{asked.name}/" if asked.name else "", dict[str, int](), False
         catalogue = self._catalogue
+        catalogue.load_below(start)
         for _, entry in catalogue.table:
             if entry.sealed or not entry.name.startswith(start) or is_target(entry.name):
                 continue

@@ -1,8 +1,8 @@
 """Which chunks make a file, and for how long it may be served: all on the origin's word.
 
 It learns from the answers to our own requests, and from records that the origin has vouched for.
-Entries that a purge or a pin cannot see yet, because they are sealed or still on their way, meet
-that order later. No sockets, no clock and no disk: times are seconds since 1970.
+Entries that a purge or a pin cannot see yet, because they are sealed, only on the disk or still on
+their way, meet that order later. No sockets, no clock and no disk: times are seconds since 1970.
 """
 
 from collections import deque
@@ -18,13 +18,15 @@ from xorcast.wire.bulletins import DIGEST_SIZE, Record, key_of, unsealed
 from xorcast.wire.http import is_target
 from xorcast.wire.messages import Found, Get, Mislaid, Reason, Refused, Relayed, Stat
 from xorcast.wire.patterns import Patterns
+from xorcast.wire.patterns import key_of as path_key
 from xorcast_client.cache.entries import PLAIN, Entry, Grant
 from xorcast_client.cache.facts import Facts, Order, Setting, Verb
 from xorcast_client.cache.store import Store
-from xorcast_client.cache.table import Table, Worth
+from xorcast_client.cache.table import Place, Table, Worth
 
 MAX_ORDERS = 1024
 MAX_ORDERS_SIZE = 256 << 10  # characters of their names
+MAX_LISTED_FROM_DISK = 4096  # rows that are read for one listing
 _LONG = 128  # chunks of a file whose row is not written again for each range that is read
 _MOST_OUTDATED = 4096
 _OF_THE_REQUEST = (304, 406, 408, 412, 414, 416, 429, 431)  # statuses
@@ -40,23 +42,31 @@ class Moment(NamedTuple):
 
 class Catalogue:
     def __init__(self, store: Store) -> None:
-        self.store, self.table = store, Table(self._worth)
+        self.store, self.table = store, Table(self._worth, self._revive)
         self.setting = Setting()
         self.mark = b""  # our place in the origin's log of purges and pins
         self.doubted: dict[str, float] = {}  # by mount: lifetimes guessed before then have ended
         self.purged = False  # the disk has traces that must be overwritten
+        self.settled = 0  # how many orders every stored row has met
+        self.forgotten: set[bytes] = set()  # hashes of purged files that were only on the disk
         self._orders: deque[tuple[Verb, Patterns]] = deque()  # the latest
-        self._count = self._outdatings = 0
+        self._count = self._outdatings = self._doubted_at = 0
         self._roomy = False
         self._outdated = FIFOCache[bytes, int](_MOST_OUTDATED)  # by version
 
     @property
     def facts(self) -> Facts:
         orders = tuple(Order(verb, one.names, one.prefixes) for verb, one in self._orders)
-        return Facts(self.setting, self.mark, self._count, orders)
+        return Facts(self.setting, self.mark, self._count, orders, self.settled, self._doubted_at)
+
+    @property
+    def unsettled(self) -> Patterns | None:
+        """Of the first order that stored rows have yet to meet."""
+        waiting = self._count - self.settled
+        return self._orders[-waiting][1] if waiting else None
 
     def restore(self, facts: Facts) -> None:
-        self.setting, self.mark, self._count, orders = facts
+        self.setting, self.mark, self._count, orders, self.settled, self._doubted_at = facts
         self._orders = deque((one.verb, Patterns(one.names, one.prefixes)) for one in orders)
 
     def settle(self, setting: Setting, roomy: bool = False) -> None:
@@ -67,8 +77,7 @@ class Catalogue:
         former, self._roomy = self.setting, roomy
         changed = setting.library.changed_since(former.library)
         if "/" in changed or (setting.epoch, setting.chunk_size) != former[1:3]:
-            for key, entry in self.table:
-                self.table.remove(key, entry)
+            self.table.clear()
         elif changed:
             self._order(Verb.FORGET, Patterns((), changed + [prefix[1:] for prefix in changed]))
         self.setting = setting
@@ -78,10 +87,28 @@ class Catalogue:
 
     def look_up(self, name: str) -> tuple[bytes, tuple[Entry, ...]]:
         """Its key and its variants, which are unsealed."""
+        self.table.trim()
         for entry in self.table.variants(key := key_of(name)):
             if entry.sealed:
                 self._open(key, entry, name)
         return key, self.table.variants(key)
+
+    def load_below(self, folder: str) -> None:
+        """For a listing: the pushed files in it, and one of each folder in it."""
+        start = path_key(folder)
+        places = [Place(start)]
+        if not (stored := self.table.stored):
+            return
+        for _count in range(MAX_LISTED_FROM_DISK):
+            if not (places := stored.places(places[0], start + b"\xff", 1, kept=True)):
+                return
+            whole = any(
+                one.is_whole(self.store, self.setting.chunk_size)
+                for one in self.table.variants(places[0].key)
+            )
+            child, slash, _ = places[0].path[len(start) :].partition(b"/")
+            if slash and (whole or not child + start):  # a target is in no listing
+                places = [Place(start + child + b"/\xff")]
 
     def has_whole(self, name: str) -> bool:
         """Whether some version of it is held whole."""
@@ -189,8 +216,8 @@ class Catalogue:
 
     def doubt_all(self) -> None:
         """Nothing is served, and nothing is pinned, until the origin has said so again."""
-        self._orders.clear()
-        self._count += 1
+        self._order(Verb.UNPIN, Patterns())
+        self._doubted_at = self._count
         for key, entry in self.table:
             entry.askers, entry.pinned = {}, False
             self.table.put(key, entry)
@@ -255,8 +282,14 @@ class Catalogue:
     def _order(self, verb: Verb, patterns: Patterns) -> list[Entry]:
         self._orders.append((verb, patterns))
         self._count += 1
+        if self._count - self.settled > MAX_ORDERS:  # the disk cannot keep up
+            self.table.clear()
+        if not self.table.partial:
+            self.settled = self._count
         size = sum(_size_of(one) for _, one in self._orders)
-        while len(self._orders) > MAX_ORDERS or size > MAX_ORDERS_SIZE:
+        while len(self._orders) > self._count - self.settled and (
+            len(self._orders) > MAX_ORDERS or size > MAX_ORDERS_SIZE
+        ):
             size -= _size_of(self._orders.popleft()[1])
         meant = [(key, one) for key, one in self.table if not one.sealed and one.name in patterns]
         for key, entry in meant:
@@ -270,10 +303,31 @@ class Catalogue:
         else:
             self.table.put(key, entry)
 
+    def _revive(self, key: bytes, entry: Entry) -> None:
+        """It has been read from the disk, and meets the orders since it was saved."""
+        doubted, missed = entry.orders < self._doubted_at, self._count - entry.orders
+        if entry.sealed:
+            if doubted:
+                entry.pinned = False
+                self.table.remove(key, entry)
+            return
+        if doubted:
+            entry.askers, entry.pinned = {}, False
+        for back in range(min(missed, len(self._orders)), 0, -1):
+            verb, patterns = self._orders[-back]
+            if verb is Verb.PIN and self._count - back < self._doubted_at:
+                continue
+            if entry.name in patterns and entry in self.table.variants(key):
+                self._obey(verb, key, entry)
+                if verb is Verb.FORGET:
+                    self.purged = True
+                    self.forgotten.update(map(entry.digest, entry.parts))
+
     def _open(self, key: bytes, entry: Entry, name: str) -> None:
         """Now that its name is known, it meets the orders that it has missed."""
         found = unsealed(name, entry.found, entry.sealed) if entry.sealed else entry.found
-        if not found or (missed := self._count - entry.orders) > len(self._orders):
+        missed = self._count - entry.orders
+        if not found or missed > len(self._orders) or entry.orders < self._doubted_at:
             self.table.remove(key, entry)
             return
         entry.name, entry.found, entry.sealed = name, found, b""
@@ -286,7 +340,7 @@ class Catalogue:
         store, size = self.store, self.setting.chunk_size
         if entry.pinned or entry.pushed:  # its chunks may be yet to come
             return Worth.PINNED if entry.pinned else Worth.PUSHED
-        if entry.is_whole(store, size):
+        if not store.complete or entry.is_whole(store, size):
             return Worth.WHOLE
         return Worth.PART if any(entry.ids(store, size, entry.parts)) else Worth.DEAD
 

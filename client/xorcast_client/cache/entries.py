@@ -30,7 +30,7 @@ class Grant(NamedTuple):
     guessed: bool = False
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     name: str
     found: Found
     confirmed: int
@@ -56,7 +56,7 @@ class Entry:
     pushed: bool = False
     pinned: bool = False
     sealed: bytes = b""
-    orders: int = 0  # how many purges and pins it has been through, while it is sealed
+    orders: int = 0  # how many purges and pins it has been through, while it is sealed or stored
     replaced: bool = False  # it is a pin's former version, which is only for an outage
     compressed: dict[int, int] = field(default_factory=dict)  # such chunks' lengths, by part
     recent: bool = True  # it was learned or used since the last sweep
@@ -71,15 +71,17 @@ class Entry:
     @classmethod
     def unpacked(cls, row: object) -> "Entry":
         """Raises PeerError if it is none."""
-        stored = records.check(_Row, row)
+        stored = records.check(Row, row)
         mutable = bytearray(stored.digests), dict(stored.askers)
         return cls(*(stored[:3] + mutable + stored[5:-1] + (dict(stored.compressed),)))
 
-    def packed(self) -> _Row:
+    def packed(self, orders: int) -> Row:
+        """Unless it is sealed, it has been through all `orders` so far."""
+        orders = self.orders if self.sealed else orders
         known = self.name, self.found, self.confirmed, bytes(self.digests)
-        marks = self.variant, self.pushed, self.pinned, self.sealed, self.orders, self.replaced
+        marks = self.variant, self.pushed, self.pinned, self.sealed, orders, self.replaced
         lengths = (tuple(self.compressed.items()),)
-        return _Row(*(known + (tuple(self.askers.items()),) + marks + lengths))  # noqa: RUF005
+        return Row(*(known + (tuple(self.askers.items()),) + marks + lengths))  # noqa: RUF005
 
     @property
     def parts(self) -> range:

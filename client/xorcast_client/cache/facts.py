@@ -39,3 +39,5 @@ class Facts(NamedTuple):
     mark: bytes = b""
     ordered: int = 0
     orders: tuple[Order, ...] = ()  # the latest of so many
+    settled: int = 0  # how many of them every row has met
+    doubted: int = 0  # the count after the last doubt of all

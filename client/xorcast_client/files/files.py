@@ -75,7 +75,7 @@ class Files:
         self.map: Map | None = None  # until the origin or the catalogue has told it
         self._look_ahead, self._origin = look_ahead, str(contact.url)
         self._learner = Learner(self._guesser, self._learned)
-        self._keeper = Keeper(self.catalogue, file, self.connection.send)
+        self._keeper = Keeper(self.catalogue, file, self.connection.send, self.room.purge)
         self._obedience = Obedience(self.catalogue, self.room, self._forget, self.saved)
         self._answers = Answers(self.catalogue)
         self._outage = Outage(self._answers, self.connection, self.ledger, self._stand_in)
@@ -105,8 +105,8 @@ class Files:
 
     async def saved(self) -> None:
         """Until the disk has every change to the catalogue, and no trace of what was purged."""
+        await self._keeper.settled()
         await self.store.erased()
-        await self._keeper.saved()
 
     async def takes_targets(self) -> bool:
         """Whether the library has a web server."""

@@ -9,15 +9,15 @@ import os
 import sqlite3
 import struct
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
-from urllib.parse import quote
 
 from zlib_ng.zlib_ng import crc32
 
 from xorcast_client.cache.disk.bins import ABSENT, BITS, BLOCK, HEADER, Bins, Placed
 from xorcast_client.cache.store import Share
 from xorcast_io import blobs
+from xorcast_io.sqlite import connect_in_process, run_for_all
 
 NAME = "index.sqlite"
 FILES = (NAME, f"{NAME}-wal", f"{NAME}-journal")
@@ -39,7 +39,6 @@ SELECT count(*), total((offset >= 0) * (size + {HEADER.size})),
 FROM shares WHERE id BETWEEN ?1 << {BITS} AND (?1 << {BITS}) + {(1 << BITS) - 1}
 """
 _ROW, _TOTALS = struct.Struct(">q8sqq?qq"), struct.Struct(">qqq")
-_AT_ONCE = 999  # values in a statement. Each statement waits for the interpreter's lock once.
 
 
 class Batch(NamedTuple):
@@ -67,12 +66,16 @@ class IndexFile:
         self._serial = 0
         new = not os.path.exists(self._path)
         with contextlib.ExitStack() as stack:
-            self._writer = stack.enter_context(contextlib.closing(self._connect(0)))
+            self._writer = stack.enter_context(
+                contextlib.closing(connect_in_process(self._path, 0))
+            )
             self._writer.execute("PRAGMA synchronous = OFF")
             self._writer.executescript(_SCHEMA * new + "PRAGMA journal_mode = WAL;")
             self._writer.execute("PRAGMA synchronous = NORMAL")
             self._writer.execute(f"PRAGMA journal_size_limit = {4 << 20}")
-            self._reader = stack.enter_context(contextlib.closing(self._connect(16)))
+            self._reader = stack.enter_context(
+                contextlib.closing(connect_in_process(self._path, 16))
+            )
             self.shares, self.size, self.disk = _TOTALS.unpack(
                 self._fact("totals") or bytes(_TOTALS.size)
             )
@@ -148,8 +151,13 @@ class IndexFile:
 
     def _write(self, batch: Batch) -> tuple[dict[int, Pack], int]:
         rows = batch.rows.items()
-        self._for_all("DELETE FROM shares WHERE id IN ({})", [(c,) for c, one in rows if not one])
-        self._for_all(
+        run_for_all(
+            self._writer,
+            "DELETE FROM shares WHERE id IN ({})",
+            [(c,) for c, one in rows if not one],
+        )
+        run_for_all(
+            self._writer,
             "REPLACE INTO shares VALUES {}",
             [(c, *one, crc32(_ROW.pack(c, *one))) for c, one in rows if one],
         )
@@ -163,32 +171,13 @@ class IndexFile:
                 bins.append((number, stamp, int(files + room)))
             else:
                 empty.append((number,))
-        self._for_all("REPLACE INTO bins VALUES {}", bins)
-        self._for_all("DELETE FROM bins WHERE number IN ({})", empty)
+        run_for_all(self._writer, "REPLACE INTO bins VALUES {}", bins)
+        run_for_all(self._writer, "DELETE FROM bins WHERE number IN ({})", empty)
         facts = {"totals": _TOTALS.pack(batch.shares, batch.size, disk)}
         facts |= {"note": batch.note} if batch.note != self.note else {}
         summed = [(name, crc32(value).to_bytes(4) + value) for name, value in facts.items()]
-        self._for_all("REPLACE INTO facts VALUES {}", summed)
+        run_for_all(self._writer, "REPLACE INTO facts VALUES {}", summed)
         return packs, disk
-
-    def _for_all(self, statement: str, rows: Sequence[Sequence[object]]) -> None:
-        width = len(rows[0]) if rows else 1
-        for first in range(0, len(rows), _AT_ONCE // width):
-            some = rows[first : first + _AT_ONCE // width]
-            places = ",".join([f"({','.join('?' * width)})"] * len(some))
-            self._writer.execute(statement.format(places), [v for row in some for v in row])
-
-    def _connect(self, statements: int) -> sqlite3.Connection:
-        """With `unix-excl` the two share no mapped file, which damage could turn into SIGBUS."""
-        connection = sqlite3.connect(
-            f"file://{quote(os.fsencode(os.path.abspath(self._path)))}?vfs=unix-excl",
-            uri=True,
-            isolation_level=None,
-            check_same_thread=False,
-            cached_statements=statements,
-        )
-        connection.text_factory = bytes
-        return connection
 
     def _fact(self, name: str) -> bytes:
         rows = self._reader.execute("SELECT value FROM facts WHERE name = ?", (name,)).fetchall()
