@@ -15,7 +15,7 @@ from xorcast_lab.harness.testbed import INTERFACE, Link, Testbed, open_testbed
 _POLL = 0.005
 _GREETINGS = 32 << 10  # bytes; once more than this has crossed the link, data is flowing
 _START_TIME = 10.0
-_STALL_TIME = 3.0
+_STALL_TIME, _STALL_TRIPS = 3.0, 20  # seconds, and round trips on top
 _TIME_LIMIT = 180.0
 _ATTEMPTS = 6
 
@@ -37,7 +37,8 @@ def uftp(testbed: Testbed, file: Path, copies: Sequence[Path]) -> Commands:
     # Its rate leaves out headers, and -1 is none.
     # Named receivers spare it the wait for more to join.
     rate = testbed.link.rate * 0.95 / 1000 if testbed.link.rate else -1
-    flags = f"-R {rate:.0f} -b 1400 -r 0.01 -I {INTERFACE} -H {','.join(ids)}"
+    round_trip = max(0.01, testbed.link.delay)
+    flags = f"-R {rate:.0f} -b 1400 -r {round_trip:g} -I {INTERFACE} -H {','.join(ids)}"
     # With -t a copy gets its name only when it is complete.
     daemon = [find_program("uftpd", "uftp"), "-d", "-q", "-t", "-I", INTERFACE]
     return [find_program("uftp", "uftp"), *flags.split(), str(file)], [
@@ -87,11 +88,15 @@ async def _attempt(peer: Peer, data: bytes, clients: int, link: Link, number: in
             sender = await children.start_program("the sender", [*testbed.origin.prefix, *sending])
             seconds = await _time(testbed, copies, len(data))
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_STALL_TIME):
+                async with asyncio.timeout(_patience(link)):
                     await sender.process.wait()
             kernel, command_seconds = testbed.counters().down, runtime.now() - began
         exact = sum(copy.exists() and filecmp.cmp(file, copy, shallow=False) for copy in copies)
     return Transfer(kernel, seconds, command_seconds, exact, number)
+
+
+def _patience(link: Link) -> float:
+    return _STALL_TIME + _STALL_TRIPS * link.delay
 
 
 async def _listening(testbed: Testbed) -> None:
@@ -113,7 +118,7 @@ async def _time(testbed: Testbed, copies: Sequence[Path], size: int) -> float | 
             began = now
         if sent > moved + _GREETINGS:
             moved, moved_at = sent, now
-        if now > min(moved_at + _STALL_TIME, began + _TIME_LIMIT):
+        if now > min(moved_at + _patience(testbed.link), began + _TIME_LIMIT):
             return None
         await asyncio.sleep(_POLL)
     return runtime.now() - began
