@@ -20,7 +20,10 @@ PATHS = {  # the immutable ones, and those that must be revalidated
         ["/packages/0f/a-1-py3-none-any.whl", "/a-1-py3-none-any.whl.metadata", "/a/a-1.tar.gz"],
         ["/simple/a/", "/a.zip/", "/pypi/a/json"],
     ),
-    "npm": (["/a/-/a-1.0.0.tgz", "/@s/a/-/a-1.0.0.tgz"], ["/a", "/@s%2fa", "/a.tgz", "/a/latest"]),
+    "npm": (
+        ["/a/-/a-1.0.0.tgz", "/@s/a/-/a-1.0.0.tgz", "/@s%2fa/-/@s/a-1.0.0-rc.1.tgz"],
+        ["/a", "/@s%2fa", "/a.tgz", "/a/latest"],
+    ),
     "conda": (
         ["/c/noarch/a-1-0.conda", "/noarch/a-1-0.tar.bz2", f"/noarch/shards/{HASH}.msgpack.zst"],
         ["/noarch/repodata.json.bz2", "/noarch/repodata_shards.msgpack.zst"],
@@ -45,6 +48,26 @@ def test_what_a_preset_takes_for_immutable(name):
         verdict = rules.is_immutable(f"/pool{path}"), rules.is_revalidated(f"/pool{path}")
         assert verdict == (path in immutable, path in changing), path
     assert not rules.is_immutable("/pool/a_1_all.deb")  # of a flat repository
+
+
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [
+        ("apt", "/pool/main/t/tool/tool_latest_amd64.deb"),
+        ("apt", "/pool/v_1/tool.deb"),
+        ("pypi", "/simple/a/2.1.0.dev0/a-2.1.0.dev0-py3-none-any.whl"),
+        ("pypi", "/a-2.1.0.dev0-py3-none-any.whl.metadata"),
+        ("pypi", "/a-2.1.0.dev0.tar.gz"),
+        ("pypi", "/a-1/archive/main.zip"),
+        ("pypi", "/simple/a.zip"),
+        ("npm", "/a/-/a-latest.tgz"),
+        ("npm", "/group/a/-/raw/main/a-1.0.0.tgz"),
+        ("conda", "/my-1-channel/noarch/patch_instructions.tar.bz2"),
+        ("conda", "/noarch/a-latest-0.conda"),
+    ],
+)
+def test_a_name_without_a_lasting_version_is_not_immutable(name, path):
+    assert not PathRules(immutable=tuple(presets.load(name)["immutable"])).is_immutable(path)
 
 
 def test_an_unknown_preset_is_refused_with_the_choices():
