@@ -156,3 +156,18 @@ async def test_the_proxy_variables_are_ignored(unstarted, monkeypatch):
             monkeypatch.delenv(name, raising=False)
         site = await unstarted.start()
         assert (site.put("/f").body, []) == ((await site.get("/f")).body, proxy.heads)
+
+
+@pytest.mark.smoke
+async def test_a_proxys_own_page_reaches_no_reader(unstarted):
+    site = await unstarted.start()
+    marks = {"X-Squid-Error": "ERR_ACCESS_DENIED 0"}, {"Proxy-Status": "p; error=dns_error"}
+    pages = [(403, marks[0], 502), (503, marks[0], 502), (504, marks[1], 502)]
+    pages += [(404, marks[1], 404), (403, {"Proxy-Status": "p"}, 403)]
+    async with Forwarder(site.server.port, LOGIN) as proxy:
+        url = f"http://me:s3cret%2F@@127.0.0.1:{proxy.port}"
+        await site.configure(upstream_proxy=Proxy.parse(url))
+        for status, headers, expected in pages:
+            site.put("/f", b"you sent a password", headers, status)
+            got = await site.get("/f")
+            assert (got.status, b"password" in got.body) == (expected, expected != 502)

@@ -4,6 +4,7 @@ Behind a proxy the origin cannot see which address is connected to. So it looks 
 operator did not write all the same, and sends nothing unless that has only public addresses.
 """
 
+import re
 import ssl
 from collections.abc import Callable
 
@@ -17,6 +18,8 @@ from xorcast.wire.http import Headers
 from xorcast_server.files.upstream.addresses import Resolver
 from xorcast_server.files.upstream.endings import WatchedResponse, connector
 from xorcast_server.files.upstream.proxy import Proxy
+
+_FAILED = re.compile(r";\s*error=")
 
 
 class ProxyRefusalError(aiohttp.ClientError):
@@ -78,7 +81,7 @@ class Dialer:
         except aiohttp.ClientHttpProxyError as error:
             raise ProxyRefusalError(error.status) from None
         assert isinstance(response, WatchedResponse)
-        if proxy and not tunnelled and response.status == 407:  # its page may quote our request
+        if proxy and not tunnelled and _is_the_proxys(response):  # it may quote our credentials
             response.close()
             raise ProxyRefusalError(response.status)
         return response
@@ -98,3 +101,11 @@ class Dialer:
                     f"the origin cannot look up {host}, so no wildcard allows it: "
                     "name it in full with --allow-host"
                 ) from None
+
+
+def _is_the_proxys(response: WatchedResponse) -> bool:
+    """Whether it says that it has made the response itself: by RFC 9209, or as Squid does."""
+    said = ",".join(response.headers.getall("Proxy-Status", ()))
+    marked = "X-Squid-Error" in response.headers or bool(_FAILED.search(said))
+    # The server's own proxies mark their pages too, and theirs may be a plain 404.
+    return response.status == 407 or (marked and (response.status == 403 or response.status >= 500))
