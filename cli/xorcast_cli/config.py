@@ -100,7 +100,8 @@ def _value(flag: argparse.Action, given: object, base: Path) -> object:
         return path_in(given, base)
     if type(given) not in (str, int, float):
         raise UserError("must be one number, or text in quotes")
-    value = _parsed(flag, text_in(str(given)))
+    # TOML would make another token of 0x10 or 1.50.
+    value = _parsed(flag, text_in(str(given) if flag.type else given))
     if flag.choices and value not in flag.choices:
         raise UserError(f"must be one of {', '.join(flag.choices)}")
     return value

@@ -8,7 +8,7 @@ from pathlib import Path
 from xorcast.errors import UserError
 
 
-def claim(folder: Path, purpose: str) -> int:
+def claim(folder: Path, purpose: str, advice: str = "") -> int:
     """Make the folder and lock it until the returned descriptor closes or the process dies."""
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -20,7 +20,7 @@ def claim(folder: Path, purpose: str) -> int:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError:
         os.close(descriptor)
-        raise UserError(f"another process is using the {purpose} {str(folder)!r}") from None
+        raise UserError(f"another process is using the {purpose} {str(folder)!r}{advice}") from None
     return descriptor
 
 

@@ -1,5 +1,6 @@
 """What `serve` makes of --mount and --config."""
 
+import contextlib
 from fractions import Fraction
 
 import pytest
@@ -8,6 +9,7 @@ from xorcast_cli.commands.serve import settings_from
 from xorcast_cli.main import _parse, main
 from xorcast_server.files.mount_options import FolderOptions
 from xorcast_server.upkeep.libraries import Library
+from xorcast_server.upkeep.state import State
 
 URL, OTHER = "http://127.0.0.1:9/a/", "http://127.0.0.1:9/b/"
 FILE = f"""
@@ -89,6 +91,13 @@ def test_the_default_state_stays_as_mounts_come_and_go(config, monkeypatch):
     assert Library(settings("etc/lessons")).state_dir != first
 
 
+def test_a_second_origin_of_one_source_is_told_to_name_its_state(config, monkeypatch, capsys):
+    monkeypatch.setenv("XDG_STATE_HOME", str(config.parent / "state"))
+    with contextlib.closing(State(Library(settings(URL)).state_dir)):
+        assert main(["serve", f"--mount=/a={OTHER}", f"--mount=/b={URL}", "--listen=127.0.0.1:0"])
+    assert "its own --state-dir" in capsys.readouterr().err
+
+
 M = '[mount."/m"]\n'
 W = f'{M}url = "{URL}"\n'
 
@@ -108,6 +117,8 @@ W = f'{M}url = "{URL}"\n'
         ('prefetch = "yes"', "prefetch: must be true or false"),
         ('scheme = "best"', "scheme: must be one of"),
         ("state-dir = 1", "state-dir: must be text"),
+        ("token = 1.50", "token: must be text"),
+        (f'{M}url = "http://a b/"', "url: 'http://a b/' is no URL"),
         ("clients = 2", "give a folder or a URL"),
         ('mount = "/m=."', "mount: each needs a table"),
         ('[mount]\n"/m" = "."', 'mount."/m": must be a table'),

@@ -71,7 +71,7 @@ class State:
     """SQLite makes every write atomic. A failed write only costs warmth after a restart."""
 
     def __init__(self, folder: Path) -> None:
-        self._lock = claim(folder, "state folder")
+        self._lock = claim(folder, "state folder", ": give each origin its own --state-dir")
         self._path = folder / "origin.sqlite"
         self._unsaved: dict[int, int] = {}  # when each was last sent
         try:

@@ -37,7 +37,7 @@ class Prefix(NamedTuple):
             )
         if "?" in text or "#" in text:
             raise UserError("the URL is a prefix, and can have no query or fragment")
-        if not ((parts := _split(text)) and _stays_below(parts[1])):
+        if not ((parts := _split(text)) and _stays_below(parts[1])) or " " in parts[0]:
             raise UserError(f"{text[:200]!r} is no URL like https://example.org/path/")
         return cls(parts[0], parts[1].removesuffix("/") + "/")
 
