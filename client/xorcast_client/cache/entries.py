@@ -145,5 +145,6 @@ class Entry:
 
 def _summary(headers: Headers, mark: bytes = b"") -> bytes:
     """The order of the lines of one name may count."""
-    lines = sorted(((key.lower(), value) for key, value in headers), key=lambda line: line[0])
+    lines = [(key.lower(), caching.blinded(key, value)) for key, value in headers]
+    lines.sort(key=lambda line: line[0])
     return mark + digest_of(repr(lines).encode(errors="surrogatepass"))[:16] if lines else PLAIN

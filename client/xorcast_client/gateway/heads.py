@@ -9,9 +9,9 @@ from multidict import CIMultiDict
 
 from xorcast.errors import UpstreamError
 from xorcast.wire import fields
-from xorcast.wire.http import VIA, Headers, as_text, end_to_end, is_target
+from xorcast.wire.http import VIA, Headers, as_text, end_to_end, is_target, only
 from xorcast.wire.messages import Found
-from xorcast_client.gateway import links, names, ranges
+from xorcast_client.gateway import addresses, cookies, links, names, places, ranges
 from xorcast_client.gateway.multipart import Frame
 from xorcast_client.gateway.places import Place
 from xorcast_client.link.relays import Relay
@@ -107,6 +107,10 @@ def _response(status: int, headers: CIMultiDict[str]) -> web.StreamResponse:
 
 def _passed(request: web.Request, place: Place, given: Headers) -> CIMultiDict[str]:
     """A web server's headers."""
+    if only(given, cookies.SETTING) and not places.is_proxied(request):
+        mount = None if place.anonymous else place.library.mount_of(place.path)
+        above = addresses.view_of(request, place).prefix
+        given = cookies.confined(given, place.library, mount, above)
     return CIMultiDict((*links.in_headers(request, place, end_to_end(given)), ("Via", VIA)))
 
 

@@ -17,12 +17,13 @@ from xorcast_client.links.linker import OWN, Form, Linker, View, is_whole, parte
 
 log = logging.getLogger("xorcast.gateway")
 
-MAX_TOLD = 64  # servers that the log names
+MAX_TOLD = 64  # servers that the log names, and bodies that keep their links
 
 _WITH_LINKS = {"location", "content-location", "link"}
 _IN_LINK = re.compile(r'"(?:[^"\\]|\\.?)*+"?|<([^>?#]*+)([^>]*+>?)')  # RFC 8288, section 3
 # apt refuses a relative Location, and a hub's client takes its path for an absolute one.
 _WANT_PATHS = re.compile("APT|hf_hub/")
+_INSTALLS = re.compile("npm|hf_hub/")
 
 
 def in_headers(request: web.Request, place: Place, headers: Headers) -> Headers:
@@ -58,11 +59,19 @@ def in_headers(request: web.Request, place: Place, headers: Headers) -> Headers:
     return (*result, *[("Vary", addresses.VARY)] * varies)
 
 
+def may_be_a_feed(request: web.Request, headers: Headers) -> bool:
+    """Of a body without a length. Plain JSON may never end, and must then not be waited for."""
+    plain = header(headers, "content-type").lower().startswith("application/json")
+    asker = request.headers.get("User-Agent", "") + request.headers.get("Accept", "")
+    return plain and not ({"etag", "last-modified"} & names_in(headers) or _INSTALLS.search(asker))
+
+
 class Links:
     """Rewrites bodies, and logs each server once to which links lead past the gateway."""
 
     def __init__(self) -> None:
         self._told: set[str] = set()
+        self._kept: set[tuple[str, str]] = set()  # mounts and reasons
         self._telling = threading.Lock()
 
     def rewriter(
@@ -70,25 +79,37 @@ class Links:
     ) -> Rewriter | None:
         mounts, wanted = place.library, request.headers.get("Pacote-Req-Type", "")
         hide = partial(hiding.hidden, keys=(keys := hiding.keys_of(mounts, name, headers)))
+        unusable = partial(self._keep, mounts.lane_of(name))
         if not (kind := documents.kind_of(mounts, name, headers, wanted)):
-            return Rewriter(f"hidden {keys}", hide) if keys else None
+            return Rewriter(f"hidden {keys}", hide, (), unusable) if keys else None
         view = addresses.view_of(request, place)
         if not kind.holds_address:
             view = view._replace(server=OWN)
 
         def apply(body: bytes) -> bytes:
-            body = documents.rewritten(kind, body, linker := Linker(mounts, name, view, kind.form))
+            linker = Linker(mounts, name, view, kind.form)
+            body = documents.rewritten(kind, body, linker, unusable)
             self._tell(linker.past)
             return hide(body)
 
         vary = (addresses.VARY,) if kind.holds_address and not view.proxied else ()
-        return Rewriter(f"{kind.name} {hash(mounts)} {view}", apply, vary)
+        return Rewriter(f"{kind.name} {hash(mounts)} {view}", apply, vary, unusable)
 
     def redirected(self, place: Place, headers: Headers) -> None:
         if is_whole(location := header(headers, "location")) and not is_target(location):
             linker = Linker(place.library, place.path, View(), Form.PATH)
             linker.link(parted(location)[0])
             self._tell(linker.past)
+
+    def _keep(self, mount: str, why: str) -> None:
+        """From any thread."""
+        with self._telling:
+            if (mount, why) in self._kept or len(self._kept) >= MAX_TOLD:
+                return
+            self._kept.add((mount, why))
+        log.warning(
+            "a body below %s keeps its links, which may lead past the gateway: %s", mount, why
+        )
 
     def _tell(self, servers: Iterable[str]) -> None:
         """From any thread. No path is named, since it may be a secret."""

@@ -15,9 +15,9 @@ from xorcast.wire.messages import Found, Left
 from xorcast_client.cache.answers import Stale
 from xorcast_client.files.files import Files
 from xorcast_client.gateway import heads, multipart, names, ranges, targets, transforms, whole
-from xorcast_client.gateway.links import Links
+from xorcast_client.gateway.links import Links, may_be_a_feed
 from xorcast_client.gateway.outcomes import Outcome, exchange_of, settle
-from xorcast_client.gateway.places import Place
+from xorcast_client.gateway.places import Place, lane_of
 from xorcast_client.gateway.segments import Segments
 from xorcast_client.gateway.transforms import Rewriter, Transforms
 from xorcast_client.gateway.whole import Body, Original, Reply
@@ -129,7 +129,8 @@ class Replies:
             return None
         exchange_of(request).judge = partial(self._outcome, name, found, ((0, info.size),))
         given = heads.of_file(request, place, name, found, int(time.time()))
-        original = Original(name, info, given, self._all_of(asked, read, found))
+        body = self._all_of(asked, read, found)
+        original = Original(name, info, given, body, lane_of(name, place.library))
         conditions = self._left_to_us(asked, found)
         return whole.reply(self._transforms, request, conditions, original, rewriter)
 
@@ -145,8 +146,15 @@ class Replies:
                 yield piece
 
     def _rewriting(self, asked: _Asked, headers: Headers, size: int | None) -> Rewriter | None:
-        possible = (size is None or 0 < size <= transforms.MAX_SIZE) and transforms.allowed(headers)
-        return self._rewriter(asked, headers) if possible else None
+        if size == 0 or not transforms.allowed(headers):
+            return None
+        if size is None and may_be_a_feed(asked.request, headers):
+            return None
+        rewriter = self._rewriter(asked, headers)
+        if rewriter and size and size > transforms.MAX_SIZE:
+            rewriter.unusable(transforms.TOO_LARGE)
+            return None
+        return rewriter
 
     def _is_useless(self, asked: _Asked, found: Found | Relay) -> bool:
         """Whether it is the server's range of a body that may have to be changed."""
@@ -189,7 +197,7 @@ class Replies:
         rewriter = self._rewriting(asked, relay.headers, length) if _is_all(relay) else None
         if rewriter and request.method == "GET":
             given = apart_from(response.headers.items(), ("content-range",))
-            original = Original(name, FileInfo(0, 0, ""), given, body)
+            original = Original(name, FileInfo(0, 0, ""), given, body, lane_of(name, place.library))
             conditions = self._left_to_us(asked, relay)
             reply = whole.reply(self._transforms, request, conditions, original, rewriter)
             async with contextlib.aclosing(reply):

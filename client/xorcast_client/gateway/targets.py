@@ -9,7 +9,7 @@ from xorcast.wire import http
 from xorcast.wire.abilities import Abilities
 from xorcast.wire.fields import MADE_UP
 from xorcast.wire.http import Headers
-from xorcast_client.gateway import registries
+from xorcast_client.gateway import cookies, registries
 from xorcast_client.gateway.places import Place
 
 _NO_STORE = re.compile(r"(?:^|,)\s*no-store\s*(?:,|$)", re.IGNORECASE)
@@ -25,6 +25,7 @@ def target_of(path: str, query: str) -> str:
 def forwarded(request: web.Request, place: Place, origin: Abilities) -> Headers:
     headers = http.passed_on(http.received(request.raw_headers))
     if mount := place.library.mount_of(place.path):
+        headers = cookies.returned(headers, mount)
         headers = registries.unwrapped(headers) if mount.registry else headers
         headers = mount.trimmed(place.path, headers)
     if place.anonymous:

@@ -21,7 +21,9 @@ from xorcast.wire.http import Headers, apart_from, header
 
 MAX_SIZE = 64 << 20  # bytes of a body, both as it came and unpacked
 SMALL = 1 << 20  # such a body takes no more memory than any reader's chunks do
-MAX_LARGE, MAX_LARGE_OF_ONE = 6, 3  # other bodies in memory at once: in all, and for one address
+# Other bodies in memory at once: in all; of one address, or one mount; of one address and mount.
+MAX_LARGE, MAX_LARGE_OF_ONE, MAX_LARGE_OF_BOTH = 6, 4, 3
+TOO_LARGE = f"it is over {MAX_SIZE >> 20} MiB"
 MAX_KEPT = 96 << 20  # bytes of changed bodies that need not be worked out again
 _MOST_TAGS = 16_384
 _OF_THE_OLD_BYTES = (
@@ -34,6 +36,7 @@ class Rewriter(NamedTuple):
     mark: str  # all that the result depends on, apart from the file's name and its body
     apply: Callable[[bytes], bytes]  # from all of the plain body to the new one, in a thread
     vary: tuple[str, ...] = ()  # the request's headers from which the mark was made
+    unusable: Callable[[str], None] = lambda why: None  # hears why a body goes out as it came
 
 
 class Changed(NamedTuple):
@@ -67,17 +70,20 @@ class Transforms:
         self._kept = LRUCache[bytes, Changed](MAX_KEPT, lambda one: max(len(one.body), 4096))
         self._running = WeakValueDictionary[bytes, asyncio.Task[Changed | None]]()
         self._large = asyncio.Semaphore(MAX_LARGE)
-        self._large_of = WeakValueDictionary[str, asyncio.Semaphore]()
+        self._large_of = WeakValueDictionary[tuple[str | None, str], asyncio.Semaphore]()
 
     def tag_of(self, name: str, version: str, rewriter: Rewriter) -> str | None:
         """Of the changed body. Empty if nothing changes in it, and None if that is not known."""
         return self._tags.get(_key(name, version, rewriter))
 
     @contextlib.asynccontextmanager
-    async def room(self, address: str | None) -> AsyncIterator[None]:
+    async def room(self, address: str | None, mount: str = "/") -> AsyncIterator[None]:
         """For a body that is not small, until its reader has it. Those who wait take turns."""
-        own = self._large_of.setdefault(address or "", asyncio.Semaphore(MAX_LARGE_OF_ONE))
-        async with own, self._large:
+        shares, address = self._large_of, address or ""
+        of_both = shares.setdefault((address, mount), asyncio.Semaphore(MAX_LARGE_OF_BOTH))
+        of_mount = shares.setdefault((None, mount), asyncio.Semaphore(MAX_LARGE_OF_ONE))
+        of_address = shares.setdefault((address, ""), asyncio.Semaphore(MAX_LARGE_OF_ONE))
+        async with of_both, of_mount, of_address, self._large:
             yield
 
     async def apply(
@@ -108,6 +114,8 @@ def _coding(headers: Headers) -> str:
 
 def _changed(body: bytes, coding: str, rewriter: Rewriter) -> Changed | None:
     plain = _unpacked(body) if "gzip" in coding else body
+    if plain is None:
+        rewriter.unusable(f"its gzip is damaged, or {TOO_LARGE}")
     if plain is None or (new := rewriter.apply(plain)) == plain:
         return None
     return Changed(new, fields.made_up_tag(digest_of(new)[:16]))

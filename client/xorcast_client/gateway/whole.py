@@ -24,6 +24,7 @@ class Original(NamedTuple):
     info: FileInfo  # without a version if the response is relayed
     headers: Headers
     body: Body
+    mount: str  # as `places.lane_of` gives it
 
 
 async def reply(
@@ -33,7 +34,7 @@ async def reply(
     original: Original,
     rewriter: Rewriter,
 ) -> Reply:
-    name, info, headers, source = original
+    name, info, headers, source, mount = original
     tag = stage.tag_of(name, info.version, rewriter)
     if tag and (status := ranges.failed_condition(conditions, tag)):
         headers = transforms.described(headers, rewriter, tag, 0)
@@ -45,6 +46,7 @@ async def reply(
             pieces.append(piece)
             size += len(piece)
             if size > transforms.MAX_SIZE:  # it had no length
+                rewriter.unusable(transforms.TOO_LARGE)
                 response, _ = heads.of_answer(headers, 0, ranges.Answer(200))
                 while pieces:
                     yield response, pieces.pop(0)
@@ -53,7 +55,7 @@ async def reply(
                     yield response, piece
                 return
             if not (roomy or transforms.is_small(headers, size)):
-                await room.enter_async_context(stage.room(request.remote))
+                await room.enter_async_context(stage.room(request.remote, mount))
                 roomy = True
         body = b"".join(pieces)
         pieces.clear()

@@ -70,11 +70,14 @@ def _by_type(name: str, headers: Headers, wanted: str) -> Kind | None:
     return _by_ending(name)
 
 
-def rewritten(kind: Kind, body: bytes, linker: Linker) -> bytes:
+def rewritten(
+    kind: Kind, body: bytes, linker: Linker, unusable: Callable[[str], None] = lambda why: None
+) -> bytes:
     """`body` itself if no link has to change, or if it is unusable."""
     try:
         return applied(body, kind.edits(body, linker))
-    except UnusableError:
+    except UnusableError as error:
+        unusable(str(error))
         return body
 
 

@@ -1,11 +1,14 @@
 """The headers about caching that origin and gateway both read (RFC 9111)."""
 
+import hmac
+import os
 import re
 from typing import NamedTuple
 
-from xorcast.wire.http import Headers, header, only
+from xorcast.wire.http import Headers, header, octets, only
 
 FOREVER = 1 << 31  # seconds
+_OF_THIS_RUN = os.urandom(32)
 _DIRECTIVE = re.compile(r'([^\s,;="]+)(?:\s*=\s*(?:"([^"]*)"?|([^\s,;]*)))?')
 
 
@@ -33,6 +36,16 @@ def wishes(asked: Headers) -> dict[str, str]:
 def asks_privately(asked: Headers) -> bool:
     """With Authorization, it is for the response to say (RFC 9111, 3.5)."""
     return bool(only(asked, ("cookie",))) or "no-store" in wishes(asked)
+
+
+def blinded(name: str, value: str) -> str:
+    """A header's value, for a hash that is stored. Passwords could be tried against a plain one.
+
+    The key is never stored, so a login is not recognised after a restart.
+    """
+    if name.lower() != "authorization":
+        return value
+    return hmac.digest(_OF_THIS_RUN, octets(value), "sha256").hex()
 
 
 def vary(headers: Headers) -> list[str]:

@@ -120,6 +120,21 @@ class Map(NamedTuple):
         mounted = (name for _, mount, name in fitting if self.mount_of(name) == mount)
         return next(mounted, None) or target_for(self.hosts, url)
 
+    def urls_of(self, target: str) -> list[str]:
+        """At each mirror of its mount. None for a folder's file, or an allowed host's."""
+        mount = self.mount_of(target) if is_target(target) else None
+        return [url + mount.rest(target)[1:] for url in mount.urls if url] if mount else []
+
+    def aliases(self, target: str, as_prefix: bool = False) -> list[str]:
+        """What other mounts call the same URL; `as_prefix`, also the mounts that lie below it."""
+        urls, own = self.urls_of(target), self.mount_of(target)
+        fitting = (
+            one for url in filter(None, map(_split, urls)) for one in self._fitting(url, False)
+        )
+        names = [name for _, mount, name in fitting if own != mount == self.mount_of(name)]
+        below = (one for one in self.mounts for url in one.urls if url.startswith(tuple(urls)))
+        return names + [one.prefix for one in below if as_prefix and one != own]
+
     def changed_since(self, former: "Map") -> list[str]:
         """The prefixes below which a name may now mean another file."""
         changed = [AT] if {*former.hosts} - {*self.hosts} else []

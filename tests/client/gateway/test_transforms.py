@@ -73,7 +73,7 @@ async def test_one_address_leaves_room_for_the_large_bodies_of_another():
     stage, inside, done = Transforms(), [], asyncio.Event()
 
     async def hold(address):
-        async with stage.room(address):
+        async with stage.room(address, f"/{address}/"):
             inside.append(address)
             await done.wait()
 

@@ -4,6 +4,9 @@ Mirrors are asked in the order given, but a file is asked for again where it cam
 one is asked as soon as one fails, or beside it if it is silent, and the first good answer is taken.
 One that has failed or been overtaken goes to the end of the line for a while, which doubles each
 time. Then a single request tries it again.
+
+Only the first mirror gets a reader's login, and the others would answer as to a stranger. So for
+such a reader they are asked only once the first has failed.
 """
 
 import asyncio
@@ -101,9 +104,15 @@ Answer = TypeVar("Answer", bound=_Answer)
 
 
 async def first_good(
-    line: Sequence[int], ask: Callable[[int], Awaitable[Answer]], health: Health
+    line: Sequence[int],
+    ask: Callable[[int], Awaitable[Answer]],
+    health: Health,
+    patient: bool = False,
 ) -> Answer:
-    """If all fail: an answer that says so, or else the error of the first in line."""
+    """If all fail: an answer that says so, or else the error of the first in line.
+
+    If `patient`, no other is asked while the first in line is silent.
+    """
 
     async def attempt(mirror: int) -> Answer | UpstreamError:
         try:
@@ -119,7 +128,8 @@ async def first_good(
             if len(tasks) < len(line):
                 tasks.append(asyncio.create_task(attempt(line[len(tasks)])))
                 running.add(tasks[-1])
-            timeout = SILENT_TIME if len(tasks) < len(line) else None
+            hedging = len(tasks) < len(line) and not (patient and tasks[0] in running)
+            timeout = SILENT_TIME if hedging else None
             done, running = await asyncio.wait(
                 running, timeout=timeout, return_when=asyncio.FIRST_COMPLETED
             )

@@ -19,6 +19,7 @@ import aiohttp
 from xorcast.errors import ForbiddenError, NotFoundError, UpstreamError, UpstreamTimeoutError
 from xorcast.wire.hosts import AT
 from xorcast.wire.http import (
+    CREDENTIALS,
     DETOUR,
     MAX_HEADERS_SIZE,
     VIA,
@@ -86,10 +87,13 @@ class Requester:
         if url or len(self.health) == 1 or ask.target.startswith(self._detours):
             return await self._follow(ask, known, url or self.url_of(ask.target))
         line = self.health.line(runtime.now(), self.site.mirror_of(known.url if known else near))
+        if login := bool(only(ask.headers, CREDENTIALS)) and not near:
+            line.sort(key=bool)
         return await first_good(
             line,
             lambda mirror: self._follow(ask, known, self.site.url_of(ask.target, mirror)),
             self.health,
+            patient=login,
         )
 
     async def post(self, ask: Ask) -> Reply:

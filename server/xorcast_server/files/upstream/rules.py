@@ -249,4 +249,4 @@ def _value(asked: Headers, name: str) -> str:
 
 
 def _hashed(asked: Headers, name: str) -> str:
-    return digest_of(_value(asked, name).encode()).hex()
+    return digest_of(caching.blinded(name, _value(asked, name)).encode()).hex()

@@ -48,8 +48,10 @@ def patterns_of(paths: Iterable[str], library: Map, folders: bool = False) -> Pa
             names.append(name)
         else:
             raise UserError(f"{path[:200]!r} is a folder: add a * to take all below it")
-    inner = (name for prefix in prefixes for name in _mounts_below(prefix, library))
-    return Patterns(names, dict.fromkeys([*prefixes, *inner]))
+    prefixes += [name for prefix in prefixes for name in _mounts_below(prefix, library)]
+    names += [alias for name in names for alias in library.aliases(name)]
+    prefixes += [alias for prefix in prefixes for alias in library.aliases(prefix, as_prefix=True)]
+    return Patterns(names, dict.fromkeys(prefixes))
 
 
 def _mounts_below(prefix: str, library: Map) -> list[str]:
