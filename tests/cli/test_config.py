@@ -117,6 +117,7 @@ W = f'{M}url = "{URL}"\n'
         ('prefetch = "yes"', "prefetch: must be true or false"),
         ('scheme = "best"', "scheme: must be one of"),
         ("state-dir = 1", "state-dir: must be text"),
+        (f'transport = "udp"\ngroup = "x"\n{W}', "--group: cannot read"),
         ("token = 1.50", "token: must be text"),
         (f'{M}url = "http://a b/"', "url: 'http://a b/' is no URL"),
         ("clients = 2", "give a folder or a URL"),

@@ -40,7 +40,10 @@ class FanOutOptions:
         if self.interface:
             ipv4("--interface", self.interface)
         if self.group:
-            host = Address.parse(self.group).host
+            try:
+                host = Address.parse(self.group).host
+            except UserError as error:
+                raise UserError(f"--group: {error}") from None
             if not ipv4("--group", host).is_multicast and host != LOOPBACK_BROADCAST:
                 raise UserError(f"--group needs a multicast address, like {DEFAULT_GROUP}")
 
