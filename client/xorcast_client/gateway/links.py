@@ -32,10 +32,13 @@ def in_headers(request: web.Request, place: Place, headers: Headers) -> Headers:
         return headers
     view = addresses.view_of(request, place)
     linker = Linker(place.library, place.path, view, Form.PATH)
+    own = (mounts := place.library).mount_of(place.path)
     wants_path = _WANT_PATHS.search(request.headers.get("User-Agent", ""))
 
     def location(value: str, form: Form) -> str:
         head, tail = parted(value)
+        if own and any(own.urls) and is_target(head) and mounts.mount_of(head) != own:
+            head = own.urls[0] + own.rest(head)[1:]  # an inner mount has another file there
         new = linker.spelled(head, form) if is_target(head) else linker.link(head, form)
         return (new or head) + tail
 

@@ -166,3 +166,11 @@ async def test_a_stalled_mount_leaves_room_for_the_large_bodies_of_another():
     assert inside == ["/stalled/"] * 4 + ["/other/"] * 2
     done.set()
     await asyncio.gather(*tasks)
+
+
+@pytest.mark.smoke
+async def test_a_redirect_to_a_hidden_path_does_not_lead_to_the_mount_that_hides_it(site):
+    await site.start(flags="SERVER/pub --mount /in=SERVER/other --mount /also=SERVER/pub/in/a")
+    for path, expected in [("in/f?q", f"{site.server.url}/pub/in/f?q"), ("in/a/f", "./also/f")]:
+        site.put("/f", b"", {"Location": f"/pub/{path}"}, 302)
+        assert (await site.get("/f")).headers["Location"] == expected
