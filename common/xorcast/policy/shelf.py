@@ -34,11 +34,15 @@ class Shelf(Protocol):
 
     usable: bool
     lost: bool  # it has failed, and no restart will bring its rows back
-    full: bool  # it may take a row only in the place of another
+    room: int  # for about so many more rows
     suspect: bool  # after a crash, it may have rows that are in the stored working set too
     last_place: int
     generation: int  # the latest of any row
     checked: dict[int, int]  # by seat: up to which place it has been caught up
+
+    @property
+    def full(self) -> bool:
+        """Then it may take a row only in the place of another."""
 
     @property
     def totals(self) -> Mapping[tuple[int, int], Total]:
@@ -66,9 +70,6 @@ class Shelf(Protocol):
 
     def named(self, first: bytes, last: bytes, after: Row | None, count: int) -> list[Row]:
         """So many of those whose names have a `patterns.key_of` from `first` to `last`."""
-
-    def at(self, name: str, start: int) -> list[Row]:
-        """Those that were last found at that part of that file."""
 
 
 class Generations:

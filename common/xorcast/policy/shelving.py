@@ -4,6 +4,7 @@ All of it comes in steps of bounded length. Sets of seats are bits.
 """
 
 from xorcast.coding.slot import NOBODY
+from xorcast.limits import MAX_LISTED
 from xorcast.policy.entry import BYTE, Entry, Standing
 from xorcast.policy.holdings import Holdings
 from xorcast.policy.own import OwnParts
@@ -20,7 +21,7 @@ class Shelving:
 
     def __init__(self, holdings: Holdings, shared: Tier, own: OwnParts, working_set: int) -> None:
         self._holdings, self._shared, self._own = holdings, shared, own
-        self._shelf, self._working_set = holdings.shelf, working_set
+        self._shelf, self.working_set = holdings.shelf, working_set
         self._usable = bool(self._shelf and self._shelf.usable)
         self._turn = 0
         if self._shelf:
@@ -35,6 +36,13 @@ class Shelving:
         return bool(self._shelf and self._shelf.full)
 
     @property
+    def longest(self) -> int:
+        """About how many chunks can be listed."""
+        if not (self._shelf and self._usable):
+            return MAX_LISTED
+        return self.working_set + self._holdings.shelved + self._shelf.room
+
+    @property
     def excess(self) -> int:
         """The bytes that a cache has yet to give up."""
         listed = self._shared.listed
@@ -43,7 +51,7 @@ class Shelving:
     @property
     def unshelved(self) -> int:
         """The entries of the shared list that have yet to go to the shelf."""
-        return max(0, self._shared.listed.working - self._working_set) * self._usable
+        return max(0, self._shared.listed.working - self.working_set) * self._usable
 
     def take_failure(self) -> bool:
         """Whether the shelf has failed since the last call. Its chunks are then off the lists."""
@@ -56,7 +64,7 @@ class Shelving:
         """One step. Returns whether anything was done."""
         if not self._usable:
             return False
-        listed, most = self._shared.listed, self._working_set
+        listed, most = self._shared.listed, self.working_set
         shrunk = may_drop and self._own.shrink()
         if may_drop and listed.shelved and (before := listed.size) > listed.budget:
             self._shared.admit([], cutters)
@@ -66,7 +74,7 @@ class Shelving:
         return bool(self._shared.spill(over, most // _VISITORS) + self._own.spill(most)) or shrunk
 
     def recall(self, chunk_id: int) -> Entry | None:
-        return self._recall(self._shelf and self._shelf.get(chunk_id))
+        return self._recall(self._shelf.get(chunk_id) if self._shelf else None)
 
     def current(self, entry: Entry) -> Entry | None:
         """What stands in memory for an entry or a copy, unless the chunk has left its list."""

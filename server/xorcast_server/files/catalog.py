@@ -28,7 +28,8 @@ _KEPT_TIME = 0.25  # only reading shows a change that has left a file's times al
 
 
 class Catalog:
-    """A `Supply` from a local library. `known` are an earlier run's hashes."""
+    """A `Supply` from a local library. `known` are an earlier run's hashes, and `shelved`
+    gives those of a long list, by a file's name and a chunk's start."""
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Catalog:
         known: Iterable[Source] = (),
         renewed: Mapping[bytes, bytes] | None = None,
         on_renewal: Callable[[Mapping[bytes, bytes]], None] = lambda renewed: None,
+        shelved: Callable[[str, int], Iterable[Source]] = lambda name, start: (),
     ) -> None:
         self.library = library
         self.chunk_size = chunk_size
@@ -47,7 +49,7 @@ class Catalog:
         # New versions for files whose bytes changed while their times did not (through mmap, say).
         self.renewed = FIFOCache[bytes, bytes](MAX_DIGESTS)
         self.renewed.update(renewed or {})
-        self._on_renewal = on_renewal
+        self._on_renewal, self._shelved = on_renewal, shelved
         self._digests = LRUCache[tuple[bytes, int], bytes](MAX_DIGESTS)
         self._editions = Editions()
         self._worker = Worker()
@@ -130,6 +132,9 @@ class Catalog:
     async def _hash(self, edition: Edition, start: int) -> dict[int, bytes]:
         """That chunk, and perhaps others that the edition lacks."""
         digest = self._digests.get(self._key(edition.info.version, start))
+        if not digest and (version := edition.info.version) not in self.renewed:
+            known = map(plain_source, self._shelved(edition.name, start))
+            digest = next((one.chunk.digest for one in known if one.version == version), None)
         if digest and edition.as_of == edition.info.version:
             return {start: digest}
         library, length = self.library, min(self.chunk_size, edition.info.size - start)
@@ -195,8 +200,12 @@ class Catalog:
         return data
 
     async def peek(self, source: Source) -> bytes | None:
-        data = self._kept.get(source.chunk.digest) or (await self._read([source]))[source]
-        return None if isinstance(data, XorcastError) else data
+        if kept := self._kept.get(source.chunk.digest):
+            return kept
+        if isinstance(data := (await self._read([source]))[source], XorcastError):
+            return None
+        self._kept[source.chunk.digest] = data
+        return data
 
     def _key(self, version: bytes, start: int) -> tuple[bytes, int]:
         return self.renewed.get(version, version), start

@@ -67,7 +67,9 @@ class Library:
         settings, sizes = self._settings, (origin.regime.layout.chunk_size, INLINE_SIZE)
         sources = (entry.source for entry in origin.directory.entries.values())
         known = [source for source in sources if not self._map.is_web(source.name)]
-        catalog = Catalog(self._folders, *sizes, known, state.renewed, state.save_renewed)
+        catalog = Catalog(
+            self._folders, *sizes, known, state.renewed, state.save_renewed, state.shelf.at
+        )
         shared = Shared(self._spool_dir, settings.spool_size, *sizes, settings.max_stale)
         async with contextlib.AsyncExitStack() as stack:
             servers = {}

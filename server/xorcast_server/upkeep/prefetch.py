@@ -2,6 +2,9 @@
 
 A listed chunk is *dead* if its file has gone, or has other bytes there now. It gives way only when
 a new chunk needs the room. So a library that is unmounted, restored or renamed costs nothing.
+
+A round takes at most MAX_FILES of a folder, and looks for dead chunks in one stretch of the shelf.
+The next goes on from there.
 """
 
 import asyncio
@@ -9,10 +12,11 @@ import contextlib
 import itertools
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from typing import Protocol
 
 from xorcast.chunks import Source, count_chunks
+from xorcast.coding.slot import NOBODY
 from xorcast.compression import plain_source
 from xorcast.errors import UpstreamTimeoutError, XorcastError
 from xorcast.limits import MAX_LISTED
@@ -22,7 +26,7 @@ from xorcast_io import runtime
 from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
 from xorcast_server.files.folders import Folders
-from xorcast_server.files.supply import Relayed, refused
+from xorcast_server.files.supply import ORIGIN, Asker, Relayed, refused
 from xorcast_server.pushing.looking import by_mount, together
 from xorcast_server.settings import INLINE_SIZE
 
@@ -30,7 +34,8 @@ log = logging.getLogger("xorcast.origin")
 
 _INTERVAL = 30.0  # seconds between rounds, at least
 _IDLE_PART = 20  # a pause is so many times as long as it took to list the files
-_STEP = 4096  # entries or files between two turns of the others
+_STEP = 256  # entries or files between two turns of the others
+_STRETCH = 256  # steps through the shelf in one round
 MAX_FILES = 2 * MAX_LISTED
 
 Files = Mapping[str, tuple[int, bytes]]  # sizes, and versions as in a Source, by name
@@ -46,16 +51,18 @@ class Listing(Protocol):
 
 class FolderListing:
     def __init__(self, folder: Folders) -> None:
-        self._folder, self._complete = folder, False
+        self._folder = folder
+        self._rest: Iterator[str] | None = None  # of a walk that is under way
 
     async def files(self) -> Files:
         def walk() -> Files:
             found = {}
-            large = (name for name, size in self._folder.walk() if size > INLINE_SIZE)
+            large = self._rest or (name for name, size in self._folder.walk() if size > INLINE_SIZE)
             for name in itertools.islice(large, MAX_FILES):
                 with contextlib.suppress(XorcastError):
                     found[name] = (info := self._folder.info(name)).size, info.version
-            self._complete = next(large, None) is None
+            following = next(large, None)
+            self._rest = itertools.chain([following], large) if following else None
             return found
 
         return await asyncio.to_thread(walk)
@@ -63,7 +70,7 @@ class FolderListing:
     def has_gone(self, entry: Entry) -> bool:
         """A walk comes to a folder by just one of the links that lead there."""
         try:
-            return self._complete and self._folder.info(entry.source.name).size <= INLINE_SIZE
+            return self._folder.info(entry.source.name).size <= INLINE_SIZE
         except XorcastError:
             return True
 
@@ -79,6 +86,7 @@ class Prefetcher:
         self._done: dict[str, bytes] = {}
         self._checked: dict[Source, tuple[bytes, bool]] = {}  # against which version, and if dead
         self._left_out = 0  # files
+        self._place = 0  # on the shelf, after which dead chunks are looked for
 
     async def run(self) -> None:
         """Until cancelled."""
@@ -89,8 +97,10 @@ class Prefetcher:
             files = await self._listing.files()
             pause = max(_INTERVAL, _IDLE_PART * (runtime.now() - began))
             await self._find_dead(files)
+            before = len(directory.cache_list())
             await self._offer_all(files)
-            listed = len(directory.cache_list())
+            if (listed := len(directory.cache_list())) - before > len(files) / 2 >= MAX_FILES / 4:
+                pause = 0  # the caches are filling, and the library may have more
             await runtime.within(pause, driver.until(lambda: directory.aim != aim))  # noqa: B023
             if directory.aim != aim or len(directory.cache_list()) < listed:
                 self._done.clear()
@@ -98,7 +108,8 @@ class Prefetcher:
     async def _find_dead(self, files: Files) -> None:
         dead, checked, gone = dict[bytes, Source](), self._checked, dict[str, bool]()
         self._checked = {}
-        for number, entry in enumerate(list(self._origin.directory.cache_list()), 1):
+        place = self._place
+        async for entry in self._some_listed():
             source = entry.source
             if entry.standing is Standing.KEPT:
                 pass
@@ -112,9 +123,27 @@ class Prefetcher:
                         verdict = version, await self._has_changed(source)
                     self._checked[source] = verdict
                     dead |= {entry.chunk.digest: source} if verdict[1] else {}
+        if len(dead) > _STEP:  # enough for now, and they must not be forgotten
+            self._place = place
+        self._origin.errands.found_dead(dead)
+
+    async def _some_listed(self) -> AsyncIterator[Entry]:
+        """A stretch of the shelf, and all that is in memory."""
+        directory = self._origin.directory
+        in_memory, holdings = list(directory.cache_list()), directory.holdings
+        for _ in range(_STRETCH):
+            rows = list(holdings.shelf.after(self._place, _STEP)) if holdings.shelf else []
+            for row in rows:
+                if row.owner == NOBODY:
+                    yield holdings.copy_of(row)
+            self._place = rows[-1].place if len(rows) == _STEP else 0
+            await asyncio.sleep(0)
+            if not self._place:
+                break
+        for number, entry in enumerate(in_memory, 1):
+            yield entry
             if not number % _STEP:
                 await asyncio.sleep(0)
-        self._origin.errands.found_dead(dead)
 
     async def _has_changed(self, source: Source) -> bool:
         _, now = await self._locate(source.name, source.start // self._driver.catalog.chunk_size)
@@ -149,7 +178,10 @@ class Prefetcher:
         undone = ((name, size) for name, (size, _) in files.items() if name not in self._done)
         left_out = [size - listed[name] for name, size in undone if size > listed[name]]
         full = not self._origin.directory.has_room(self._driver.catalog.chunk_size)
-        if full and len(left_out) > self._left_out:
+        if full and self._origin.directory.cache_list().shelved:  # too many to add up
+            if left_out and not self._left_out:
+                log.warning("the caches are full, so --prefetch adds no more")
+        elif full and len(left_out) > self._left_out:
             text = "the caches are full, so --prefetch leaves out %s in %d files"
             log.warning(text, format_size(sum(left_out)), len(left_out))
         self._left_out = len(left_out) * full
@@ -174,6 +206,9 @@ class Prefetcher:
     async def _locate(
         self, name: str, part: int, version: bytes = b""
     ) -> tuple[bytes, Source | None]:
-        if isinstance(located := await self._driver.catalog.locate(name, part, version), Relayed):
+        catalog, peek = self._driver.catalog, self._origin.directory.peek
+        # What is listed need not be read, to see whether it is text.
+        asker = ORIGIN if catalog.map.is_web(name) else Asker(holds=lambda c: bool(peek(c.digest)))
+        if isinstance(located := await catalog.locate(name, part, version, asker), Relayed):
             raise refused(located)
         return located[0].version, located[1]

@@ -65,7 +65,8 @@ class ShelfFile:
     """
 
     def __init__(self, path: Path | None, token: bytes = b"", commits: int = 0) -> None:
-        self.usable, self.lost, self.full, self.suspect = True, False, False, False
+        self.usable, self.lost, self.suspect = True, False, False
+        self.room = _room_at(path)
         self.token = token  # empty while there is no file
         self.commits = commits
         self.totals: dict[tuple[int, int], Total] = {}
@@ -74,6 +75,7 @@ class ShelfFile:
         self._path = path
         self._db: sqlite3.Connection | None = None
         self._found: dict[bytes, tuple[Row, ...]] = {}
+        self._got: Row | None = None  # the latest result of `get`, until the next write
         self._copier = ThreadPoolExecutor(1)
         self._copying: Future[None] | None = None
         if token:
@@ -81,6 +83,10 @@ class ShelfFile:
                 self._open()
             except _FAULTS as error:
                 self.fail(error)
+
+    @property
+    def full(self) -> bool:
+        return self.usable and not self.room
 
     @property
     def last_id(self) -> int:
@@ -114,8 +120,10 @@ class ShelfFile:
         self.generation = max(self.generation, generation)
 
     def get(self, chunk_id: int) -> Row | None:
-        rows = list(self._rows("WHERE id = ?", chunk_id)) if chunk_id < 1 << 63 else []
-        return rows[0] if rows else None
+        if not (self._got and self._got.id == chunk_id):
+            rows = list(self._rows("WHERE id = ?", chunk_id)) if chunk_id < 1 << 63 else []
+            self._got = rows[0] if rows else None
+        return self._got
 
     def find(self, digest: bytes) -> tuple[Row, ...]:
         if (rows := self._found.get(digest)) is None:
@@ -153,10 +161,11 @@ class ShelfFile:
         where = "WHERE (key, start, place) > (?, ?, ?) AND key <= ?"
         return list(self._rows(f"{where} ORDER BY key, start, place LIMIT ?", *since, last, count))
 
-    def at(self, name: str, start: int) -> list[Row]:
+    def at(self, name: str, start: int) -> list[Source]:
+        """Those that were last found at that part of that file."""
         where = "WHERE key = ? AND start = ? ORDER BY place DESC LIMIT 16"
         rows = self._rows(where, key_of(name), start) if self.totals else ()
-        return [row for row in rows if row.source.name == name]
+        return [row.source for row in rows if row.source.name == name]
 
     def commit(self, anyway: bool = False) -> None:
         """A mere change of `checked` is stored only `anyway`."""
@@ -192,7 +201,7 @@ class ShelfFile:
         if not self.usable:
             return
         self.close()
-        self.usable, self.full, self.totals, self._found = False, False, {}, {}
+        self.usable, self.totals, self._found, self._got = False, {}, {}, None
         if is_disk_fault(error) and self._path and self._path.exists():
             log.warning(
                 "cannot use the shelf (%s); until a restart its chunks are not listed", error
@@ -223,6 +232,7 @@ class ShelfFile:
         return self._db
 
     def _write(self, statement: str, values: tuple[object, ...]) -> bool:
+        self._got = None
         try:
             return self.usable and bool((self._db or self._create()).execute(statement, values))
         except _FAULTS as error:
@@ -252,15 +262,22 @@ class ShelfFile:
     def _copy(self, path: Path) -> None:
         """In the thread. What fails here is done, or fails again, in a later commit."""
         with contextlib.suppress(sqlite3.Error, OSError):
-            if (full := shutil.disk_usage(path).free < RESERVE) and not self.full:
+            if not (room := _room_at(path)) and self.room:
                 log.warning("the disk of %r is nearly full, so the list grows no more", str(path))
-            self.full = full and self.usable
+            self.room = room
             with contextlib.closing(sqlite3.connect(path)) as db:
                 db.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
 
 def seats_as_bytes(seats: int) -> bytes:
     return seats.to_bytes((seats.bit_length() + 7) // 8)
+
+
+def _room_at(path: Path | None) -> int:
+    with contextlib.suppress(OSError):
+        if path:
+            return max(0, shutil.disk_usage(path.parent).free - RESERVE) // ROW_SIZE
+    return 1 << 56
 
 
 def _connect(path: Path | None) -> sqlite3.Connection:

@@ -33,11 +33,11 @@ def status_of(driver: Driver) -> dict[str, object]:
         "chunk_size": directory.placement.chunk_size,
         "cache_size": origin.regime.cache_size,
         "listed_chunks": len(directory.entries) + directory.holdings.shelved,
+        "most_listed_chunks": directory.shelving.longest,
         "shelf": {
             "chunks": directory.holdings.shelved,
             "waiting_chunks": directory.shelving.unshelved,
             "excess_bytes": directory.shelving.excess,
-            "full": directory.shelving.full,
         },
         "tiers": tiers_of(directory, origin.regime.cache_size),
         "queued_requests": len(origin.scheduler),

@@ -13,6 +13,7 @@ from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
 from xorcast_server.driver import Driver
 from xorcast_server.web.admin.paths import path_of_name
+from xorcast_server.web.admin.shelved import ShelfPurge
 
 log = logging.getLogger("xorcast.origin")
 
@@ -47,14 +48,14 @@ class Operator:
 
     async def purge(self, patterns: Patterns) -> dict[str, object]:
         """The origin forgets first: a gateway that then asks again must not get the old answer."""
-        driver = self._driver
+        driver, shelved = self._driver, ShelfPurge(self._driver)
         async with self._turn:
             # No push may fetch it again, and only the supply knows all its names and chunks.
-            pushed, dropped = await self._retire(patterns, set())
+            pushed, dropped = await self._retire(patterns, set(), shelved)
             patterns, names, digests, freed = await driver.catalog.purge(patterns)
             await driver.between_slots()  # one that was being read may list its chunk
-            more, others = await self._retire(patterns, digests)
-            dropped += others
+            more, others = await self._retire(patterns, digests, shelved)
+            dropped += others + shelved.dropped
             problem = await self._order(Deed.PURGE, patterns, [entry.id for entry in dropped])
             number = driver.orders.last
         silent = await self._await_sites(number)
@@ -62,8 +63,8 @@ class Operator:
         log.info("purge %d took %d files; %d sites were silent", number, len(names), len(silent))
         return {
             "number": number,
-            "files": len(names),
-            "chunks": len({entry.chunk for entry in dropped}),
+            "files": len(names) + shelved.more_files,
+            "chunks": len({entry.chunk for entry in dropped}) + shelved.more_chunks,
             "spool_bytes": freed,
             "still_in_library": await self._still_there(sorted(names)),
             "sites": self._sites(number, silent),
@@ -71,9 +72,14 @@ class Operator:
         }
 
     async def _retire(
-        self, patterns: Patterns, digests: set[bytes]
+        self, patterns: Patterns, digests: set[bytes], shelved: ShelfPurge
     ) -> tuple[list[str], list[Entry]]:
-        """The files that have left pushes and pins, and the entries that have left the lists."""
+        """The files that have left pushes and pins, and the entries that have left memory.
+
+        The shelf is searched before and after, since entries move to and from it meanwhile.
+        """
+        await shelved.run(patterns, digests)
+        digests = digests | {entry.chunk.digest for entry in shelved.dropped}
         entries, meant = self._driver.origin.directory.entries, list[Entry]()
         everything = list(entries.values())
         for first in range(0, len(everything), _STEP):
@@ -81,6 +87,7 @@ class Operator:
             meant += [e for e in step if e.chunk.digest in digests or e.source.name in patterns]
             await asyncio.sleep(0)
         files, _, _ = await self._driver.pushes.purge(patterns, [entry.chunk for entry in meant])
+        await shelved.run(patterns, [*digests, *(entry.chunk.digest for entry in meant)])
         return files, [entry for entry in meant if entry.id not in entries]
 
     async def _order(self, deed: Deed, patterns: Patterns, drops: Sequence[int] = ()) -> str | None:
