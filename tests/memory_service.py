@@ -9,12 +9,14 @@ from xorcast.coding.slot import Slot
 from xorcast.errors import NotFoundError
 from xorcast.policy.directory import Start
 from xorcast.policy.entry import Entry
+from xorcast.policy.owed import Owed
 from xorcast.policy.shelf import Generations
 from xorcast.seats import mask_of, seats_of
 from xorcast.wire import records
 from xorcast.wire.frames import header_frame, write_frame
-from xorcast.wire.messages import PROTOCOL, Hello, Welcome
+from xorcast.wire.messages import PROTOCOL, Held, Hello, Welcome, encode
 from xorcast.wire.mounts import AT
+from xorcast.wire.resuming import Missed, Recite, Resume
 from xorcast_client.cache.cache import Cache
 from xorcast_client.cache.store import Store
 from xorcast_server.core import actions
@@ -30,7 +32,7 @@ class MemoryService:
     def __init__(self, settings, working_set=None):
         self.working_set = working_set  # with one, the rest of the lists is on a shelf
         self.shelf = working_set and ShelfFile(None)
-        self._holders, self._cleared = {}, {}
+        self._holders, self._cleared, self._positions, self._owed = {}, {}, {}, {}
         self.now = 100.0
         self.library = {}
         self.stores = {}  # by identity
@@ -38,6 +40,7 @@ class MemoryService:
         self.received = {}  # by request
         self.frames = []
         self.aims = []
+        self.upstream = 0  # bytes of reports
         self.refused = 0  # shares that a cache was told to keep, and did not
         self.unreached = 0  # seats that the fan-out does not reach
         self.joining = 0  # seats that it is still probing
@@ -62,9 +65,10 @@ class MemoryService:
         listed = [Entry(number, one.source.chunk, *one) for number, one in self._listed.items()]
         for entry in listed:
             entry.holders = Generations(self._cleared).valid(*self._holders.get(entry.id, (0, 0)))
+        positions = {seat: one for seat, one in self._positions.items() if one}
         before = self.origin and self.origin.directory
         start = Start(listed, self._last_id, aim=self.settings.aim(before and before.aim, 0))
-        start = start._replace(cleared=self._cleared)
+        start = start._replace(cleared=self._cleared, owed=Owed(mask_of(positions), self._owed))
         if self.shelf:
             start = start._replace(shelf=self.shelf, working_set=self.working_set)
         if before:
@@ -76,7 +80,7 @@ class MemoryService:
                 *(old | new for old, new in zip(self._pushes, changes, strict=True))
             )
         stored = self._regime, start, self._seats, self.now
-        self.origin = service_core(self.settings, *stored, pushes=self._pushes)
+        self.origin = service_core(self.settings, *stored, pushes=self._pushes, positions=positions)
         for number in self._listed.keys() - self.origin.directory.entries.keys():
             del self._listed[number]
 
@@ -89,7 +93,10 @@ class MemoryService:
         seat, [(_, welcome)] = self.origin.arrived(Hello(protocol, identity, "client"))
         assert isinstance(welcome, Welcome)
         self.caches[seat] = Cache(store, welcome)
-        self._report(seat)
+        opening = [*self.caches[seat].reporter.opening()]
+        self.origin.began(seat, opening[0] if opening and type(opening[0]) is Resume else None)
+        self.origin.directory.holdings.finish_sweep(1 << seat)
+        self._send_up(seat, opening)
         self._carry_out(self.origin.inventory_ended(seat, self.now))
         return seat
 
@@ -166,9 +173,13 @@ class MemoryService:
                     self.frames.append(bytes(frame))
                     for hearer in seats_of(self._listeners) if seat is None else [seat]:
                         self._hear(hearer, frame)
+                case actions.Tell(seat, Missed() | Recite() as message):
+                    self._answer(seat, message)
                 case actions.TellToDrop(seat, chunk_ids):
                     self._hear(seat, header_frame(Slot(drops=chunk_ids)))
-                case actions.SaveList(used, dropped, (holders, generation, cleared)):
+                case actions.SaveList(used, dropped, (holders, generation, cleared), positions):
+                    self._positions |= positions.seats
+                    self._owed |= positions.owed
                     for number in dropped:
                         self._holders.pop(number, None)
                     self._holders |= {i: (seats, generation) for i, seats in holders.items()}
@@ -197,8 +208,21 @@ class MemoryService:
     def _receive(self, seat, decoded):
         self.received[decoded.request] = decoded.data
 
+    def _answer(self, seat, message):
+        self._send_up(seat, [*self.caches[seat].reporter.answer(message)])
+
     def _report(self, seat):
-        for held in self.caches[seat].news():
-            lost = filter(None, map(self.origin.directory.entries.get, held.lost))
-            self.refused += sum((entry.usable | entry.filling) >> seat & 1 for entry in lost)
-            self._carry_out(self.origin.held(seat, held, self.now))
+        self._send_up(seat, [*self.caches[seat].news()])
+
+    def _send_up(self, seat, reports):
+        """The answers to what these bring about come after them."""
+        todo = []
+        for report in reports:
+            self.upstream += len(encode(report))
+            if isinstance(report, Held):
+                lost = filter(None, map(self.origin.directory.entries.get, report.lost))
+                self.refused += sum((entry.usable | entry.filling) >> seat & 1 for entry in lost)
+                todo += self.origin.held(seat, report, self.now)
+            elif not isinstance(report, Resume):
+                todo += self.origin.answered(seat, report, self.now)
+        self._carry_out(todo)

@@ -33,7 +33,7 @@ class Database:
         self._db = sqlite3.connect(path, check_same_thread=False)
         self._writer = ThreadPoolExecutor(1)
         self._waiting: deque[Future[None]] = deque()
-        self._warned = False
+        self.failed = False  # a write has
         try:
             self._open(path, migrations, precious)
         except BaseException:
@@ -86,9 +86,9 @@ class Database:
                 for statement, rows in steps:
                     self._db.executemany(statement, rows)
         except sqlite3.Error as error:
-            if not self._warned:
+            if not self.failed:
                 log.warning("cannot save the state (%s); serving on without it", error)
-            self._warned = True
+            self.failed = True
 
 
 def open_or_replace(path: Path, opener: Callable[[], None], what: str, loss: str) -> None:

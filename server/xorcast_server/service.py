@@ -48,6 +48,7 @@ def service_core(
     now: float,
     accounts: Accounts | None = None,
     pushes: Stored | None = None,
+    positions: Mapping[int, actions.Position] | None = None,
 ) -> Origin:
     """The core of a service, with the list and the seats that it had before a restart."""
     scheme, founding = SCHEMES[settings.chosen_scheme], Placement(regime.layout)
@@ -55,14 +56,13 @@ def service_core(
     listed = sorted(start.listed, key=lambda entry: entry.chunk.digest in pinned)  # the last stay
     start = start._replace(listed=listed, express=True)
     directory = Directory(scheme, founding, regime.cache_size, start)
-    directory.holdings.away = -1
     for placement in directory.layouts.placements.values():
         placement.build_tables()
     scheduler = Timed(settings.max_wait, directory, founding.chunk_size)
     upkeep = Upkeep(directory, scheduler, settings.prefetch)
     roster = Roster(directory.aim.seats, seats, grows=settings.clients is None)
     book = Book(directory, regime.cache_size, INLINE_SIZE, pushes)
-    return Origin(regime, directory, scheduler, roster, upkeep, now, accounts, book)
+    return Origin(regime, directory, scheduler, roster, upkeep, now, accounts, book, positions)
 
 
 def _resume(
@@ -86,9 +86,11 @@ def _resume(
         log.warning("--chunk-size has changed, so the caches will fill anew")
     if not kept:
         state.give_up_shelf()
-    start = start._replace(shelf=state.shelf, cleared=state.holders.cleared)
+    positions, owed = state.positions.take_loaded(trusted=kept and state.exact)
+    start = start._replace(shelf=state.shelf, cleared=state.holders.cleared, owed=owed)
     regime = settings.regime(state.regime, size)
-    return service_core(settings, regime, start, state.seats, runtime.now(), accounts, state.pushes)
+    stored = state.seats, runtime.now(), accounts, state.pushes, positions
+    return service_core(settings, regime, start, *stored)
 
 
 @contextlib.asynccontextmanager

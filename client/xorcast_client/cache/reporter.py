@@ -110,7 +110,7 @@ class Reporter:
 
     def _recite(self) -> Iterator[Inventory]:
         """Not while a migration may find more: the origin would send those shares again."""
-        if self._after is None:
+        if self._after is None or not self._store.complete:
             return
         after, self._after, self._unlisted = self._after, None, False
         page = self._page(after, PAGE)

@@ -296,8 +296,8 @@ class Files:
             raise
         finally:
             self._outage.close()
-            self.connection.news.set()
             await runtime.cancel(trimming)
+            self.connection.news.set()  # last, so that whoever it wakes finds this task done
 
     def _forget(self, names: Container[str]) -> None:
         self.reading.forget(names)

@@ -276,9 +276,10 @@ class Directory:
         """What the seat has not confirmed by now, it does not hold."""
         self.holdings.finish_sweep(1 << seat)
         self._own.drop_unconfirmed(seat)
+        self._own.forget(seat)
 
-    def forget(self, seat: int) -> None:
-        self.holdings.forget(seat)
+    def leave(self, seat: int) -> None:
+        self.holdings.leave(seat)
         self._own.forget(seat)
         if self._advisor:
             self._advisor.forget(seat)

@@ -60,6 +60,7 @@ class Holdings:
         self.owed = owed or Owed()
         self.away = 0  # seats that hear nothing for now. They stay among the holders.
         self._unanswered: set[Entry] = set()  # those with learners, or that are being filled
+        self._presumed: dict[int, int] = {}  # such seats of those that were shelved, by id
         self.departed = 0  # seats whose bits are not yet cleared everywhere
         self._sweeping = 0  # those of them that this pass clears
         self._unswept: list[Entry] = []
@@ -96,6 +97,10 @@ class Holdings:
         if entry.owner == NOBODY:
             self.layouts.note_shelved(entry.layout, 1, entry.chunk.length)
         holders = (entry.usable | entry.filling) & ~self.departed
+        if unanswered := holders & ~entry.holders:
+            self._presumed[entry.id] = self._presumed.get(entry.id, 0) | unanswered
+            if len(self._presumed) > _RECENT_EVICTIONS:
+                del self._presumed[next(iter(self._presumed))]
         source = Source(*entry.source[:3], entry.chunk)
         fields = entry.id, source, entry.layout, entry.owner, holders, self.generations.now
         self.shelf.put(Row(before.place if before else 0, *fields))
@@ -187,6 +192,8 @@ class Holdings:
 
     def confirm(self, chunk_id: int, seats: int, held: bool = True) -> None:
         self.finish_sweep(seats)
+        if presumed := self._presumed.pop(chunk_id, 0) & ~seats:
+            self._presumed[chunk_id] = presumed
         kept = seats & ~self._told.get(chunk_id, 0)  # a report may cross the order to drop
         if entry := self.entries.get(chunk_id):
             entry.learners &= ~seats
@@ -208,6 +215,8 @@ class Holdings:
     def leave(self, seat: int) -> None:
         """What it has not confirmed, it may not have heard."""
         self.away |= 1 << seat
+        for chunk_id in [i for i, seats in self._presumed.items() if seats >> seat & 1]:
+            self.confirm(chunk_id, 1 << seat, held=False)
         for entry in self._unanswered:
             entry.learners &= ~self.away
             entry.filling &= ~self.away

@@ -56,6 +56,6 @@ ABILITIES = {
     1: Abilities(1),
     2: Abilities(2, True, True, True, relays=128, most_shares=500_000),
     3: Abilities(
-        3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True, most_shares=1 << 62, sizes=True
+        3, True, True, True, MAX_RELAYS, MAX_REQUESTS, True, True, True, 1 << 62, sizes=True
     ),
 }

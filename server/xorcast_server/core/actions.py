@@ -86,10 +86,28 @@ class Listed(NamedTuple):
     standing: Standing = Standing.BELOW
 
 
+class Position(NamedTuple):
+    """How far a seat's reports have been followed (`reports.py`)."""
+
+    token: bytes
+    serial: int  # all changes up to this one are known
+    top: int  # the highest serial of any report
+    after: int = 0  # the id at which its inventory goes on
+    listed: bool = False  # that has once come to its end
+
+
+class Positions(NamedTuple):
+    """Changes that hold only together with those of the list and its holders."""
+
+    seats: Mapping[int, Position | None] = {}
+    owed: Mapping[int, int] = {}  # seats, by chunk id
+
+
 class SaveList(NamedTuple):
     used: Mapping[int, Listed]  # by chunk id
     dropped: Sequence[int]  # or shelved
     holders: Holders = Holders()
+    positions: Positions = Positions()
 
 
 class SaveSource(NamedTuple):

@@ -23,7 +23,6 @@ from xorcast.policy.holdings import Delivery
 from xorcast.wire.abilities import ABILITIES, Abilities
 from xorcast.wire.messages import (
     PROTOCOL,
-    TAG_SIZE,
     Held,
     Hello,
     Hits,
@@ -32,6 +31,7 @@ from xorcast.wire.messages import (
     Welcome,
     refusal,
 )
+from xorcast.wire.resuming import Dropped, Inventory, Resume
 from xorcast_server.core import actions
 from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.actions import Action
@@ -43,6 +43,7 @@ from xorcast_server.core.pushes.desk import Desk, Drop
 from xorcast_server.core.pushes.model import Stored
 from xorcast_server.core.pushes.sending import Send
 from xorcast_server.core.regime import Regime
+from xorcast_server.core.reports import Reports
 from xorcast_server.core.roster import Roster
 from xorcast_server.core.savings import Guessed, uncoded_sizes
 from xorcast_server.core.scheduler import Scheduler
@@ -80,6 +81,7 @@ class Origin:
         now: float,
         accounts: Accounts | None = None,
         pushes: Book | None = None,
+        positions: Mapping[int, actions.Position] | None = None,
     ) -> None:
         self.regime = regime
         self.directory = directory
@@ -87,7 +89,8 @@ class Origin:
         self.roster = roster
         self.errands = errands
         self.members: dict[int, Member] = {}  # by seat
-        self.ready = 0  # seats whose inventory is complete
+        self.ready = 0  # seats that may ask
+        self.reports = Reports(directory, positions or {}, now)
         self.draining = False  # no new request is taken
         self.counts = Totals()  # without the bytes that only sockets can count
         self.history = History()
@@ -95,7 +98,6 @@ class Origin:
         book = pushes or Book(directory, regime.cache_size, 0, Stored())
         self.pushes = Desk(book, directory, self.accounts.sites)
         self.started = now
-        self._first_generation = directory.holdings.generations.now
         self._reading: list[Want] | Fill | Place | Move | Send = []
         self._reseat_at = now
         self._tidying = False  # the lists may have more to shelve or to drop
@@ -119,33 +121,36 @@ class Origin:
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
         self.members[seat] = Member(hello.identity, hello.name, ABILITIES[protocol])
         self.accounts.sites.arrived(hello.identity, hello.name, seat)
-        self.directory.holdings.arrive(seat)
-        if self.directory.holdings.generations.of(seat) <= self._first_generation:
-            self.directory.forget(seat)
+        mark = self.reports.arrived(seat, ABILITIES[protocol])
         self._seated()
-        return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime))]
+        return seat, [*todo, actions.Tell(seat, Welcome(protocol, seat, *self.regime, mark=mark))]
+
+    def began(self, seat: int, resume: Resume | None) -> None:
+        """Before any report. Nothing is sent to the seat while it is among the `departed`."""
+        self.reports.begin(seat, resume)
 
     def held(self, seat: int, held: Held, now: float) -> list[Action]:
-        directory, stale = self.directory, []
         self.pushes.held(seat, held, now)
-        for chunk_id, tag in held.kept:
-            entry = directory.holdings.peek(chunk_id)
-            if entry and entry.chunk.digest[:TAG_SIZE] == tag and directory.may_hold(entry, seat):
-                directory.holdings.confirm(chunk_id, 1 << seat)
-            elif not directory.holdings.was_told_to_drop(chunk_id, seat):
-                stale.append(chunk_id)
-        for chunk_id in held.lost:
-            directory.holdings.confirm(chunk_id, 1 << seat, held=False)
         if held.lost and self.ready >> seat & 1:
             self.errands.changed(seat, now, held.full)
-        return [actions.TellToDrop(seat, tuple(stale))] if stale else []
+        return self.reports.held(seat, held)
+
+    def answered(self, seat: int, answer: Inventory | Dropped, now: float) -> list[Action]:
+        reports, settled = self.reports, self.reports.settled
+        if isinstance(answer, Inventory):
+            todo = reports.recited(seat, answer)
+        else:
+            todo = reports.dropped(seat, answer.serial)
+        if reports.settled != settled:
+            self._settled(seat, now)
+        return todo
 
     def inventory_ended(self, seat: int, now: float) -> list[Action]:
         self.ready |= 1 << seat
-        self.directory.inventory_ended(seat)
-        self.pushes.sending.arrived(seat, now)
-        self.errands.changed(seat, now)
-        return [actions.Invite(seat), actions.SaveSeats(dict(self.roster.known))]
+        todo = self.reports.ready(seat)
+        if self.reports.settled >> seat & 1:
+            self._settled(seat, now)
+        return [*todo, actions.Invite(seat), actions.SaveSeats(dict(self.roster.known))]
 
     def reported(self, seat: int, usage: Usage) -> None:
         self.members[seat].usage = usage
@@ -218,7 +223,7 @@ class Origin:
         self.ready &= ~(1 << seat)
         self._seated()
         self.scheduler.forget(seat)
-        self.directory.forget(seat)
+        self.reports.left(seat)
         self.pushes.sending.left(seat)
         if isinstance(self._reading, list):
             self._reading = [want for want in self._reading if want.seat != seat]
@@ -243,14 +248,14 @@ class Origin:
         """Time has passed, or something has changed. Call it again until it returns nothing."""
         if self.directory.holdings.departed:
             self.directory.holdings.sweep()
-        return self._tidy(link) + self._next(link)
+        return self.reports.audit(link.now) + self._tidy(link) + self._next(link)
 
     def unsaved(self) -> actions.SaveList:
         """What has changed in the lists since the last call."""
         holdings = self.directory.holdings
         used, dropped = holdings.take_changes()
         listed = {e.id: actions.Listed(e.source, e.layout, e.owner, e.standing) for e in used}
-        return actions.SaveList(listed, dropped, holdings.take_holders())
+        return actions.SaveList(listed, dropped, holdings.take_holders(), self.reports.unsaved())
 
     def _tidy(self, link: Link) -> list[Action]:
         directory, holdings = self.directory, self.directory.holdings
@@ -272,14 +277,15 @@ class Origin:
             return self._send(self.directory.retire((), link.listeners), {})[0]
         if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
             return moves
+        settled = self.reports.settled
         granted = not self.draining and self.scheduler.grants_push(link)
-        match push := self.pushes.next(link, self.ready, granted):
+        match push := self.pushes.next(link, settled, granted):
             case Drop(entries):
                 return self._send(self.directory.drop(entries, link.listeners), {})[0]
             case Send():
                 self._reading = push
                 return [actions.Read([source for _, source in push.chunks], follow=True)]
-        match errand := self.errands.next(link, self.ready, self.draining):
+        match errand := self.errands.next(link, settled & ~self.reports.crammed, self.draining):
             case Retire(chunks):
                 return self._send(self.directory.retire(chunks, link.listeners), {})[0]
             case Fill(source=source) | Place(source=source) | Move(source=source):
@@ -348,7 +354,7 @@ class Origin:
 
     def _push(self, send: Send, outcomes: Outcomes, link: Link) -> list[Action]:
         sending = self.pushes.sending
-        sources = sending.read(send, outcomes, link.now, self.ready)
+        sources = sending.read(send, outcomes, link.now, self.reports.settled)
         deliveries = self.directory.push(sources, send.seat, link.listeners)
         todo, size = self._send(deliveries, {(NOBODY, n): one for n, one in enumerate(sources)})
         self.counts.catch_up += size
@@ -375,7 +381,7 @@ class Origin:
         needy = directory.lacking(entry, link.listeners & fill.able)
         if needy >> seat & 1 and needy.bit_count() * entry.weight > entry.chunk.length * BYTE:
             todo, size = self._send(directory.place(source, link.listeners), {(NOBODY, 0): source})
-        elif self.ready >> seat & 1:
+        elif self.reports.settled >> seat & 1:
             todo, size = self._send(
                 directory.fill(entry, seat, link.listeners), {(seat, 0): source}
             )
@@ -437,6 +443,11 @@ class Origin:
                     if demand[:2] in ahead:
                         self.members[demand.seat].guessed.sent(demand.size, size / len(demands))
         return total
+
+    def _settled(self, seat: int, now: float) -> None:
+        self.directory.inventory_ended(seat)
+        self.pushes.sending.arrived(seat, now)
+        self.errands.changed(seat, now)
 
     def _seated(self) -> None:
         self.directory.seated(Audience({seat: one.can for seat, one in self.members.items()}))

@@ -29,7 +29,7 @@ from xorcast_server.core import actions
 from xorcast_server.core.actions import Listed
 from xorcast_server.core.pushes.model import Stored
 from xorcast_server.core.regime import Regime
-from xorcast_server.upkeep import stored_holders, stored_pushes
+from xorcast_server.upkeep import stored_holders, stored_positions, stored_pushes
 from xorcast_server.upkeep.shelf_file import ShelfFile
 
 FORMAT = 3
@@ -57,6 +57,7 @@ ALTER TABLE chunks ADD COLUMN standing INTEGER NOT NULL DEFAULT 0;
 CREATE TABLE worth (value REAL NOT NULL);
 {stored_pushes.TABLES}
 {stored_holders.TABLES}
+{stored_positions.TABLES}
 PRAGMA user_version = 3;
 """,
 )
@@ -110,7 +111,8 @@ class State:
     def note(self, action: actions.Note | actions.Read) -> None:
         """Store what the core asks to have stored."""
         match action:
-            case actions.SaveList(used, dropped, holders):
+            case actions.SaveList(used, dropped, holders, positions):
+                self.positions.note(positions)
                 self.holders.note(holders, dropped)
                 self.record(used, dropped)
             case actions.SaveSource(chunk_id, source):
@@ -132,6 +134,7 @@ class State:
             steps += [*_only("chunks", []), *_only("holders", [])]
             self.listed, self._unsaved = {}, {}
             self.give_up_shelf()
+        steps += self.positions.take_steps()
         self._db.write(*steps, *([] if self.shelf.token else self._token_steps()))
         self.shelf.remove_unused()
         self._begun = True
@@ -198,6 +201,7 @@ class State:
             ("DELETE FROM chunks WHERE id = ?", dropped),
             ("REPLACE INTO chunks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", rows),
             *self.holders.take_steps(dropped),
+            *self.positions.take_steps(),
             *(self._token_steps() if self._begun else ()),
         ]
         if any(values for _, values in steps):
@@ -287,6 +291,7 @@ class State:
         self.renewed = dict(records.check(tuple[bytes, bytes], pair) for pair in pairs)
         self.pushes = stored_pushes.read_pushes(self._db)
         self.holders = stored_holders.StoredHolders(self._db)
+        self.positions = stored_positions.StoredPositions(self._db)
         for token in read("SELECT token, commits FROM shelf"):
             self._token = records.check(tuple[bytes, int], token)
         (self.last_id,) = read("SELECT coalesce(max(seq), 0) FROM sqlite_sequence").fetchone()

@@ -34,6 +34,7 @@ from xorcast.wire.messages import (
     Usage,
 )
 from xorcast.wire.orders import Obeyed
+from xorcast.wire.resuming import Dropped, Inventory, Resume
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import Peer
@@ -94,13 +95,19 @@ class Session:
 
     async def _read(self, incoming: AsyncIterator[Message]) -> None:
         driver, origin, seat = self._driver, self._origin, self.peer.seat
-        await driver.until(lambda: not origin.directory.holdings.departed >> seat & 1)
         async for message in _in_turns(incoming, self._turns):
+            if not origin.reports.has_begun(seat) and isinstance(message, Resume | Held | Ready):
+                await self._begin(resume := message if isinstance(message, Resume) else None)
+                if resume:
+                    continue
             if self.peer.channel.closing:
                 continue  # its seat may be another's by now
             ready = origin.ready >> seat & 1
             if isinstance(message, Held):
                 driver.carry_out(origin.held(seat, message, runtime.now()))
+            elif isinstance(message, Inventory | Dropped):
+                driver.carry_out(origin.answered(seat, message, runtime.now()))
+                driver.wake()
             elif isinstance(message, Obeyed):
                 driver.orders.obeyed(self.peer.identity, message.number)
                 driver.wake()
@@ -133,6 +140,13 @@ class Session:
             if self.peer.channel.backlog > MAX_BACKLOG:
                 raise PeerError("it asks for more than it reads")
 
+    async def _begin(self, resume: Resume | None) -> None:
+        origin, seat = self._origin, self.peer.seat
+        if not self.peer.channel.closing:
+            origin.began(seat, resume)
+            self._driver.wake()
+            await self._driver.until(lambda: not origin.directory.holdings.departed >> seat & 1)
+
     async def _answer(self) -> None:
         origin, answers = self._origin, self._answers
         while not self.peer.channel.closing:
@@ -162,7 +176,7 @@ async def _in_turns(incoming: AsyncIterator[Message], turns: Turns) -> AsyncIter
     async for message in incoming:
         while isinstance(message, Held) and len(message.kept) > _HELD_STEP:
             await turns.take()
-            yield Held(message.kept[:_HELD_STEP])
+            yield Held(message.kept[:_HELD_STEP], serial=message.serial, more=True)
             message = message._replace(kept=message.kept[_HELD_STEP:])
         await turns.take()
         yield message

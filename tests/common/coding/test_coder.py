@@ -146,7 +146,7 @@ def test_a_late_confirmation_of_an_evicted_chunk_needs_no_second_drop():
     system.place(b"1" * 8, b"2" * 8)
     was_told = system.directory.holdings.was_told_to_drop
     assert was_told(1, 1) and not was_told(2, 1)
-    system.directory.forget(1)  # it may have missed the frame
+    system.directory.holdings.forget(1)  # it may have missed the frame
     assert was_told(1, 0) and not was_told(1, 1)
 
 

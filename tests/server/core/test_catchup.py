@@ -6,6 +6,7 @@ from pathlib import Path
 
 from memory_service import MemoryService
 from xorcast.policy import holdings
+from xorcast.wire.messages import Hello
 from xorcast_server.core import catchup
 from xorcast_server.core.link import Link
 from xorcast_server.settings import ServeSettings
@@ -85,7 +86,7 @@ def test_a_seat_that_has_left_holds_on_to_nothing():
     assert sys.getrefcount(entry) == references
 
 
-def test_departures_are_swept_in_steps_and_bring_no_wrong_belief(monkeypatch):
+def test_a_seat_is_cleared_in_steps_and_keeps_no_wrong_belief(monkeypatch):
     monkeypatch.setattr(holdings, "SWEEP_STEP", 1)
     service = warm(12, cache_size=6 * CHUNK)
     seats = [service.join(name) for name in (b"second", b"third")]
@@ -95,9 +96,12 @@ def test_departures_are_swept_in_steps_and_bring_no_wrong_belief(monkeypatch):
         service.leave(seat)
     service.write("new", CHUNK)
     service.fetch({0: "new"})  # evicts a chunk that the two still seem to hold
-    assert directory.holdings.departed == 0b110 and service.origin.deadline < service.now
     service.stores[b"third"].drop([5])
-    service.join(b"third")
+    service.join(b"third", protocol=2)
     holding = {entry.id for entry in directory.entries.values() if entry.usable >> seats[1] & 1}
     assert holding == service.stores[b"third"].shares.keys() == {*range(2, 13)} - {5}
+    service.origin.arrived(Hello(2, b"second", ""))
+    service.origin.began(seats[0], None)
+    assert directory.holdings.departed == 0b010 and service.origin.deadline < service.now
+    service.run(2)
     assert not any(entry.usable >> seats[0] & 1 for entry in directory.entries.values())
