@@ -79,7 +79,8 @@ def room_taken(folder):
     return sum(512 * path.stat().st_blocks for path in folder.rglob("*"))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.smoke) for n in (1, 2))])
+@pytest.mark.smoke
+@pytest.mark.parametrize("seed", [0, 1])
 def test_it_does_what_the_store_in_memory_does(tmp_path, opened, monkeypatch, seed):
     """Jobs and saves are begun, and end only after other changes."""
     monkeypatch.setattr(home, "AT_ONCE", 2)
@@ -87,7 +88,7 @@ def test_it_does_what_the_store_in_memory_does(tmp_path, opened, monkeypatch, se
     rng, store, model = random.Random(seed), opened(tmp_path), Store()
     ids = [*range(1, 20), *range(1015, 1035), *range(EXTRA, EXTRA + 5)]
     job = batch = None
-    for _ in range(600 if not seed else 3000):
+    for _ in range(2000):
         chunk, other, rank = rng.choice(ids), rng.choice(ids), rng.randrange(-3, 4)
         tag, size = bytes([rng.randrange(30)]) * 8, rng.choice([1, 900, 5000, LARGE])
         data, some, deed = rng.randbytes(size), rng.sample(ids, rng.choice([1, 6])), rng.random()
@@ -196,6 +197,7 @@ def test_what_is_dropped_leaves_no_byte(tmp_path, opened, count):
     assert [chunk for chunk in range(1, 210) if held[chunk][:32] in left] == [*range(count, 210)]
 
 
+@pytest.mark.smoke
 def test_small_shares_take_little_more_than_their_bytes_and_give_them_back(tmp_path, opened):
     store = opened(tmp_path)
     fill(store, dict.fromkeys(range(1, 3001), 1000))

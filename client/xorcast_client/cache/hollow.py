@@ -1,15 +1,12 @@
 """A cache's index without the bytes, for measuring large caches."""
 
-import itertools
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from xorcast_client.cache.disk.bins import BITS, Bins
 from xorcast_client.cache.disk.folder import Folder
 from xorcast_client.cache.disk.index_file import Batch, IndexFile
-from xorcast_client.cache.store import Share
-
-_AT_ONCE = 500_000
 
 
 def build(
@@ -20,16 +17,18 @@ def build(
     note: bytes = b"",
 ) -> None:
     """Add `shares`: new ids, with their tags and sizes. A read of one loses all of its bin."""
-    folder, rest = Folder(path), iter(shares)
-    try:
+    with contextlib.closing(Folder(path)) as folder:
         folder.mark(identity)
         Path(home := folder.home_of(owner)).mkdir(exist_ok=True)
-        file = IndexFile(bins := Bins(home))
-        count, size = file.shares, file.size
-        while rows := {c: Share(tag, n) for c, tag, n in itertools.islice(rest, _AT_ONCE)}:
-            count, size = count + len(rows), size + sum(share.size for share in rows.values())
-            numbers = {chunk >> BITS for chunk in rows}
-            file.write(Batch(0, rows, {n: bins.stamp(n) for n in numbers}, count, size, note))
-        file.close()
-    finally:
-        folder.close()
+        with contextlib.closing(IndexFile(bins := Bins(home))) as file:
+            count, size, numbers = file.shares, file.size, set()
+
+            def counted() -> Iterator[tuple[int, bytes, int]]:
+                nonlocal count, size
+                for share in shares:
+                    count, size = count + 1, size + share[2]
+                    numbers.add(share[0] >> BITS)
+                    yield share
+
+            file.fill(counted())
+            file.write(Batch(0, {}, {n: bins.stamp(n) for n in numbers}, count, size, note))

@@ -34,7 +34,7 @@ class Home:
         self.complete = False
         self.spoiled = False  # a chore has found a share that is there, but not whole
         self.suspects: set[int] = set()  # bins
-        self.wasteful: set[int] = set()  # bins whose pack or folder should be made anew
+        self.wasteful: set[int] = set()  # bins whose pack should be made anew
         self.doomed: dict[int, int] = {}  # by bin, a bit for each id
         self.surprises: set[int] | None = set()  # None if they are too many
         self.checked: set[int] = set()  # large shares whose CRC has been right
@@ -68,7 +68,6 @@ class Home:
         self.bins.move_in(self.bins.file(chunk, share), new, share)
         self.enter(chunk, None)
         self.enter(new, share._replace(rank=rank))
-        self.bins.tidy(chunk >> BITS, packs=True)
 
     def drop(self, chunks: Collection[int]) -> None:
         erased = 0
@@ -124,7 +123,9 @@ class Home:
         """A pack may be a quarter gaps, or a 32nd where the disk is `tight`."""
         if self.index.written(batch):
             self._unsaved = {}
-        for number, (length, used) in packs.items():
+        for number, (length, used, files) in packs.items():
+            if not files:
+                self.bins.tidy(number, packs=True)
             gaps = length - used
             if gaps > max(length // (32 if tight else 4), BLOCK) or (gaps and not used):
                 self.wasteful.add(number)
@@ -133,8 +134,6 @@ class Home:
         self.enter(chunk, None)
         if not (erase and self.bins.erase(chunk, share)):
             self._doom(chunk)
-        elif share.offset < 0:
-            self.bins.tidy(chunk >> BITS, packs=True)
 
     def _doom(self, chunk: int) -> None:
         self.doomed[chunk >> BITS] = self.doomed.get(chunk >> BITS, 0) | _bit(chunk)

@@ -9,7 +9,7 @@ import os
 import sqlite3
 import struct
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from zlib_ng.zlib_ng import crc32
@@ -22,12 +22,12 @@ from xorcast_io.sqlite import connect_in_process, run_for_all
 NAME = "index.sqlite"
 FILES = (NAME, f"{NAME}-wal", f"{NAME}-journal")
 FAULTS = (sqlite3.Error, OSError, ValueError, TypeError, struct.error, MemoryError)
-_SCHEMA = """
+_INDEXES = "CREATE INDEX tags ON shares (tag); CREATE INDEX ranks ON shares (rank);"
+_SCHEMA = f"""
 PRAGMA auto_vacuum = FULL;
 BEGIN;
 CREATE TABLE shares (id INTEGER PRIMARY KEY, tag, size, checksum, whole, rank, offset, sum);
-CREATE INDEX tags ON shares (tag);
-CREATE INDEX ranks ON shares (rank);
+{_INDEXES}
 CREATE TABLE bins (number INTEGER PRIMARY KEY, stamp, disk);
 CREATE TABLE facts (name PRIMARY KEY, value);
 COMMIT;
@@ -55,6 +55,7 @@ class Batch(NamedTuple):
 class Pack(NamedTuple):
     length: int
     used: int
+    files: bool  # whether its bin has any beside it
 
 
 class IndexFile:
@@ -143,6 +144,14 @@ class IndexFile:
             self._serial, self.disk, self.note = batch.serial, disk, batch.note
             return packs
 
+    def fill(self, shares: Iterable[tuple[int, bytes, int]]) -> None:
+        """Many new rows without checksums of shares. A `write` must follow, with their totals."""
+        db, pack = self._writer, _ROW.pack
+        rows = ((c, tag, n, crc32(pack(c, tag, n, 0, False, 0, -1))) for c, tag, n in shares)
+        db.executescript("PRAGMA synchronous = OFF; DROP INDEX tags; DROP INDEX ranks; BEGIN;")
+        db.executemany("INSERT INTO shares VALUES (?, ?, ?, 0, 0, 0, -1, ?)", rows)
+        db.executescript(f"PRAGMA cache_size = -65536; {_INDEXES}")
+
     def close(self) -> None:
         with self._lock:
             for connection in (self._reader, self._writer):
@@ -166,7 +175,7 @@ class IndexFile:
             count, used, files, before = self._writer.execute(_MEASURE, (number,)).fetchall()[0]
             length, room = self._bins.measure(number)
             disk += int(files + room - before)
-            packs[number] = Pack(length, int(used))
+            packs[number] = Pack(length, int(used), bool(files))
             if count or room or stamp != ABSENT:
                 bins.append((number, stamp, int(files + room)))
             else:
