@@ -23,13 +23,13 @@ class Fleet:
         for name in sites:
             await self.join(name)
 
-    async def join(self, name, connected=True):
+    async def join(self, name, connected=True, cache_size=None):
         """Returns its `Files`."""
         stack = self._exits[name] = await self.stack.enter_async_context(
             contextlib.AsyncExitStack()
         )
         place = make_contact(self.url, name=name), Address("127.0.0.1", 0), self.root / name
-        self.sites[name] = await stack.enter_async_context(serving(*place))
+        self.sites[name] = await stack.enter_async_context(serving(*place, cache_size=cache_size))
         files = self.files(name)
         await eventually(lambda: files.connection.transport or not connected)
         return files

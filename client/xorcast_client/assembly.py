@@ -21,6 +21,7 @@ async def assembled(
     identity: bytes | None = None,
     look_ahead: bool = True,
     catalogued: bool = False,
+    cache_size: int | None = None,
 ) -> AsyncIterator[Files]:
     """Without a folder the shares are kept in memory, under `identity` or a random one."""
     with contextlib.ExitStack() as stack:
@@ -32,7 +33,7 @@ async def assembled(
             await asyncio.to_thread(file.load, catalogue)
         working = asyncio.create_task(store.run())
         try:
-            files = Files(contact, store, look_ahead, catalogue, file)
+            files = Files(contact, store, look_ahead, catalogue, file, cache_size)
             async with contextlib.aclosing(files):
                 yield files
         finally:

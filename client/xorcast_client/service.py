@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Callable, Collection
 from pathlib import Path
 from typing import NamedTuple
 
+from xorcast.errors import UserError
 from xorcast_client.assembly import assembled
 from xorcast_client.gateway import access, cors
 from xorcast_client.gateway.app import Gateway
@@ -16,6 +17,7 @@ from xorcast_io.listen import Address, listening
 
 DEFAULT_LISTEN = Address("127.0.0.1", 8480)
 DRAIN_TIME = 10.0
+MAX_CACHE_SIZE = 1 << 50
 _FIRST_CONTACT = 2.0  # seconds that the announcement waits for the origin to refuse us
 
 
@@ -35,11 +37,14 @@ async def serving(
     allow_origins: Collection[str] = (),
     look_ahead: bool = True,
     access_log: Callable[[str], None] | None = None,
+    cache_size: int | None = None,
 ) -> AsyncIterator[Service]:
     """`announce` is called once the origin has let us in or proved to be down.
 
     On exit, open responses get DRAIN_TIME to finish.
     """
+    if not 0 <= (cache_size or 0) <= MAX_CACHE_SIZE:
+        raise UserError(f"--cache-size must be from 0 to {MAX_CACHE_SIZE:,} bytes")
     listen = listen or DEFAULT_LISTEN
     cache_dir = cache_dir or default_folder("XDG_CACHE_HOME", ".cache", f"{contact.url} {listen}")
 
@@ -49,7 +54,9 @@ async def serving(
             announce(service)
 
     # The link closes last, since the open responses need it.
-    async with assembled(contact, cache_dir, look_ahead=look_ahead, catalogued=True) as files:
+    async with assembled(
+        contact, cache_dir, look_ahead=look_ahead, catalogued=True, cache_size=cache_size
+    ) as files:
         gateway = Gateway(files)
         if access_log:
             gateway.app.middlewares.insert(0, access.Lines(access_log).record)

@@ -141,6 +141,9 @@ class Driver:
                             self.latency.observe(runtime.now() - want.asked_at)
                     self.herald.served(wants)
                     self._journal(action)
+                case actions.SaveList():
+                    self.herald.listed(one.source for one in action.used.values())
+                    self._journal(action)
                 case actions.Restore(want):
                     self._tasks.create_task(self._restore(want, self.peers[want.seat]))
                 case actions.Announce(file, seats):

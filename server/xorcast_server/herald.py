@@ -14,7 +14,9 @@ from typing import NamedTuple
 
 from cachetools import FIFOCache, LRUCache
 
-from xorcast.chunks import Want, digest_of
+from xorcast.chunks import Source, Want, digest_of
+from xorcast.coding.slot import NOBODY
+from xorcast.compression import is_compressed
 from xorcast.seats import seats_of
 from xorcast.wire.bulletins import Record, record_of, write_bulletin
 from xorcast.wire.caching import Life
@@ -142,6 +144,17 @@ class Herald:
             return found
         self._note(name, found.version, info.life, 1 << seat)
         return found._replace(life=info.life)
+
+    def prefetching(self, name: str, part: int, version: bytes, info: FileInfo, at: Source) -> None:
+        """As if a reader had asked: larger sites keep the chunk whole, and can use its name."""
+        if self._origin.directory.audience.larger:
+            found = Found(0, *info[:3], at.chunk.digest, b"", info.stale, info.headers)
+            found = found._replace(compressed=at.chunk.length * is_compressed(at))
+            self.answering(NOBODY, Get(0, name, part, version), info, found)
+
+    def listed(self, sources: Iterable[Source]) -> None:
+        for source in sources if self._origin.directory.audience.larger else ():
+            self._overheard.sent(source.name)
 
     def served(self, wants: Iterable[Want]) -> None:
         for want in wants:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 from pathlib import Path
 
+from xorcast.units import parse_size
 from xorcast_cli.arguments import typed
 from xorcast_cli.daemon import (
     add_last_flags,
@@ -43,7 +44,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--cache-dir",
         type=Path,
         metavar="DIR",
-        help="holds the cache, whose size the origin sets (default: under ~/.cache/xorcast)",
+        help="holds the cache (default: under ~/.cache/xorcast)",
+    )
+    add(
+        "--cache-size",
+        type=typed(parse_size),
+        metavar="SIZE",
+        help="a larger cache keeps more whole chunks, and a smaller one what fits "
+        "(default: the origin's --cache-size)",
     )
     add("--name", help="what the origin calls this client (default: the host's name)")
     add(
@@ -91,8 +99,9 @@ def execute(options: argparse.Namespace) -> int:
         path = options.access_log
         with reopened_on_hangup(LogFile(path)) if path else contextlib.nullcontext() as log:
             write = log.write if log else None
+            places = options.listen, options.cache_dir
             async with serving(
-                contact, options.listen, options.cache_dir, announce, *behaviour, write
+                contact, *places, announce, *behaviour, write, options.cache_size
             ) as service:
                 await until_stopped(service.work)
 

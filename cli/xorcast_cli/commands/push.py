@@ -91,7 +91,8 @@ async def _wait(api: admin.Api, push: Any) -> Any:
 
 def _is_under_way(push: Any) -> bool:
     """A site that has only just connected does not count for the state yet."""
-    lacking = any(site["connected"] and not site["complete"] for site in push["sites"])
+    sites = (site for site in push["sites"] if site["connected"] and not site["no_room_bytes"])
+    lacking = not all(site["complete"] for site in sites)
     return push["state"] in ("sending", "waiting") or (push["state"] == "done" and lacking)
 
 
@@ -111,4 +112,6 @@ def _verdict(push: Any) -> int:
         note(f"away, and sent what they lack when they return: {names_of(away)}")
     if lacking := [site for site in connected if not site["complete"]]:
         note(f"xorcast: not every byte is at {names_of(lacking)}")
+    if small := [site for site in lacking if site["no_room_bytes"]]:
+        note(f"xorcast: the cache is too small for all of it at {names_of(small)}")
     return 0 if push["state"] == "done" and connected and not lacking else 1

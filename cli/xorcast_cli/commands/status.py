@@ -183,12 +183,16 @@ def _clients(status: Any) -> Table:
             client["transport"],
             f"{client['loss']:.1%}",
             format_size(client["cache_bytes"]),
-            f"{client['cache_bytes'] / max(1, status['cache_size']):.1%}",
+            format_size(size := client.get("cache_size", status["cache_size"])),
+            f"{client['cache_bytes'] / max(1, size):.1%}",
             format_size(client["bytes_received"]),
         ]
         for client in status["clients"]
     ]
-    return rows and [["client", "seat", "transport", "loss", "cache", "full", "received"], *rows]
+    return rows and [
+        ["client", "seat", "transport", "loss", "cache", "size", "full", "received"],
+        *rows,
+    ]
 
 
 def _slots(status: Any) -> Table:

@@ -52,8 +52,13 @@ class Room:
         self._purge_again = False  # once the store has found all that it holds
 
     @property
+    def known(self) -> bool:
+        """Whether an origin has told its size yet. Until then, nothing is to be evicted."""
+        return self._told is not None
+
+    @property
     def wanted(self) -> int:
-        return self.wish or self.planned
+        return self.planned if self.wish is None else self.wish
 
     @property
     def larger(self) -> bool:
@@ -169,7 +174,7 @@ class Room:
             self._purge_again = False
             self.purge(list(self._purged))
         spare = self._store.size - self.size
-        return self.planned > 0 and spare > 0 and self._evict(spare, lose) > 0
+        return spare > 0 and self._evict(spare, lose) > 0
 
     def _resize(self, size: int) -> None:
         self.size = size

@@ -17,6 +17,8 @@ async def keep_trimmed(connection: Connection) -> None:
     room, cramped = connection.room, False
     while True:
         await asyncio.sleep(INTERVAL)
+        if not room.known:
+            continue
         room.measure()
         if cramped != (room.size < room.wanted):
             if cramped := not cramped:

@@ -135,6 +135,9 @@ class Planner:
             return []
         old, pairs = aiming.audience.one_layout, zip(wants, found, strict=True)
         asked = [(want, entry) for want, entry in pairs if not old >> want.seat & 1]
+        # What a smaller cache has had no room for must not change what the others keep.
+        small, has = aiming.audience.smaller, self._holdings.has
+        asked = [(want, e) for want, e in asked if not (small >> want.seat & 1 and has(e))]
         # A guess at a rendition that its player may leave earns no more room.
         asked = [(want, entry) for want, entry in asked if want.due is None or not want.adapts]
         raised = self._above.choose(asked, whole, aiming.rates)

@@ -129,7 +129,8 @@ class Upkeep(Errands):
         now, directory = link.now, self._directory
         self.searching = False
         self._catch_up.forget_absent(ready)
-        able = directory.fillable(self._catch_up.able(ready, now), link.listeners)
+        able = self._catch_up.able(ready & ~directory.audience.full, now)
+        able = directory.fillable(able, link.listeners)
         free = able & ~link.occupied
         if gap := self._catch_up.next_urgent(free):
             return Fill(gap[0].source, *gap, able)

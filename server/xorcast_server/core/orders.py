@@ -14,8 +14,9 @@ from xorcast.limits import MAX_ORDERS
 from xorcast.wire.orders import NO_MARK, Deed, Order, number_of
 from xorcast.wire.patterns import Patterns
 
-MAX_SIZE = 4 << 20  # bytes of names in all entries
+MAX_SIZE = 4 << 20  # bytes of names and tags in all entries
 _PAGE_SIZE = 32 << 10  # in one entry: it must cross a slow link while the gateway still waits
+MAX_TAGS = 2048  # of one purge's chunks, for larger sites that are away
 
 
 class OrderLog:
@@ -31,12 +32,13 @@ class OrderLog:
     def last(self) -> int:
         return number_of(self.entries[-1].mark)
 
-    def drafted(self, deed: Deed, patterns: Patterns) -> list[Order]:
+    def drafted(self, deed: Deed, patterns: Patterns, tags: Sequence[bytes] = ()) -> list[Order]:
         """The entries that would come next. Store them, and then `extend` the log."""
         pages: list[tuple[tuple[str, ...], tuple[str, ...]]] = []
         pages += [(page, ()) for page in _pages(patterns.names)]
         pages += [((), page) for page in _pages(patterns.prefixes)]
-        return [Order(_mark(n), deed, *page) for n, page in enumerate(pages, self.last + 1)]
+        orders = [Order(_mark(n), deed, *page) for n, page in enumerate(pages, self.last + 1)]
+        return [first._replace(tags=tuple(tags[:MAX_TAGS])) for first in orders[:1]] + orders[1:]
 
     def extend(self, orders: Sequence[Order]) -> None:
         self.entries += orders
@@ -72,7 +74,8 @@ def _mark(number: int) -> bytes:
 
 
 def _size_of(order: Order) -> int:
-    return sum(len(text.encode()) + 3 for text in (*order.names, *order.prefixes))
+    texts = sum(len(text.encode()) + 3 for text in (*order.names, *order.prefixes))
+    return texts + sum(len(tag) + 2 for tag in order.tags)
 
 
 def _pages(texts: Sequence[str]) -> Iterator[tuple[str, ...]]:

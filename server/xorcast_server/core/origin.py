@@ -32,6 +32,7 @@ from xorcast.wire.messages import (
     refusal,
 )
 from xorcast.wire.resuming import Dropped, Inventory, Resume
+from xorcast.wire.sizes import Size
 from xorcast_server.core import actions
 from xorcast_server.core.accounts import Accounts
 from xorcast_server.core.actions import Action
@@ -64,6 +65,7 @@ class Member:
     identity: bytes
     name: str
     can: Abilities
+    size: Size
     usage: Usage = _NO_USAGE
     guessed: Guessed = field(default_factory=Guessed)
 
@@ -119,7 +121,8 @@ class Origin:
         if seat in self.members:
             todo = self._dismiss(seat, "another connection uses the same cache identity", twin=True)
         protocol = min(PROTOCOL, max(hello.protocol, hello.newest))
-        self.members[seat] = Member(hello.identity, hello.name, ABILITIES[protocol])
+        size = Size(self.regime.cache_size)
+        self.members[seat] = Member(hello.identity, hello.name, ABILITIES[protocol], size)
         self.accounts.sites.arrived(hello.identity, hello.name, seat)
         mark = self.reports.arrived(seat, ABILITIES[protocol])
         self._seated()
@@ -131,7 +134,7 @@ class Origin:
 
     def held(self, seat: int, held: Held, now: float) -> list[Action]:
         self.pushes.held(seat, held, now)
-        if held.lost and self.ready >> seat & 1:
+        if held.lost and (self.ready & ~self.directory.audience.full) >> seat & 1:
             self.errands.changed(seat, now, held.full)
         return self.reports.held(seat, held)
 
@@ -151,6 +154,14 @@ class Origin:
         if self.reports.settled >> seat & 1:
             self._settled(seat, now)
         return [*todo, actions.Invite(seat), actions.SaveSeats(dict(self.roster.known))]
+
+    def sized(self, seat: int, size: Size, now: float) -> None:
+        before, self.members[seat].size = self.members[seat].size, size
+        self._seated()
+        if size.size != before.size:
+            self.pushes.resized(seat, size.size)
+        if before.full and not size.full:
+            self.errands.changed(seat, now)
 
     def reported(self, seat: int, usage: Usage) -> None:
         self.members[seat].usage = usage
@@ -195,6 +206,12 @@ class Origin:
             self._assume_plain_cache(want, size)
         return [self._count([want], 1, size, size, size)]
 
+    def answered_extra(self, want: Want) -> list[Action]:
+        """Its asker has the chunk beside the lists, which therefore learn nothing."""
+        if want.due is not None:
+            self.members[want.seat].guessed.sent(want.size, 0)
+        return [self._count([want], 0, 0, 0, 0)]
+
     def restored(self, want: Want, error: XorcastError | None) -> list[Action]:
         """It becomes urgent, since it may have been hurried meanwhile."""
         try:
@@ -225,6 +242,7 @@ class Origin:
         self.scheduler.forget(seat)
         self.reports.left(seat)
         self.pushes.sending.left(seat)
+        self.pushes.resized(seat, self.regime.cache_size)
         if isinstance(self._reading, list):
             self._reading = [want for want in self._reading if want.seat != seat]
 
@@ -278,6 +296,8 @@ class Origin:
         if link.now >= self._reseat_at and (moves := self._reseat(link.now)):
             return moves
         settled = self.reports.settled
+        if firm := self.pushes.firm_news():
+            return [actions.Tell(*one) for one in firm]
         granted = not self.draining and self.scheduler.grants_push(link)
         match push := self.pushes.next(link, settled, granted):
             case Drop(entries):
@@ -291,7 +311,8 @@ class Origin:
             case Fill(source=source) | Place(source=source) | Move(source=source):
                 self._reading = errand
                 return [actions.Read([source], follow=not isinstance(errand, Place))]
-        self._reading = wants = self.scheduler.take(link, self.directory.audience.unpacked)
+        audience = self.directory.audience
+        self._reading = wants = self.scheduler.take(link, audience.unpacked, audience.smaller)
         return [actions.Read([want.source for want in wants], turn=wants[0].turn)] if wants else []
 
     def chunks_read(self, outcomes: Outcomes, link: Link) -> list[Action]:
@@ -450,7 +471,9 @@ class Origin:
         self.errands.changed(seat, now)
 
     def _seated(self) -> None:
-        self.directory.seated(Audience({seat: one.can for seat, one in self.members.items()}))
+        can = {seat: one.can for seat, one in self.members.items()}
+        sizes = {seat: one.size for seat, one in self.members.items()}
+        self.directory.seated(Audience(can, sizes, self.regime.cache_size))
 
     def _dismiss(self, seat: int, text: str, twin: bool = False) -> list[Action]:
         self.left(seat)

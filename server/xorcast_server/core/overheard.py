@@ -73,15 +73,19 @@ class Overheard:
             if len(digests := [file.digests[part] for part in sorted(file.digests)]) < file.parts:
                 continue
             holders = self._holders(digests)
-            if holders.bit_count() > 1 and (seats := holders & gateways & ~file.told):
+            heard = holders.bit_count() > 1 or holders & self._directory.audience.larger
+            if heard and (seats := holders & gateways & ~file.told):
                 file.told_at = file.told_at if file.told else now
                 file.told |= seats
                 yield name, file.found, digests, file.compressed, file.confirmed, seats
 
     def _holders(self, digests: list[bytes]) -> int:
-        find, seats = self._directory.peek, -1
+        """A larger site that has its share has mostly kept the chunk from which it cut that."""
+        directory, seats = self._directory, -1
         for digest in digests:
-            if not ((entry := find(digest)) and self._directory.holdings.is_whole(entry)):
+            if not (seats and (entry := directory.peek(digest))):
                 return 0
             seats &= entry.usable
+            if not directory.holdings.is_whole(entry):
+                seats &= directory.audience.larger
         return seats

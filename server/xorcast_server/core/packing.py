@@ -55,6 +55,7 @@ class Offer(NamedTuple):
     now: float
     brief: int = 0  # bytes that the link carries in no time to speak of
     patient: float = inf  # bytes of misses that a more urgent want may have to wait for
+    smaller: int = 0  # seats that lack many shares, and so must not decide who else is coded
 
 
 def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
@@ -66,12 +67,14 @@ def pack(offer: Offer, prices: Prices, widest: int) -> list[Want]:
     offer = offer._replace(urgent={seat: offer.urgent[seat] for seat in heads})
     lines = {seat: [*takewhile(prices.holders, queue)] for seat, queue in offer.urgent.items()}
     lines = {seat: line for seat, line in lines.items() if line}
+    lines = {seat: line for seat, line in lines.items() if not offer.smaller >> seat & 1} or lines
     if not (lines or offer.unpacked):
         return _misses(offer.urgent, prices, offer.brief)
     width = min(widest, max((sum(w.size for w in line) for line in lines.values()), default=0))
     if width < _NARROWEST:
         return [*heads.values()]
-    codable = _codable(lines, offer.ahead, prices)
+    ahead = dict(sorted(offer.ahead.items(), key=lambda one: offer.smaller >> one[0] & 1))
+    codable = _codable(lines, ahead, prices)
     riding = {seat: _take(line, width) for seat, line in codable.items() if seat not in lines}
     riders = _worthwhile(riding, len(lines), width, prices.rates, offer)
     if uncut:

@@ -86,8 +86,11 @@ class Scheduler(ABC):
         """No slot needs to wait for this client."""
 
     @abstractmethod
-    def take(self, link: Link, unpacked: int = 0) -> list[Want]:
-        """The next slot, if one should go. Some seats take only `unpacked` ones."""
+    def take(self, link: Link, unpacked: int = 0, smaller: int = 0) -> list[Want]:
+        """The next slot, if one should go. Some seats take only `unpacked` ones.
+
+        Others have `smaller` caches than the lists are kept for.
+        """
 
     @abstractmethod
     def _insert(self, queue: list[Want], want: Want) -> None: ...
@@ -126,7 +129,7 @@ class Lockstep(Scheduler):
     def finish(self, seat: int) -> None:
         self._unfinished.discard(seat)
 
-    def take(self, link: Link, unpacked: int = 0) -> list[Want]:
+    def take(self, link: Link, unpacked: int = 0, smaller: int = 0) -> list[Want]:
         if not link.has_room or (turn := self.next_turn) is None:
             return []
         wants = [queue[0] for _, queue in sorted(self._queues.items()) if queue[0].turn == turn]
@@ -178,7 +181,7 @@ class Timed(Scheduler):
         self._alone.pop(seat, None)
         self._company.forget(seat)
 
-    def take(self, link: Link, unpacked: int = 0) -> list[Want]:
+    def take(self, link: Link, unpacked: int = 0, smaller: int = 0) -> list[Want]:
         self.deadline = None
         waiting = (self.askers | self._company.expected) & link.listeners
         # An ahead want finds a ride only about half of the time.
@@ -205,7 +208,7 @@ class Timed(Scheduler):
         }
         brief = int(min(link.rate * _BRIEF_TIME, _MOST_BRIEF))
         offer = Offer(chosen, ahead, unpacked, link.now, brief, link.rate * _MISSES_TIME or inf)
-        wants = self._remove(pack(offer, self._prices, width))
+        wants = self._remove(pack(offer._replace(smaller=smaller), self._prices, width))
         self._turns.took(wants)
         opened = mask_of(want.seat for want in wants if not want.source.start)
         self._company.served(mask_of(urgent), mask_of(urgent) & ~self.askers, link.now, opened)

@@ -26,6 +26,7 @@ from xorcast_io import runtime
 from xorcast_server.core.errands import MAX_OFFERS
 from xorcast_server.driver import Driver
 from xorcast_server.files.folders import Folders
+from xorcast_server.files.library import FileInfo
 from xorcast_server.files.supply import ORIGIN, Asker, Relayed, refused
 from xorcast_server.pushing.looking import by_mount, together
 from xorcast_server.settings import INLINE_SIZE
@@ -196,8 +197,10 @@ class Prefetcher:
                 origin.errands.dead or origin.directory.has_room(min(step, size - part * step))
             ):
                 return False
-            version, source = await self._locate(name, part, version)
+            info, source = await self._locate(name, part, asked := version)
+            version = info.version
             if source:
+                self._driver.herald.prefetching(name, part, asked, info, source)
                 origin.offered(source)
                 self._driver.wake()
                 await asyncio.sleep(0)
@@ -205,10 +208,10 @@ class Prefetcher:
 
     async def _locate(
         self, name: str, part: int, version: bytes = b""
-    ) -> tuple[bytes, Source | None]:
+    ) -> tuple[FileInfo, Source | None]:
         catalog, peek = self._driver.catalog, self._origin.directory.peek
         # What is listed need not be read, to see whether it is text.
         asker = ORIGIN if catalog.map.is_web(name) else Asker(holds=lambda c: bool(peek(c.digest)))
         if isinstance(located := await catalog.locate(name, part, version, asker), Relayed):
             raise refused(located)
-        return located[0].version, located[1]
+        return located[0], located[1]

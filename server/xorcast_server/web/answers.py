@@ -21,6 +21,7 @@ from xorcast.limits import (
 )
 from xorcast.wire.http import MAX_HEADERS_SIZE, size_of
 from xorcast.wire.messages import (
+    TAG_SIZE,
     Browse,
     Found,
     Get,
@@ -175,8 +176,12 @@ class Answers:
     async def _get(self, get: Get, asker: Asker, asked_at: float) -> Found | supply.Relayed:
         origin, catalog = self._origin, self._driver.catalog
 
+        def has(chunk: Chunk) -> bool:
+            return get.has == chunk.digest[:TAG_SIZE] and not get.whole
+
         def holds(chunk: Chunk) -> bool:
-            return origin.directory.is_free(Want(asker.seat, get.request, chunk, get.whole))
+            want = Want(asker.seat, get.request, chunk, get.whole)
+            return has(chunk) or origin.directory.is_free(want)
 
         asker = asker._replace(guess=bool(get.due), holds=holds, unpacks=self._peer.can.unpacks)
         located = await catalog.locate(get.name, get.part, get.version, asker)
@@ -198,6 +203,9 @@ class Answers:
         want = want._replace(adapts=get.adapts)
         if 0 < get.lifetime <= MAX_LIFETIME:
             want = want._replace(until=asked_at + get.lifetime)
+        if has(source.chunk):
+            self._driver.carry_out(origin.answered_extra(want))
+            return self._found(get, info, source)
         if info.size <= catalog.inline_size or self._overtakes(want, info.size):
             data = await catalog.read_one(source)
             self._driver.carry_out(origin.answered_inline(want))

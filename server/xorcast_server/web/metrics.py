@@ -55,6 +55,7 @@ _SERVER_GAUGES = [
 _PER_CLIENT = [
     (GaugeMetricFamily, "loss_ratio", "loss", "The part of the datagrams lately missed."),
     (GaugeMetricFamily, "cache_bytes", "cache_bytes", "Shares held, as the client reports."),
+    (GaugeMetricFamily, "cache_size_bytes", "cache_size", "The most that its cache may hold."),
     (CounterMetricFamily, "received_bytes", "bytes_received", "As the client reports."),
     (CounterMetricFamily, "dropped_datagrams", "dropped_datagrams", "As the client reports."),
 ]

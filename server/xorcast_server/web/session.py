@@ -35,6 +35,7 @@ from xorcast.wire.messages import (
 )
 from xorcast.wire.orders import Obeyed
 from xorcast.wire.resuming import Dropped, Inventory, Resume
+from xorcast.wire.sizes import Size
 from xorcast_io import runtime
 from xorcast_io.channel import Channel
 from xorcast_io.fanout.base import Peer
@@ -113,6 +114,9 @@ class Session:
                 driver.wake()
             elif isinstance(message, Usage):
                 origin.reported(seat, message)
+            elif isinstance(message, Size) and self.peer.can.sizes:
+                origin.sized(seat, message, runtime.now())
+                driver.wake()
             elif isinstance(message, Subscribe) and not ready and self.peer.can.faithful:
                 driver.herald.subscribed(seat)
             elif isinstance(message, Ready) and not ready:

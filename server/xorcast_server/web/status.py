@@ -68,6 +68,7 @@ def status_of(driver: Driver) -> dict[str, object]:
                 "loss": fanout.loss(seat),
                 "bytes_received": member.usage.bytes_received,
                 "cache_bytes": member.usage.cache_bytes,
+                "cache_size": member.size.size,
                 "dropped_datagrams": member.usage.dropped,
             }
             for seat, member in sorted(origin.members.items())

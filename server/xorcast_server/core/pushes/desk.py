@@ -8,6 +8,7 @@ from xorcast.policy.directory import Directory
 from xorcast.policy.entry import Entry, Standing
 from xorcast.seats import seats_of
 from xorcast.wire.messages import Held
+from xorcast.wire.sizes import Firm
 from xorcast_server.core.link import Link
 from xorcast_server.core.pushes.book import Book
 from xorcast_server.core.pushes.model import Push
@@ -52,10 +53,20 @@ class Desk:
             return Drop([self.dropping.popleft() for _ in range(count)])
         return self.sending.next(link, ready, granted)
 
+    def resized(self, seat: int, size: int) -> None:
+        """A site that leaves has the origin's size again."""
+        self.book.room.fitting.resized(seat, size if size < self.book.room.size else None)
+        self.sending.resized(seat)
+
+    def firm_news(self) -> list[tuple[int, Firm]]:
+        """For smaller sites, by seat. Ask before `next`."""
+        return self.book.room.fitting.news(self.book.files.values(), self.book.stirred)
+
     def held(self, seat: int, held: Held, now: float) -> None:
         """Before the directory hears of it."""
+        fitting = self.book.room.fitting
         for entry in filter(None, map(self._directory.entries.get, held.lost)):
-            if entry.standing is Standing.KEPT:
+            if entry.standing is Standing.KEPT and not fitting.may_lose(seat, entry.chunk):
                 refused = bool((entry.learners | entry.filling) >> seat & 1)
                 self.sending.lost(seat, now, refused, held.full)
 
@@ -65,7 +76,7 @@ class Desk:
         ready &= self._ready  # of a newcomer it is not known yet whether it takes records
         seats = Seats(ready, self.sending.able(ready, now), ready & self._gateways)
         known = {site.seat: identity for identity, site in self._sites.known.items()}
-        progress = {}
+        progress, fitting = {}, self.book.room.fitting
         for push in self.book.pushes.values():
             before = self.progress.get(push)
             settled = not everything and push not in self.book.changing
@@ -73,7 +84,7 @@ class Desk:
                 progress[push] = before
                 continue
             now_open = self.sending.is_open(push)
-            progress[push] = latest = progress_of(push, now_open, self._directory, seats)
+            progress[push] = latest = progress_of(push, now_open, self._directory, seats, fitting)
             held = {known[seat]: latest.held[seat] for seat in seats_of(ready) if seat in known}
             earlier = {who: size for who, size in push.held.items() if who in self._sites.known}
             self.book.counted(push, earlier | held, latest.delivered)

@@ -8,8 +8,10 @@ from typing import NamedTuple
 from xorcast.compression import plain_source
 from xorcast.policy.directory import Directory
 from xorcast.policy.entry import Standing
-from xorcast.seats import seats_of
+from xorcast.seats import mask_of, seats_of
+from xorcast.units import format_size
 from xorcast_server.core.pushes.book import Book
+from xorcast_server.core.pushes.fitting import Fitting
 from xorcast_server.core.pushes.model import Push
 from xorcast_server.core.sites import Site
 
@@ -32,18 +34,25 @@ class Progress(NamedTuple):
     complete: int  # seats
     delivered: bool  # to all that can take it now, and to one at least
     seats: Seats
+    no_room: Mapping[int, int]  # bytes that a smaller site lacks and will not be sent, by seat
 
 
-def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -> Progress:
+def progress_of(
+    push: Push, is_open: bool, directory: Directory, seats: Seats, fitting: Fitting
+) -> Progress:
     knowing = directory.audience.knowing(directory.layouts.whole)
     sizes = Counter[int]()  # bytes, by their holders
+    unfit = Counter[int]()  # bytes, by the smaller sites that go without
     lacking = unnoted = 0  # seats that could be sent more; that have not confirmed some record
     pending = hashing = displaced = False
     for file in push.files:
         missing, listed, untold = 0, file.hashed or file.firm, seats.told & ~file.noted
+        spared = fitting.spared(file)
         for source in file.sources:
             holders = entry.holders if (entry := directory.whole(source.chunk)) else 0
-            sizes[holders] += plain_source(source).chunk.length
+            sizes[holders] += (length := plain_source(source).chunk.length)
+            unfit[spared & ~holders] += length
+            holders |= spared
             missing |= knowing & ~holders
             if not file.claimed and (not entry or untold or seats.ready & knowing & ~holders):
                 listed &= bool(entry and entry.standing is Standing.KEPT)
@@ -56,16 +65,15 @@ def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -
         else:
             lacking |= missing | untold
             hashing |= not file.hashed
-    held = Counter[int]()
-    for holders, size in sizes.items():
-        for seat in seats_of(holders & seats.ready):
-            held[seat] += size
+    held, no_room = _by_seat(sizes, seats.ready), _by_seat(unfit, seats.ready)
     total, failed = sum(f.size for f in push.files), any(f.error for f in push.files)
-    complete = sum(1 << seat for seat in seats_of(seats.ready & ~unnoted) if held[seat] == total)
+    noted = list(seats_of(seats.ready & ~unnoted))
+    complete = mask_of(seat for seat in noted if held[seat] == total)
+    served = mask_of(seat for seat in noted if held[seat] + no_room[seat] == total)
     active = hashing or lacking & seats.able
     if displaced:
         state = "displaced"
-    elif seats.ready and complete == seats.ready and not (failed or hashing):
+    elif seats.ready and served == seats.ready and not (failed or hashing):
         state = "done"
     elif active and is_open and seats.able:
         state = "sending"
@@ -73,7 +81,16 @@ def progress_of(push: Push, is_open: bool, directory: Directory, seats: Seats) -
         state = (
             "waiting" if active or pending or lacking & seats.ready or not seats.ready else "failed"
         )
-    return Progress(state, held, complete, bool(seats.able) and not (active or pending), seats)
+    delivered = bool(seats.able) and not (active or pending)
+    return Progress(state, held, complete, delivered, seats, no_room)
+
+
+def _by_seat(sizes: Mapping[int, int], ready: int) -> Counter[int]:
+    total = Counter[int]()
+    for seats, size in sizes.items():
+        for seat in seats_of(seats & ready):
+            total[seat] += size
+    return total
 
 
 def view_of(
@@ -90,6 +107,8 @@ def view_of(
 
     def view(identity: bytes, site: Site) -> dict[str, object]:
         seat, held = site.seat, push.held.get(identity, 0)
+        no_room = 0 if seat is None else progress.no_room.get(seat, 0)
+        cramped = f"its cache has no room for {format_size(no_room)} of it" if no_room else None
         return {
             "number": site.number,
             "seat": seat,
@@ -97,7 +116,8 @@ def view_of(
             "connected": seat is not None,
             "held_bytes": held,
             "complete": held == total if seat is None else bool(progress.complete >> seat & 1),
-            "note": None if seat is None else note(seat),
+            "no_room_bytes": no_room,
+            "note": None if seat is None else note(seat) or cramped,
         }
 
     return {

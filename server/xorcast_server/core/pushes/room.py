@@ -8,6 +8,7 @@ from xorcast.errors import UserError
 from xorcast.policy.directory import Directory
 from xorcast.policy.keeping import MAX_KEPT
 from xorcast.units import format_size
+from xorcast_server.core.pushes.fitting import Fitting
 from xorcast_server.core.pushes.model import DIGEST_SIZE, File
 
 MAX_RECORDS_SIZE = 96 << 20  # bytes: most of a gateway's catalogue, which has the small files
@@ -19,6 +20,7 @@ class Room:
 
     def __init__(self, directory: Directory, cache_size: int, inline_size: int) -> None:
         self.size, self.taken = cache_size, 0  # bytes
+        self.fitting = Fitting()  # at the sites that have less
         self._chunks = 0  # in what is taken
         self._records = 0  # bytes, of the same files
         self._keeping, self._chunk_size = directory.keeping, directory.placement.chunk_size
@@ -65,6 +67,7 @@ class Room:
         assert self._keeping
         file.claimed, sign = claimed, 1 if claimed else -1
         self.taken += sign * file.size * bool(file.parts)
+        self.fitting.changed(file)
         self._chunks += sign * file.parts
         self._records += sign * self._record(file.size)
         for source in file.sources:
@@ -75,6 +78,7 @@ class Room:
         self._users[source.chunk.digest] += 1
         if self._keeping and file.claimed:
             self._keeping.claim(source.chunk)
+            self.fitting.changed(file)
 
     def empty(self, file: File) -> None:
         """Its chunks become `former` ones. Earlier ones remain so while the caches keep them."""

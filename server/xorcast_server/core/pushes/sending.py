@@ -102,6 +102,9 @@ class Sending:
         self._doubted |= 1 << seat
         self._first_came, self._last_came = min(self._first_came, now), now
 
+    def resized(self, seat: int) -> None:
+        self._doubted |= 1 << seat
+
     def left(self, seat: int) -> None:
         self._gone |= 1 << seat
         self.resting.pop(seat, None)
@@ -245,7 +248,8 @@ class Sending:
             elif lane.part < len(file.sources):
                 source, lane.part = file.sources[lane.part], lane.part + 1
                 entry = keeping.find(source.chunk.digest)
-                if seats & ~(entry.usable | entry.filling) if entry else seats and file.claimed:
+                able = seats & ~self._book.room.fitting.spared(file)
+                if able & ~(entry.usable | entry.filling) if entry else able and file.claimed:
                     send.chunks.append((file, source))
                     room -= source.chunk.length
             elif not file.hashed or (told and self.untold[self.mount_of(file)] >= _MOST_UNTOLD):

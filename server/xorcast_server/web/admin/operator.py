@@ -8,9 +8,11 @@ from collections.abc import Awaitable, Callable, Sequence
 from xorcast.errors import UnavailableError, XorcastError
 from xorcast.limits import MAX_LIST
 from xorcast.policy.entry import Entry
+from xorcast.wire.messages import TAG_SIZE
 from xorcast.wire.orders import Deed, Order
 from xorcast.wire.patterns import Patterns
 from xorcast_io import runtime
+from xorcast_server.core.orders import MAX_TAGS
 from xorcast_server.driver import Driver
 from xorcast_server.web.admin.paths import path_of_name
 from xorcast_server.web.admin.shelved import ShelfPurge
@@ -56,7 +58,8 @@ class Operator:
             await driver.between_slots()  # one that was being read may list its chunk
             more, others = await self._retire(patterns, digests, shelved)
             dropped += others + shelved.dropped
-            problem = await self._order(Deed.PURGE, patterns, [entry.id for entry in dropped])
+            tags = {one[:TAG_SIZE] for one in (*digests, *(e.chunk.digest for e in dropped))}
+            problem = await self._order(Deed.PURGE, patterns, [e.id for e in dropped], [*tags])
             number = driver.orders.last
         silent = await self._await_sites(number)
         names |= {*pushed, *more, *(e.source.name for e in dropped if e.source.name in patterns)}
@@ -90,10 +93,12 @@ class Operator:
         await shelved.run(patterns, [*digests, *(entry.chunk.digest for entry in meant)])
         return files, [entry for entry in meant if entry.id not in entries]
 
-    async def _order(self, deed: Deed, patterns: Patterns, drops: Sequence[int] = ()) -> str | None:
+    async def _order(
+        self, deed: Deed, patterns: Patterns, drops: Sequence[int] = (), tags: Sequence[bytes] = ()
+    ) -> str | None:
         """Returns why it could not be stored. The connected gateways are told in any case."""
         driver, problem = self._driver, None
-        orders = driver.orders.drafted(deed, patterns)
+        orders = driver.orders.drafted(deed, patterns, tags)
         try:
             await self._save(orders)
         except UnavailableError as error:
@@ -103,10 +108,14 @@ class Operator:
         driver.orders.extend(orders)
         pages = (tuple(drops[at : at + MAX_LIST]) for at in range(0, len(drops), MAX_LIST))
         told = [*(Order(before, deed, drops=page) for page in pages), *orders]
+        rest = (tuple(tags[at : at + MAX_LIST]) for at in range(MAX_TAGS, len(tags), MAX_LIST))
+        unlogged = [Order(before, deed, tags=page) for page in rest]
         driver.herald.ordered(deed, patterns)
         for peer in driver.peers.values():
-            for order in told if peer.identity in driver.orders.followed else ():
-                peer.channel.send(order)
+            if peer.identity in driver.orders.followed:
+                larger = driver.origin.directory.audience.larger >> peer.seat & 1
+                for order in unlogged * larger + told:
+                    peer.channel.send(order)
         return problem
 
     async def _await_sites(self, number: int) -> set[bytes]:

@@ -70,7 +70,8 @@ export function showSlots(status) {
     client.transport,
     percent(client.loss),
     size(client.cache_bytes),
-    percent(client.cache_bytes / Math.max(1, status.cache_size)),
+    size(client.cache_size),
+    percent(client.cache_bytes / Math.max(1, client.cache_size)),
     size(client.bytes_received),
   ]), 1);
   status.clients.forEach((client, i) => {

@@ -1,0 +1,93 @@
+"""Gateways with a size of their own, from end to end."""
+
+from fractions import Fraction
+
+import pytest
+
+from cluster import CHUNK, eventually
+from untidy import Page, Untidy, noise
+from xorcast_client.files import outage, trimming
+from xorcast_server.files.upstream.options import UpstreamOptions
+from xorcast_server.files.upstream.site import Prefix
+
+pytestmark = pytest.mark.smoke
+HALF = Fraction(1, 2)
+
+
+async def cost(fleet, site, files):
+    """The payload for reading them all."""
+    before = fleet.cluster.origin.counts.payload
+    for path, data in files.items():
+        assert await fleet.get(site, path) == data
+    return fleet.cluster.origin.counts.payload - before
+
+
+def library(fleet, count):
+    return {f"/{number}": fleet.cluster.write(str(number), 2 * CHUNK) for number in range(count)}
+
+
+async def test_a_larger_site_serves_what_it_overheard_until_a_purge(fleet, monkeypatch):
+    monkeypatch.setattr(outage, "STALE_AFTER", 0.01)
+    await fleet.start("north", cache_size=8 * CHUNK, share=HALF)
+    large, files = await fleet.join("large", cache_size=40 * CHUNK), library(fleet, 8)
+    assert await cost(fleet, "north", files) == 16 * CHUNK
+    await eventually(lambda: all(large.catalogue.has_whole(path[1:]) for path in files))
+    assert await cost(fleet, "large", files) == 0
+    assert await cost(fleet, "north", files) == 16 * CHUNK // 2
+
+    assert (await fleet.call("purge", paths=["/0"]))[0] == 200
+    assert fleet.holders(files["/0"]) == fleet.holders(files["/0"][CHUNK:]) == set()
+    await fleet.cluster.stop()
+    assert await fleet.get("large", "/1") == files["/1"]
+
+
+async def test_a_purge_reaches_chunks_that_a_larger_site_cannot_name(fleet):
+    """The query keeps the file's record from other sites."""
+    fleet.stack.push_async_callback((server := await Untidy().start()).stop)
+    server.pages = {"/f": Page(data := noise(CHUNK, 1), {"Cache-Control": "max-age=600"})}
+    await fleet.start("north", folder=UpstreamOptions(Prefix.parse(server.url)), share=HALF)
+    for name in ("here", "away"):
+        await fleet.join(name, cache_size=1 << 30)
+    assert await fleet.get("north", "/f?v=1") == data
+    await eventually(lambda: all(fleet.files(n).store.size > CHUNK for n in ("here", "away")))
+    await fleet.leave("away")
+    await fleet.call("purge", paths=["/f*"])
+    assert fleet.holders(data) == {"away"}
+    await fleet.join("away", cache_size=1 << 30)
+    await eventually(lambda: not fleet.holders(data))
+
+
+async def test_a_file_that_is_never_fresh_costs_a_larger_site_only_its_changes(fleet):
+    fleet.stack.push_async_callback((server := await Untidy().start()).stop)
+    files = {f"/{number}": noise(2 * CHUNK, number) for number in range(4)}
+    headers = {"Cache-Control": "max-age=0, must-revalidate"}
+    server.pages = {path: Page(data, headers) for path, data in files.items()}
+    await fleet.start(folder=UpstreamOptions(Prefix.parse(server.url)), cache_size=2 * CHUNK)
+    await fleet.join("large", cache_size=20 * CHUNK)
+    assert await cost(fleet, "large", files) == 8 * CHUNK
+    await fleet.leave("large")
+    await fleet.join("large", cache_size=20 * CHUNK)
+    files["/1"] = files["/1"][:CHUNK] + noise(CHUNK, 9)
+    server.pages["/1"] = Page(files["/1"], headers)
+    assert await cost(fleet, "large", files) == CHUNK
+
+
+async def test_a_site_gives_up_shares_for_its_disk_and_the_status_shows_it(fleet, monkeypatch):
+    monkeypatch.setattr(trimming, "INTERVAL", 0.02)
+    await fleet.start("north", cache_size=16 * CHUNK)
+    files = library(fleet, 4)
+    await fleet.push("/0", pin=True)
+    await cost(fleet, "north", files)
+    await fleet.leave("north")
+    north = await fleet.join("north", cache_size=3 * CHUNK)
+    await eventually(lambda: north.store.size <= 3 * CHUNK)
+    assert await cost(fleet, "north", {"/0": files["/0"]}) == 0
+
+    push = await fleet.push("/1", pin=True)
+    _, status = await fleet.call("status", "GET")
+    assert [client["cache_size"] for client in status["clients"]] == [3 * CHUNK]
+    _, push = await fleet.call(f"pushes/{push['id']}", "GET")
+    assert (push["sent_bytes"], push["sites"][0]["complete"]) == (0, False)
+    async with fleet.http.get(f"{fleet.url}/-/metrics") as page:
+        line = f'xorcast_origin_client_cache_size_bytes{{seat="0"}} {3.0 * CHUNK}'
+        assert line in await page.text()
