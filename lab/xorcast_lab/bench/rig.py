@@ -42,6 +42,11 @@ class Site:
     seats: int
     link: Link = field(default_factory=Link)
     cache_size: int = 0  # with none, nginx has no caches, and xorcast's flags decide
+    own_sizes: Sequence[int] = ()  # of the first caches, in place of that
+
+    @property
+    def cache_sizes(self) -> list[int]:
+        return [*self.own_sizes, *[self.cache_size] * self.seats][: self.seats]
 
     @property
     def prefetching(self) -> list[str]:
@@ -50,12 +55,12 @@ class Site:
 
     @contextlib.asynccontextmanager
     async def nginx(self, buffers: str = LARGE_BUFFERS) -> AsyncIterator["Nginx"]:
-        max_size = int(self.cache_size * _ALLOWANCE)
+        max_sizes = [int(size * _ALLOWANCE) for size in self.cache_sizes if size]
         async with (
             open_testbed(self.seats, self.link) as testbed,
-            deploy_nginx(self.library, testbed, max_size, buffers) as (origin, *proxies),
+            deploy_nginx(self.library, testbed, max_sizes, buffers) as (origin, *proxies),
         ):
-            yield Nginx(self, testbed, origin, proxies, max_size)
+            yield Nginx(self, testbed, origin, proxies, max_sizes)
 
     @contextlib.asynccontextmanager
     async def xorcast(
@@ -77,7 +82,8 @@ class Site:
             testbed = testbed or await enter(open_testbed(self.seats, self.link))
             server = await enter(serve_files(self.library, testbed.origin)) if by_url else None
             served = server.url if server else self.library
-            service = await enter(deploy(served, self.seats, flags, testbed, client_flags, saved))
+            clients = client_flags, saved, self.own_sizes
+            service = await enter(deploy(served, self.seats, flags, testbed, *clients))
             rig = Xorcast(self, testbed, service.origin, service.gateways, service, server)
             yield rig
             rig.fail(service.crashes())
@@ -104,8 +110,9 @@ class Rig:
         return self.testbed.counters().down
 
     def fullness(self) -> float:
-        """The mean cache ÷ its size."""
-        return statistics.fmean(map(folder_size, self.folders)) / self.site.cache_size
+        """The mean of each cache ÷ its size."""
+        pairs = zip(self.folders, self.site.cache_sizes, strict=True)
+        return statistics.fmean(folder_size(folder) / size for folder, size in pairs)
 
     @contextlib.contextmanager
     def metered(self) -> Iterator[Cost]:
@@ -151,7 +158,7 @@ class Rig:
 
 @dataclass
 class Nginx(Rig):
-    max_size: int
+    max_sizes: Sequence[int]
 
     warm_root = WARM_ROOT
 
@@ -170,10 +177,11 @@ class Nginx(Rig):
     async def trimmed(self) -> None:
         """Until every cache manager has woken from its first sleep, and every cache fits."""
         deadline = runtime.now() + _TRIM_TIME
-        while (size := max(map(folder_size, self.folders))) > self.max_size:
-            if runtime.now() > deadline:
-                raise XorcastError(f"nginx holds {size} bytes, with max_size={self.max_size}")
-            await asyncio.sleep(0.1)
+        for folder, most in zip(self.folders, self.max_sizes, strict=True):
+            while (size := folder_size(folder)) > most:
+                if runtime.now() > deadline:
+                    raise XorcastError(f"nginx holds {size} bytes, with max_size={most}")
+                await asyncio.sleep(0.1)
 
 
 @dataclass

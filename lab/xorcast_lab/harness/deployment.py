@@ -97,11 +97,13 @@ async def deploy(
     testbed: Testbed | None = None,
     client_flags: Sequence[str] = (),
     saved: Path | None = None,
+    cache_sizes: Sequence[int] = (),
 ) -> AsyncIterator[Deployment]:
     """Yields once all are ready. A str is a URL; `flags` go to `serve`. Nothing outlives us.
 
     With no library, the flags must name the mounts.
     Each process begins with a copy of its folder in `saved`, which `Deployment.save` has filled.
+    The first gateways have the `cache_sizes`, and the others the origin's.
     """
     hosts = [testbed.origin, *testbed.clients] if testbed else [None] * (1 + gateways)
     # Only the testbed's own namespaces can reach its origin's address.
@@ -123,8 +125,10 @@ async def deploy(
         began = runtime.now()
         await start_all([origin])
         start_seconds, url = runtime.now() - began, f"http://{origin.endpoint.address}"
+        sizes = [f"--cache-size={size}" for size in cache_sizes]
+        command = "client", url, *client_flags
         clients = [
-            await make(1 + number, LOOPBACK, "--cache-dir", "client", url, *client_flags)
+            await make(1 + number, LOOPBACK, "--cache-dir", *command, *sizes[number : number + 1])
             for number in range(gateways)
         ]
         await start_all(clients)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import itertools
 import tempfile
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -131,15 +131,15 @@ async def static_nginx(library: Path) -> AsyncIterator[Endpoint]:
 
 @contextlib.asynccontextmanager
 async def deploy_nginx(
-    library: Path, testbed: Testbed, size: int, buffers: str = LARGE_BUFFERS
+    library: Path, testbed: Testbed, sizes: Sequence[int], buffers: str = LARGE_BUFFERS
 ) -> AsyncIterator[list[Daemon]]:
-    """The origin, and then a cache of that size on each client, unless the size is 0."""
+    """The origin, and then a cache of each size on a client of its own."""
     files, proxies = _FILES.format(library=library.resolve()), []
     async with open_yard() as yard:
         afar = await yard.reserve(testbed.origin, testbed.origin.address)
         logged = _LOGGED_FILES.format(library=library.resolve())
         origin = _daemon(yard, f"nginx in {testbed.origin.name}", afar, logged, _LOG_FORMAT)
-        for host in testbed.clients if size else ():
+        for host, size in zip(testbed.clients, sizes, strict=False):
             endpoint, nearby = await yard.reserve(host), (await yard.reserve(host)).address
             extra = _CACHES.format(
                 size=size,

@@ -28,6 +28,8 @@ class Case(Protocol):
 
 _ZIPF = Demand(16, skew=1.0)
 _SATELLITE = Link(100e6, delay=0.6)
+# Spread over the titles: the caches fill in their order, so the first are the least likely held.
+_UNEQUAL = (4, 1, 0.25, 1, 4, 1, 1, 1) * 2
 CASES: dict[str, Case] = {
     "uniform": Paced(least_gain=2.7),
     "uniform-8": Paced(viewers=8),
@@ -41,6 +43,8 @@ CASES: dict[str, Case] = {
     "steady-4": Paced(steady=True, viewers=4),
     "steady-zipf": Paced(steady=True, demand=_ZIPF, least_gain=1.8),
     "steady-long": Paced(steady=True, segments=300, least_gain=3.8),
+    "unequal": Paced(steady=True, disks=_UNEQUAL, least_gain=1.8),
+    "unequal-restless": Paced(disks=_UNEQUAL),
     "steady-url": ByUrl(Paced(steady=True)),
     "satellite": Paced(link=_SATELLITE),
     "rough-satellite": Paced(link=Link(20e6, 0.02, 0.6, loss_burst=8), least_gain=2),

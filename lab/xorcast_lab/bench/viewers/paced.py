@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import math
+from collections import Counter
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -38,6 +40,7 @@ class Paced:
     zapping: bool = False
     steady: bool = False
     least_gain: float | None = None
+    disks: tuple[float, ...] = ()  # of each viewer, in caches of the origin's size
 
     async def measure(self) -> Report:
         async with self.library() as library:
@@ -58,7 +61,8 @@ class Paced:
     async def library(self) -> AsyncIterator[Path]:
         find_nginx()
         size = sum(self.titles.sizes.values())
-        async with scratch_folder(size + size * (self.seats + self.viewers) // 4) as folder:
+        caches = self.seats + self.viewers + 2 * math.ceil(sum(self.disks) - len(self.disks))
+        async with scratch_folder(size + size * caches // 4) as folder:
             self.titles.write(folder)
             yield folder
 
@@ -66,12 +70,18 @@ class Paced:
         habits = Habits(self.titles, self.demand, self.zapping, self.steady)
         sizes = self.titles.sizes
         scripts, cache_size = habits.scripts(self.viewers), sum(sizes.values()) // 4
-        pasts = typical_pasts(sizes, cache_size, habits.earlier_viewing, [s.names for s in scripts])
+        own_sizes = [int(cache_size * disk) for disk in self.disks]
+        caches, drawn = own_sizes or [cache_size] * self.viewers, {}
+        for size in set(caches):
+            requests = [s.names for s, own in zip(scripts, caches, strict=True) if own == size]
+            drawn[size] = iter(typical_pasts(sizes, size, habits.earlier_viewing, requests))
+        pasts = [next(drawn[size]) for size in caches]
         return Show(
             library,
             self.seats,
             self.link,
             cache_size,
+            own_sizes,
             play=lambda endpoints: watch_all(endpoints, library, scripts, until_stall),
             warm=[past.held for past in pasts],
             # Where all titles are equally popular, the past has next to nothing to teach.
@@ -80,12 +90,14 @@ class Paced:
 
     @property
     def title(self) -> str:
+        disks = Counter(disk for disk in self.disks if disk != 1)
         kind = "zapping " if self.zapping else "steady " if self.steady else ""
         demand = f"Zipf {self.demand.skew:g}" if self.demand.skew else "uniform"
         rate = f"{self.link.rate / 1e6:g} Mbit/s" if self.link.rate else "no rate limit"
         return (
             f"{self.viewers} {kind}viewers at {self.seats} caches, "
             f"{self.segments} segments, {demand} demand, {rate}"
+            + "".join(f", {n} with {disk:g} times the disk" for disk, n in disks.items())
             + (f", a {1000 * self.link.delay:g} ms round trip" if self.link.delay else "")
             + (f", {self.link.loss:.0%} of multicast lost" if self.link.loss else "")
         )
