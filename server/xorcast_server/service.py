@@ -11,6 +11,7 @@ from xorcast.policy.directory import Directory, Start
 from xorcast.policy.entry import Entry
 from xorcast.policy.layouts import OWN_STEPS
 from xorcast.policy.schemes import SCHEMES
+from xorcast.policy.shelf import WORKING_SET
 from xorcast_io import runtime
 from xorcast_server.assembly import Access, Running, running
 from xorcast_server.core import actions
@@ -28,6 +29,7 @@ from xorcast_server.settings import INLINE_SIZE, ServeSettings
 from xorcast_server.upkeep.libraries import Library
 from xorcast_server.upkeep.logbook import Logbook
 from xorcast_server.upkeep.order_book import OrderBook
+from xorcast_server.upkeep.shelf_news import tell_progress, warn_if_out_of_reach
 from xorcast_server.upkeep.state import WRITE_INTERVAL, State
 from xorcast_server.upkeep.tenure import Tenure
 from xorcast_server.web.admin.guard import Guard
@@ -88,6 +90,7 @@ def _resume(
         state.give_up_shelf()
     positions, owed = state.positions.take_loaded(trusted=kept and state.exact)
     start = start._replace(shelf=state.shelf, cleared=state.holders.cleared, owed=owed)
+    start = start._replace(working_set=WORKING_SET)
     regime = settings.regime(state.regime, size)
     stored = state.seats, runtime.now(), accounts, state.pushes, positions
     return service_core(settings, regime, start, *stored)
@@ -116,6 +119,8 @@ async def serving(settings: ServeSettings) -> AsyncIterator[Running]:
             state.begin(origin.regime, directory.aim, directory.layouts.known)
             state.record({}, unlisted)
             chores = [_keep_saving(state, origin), _keep_tenure(tenure, origin), logbook.keep()]
+            warn_if_out_of_reach(directory, settings.cache_size, library.state_dir)
+            chores.append(tell_progress(directory))
             tasks = list(map(asyncio.create_task, chores + library.chores(driver)))
             work = asyncio.gather(driving, *tasks)
             try:

@@ -187,8 +187,11 @@ class Directory:
         return 0 if self._aiming.moving and entry.layout != self.layouts.current else entry.usable
 
     def whole(self, chunk: Chunk) -> Entry | None:
-        """Its entry in the shared list, if that is kept whole. It may be a copy."""
-        entry = self.peek(chunk.digest)
+        """Its entry in the shared list, if that is kept whole and is in memory.
+
+        Pushes ask this of all their chunks at once, for which the shelf is too slow.
+        """
+        entry = self._shared.listed.by_digest.get(chunk.digest)
         return entry if entry and self.holdings.is_whole(entry) else None
 
     def lacking(self, entry: Entry, seats: int) -> int:
