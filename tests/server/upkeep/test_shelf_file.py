@@ -155,6 +155,7 @@ def test_no_flipped_bit_raises_or_gives_another_chunk(tmp_path, count):
 
 
 @pytest.mark.parametrize("damage", ["DELETE FROM summary", "UPDATE shelf SET length = 7", None])
+@pytest.mark.smoke
 async def test_a_damaged_shelf_costs_only_its_own_chunks(cluster, caplog, damage):
     await cluster.start()
     contents = await cluster.warm(count=1, files=5)
@@ -170,6 +171,7 @@ async def test_a_damaged_shelf_costs_only_its_own_chunks(cluster, caplog, damage
     assert [await member.fetch(str(number)) for number in range(5)] == contents
 
 
+@pytest.mark.smoke
 async def test_damage_that_shows_while_serving_makes_the_caches_drop_its_chunks(cluster, caplog):
     await cluster.start()
     contents = await cluster.warm(count=1, files=5)
@@ -191,6 +193,7 @@ def test_a_purge_finds_every_spelling_by_the_index(monkeypatch):
     assert sorted(filter(None, found)) == sorted(digest_of(name.encode()) for name in meant)
 
 
+@pytest.mark.smoke
 async def test_a_purge_takes_shelved_chunks_out_of_the_caches(tmp_path, monkeypatch):
     monkeypatch.setattr(shelved, "MAX_LISTED", 2)
     async with (fleet := Fleet(tmp_path)).stack:
