@@ -99,6 +99,11 @@ class Reports:
             Mark(position.token, position.serial, self._tails[seat].floor) if position else Mark()
         )
 
+    def inventory_after(self, seat: int) -> int | None:
+        """The id that a whole inventory has reached, while one is under way."""
+        position = self._positions.get(seat)
+        return position.after if position and not position.listed else None
+
     def has_begun(self, seat: int) -> bool:
         return not self._undecided >> seat & 1
 

@@ -69,6 +69,8 @@ def status_of(driver: Driver) -> dict[str, object]:
                 "bytes_received": member.usage.bytes_received,
                 "cache_bytes": member.usage.cache_bytes,
                 "cache_size": member.size.size,
+                "settled": bool(origin.reports.settled >> seat & 1),
+                "inventory_after": origin.reports.inventory_after(seat),
                 "dropped_datagrams": member.usage.dropped,
             }
             for seat, member in sorted(origin.members.items())

@@ -22,7 +22,7 @@ class Unreliable(World):
         self.hearing = {}  # frames that will still arrive, by seat
         self.unsent = {}  # reports that are stuck on their way, by seat
         self.unheard = {}  # Missed and Recite, the same
-        self.copies, self.backups = [], []
+        self.spares, self.backups = [], []
         super().__init__(seed, seen)
 
     def meanwhile(self):
@@ -77,7 +77,7 @@ class Unreliable(World):
                 self.arrive(who)
 
     def copy_a_cache(self):
-        self.copies.append(copy.deepcopy(self.stores[self.someone()]))
+        self.spares.append(copy.deepcopy(self.stores[self.someone()]))
 
     def crash(self):
         """The disk is as it was a moment ago."""
@@ -87,9 +87,9 @@ class Unreliable(World):
 
     def use_a_copy(self):
         """It may be of long ago, and the one that it replaces may come back."""
-        if self.copies:
-            store = self.copies.pop(self.chance.randrange(len(self.copies)))
-            self.copies.append(self.stores[store.identity])
+        if self.spares:
+            store = self.spares.pop(self.chance.randrange(len(self.spares)))
+            self.spares.append(self.stores[store.identity])
             self.swap(store)
 
     def wipe(self):
