@@ -125,14 +125,12 @@ class Cluster:
     async def settled(self):
         """Until every running client has confirmed a share of every listed chunk."""
         count = sum(not member.task.done() for member in self.members)
-        await eventually(
-            lambda: (
-                self.origin.ready.bit_count() == count
-                and all(
-                    e.holders.bit_count() == count for e in self.origin.directory.entries.values()
-                )
-            )
-        )
+
+        def holding():
+            seats, entries = self.origin.reports.settled, self.origin.directory.entries.values()
+            return seats.bit_count() == count and all(e.holders & seats == seats for e in entries)
+
+        await eventually(holding)
 
     async def close(self):
         try:
