@@ -52,7 +52,7 @@ def find_cacher() -> str:
 
 
 async def publish(internet: Internet, shrink: int) -> Install:
-    maker, key, files = Maker("apt"), Key(), {}
+    maker, key, files = Maker("apt"), Key(), dict[str, bytes]()
     main = _Archive(await internet.serve(tls=False), "/debian", "stable", maker)
     security = _Archive(await internet.serve(tls=False), "/security", "stable-security", maker)
     names = maker.names(_PACKAGES // shrink)

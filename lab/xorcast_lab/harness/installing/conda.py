@@ -42,7 +42,7 @@ def find() -> str:
 
 
 async def publish(internet: Internet, shrink: int) -> Install:
-    maker, files = Maker("conda"), {}
+    maker, files = Maker("conda"), dict[str, bytes]()
     server = await internet.serve(headers=cookie_headers)
     names = maker.names(_PACKAGES // shrink)
     sizes, builds = maker.spread(len(names), _SIZES), maker.spread(len(names), _BUILDS)

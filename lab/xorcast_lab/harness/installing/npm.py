@@ -41,7 +41,7 @@ def find() -> str:
 
 
 async def publish(internet: Internet, shrink: int) -> Install:
-    maker, files = Maker("npm"), {}
+    maker, files = Maker("npm"), dict[str, bytes]()
     server = await internet.serve(headers=cookie_headers)
     names = maker.names(_PACKAGES // shrink)
     names = [name if n % _SCOPED else f"@scope/{name}" for n, name in enumerate(names)]

@@ -109,7 +109,7 @@ def _descriptor(kind: str, blob: bytes) -> dict[str, Any]:
 
 def _lay_out(folder: Path, blobs: list[bytes]) -> dict[str, bytes]:
     """As the registry stores an image. The last blob is tagged. Gives each blob by its path."""
-    root, by_path, links = "/docker/registry/v2", {}, {}
+    root, by_path, links = "/docker/registry/v2", {}, dict[str, str]()
     for blob in blobs:
         digest = sha256(blob)
         by_path[f"{root}/blobs/sha256/{digest[:2]}/{digest}/data"] = blob

@@ -61,7 +61,7 @@ async def _publish(
     variable: str,
     settings: Mapping[str, str],
 ) -> Install:
-    maker, files = Maker(program), {}
+    maker, files = Maker(program), dict[str, bytes]()
     index, store = await internet.serve(), await internet.serve()
     names = maker.names(_PROJECTS // shrink)
     sizes, listed = maker.spread(len(names), _SIZES), maker.spread(len(names), _LISTED)
