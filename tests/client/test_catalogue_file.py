@@ -141,6 +141,7 @@ NAMES = [f"/{folder}/file-{number}" for folder in "ab" for number in range(10)]
 @pytest.fixture
 async def large(tmp_path, monkeypatch):
     monkeypatch.setattr(table, "MAX_BYTES", 6000)
+    monkeypatch.setattr(table, "LATEST", 1)
     monkeypatch.setattr(catalogue_file, "FIRST_ROWS", 2)
     monkeypatch.setattr(upkeep, "STEP", 2)
     await (large := Large(tmp_path)).tell(NAMES)

@@ -1,10 +1,12 @@
 """The store on disk, against the one in memory: through kills, damage and long work."""
 
+import asyncio
 import contextlib
 import json
 import os
 import random
 import shutil
+import sqlite3
 import zlib
 
 import pytest
@@ -14,6 +16,7 @@ from xorcast_client.cache import hollow
 from xorcast_client.cache.disk import DiskStore, bins, home, index
 from xorcast_client.cache.disk import store as disk_store
 from xorcast_client.cache.store import EXTRA, Store
+from xorcast_io import runtime
 
 OURS, OTHER = "a" * 64, "b" * 64
 HOME = f"shares-{OURS[:16]}"
@@ -312,6 +315,36 @@ def test_it_leaves_a_twentieth_of_the_disk_and_counts_what_it_is_deleting_as_fre
     store.drop(range(1, 71))
     leave(930_000)
     assert store.room == 30_500
+
+
+def test_room_comes_back_though_the_disk_is_too_full_for_the_index(tmp_path, opened, monkeypatch):
+    held = fill(store := opened(tmp_path), {1: 9000, 2: 9000, 1024: 9000})
+    store.save()
+
+    def full(*_):
+        error = sqlite3.OperationalError("database or disk is full")
+        error.sqlite_errorname = "SQLITE_FULL"
+        raise error
+
+    monkeypatch.setattr("xorcast_client.cache.disk.index_file.run_for_all", full)
+    store.drop([1, 2])
+    work(store)
+    assert [path.name for path in (tmp_path / HOME / "0").iterdir()] == ["1.pack"]
+    assert contents(store) == {1024: held[1024]}
+
+
+async def test_it_works_and_saves_by_itself(tmp_path, opened, monkeypatch):
+    monkeypatch.setattr(disk_store, "SAVE_INTERVAL", 0.01)
+    monkeypatch.setattr(disk_store, "_IDLE_TIME", 0.01)
+    held = fill(store := opened(tmp_path), dict.fromkeys(range(1, 101), 40))
+    running = asyncio.create_task(store.run())
+    store.drop(range(1, 100))
+    store.note = b"note"
+    await store.erased()
+    assert [chunk for chunk, data in held.items() if data in stored_bytes(tmp_path)] == [100]
+    while store._home.index.note != b"note":
+        await asyncio.sleep(0.01)
+    await runtime.cancel(running)
 
 
 def test_a_deleted_folder_is_made_again(tmp_path, opened):

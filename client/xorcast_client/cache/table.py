@@ -11,8 +11,9 @@ from typing import NamedTuple, Protocol
 
 from xorcast_client.cache.entries import Entry
 
-MAX_BYTES = 32 << 20  # of memory, by the entries' estimates
+MAX_BYTES = 24 << 20  # of memory, by the entries' estimates
 MAX_VARIANTS = 4  # of one name
+LATEST = 16  # names that stay in memory, however long their files are
 _FIRST_SWEEP = 8 << 20
 _SWEPT = 0.9  # of the limit, so that sweeps are rare
 
@@ -147,7 +148,7 @@ class Table:
         if not self._file:
             self._sweep()
         elif self.size > self._unload_at:
-            for key in list(self._entries):
+            for key in list(self._entries)[:-LATEST]:
                 if self.size <= _SWEPT * MAX_BYTES:
                     break
                 self.unload(key)

@@ -39,6 +39,7 @@ class Home:
         self.surprises: set[int] | None = set()  # None if they are too many
         self.checked: set[int] = set()  # large shares whose CRC has been right
         self._touched: set[int] = set()  # bins, since the last batch
+        self._thinned: set[int] = set()  # bins whose packs have got gaps since the last write
         self._unstamped: dict[int, float] = {}  # bins, and since when each has been quiet
         self._unsaved: dict[int, int] = {}  # stamps
 
@@ -119,8 +120,12 @@ class Home:
             return None
         return self.index.batch(dict(self._unsaved), note)
 
-    def written(self, batch: Batch, packs: dict[int, Pack], tight: bool) -> None:
+    def written(self, batch: Batch, packs: dict[int, Pack] | None, tight: bool) -> None:
         """A pack may be a quarter gaps, or a 32nd where the disk is `tight`."""
+        thinned, self._thinned = self._thinned, set()
+        if packs is None:  # a disk too full for the index needs that room the most
+            self.wasteful |= thinned
+            return
         if self.index.written(batch):
             self._unsaved = {}
         for number, (length, used, files) in packs.items():
@@ -132,6 +137,8 @@ class Home:
 
     def _remove(self, chunk: int, share: Share, erase: bool) -> None:
         self.enter(chunk, None)
+        if share.offset >= 0:
+            self._thinned.add(chunk >> BITS)
         if not (erase and self.bins.erase(chunk, share)):
             self._doom(chunk)
 

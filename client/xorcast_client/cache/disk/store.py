@@ -210,9 +210,7 @@ class DiskStore(Store):
         """It blocks."""
         with self._lock:
             if (home := self._home) and (batch := home.batch(self.note, runtime.now(), last)):
-                packs = home.index.write(batch)
-                if packs is not None:
-                    home.written(batch, packs, self._tight)
+                home.written(batch, home.index.write(batch), self._tight)
 
     def step(self) -> Job | None:
         """Of the chores. Returns the job to do before the next, or None if there is none now."""
@@ -259,10 +257,9 @@ class DiskStore(Store):
             if home and batch:
                 packs = await asyncio.to_thread(home.index.write, batch)
                 with self._lock:
-                    if packs is not None:
-                        home.written(batch, packs, self._tight)
-                    elif home.index.unwritable:
-                        self._warn(home.index.unwritable)
+                    home.written(batch, packs, self._tight)
+                if home.index.unwritable:
+                    self._warn(home.index.unwritable)
             self.measure()
 
     async def _keep_working(self) -> None:
