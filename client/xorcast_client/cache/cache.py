@@ -194,8 +194,9 @@ class Cache:
         carried, held = payload[place], self.store.shares.get(keep.chunk_id)
         size, tag = plan.placements[keep.layout].share_size(carrier.length), keep.digest[:TAG_SIZE]
         # It may be sent for another site's sake, and our disk may be too full to take it again.
-        whole = held and held[:2] == (tag, size) and size == carrier.length
-        if whole and (data := self.store.get(keep.chunk_id)) and digest_of(data) == keep.digest:
+        same = held and held[:2] == (tag, size) and carrier.route == Route.WHOLE
+        data = self.store.get(keep.chunk_id) if same else None
+        if data and (size < carrier.length or digest_of(data) == keep.digest):
             self.reporter.kept(keep.chunk_id, tag)
             return
         if carrier.route == Route.SHARE:

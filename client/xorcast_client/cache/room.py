@@ -107,7 +107,7 @@ class Room:
 
     def put(self, chunk: int, tag: bytes, data: bytes, whole: bool, lose: Lose) -> bool | None:
         """A share that the origin lists. None if there is no room, and False if the disk fails."""
-        store, firm = self._store, self.smaller and whole and tag in self._firm
+        store, firm = self._store, self.smaller and self._firm.get(tag) == len(data)
         rank = self._rank(read=firm) if self.size != self.planned else 0
         if whole and (extra := self._extra(tag)):
             rank = max(rank, store.shares[extra].rank + _BELOW)
@@ -203,7 +203,7 @@ class Room:
                     store.drop([chunk])
                 elif not (lose and may_lose):
                     return freed
-                elif share.whole and share.tag in self._firm:
+                elif self._firm.get(share.tag) == share.size:
                     store.rank(chunk, self._rank(read=True))
                     continue
                 else:

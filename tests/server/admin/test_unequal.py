@@ -1,12 +1,16 @@
 """Gateways with a size of their own, from end to end."""
 
+import asyncio
 from fractions import Fraction
 
 import pytest
 
 from cluster import CHUNK, eventually
 from untidy import Page, Untidy, noise
+from xorcast_cli.main import main
+from xorcast_client.assembly import assembled
 from xorcast_client.files import outage, trimming
+from xorcast_client.link.contact import make_contact
 from xorcast_server.files.upstream.options import UpstreamOptions
 from xorcast_server.files.upstream.site import Prefix
 
@@ -72,7 +76,7 @@ async def test_a_file_that_is_never_fresh_costs_a_larger_site_only_its_changes(f
     assert await cost(fleet, "large", files) == CHUNK
 
 
-async def test_a_site_gives_up_shares_for_its_disk_and_the_status_shows_it(fleet, monkeypatch):
+async def test_a_lower_size_keeps_the_pin_that_fits_and_shows_in_the_status(fleet, monkeypatch):
     monkeypatch.setattr(trimming, "INTERVAL", 0.02)
     await fleet.start("north", cache_size=16 * CHUNK)
     files = library(fleet, 4)
@@ -91,3 +95,27 @@ async def test_a_site_gives_up_shares_for_its_disk_and_the_status_shows_it(fleet
     async with fleet.http.get(f"{fleet.url}/-/metrics") as page:
         line = f'xorcast_origin_client_cache_size_bytes{{seat="0"}} {3.0 * CHUNK}'
         assert line in await page.text()
+
+
+async def test_push_wait_names_the_site_that_is_too_small(fleet, capsys):
+    await fleet.start("north")
+    await fleet.join("hut", cache_size=3 * CHUNK)
+    command = ["push", fleet.url, *library(fleet, 2), "--pin", "--wait"]
+    assert await asyncio.to_thread(main, command) == 1
+    out, err = capsys.readouterr()
+    assert "50%   its cache has no room for 96 KiB of it" in out
+    assert err.endswith("xorcast: the cache is too small for all of it at hut\n")
+
+
+async def test_a_site_gives_way_on_a_disk_that_others_fill_and_grows_again(fleet, monkeypatch):
+    monkeypatch.setattr(trimming, "INTERVAL", 0.02)
+    await fleet.start(cache_size=8 * CHUNK)
+    site = await fleet.stack.enter_async_context(assembled(make_contact(fleet.url), None))
+    site.connect()
+    await eventually(lambda: site.connection.transport)
+    await fleet.push(*library(fleet, 4), pin=True)
+    site.store.room = 5 * CHUNK
+    await eventually(lambda: site.store.size == 4 * CHUNK)
+    site.store.room = 100 * CHUNK
+    await eventually(lambda: site.store.size == 8 * CHUNK)
+    assert fleet.cluster.origin.counts.catch_up == 12 * CHUNK

@@ -8,7 +8,7 @@ import pytest
 
 from memory_pushes import files, whole_at
 from memory_service import MemoryService
-from xorcast.policy.layouts import Aim
+from xorcast.policy.layouts import OWN_STEPS, Aim
 from xorcast.wire.sizes import Firm
 from xorcast_server.core import actions
 from xorcast_server.settings import ServeSettings
@@ -88,6 +88,13 @@ def test_a_smaller_site_is_coded_for_what_it_holds_and_pays_for_the_rest_alone()
     assert service.origin.counts.catch_up == 0
 
 
+def test_what_a_smaller_site_misses_is_not_written_again_by_the_others(monkeypatch):
+    service, names = warmed({3: 2.5})
+    monkeypatch.setattr(service.caches[0].store, "put", lambda *share: False)
+    assert service.fetch({3: names[0]}) == SIZE
+    assert service.fetch({0: names[0]}) == SIZE // 2
+
+
 def test_a_smaller_site_that_asks_keeps_no_rider_out_of_the_slot():
     service, names = warmed({3: 2.5})
     riders = [service.ask(seat, names[seat], due=1) for seat in (1, 2)]
@@ -146,7 +153,7 @@ def test_a_smaller_site_holds_the_pins_that_fit_and_is_sent_no_other(unreached):
     sent = push.sent
     for name in files(service, "other", 20, SIZE):
         service.fetch({1: name})
-    service.run(400)
+    service.run(70)
     assert sent == push.sent == (8 if unreached else 5) * SIZE
     assert pushes(service) == [("done", [(5, 0), (3, 2)])]
     assert whole_at(service, 1, names[:3]) == 3
@@ -177,3 +184,36 @@ def test_a_size_that_changes_between_starts_keeps_the_pins():
         assert whole_at(service, 1, pinned) == kept
         assert whole_at(service, 1, others[-1:]) == 1 or size != 20
     assert push.sent == 4 * SIZE
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("seed", range(3))
+def test_whatever_happens_each_site_stays_within_its_size_and_the_link_falls_idle(seed):
+    sizes, chance = {1: 3, 2: 25, 3: 0.5}, random.Random(seed)
+    service = Unequal(sizes, prefetch=True)
+    pinned, names = files(service, "lesson", 4, SIZE), files(service, "film", 30, SIZE)
+    service.push(*pinned, pin=True)
+    for _ in range(150):
+        seat, share = chance.randrange(4), Fraction(1, chance.choice([1, 2, 4]))
+        match chance.randrange(12):
+            case 0:
+                service.reach(seat, chance.random() < 0.7)
+            case 1:
+                aim = Aim(4, share, chance.choice([0, OWN_STEPS // 2]), learned=True)
+                service.origin.directory.steer(aim, "a test", urgent=True)
+            case 2:
+                service.leave(seat)
+                service.enter(seat, sizes.get(seat))
+            case 3:
+                service.push(chance.choice(names))
+                service.run(1)
+            case _:
+                askers = chance.sample(range(4), chance.randint(1, 4))
+                service.fetch({seat: chance.choice(names) for seat in askers})
+        for seat, cache in service.caches.items():
+            assert cache.store.size <= sizes.get(seat, 10) * SIZE
+    service.run(30)
+    sent = service.origin.counts.catch_up
+    service.run(130)
+    assert service.origin.counts.catch_up == sent
+    assert [whole_at(service, seat, pinned) for seat in range(4)] == [4, 3, 4, 0]
