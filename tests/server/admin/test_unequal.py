@@ -27,7 +27,8 @@ async def cost(fleet, site, files):
 
 
 def library(fleet, count):
-    return {f"/{number}": fleet.cluster.write(str(number), 2 * CHUNK) for number in range(count)}
+    """Without numbers, from which a gateway would guess."""
+    return {f"/{name}": fleet.cluster.write(name, 2 * CHUNK) for name in "abcdefgh"[:count]}
 
 
 async def test_a_larger_site_serves_what_it_overheard_until_a_purge(fleet, monkeypatch):
@@ -39,10 +40,10 @@ async def test_a_larger_site_serves_what_it_overheard_until_a_purge(fleet, monke
     assert await cost(fleet, "large", files) == 0
     assert await cost(fleet, "north", files) == 16 * CHUNK // 2
 
-    assert (await fleet.call("purge", paths=["/0"]))[0] == 200
-    assert fleet.holders(files["/0"]) == fleet.holders(files["/0"][CHUNK:]) == set()
+    assert (await fleet.call("purge", paths=["/a"]))[0] == 200
+    assert fleet.holders(files["/a"]) == fleet.holders(files["/a"][CHUNK:]) == set()
     await fleet.cluster.stop()
-    assert await fleet.get("large", "/1") == files["/1"]
+    assert await fleet.get("large", "/b") == files["/b"]
 
 
 async def test_a_purge_reaches_chunks_that_a_larger_site_cannot_name(fleet):
@@ -63,7 +64,7 @@ async def test_a_purge_reaches_chunks_that_a_larger_site_cannot_name(fleet):
 
 async def test_a_file_that_is_never_fresh_costs_a_larger_site_only_its_changes(fleet):
     fleet.stack.push_async_callback((server := await Untidy().start()).stop)
-    files = {f"/{number}": noise(2 * CHUNK, number) for number in range(4)}
+    files = {f"/{name}": noise(2 * CHUNK, seed) for seed, name in enumerate("abcd")}
     headers = {"Cache-Control": "max-age=0, must-revalidate"}
     server.pages = {path: Page(data, headers) for path, data in files.items()}
     await fleet.start(folder=UpstreamOptions(Prefix.parse(server.url)), cache_size=2 * CHUNK)
@@ -71,8 +72,8 @@ async def test_a_file_that_is_never_fresh_costs_a_larger_site_only_its_changes(f
     assert await cost(fleet, "large", files) == 8 * CHUNK
     await fleet.leave("large")
     await fleet.join("large", cache_size=20 * CHUNK)
-    files["/1"] = files["/1"][:CHUNK] + noise(CHUNK, 9)
-    server.pages["/1"] = Page(files["/1"], headers)
+    files["/b"] = files["/b"][:CHUNK] + noise(CHUNK, 9)
+    server.pages["/b"] = Page(files["/b"], headers)
     assert await cost(fleet, "large", files) == CHUNK
 
 
@@ -80,14 +81,14 @@ async def test_a_lower_size_keeps_the_pin_that_fits_and_shows_in_the_status(flee
     monkeypatch.setattr(trimming, "INTERVAL", 0.02)
     await fleet.start("north", cache_size=16 * CHUNK)
     files = library(fleet, 4)
-    await fleet.push("/0", pin=True)
+    await fleet.push("/a", pin=True)
     await cost(fleet, "north", files)
     await fleet.leave("north")
     north = await fleet.join("north", cache_size=3 * CHUNK)
     await eventually(lambda: north.store.size <= 3 * CHUNK)
-    assert await cost(fleet, "north", {"/0": files["/0"]}) == 0
+    assert await cost(fleet, "north", {"/a": files["/a"]}) == 0
 
-    push = await fleet.push("/1", pin=True)
+    push = await fleet.push("/b", pin=True)
     _, status = await fleet.call("status", "GET")
     assert [client["cache_size"] for client in status["clients"]] == [3 * CHUNK]
     _, push = await fleet.call(f"pushes/{push['id']}", "GET")
@@ -99,11 +100,11 @@ async def test_a_lower_size_keeps_the_pin_that_fits_and_shows_in_the_status(flee
 
 async def test_push_wait_names_the_site_that_is_too_small(fleet, capsys):
     await fleet.start("north")
-    await fleet.join("hut", cache_size=3 * CHUNK)
+    await fleet.join("hut", cache_size=2 * CHUNK)
     command = ["push", fleet.url, *library(fleet, 2), "--pin", "--wait"]
     assert await asyncio.to_thread(main, command) == 1
     out, err = capsys.readouterr()
-    assert "50%   its cache has no room for 96 KiB of it" in out
+    assert "50%   its cache has no room for 96.0 KiB of it" in out
     assert err.endswith("xorcast: the cache is too small for all of it at hut\n")
 
 

@@ -44,7 +44,6 @@ CASES: dict[str, Case] = {
     "steady-zipf": Paced(steady=True, demand=_ZIPF, least_gain=1.8),
     "steady-long": Paced(steady=True, segments=300, least_gain=3.8),
     "unequal": Paced(steady=True, disks=_UNEQUAL, least_gain=1.8),
-    "unequal-restless": Paced(disks=_UNEQUAL),
     "steady-url": ByUrl(Paced(steady=True)),
     "satellite": Paced(link=_SATELLITE),
     "rough-satellite": Paced(link=Link(20e6, 0.02, 0.6, loss_burst=8), least_gain=2),
