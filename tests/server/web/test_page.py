@@ -61,7 +61,8 @@ def agrees(page, status):
         and page["gain"] == f"{status['coding_gain']:.2f}×"
         and [row[:5] for row in page["clients"]] == [[*c[:4], format_size(c[4])] for c in clients]
         and all(
-            abs(parse_size(row[6]) - client["bytes_received"]) < 103  # 0.1 KiB
+            abs(parse_size(row[7]) - client["bytes_received"]) < 103  # 0.1 KiB
+            and row[5] == format_size(client["cache_size"])
             for row, client in zip(page["clients"], status["clients"], strict=True)
         )
         and [row[0] for row in page["slots"]] == [str(s["number"]) for s in status["latest_slots"]]
