@@ -36,14 +36,16 @@ class Segments:
         timing, now = read.timing, runtime.now()
         assert timing
         pacer, reader, rung = self._pacer, request.remote or "", timing.rung
-        rate, latest = pacer.rate(rung.ladder, now), now + pacer.spare(reader, rung, now)
+        rate = pacer.rate(rung.ladder, now)
+        spare = pacer.spare(reader, rung, timing.asked_at, round_trip=now - timing.asked_at)
         response.headers.add("CMSD-Dynamic", cmsd(rate))
         began, sent, awaited = now, 0, 0
         async with contextlib.aclosing(body):
             async for piece in body:
                 now, sent = runtime.now(), sent + len(piece)
-                due = min(latest, began + sent / rate) if rate else now
-                if timing.awaited == awaited and due > now and len(piece) > 1:
+                most = spare.at_hand if timing.awaited == awaited else spare.under_way
+                due = min(timing.asked_at + most, began + sent / rate) if rate else now
+                if due > now and len(piece) > 1:
                     yield piece[:1]
                     await _hold(due)
                     piece = piece[1:]

@@ -28,6 +28,11 @@ class Rung(NamedTuple):
     time: float  # seconds of play before it, the same in each rendition
     seconds: float  # that it plays; 0 for an init section, or if that is not known
 
+    def follows(self, other: "Rung") -> bool:
+        """Whether it plays right after the other, in whichever rendition."""
+        gap = self.time - other.time - other.seconds
+        return self.ladder == other.ladder and abs(gap) < self.seconds / 2
+
 
 class Guesses(NamedTuple):
     source: str  # "hint", "hls", "dash" or "numbers"; "" if nothing follows

@@ -16,6 +16,7 @@ from xorcast_client.link.ledger import Ledger
 from xorcast_client.link.requests import Step, Ticket
 from xorcast_client.reading.fetches import Fetch, Fetcher
 from xorcast_client.reading.reads import Read
+from xorcast_client.reading.timing import Timing
 from xorcast_client.reading.trails import MAX_GUESSES, MAX_TRAILS, Trails, is_segment
 
 BUFFER_SIZE = 32 << 20  # bytes of guessed chunks, here or asked for; but at least one chunk
@@ -55,9 +56,9 @@ class Reading:
         held too, and guessing them would take longer than serving it.
         """
         fetcher, size = self.fetcher, self.fetcher.chunk_size
-        rung = self._guesser.rung(span)
+        timing = Timing(rung, now) if (rung := self._guesser.rung(span)) else None
         if not fetcher.looks_ahead:
-            return Read(fetcher, span.name, {}, streamed=self._trails.is_watched(span), rung=rung)
+            return Read(fetcher, span.name, {}, False, self._trails.is_watched(span), timing)
         first, stop = span.start // size, inf if span.stop is None else span.stop
         claimed: dict[int, Fetch] = {}
         for part in sorted(part for name, part in self._buffer if name == span.name):
@@ -75,7 +76,7 @@ class Reading:
         self._follow(span, hints, now, parsing)
         self.deadline = now
         playing, watched = self._trails.is_playing(span), self._trails.is_watched(span)
-        return Read(fetcher, span.name, claimed, playing, watched, rung)
+        return Read(fetcher, span.name, claimed, playing, watched, timing)
 
     def learned(self, now: float, parsing: bool) -> None:
         """The guesser may have more to say."""
@@ -119,7 +120,7 @@ class Reading:
         elif not (rung := self._guesser.rung(span)):
             self._trails.asked(span, guesses, when)
         elif rung.seconds:  # an init section does not tell where a player changes rendition
-            self._trails.asked(span, guesses, when, ladder=True)
+            self._trails.asked(span, guesses, when, rung)
 
     def _reconcile(self, now: float) -> None:
         """Make the buffer hold only what the trails expect and is not at hand, while it fits."""

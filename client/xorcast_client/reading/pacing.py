@@ -10,6 +10,10 @@ a title that is held, for one. And only time that the player can spare is spent.
 least what it was handed since it started or sought, less the time that has passed. A segment is
 held for at most half of what that exceeds two segments by, and never for longer than it plays.
 With a deep buffer a player survives its own mistakes, and nothing is held.
+
+Over a long round trip, a guess that is under way when it is asked for misleads as a hit does. A
+player keeps that head start while it stays in its rendition. One that changes pays round trips for
+a playlist, an init section and a miss. So until its buffer can bear those, all bytes are paced.
 """
 
 from collections import deque
@@ -25,6 +29,15 @@ MEMORY = 60.0  # seconds for which a rate holds without a new miss
 DEEP = 30.0  # seconds of buffer
 _HALF_LIFE = 8.0  # seconds, of a miss's weight; players smooth over about as long
 _RESERVE = 2  # segments: some players begin to play only with their third
+_TRIPS = 10  # a buffer of so many round trips is short: a change of rendition and back may empty it
+_PART = 0.75  # of a short buffer and of the play time, so that the buffer still grows
+
+
+class Spare(NamedTuple):
+    """The seconds from its request that a segment's bytes may be made to take."""
+
+    at_hand: float
+    under_way: float
 
 
 class _Misses(NamedTuple):
@@ -53,13 +66,15 @@ class Pacer:
         misses = self._misses.get(ladder)
         return misses.size / misses.seconds if misses and now - misses.when < MEMORY else None
 
-    def spare(self, reader: str, rung: Rung, now: float) -> float:
-        """The seconds that a segment which is asked for now may be made to take."""
+    def spare(self, reader: str, rung: Rung, asked_at: float, round_trip: float) -> Spare:
         viewing = self._viewing(reader, rung)
-        buffer = viewing.dry_at - now if viewing else 0.0
+        buffer = max(0.0, viewing.dry_at - asked_at) if viewing else 0.0
         if buffer > DEEP:
-            return 0.0
-        return max(0.0, min(rung.seconds, (buffer - _RESERVE * rung.seconds) / 2))
+            return Spare(0.0, 0.0)
+        if buffer <= _TRIPS * round_trip:
+            seconds = _PART * min(buffer, rung.seconds)
+            return Spare(seconds, seconds)
+        return Spare(max(0.0, min(rung.seconds, (buffer - _RESERVE * rung.seconds) / 2)), 0.0)
 
     def crossed(self, ladder: str, size: int, seconds: float, now: float) -> None:
         """A player has waited so long for so many bytes from the link."""

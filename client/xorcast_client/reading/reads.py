@@ -8,7 +8,6 @@ from xorcast.errors import ChangedError, NotFoundError, UnavailableError
 from xorcast.limits import MAX_NAME_SIZE, MAX_WANTED
 from xorcast.wire.http import Headers
 from xorcast.wire.messages import Found, Get, Relayed, Stat, counted, plain_bytes
-from xorcast_client.guesses.span import Rung
 from xorcast_client.link.requests import Step, Ticket
 from xorcast_client.reading.fetches import Fetch, Fetcher
 from xorcast_client.reading.timing import Timing
@@ -43,12 +42,12 @@ class Read:
         guessed: dict[int, Fetch],
         playing: bool = False,
         streamed: bool = False,
-        rung: Rung | None = None,
+        timing: Timing | None = None,
     ) -> None:
         """`guessed` has chunks of any version, by part. A reader who is `playing` may rewind."""
         self._fetcher, self._name, self._guessed, self._playing = fetcher, name, guessed, playing
         self.watched = streamed  # its reader stalls if a chunk is late
-        self.timing = Timing(rung) if rung else None
+        self.timing = timing
         self._early = {fetch for fetch in guessed.values() if fetch.outcome}
         self._crossed = False
         self._stat: Ticket | None = None

@@ -9,8 +9,8 @@ from xorcast_client.reading.fetches import Fetch
 class Timing:
     """Of one segment. The read offers it the chunk that it waits for, and then each that comes."""
 
-    def __init__(self, rung: Rung) -> None:
-        self.rung = rung
+    def __init__(self, rung: Rung, asked_at: float) -> None:
+        self.rung, self.asked_at = rung, asked_at
         self.awaited = 0  # bytes of chunks that have crossed the link since the reader asked
         self.awaited_until = 0.0
         self._begun = False

@@ -17,7 +17,8 @@ and a download, or the burst that fills a player's buffer, is over before one co
 little of what a ride would be worth, whether they go on or jump.
 
 A player that picks its own bit rate changes rendition in just such bursts, and then settles. Each
-change starts a trail. So in a ladder, one that has moved n times has a p of at most n ÷ (n + 1).
+change starts a trail or resumes one, and halts the one that it leaves. In a ladder, a trail that
+has moved n times has a p of at most (n + 1) ÷ (n + 2), by Laplace's rule of succession.
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -27,7 +28,7 @@ from math import inf
 from typing import NamedTuple
 
 from xorcast.wire.http import path_of
-from xorcast_client.guesses.span import Guess, Guesses, Span
+from xorcast_client.guesses.span import Guess, Guesses, Rung, Span
 
 MAX_TRAILS = 32
 MAX_GUESSES = 30  # of one trail
@@ -63,7 +64,7 @@ class _Trail:
     moved_at: float
     pace: float  # the time that its last move took, in pieces of play
     dry_at: float  # when a reader that plays it all runs out
-    ladder: bool
+    rung: Rung | None
     run: int  # how often it has moved
     doubted: bool = False
 
@@ -109,7 +110,7 @@ class Trails:
         trail = next((one for one in reversed(self._trails) if one.span == span), None)
         return trail.is_watched if trail else is_segment(span.name)
 
-    def asked(self, span: Span, guesses: Guesses, now: float, ladder: bool = False) -> None:
+    def asked(self, span: Span, guesses: Guesses, now: float, rung: Rung | None = None) -> None:
         met = (
             (trail, guess)
             for place in range(_SKIP)
@@ -123,6 +124,8 @@ class Trails:
             run = trail.run + 1
             self._score(trail.guesses.source, moves=min(pace, _MOST_STEPS))
             self._trails.remove(trail)
+            for other in self._trails:  # it may have come back from another rendition
+                other.doubted |= bool(rung and other.rung and rung.follows(other.rung))
         else:
             if not guesses.source or span in self.spans:
                 return
@@ -131,7 +134,7 @@ class Trails:
             pace, dry_at, run = 0.0, now, 0
             for trail in self._trails:
                 trail.doubted = True
-        self._trails.append(_Trail(span, guesses, now, pace, dry_at, ladder, run))
+        self._trails.append(_Trail(span, guesses, now, pace, dry_at, rung, run))
         del self._trails[:-MAX_TRAILS]
 
     def revise(self, span: Span, guesses: Guesses) -> None:
@@ -157,15 +160,15 @@ class Trails:
         moves, starts = self._score_of(trail.guesses.source)
         watched = trail.is_watched
         goes_on = moves / (moves + starts)
-        if trail.ladder:
-            goes_on = min(goes_on, trail.run / (trail.run + 1))
+        if trail.rung:
+            goes_on = min(goes_on, (trail.run + 1) / (trail.run + 2))
         moving = not trail.doubted and now < trail.halts
         for place, (span, seconds) in enumerate(trail.guesses.following):
             chance = goes_on ** (place + 1)
             fetch = moving and chance >= _LEAST_CHANCE and (seconds <= HORIZON or not place)
             if fetch or span.name in held:
                 due = trail.moved_at + seconds
-                yield Expected(span, due, chance, fetch, trail.span, watched, trail.ladder)
+                yield Expected(span, due, chance, fetch, trail.span, watched, bool(trail.rung))
 
     def _score_of(self, source: str) -> tuple[float, float]:
         first = _FIRST_TRUST_IN_NUMBERS if source == "numbers" else _FIRST_TRUST

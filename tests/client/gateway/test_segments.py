@@ -12,6 +12,7 @@ from xorcast.chunks import digest_of
 from xorcast_client import service
 from xorcast_client.gateway import segments
 from xorcast_client.link.contact import make_contact
+from xorcast_client.reading import pacing
 from xorcast_io.listen import Address
 from xorcast_server.web import openings
 
@@ -70,7 +71,7 @@ async def test_the_first_byte_leaves_before_its_chunk_has_come(player):
 async def test_so_does_that_of_a_segment_that_was_guessed(player):
     for number in 0, 1:
         await player.read(f"{number}.ts")
-    await eventually(lambda: player.cluster.origin.scheduler.ahead == 2)
+    await eventually(lambda: player.cluster.origin.scheduler.ahead == 4)  # of two segments
     with player.link_down():
         response = await player.get("2.ts")
         assert await response.content.readany() == player.data[2][:1]
@@ -122,20 +123,28 @@ async def test_a_response_ends_short_if_its_chunk_belies_the_first_byte(player, 
         await response.read()
 
 
-async def test_hits_take_as_long_as_misses_once_the_player_can_spare_it(player, monkeypatch):
-    holds = []
+@pytest.mark.parametrize(
+    ("trips", "misses", "hits"), [(0, set(), {3}), (1e9, {1, 2, 3}, {1, 2, 3})], ids=["near", "far"]
+)
+async def test_what_is_held_once_the_player_can_spare_it(player, monkeypatch, trips, misses, hits):
+    held = set()
 
     async def hold(until):
-        holds.append(until)
+        held.add(number)
 
     monkeypatch.setattr(segments, "_hold", hold)
     monkeypatch.setattr(segments.Pacer, "rate", lambda *_: 1000.0)
-    for cached in False, True:
+    monkeypatch.setattr(pacing, "_TRIPS", trips)
+    # Each segment plays for longer than a test may take, so the machine's speed does not count.
+    monkeypatch.setattr(pacing, "DEEP", 1e6)
+    (player.cluster.library / "b.m3u8").write_text(LIST.replace("INF:2", "INF:100"))
+    await player.read("b.m3u8")
+    for expected in misses, hits:
+        held.clear()
         for number in range(4):
-            assert not holds
             body, headers = await player.read(f"{number}.ts")
             assert body == player.data[number]
-        assert bool(holds) == cached
+        assert held == expected
         entries = player.cluster.origin.directory.entries.values()
         await eventually(lambda: all(entry.holders for entry in entries))  # noqa: B023
     assert headers["CMSD-Dynamic"] == '"xorcast";etp=8;mb=8'

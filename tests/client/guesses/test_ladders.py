@@ -53,13 +53,23 @@ def test_a_dash_set_with_several_representations_is_a_ladder():
     assert rungs == [Rung("a.mpd#2", 8, 4), Rung("a.mpd#2", 8, 4), None]
 
 
-def test_guesses_follow_a_change_of_rendition_and_grow_while_the_player_stays():
+def standing_after(*names):
+    """The open guesses after each request, 2 s apart."""
     reading, standing, seen = Reading(title(), Ledger()), set(), []
     reading.welcomed(1000, looks_ahead=True)
-    for now, name in enumerate(["low/0", "low/1", "low/2", "high/i", "high/3", "high/4"]):
+    for now, name in enumerate(names):
         reading.asked(Span(name), 2 * now).close()
         for step, ticket in reading.advance(2 * now):
             (standing.add if step is Step.ASK else standing.discard)(ticket)
-        seen.append(sorted(ticket.asked.name for ticket in standing))
-    # After n moves, the k-th guess is fetched while (n ÷ (n + 1))ᵏ ≥ 0.4.
-    assert seen == [[], ["low/2"], ["low/3", "low/4"], ["low/3", "low/4"], [], ["high/5"]]
+        seen.append(" ".join(sorted(ticket.asked.name for ticket in standing)))
+    return seen
+
+
+def test_guesses_follow_a_change_of_rendition_and_grow_while_the_player_stays():
+    # After n moves, the k-th guess is fetched while ((n + 1) ÷ (n + 2))ᵏ ≥ 0.4.
+    seen = standing_after("low/0", "low/1", "high/i", "high/2", "high/3")
+    assert seen == ["low/1", "low/2 low/3", "low/2 low/3", "high/3", "high/4 high/5"]
+
+
+def test_a_return_to_a_rendition_withdraws_the_guesses_in_the_other():
+    assert standing_after("low/0", "high/1", "low/2") == ["low/1", "high/2", "low/3 low/4"]
