@@ -69,6 +69,12 @@ class Inventory(NamedTuple):
         steps = tuple(b - a for a, b in pairwise([0, *(chunk for chunk, _ in shares)]))
         return cls(steps, b"".join(tag[:SHORT_TAG] for _, tag in shares), then)
 
+    def cut(self, count: int) -> tuple["Inventory", "Inventory"]:
+        """Its first so many shares, and the others, of which there must be some."""
+        steps, tags, at = self.steps, self.tags, SHORT_TAG * count
+        rest = sum(steps[: count + 1]), *steps[count + 1 :]
+        return Inventory(steps[:count], tags[:at], Then.MORE), Inventory(rest, tags[at:], self.then)
+
     def shares(self) -> Iterator[tuple[int, bytes]]:
         count = len(self.steps)
         if count > PAGE or len(self.tags) != SHORT_TAG * count or sum(self.steps) >> 63:

@@ -45,7 +45,7 @@ from xorcast_server.web.answers import Answers
 
 HELLO_TIME = 10.0
 MAX_BACKLOG = 256 << 20  # bytes of frames queued for one client
-_HELD_STEP = 2048
+_HELD_STEP = 256  # shares, each of which may be looked up on the shelf
 _InOrder = Request | Cancel | Hurry | More | Finished | Left
 
 
@@ -176,12 +176,16 @@ class Session:
 
 
 async def _in_turns(incoming: AsyncIterator[Message], turns: Turns) -> AsyncIterator[Message]:
-    """Checking a message and acting on it each take a turn, and a long Held takes several."""
+    """Checking a message and acting on it each take a turn, and a long report takes several."""
     async for message in incoming:
         while isinstance(message, Held) and len(message.kept) > _HELD_STEP:
             await turns.take()
             yield Held(message.kept[:_HELD_STEP], serial=message.serial, more=True)
             message = message._replace(kept=message.kept[_HELD_STEP:])
+        while isinstance(message, Inventory) and len(message.steps) > _HELD_STEP:
+            await turns.take()
+            first, message = message.cut(_HELD_STEP)
+            yield first
         await turns.take()
         yield message
         await turns.take()

@@ -125,6 +125,11 @@ def test_so_does_a_resume_that_cannot_be_followed(resume):
         origin.began(seat, resume)
 
 
+def test_an_inventory_is_cut_without_loss():
+    first, rest = Inventory((5, 1, 3), b"aabbcc", Then.END).cut(2)
+    assert (first, rest) == (((5, 1), b"aabb", Then.MORE), ((9,), b"cc", Then.END))
+
+
 @pytest.mark.parametrize("page", [((1, 1), b"ab"), ((1 << 62, 1 << 62), b"abcd")])
 def test_and_a_malformed_inventory(page):
     with pytest.raises(PeerError, match="malformed"):
