@@ -88,7 +88,7 @@ def _resume(
         log.warning("--chunk-size has changed, so the caches will fill anew")
     if not kept:
         state.give_up_shelf()
-    positions, owed = state.positions.take_loaded(trusted=kept and state.exact)
+    positions, owed = state.positions.take_loaded(kept, state.exact)
     start = start._replace(shelf=state.shelf, cleared=state.holders.cleared, owed=owed)
     start = start._replace(working_set=WORKING_SET)
     regime = settings.regime(state.regime, size)

@@ -28,11 +28,18 @@ class StoredPositions:
         self._positions: dict[int, Position | None] = {}
         self._owed: dict[int, int] = {}
 
-    def take_loaded(self, trusted: bool) -> tuple[dict[int, Position], Owed]:
-        """The stored positions are given up with the first write, unless they are `trusted`."""
+    def take_loaded(self, kept: bool, exact: bool) -> tuple[dict[int, Position], Owed]:
+        """Positions go with a list that is not `kept`.
+
+        Unless the state is `exact`, the shelf may have lost chunks that nobody is known to owe.
+        The holders are still believed, but each seat lists its shares again.
+        """
         (positions, owed), self._loaded = self._loaded, ({}, {})
-        if not trusted:
+        if not kept:
             self._positions, positions = dict.fromkeys(positions), {}
+        elif not exact:
+            positions = {s: one._replace(after=0, listed=False) for s, one in positions.items()}
+            self._positions.update(positions)
         return positions, Owed(mask_of(positions), owed)
 
     def note(self, changes: Positions) -> None:
