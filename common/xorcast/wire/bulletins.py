@@ -12,6 +12,7 @@ chunks that it has overheard anyway. (It can still try guesses, as it could at t
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -52,6 +53,7 @@ class _Secret(NamedTuple):
     data: bytes
 
 
+@lru_cache(maxsize=8)  # one request needs it several times
 def key_of(name: str) -> bytes:
     return _derived(name, "xorcast record key")
 

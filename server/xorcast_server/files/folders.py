@@ -1,6 +1,7 @@
 """All the folders that are mounted, as one `Library`."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
 from xorcast.errors import NotFoundError
 from xorcast.wire.http import is_target
@@ -14,6 +15,7 @@ class Folders:
 
     def __init__(self, library: Map, folders: Mapping[str, Folder]) -> None:
         self._map, self._folders = library, folders  # by prefix
+        self._holder = lru_cache(maxsize=64)(self._find_holder)  # a new file is opened three times
 
     def info(self, name: str) -> FileInfo:
         return self._of(name).info(name)
@@ -50,7 +52,7 @@ class Folders:
             raise missing(name)
         return folder
 
-    def _holder(self, name: str) -> Folder | None:
+    def _find_holder(self, name: str) -> Folder | None:
         """An earlier run may have listed a target where there is a folder now."""
         mount = None if is_target(name) else self._map.mount_of(f"{name}/" if name else "")
         return self._folders.get(mount.prefix) if mount else None
