@@ -8,7 +8,18 @@ from xorcast.errors import UserError
 from xorcast_cli import output
 from xorcast_cli.arguments import add_json
 from xorcast_io import runtime
-from xorcast_lab.bench import BENCHMARKS, abr, day, installs, measure, plan, policy, viewers
+from xorcast_lab.bench import (
+    BENCHMARKS,
+    abr,
+    day,
+    installs,
+    measure,
+    plan,
+    policy,
+    small,
+    terabytes,
+    viewers,
+)
 from xorcast_lab.bench.report import Report, Setup, Target, hardware, known
 
 _WITH_CASES = {
@@ -16,6 +27,8 @@ _WITH_CASES = {
     "abr": abr.choose,
     "policy": policy.choose,
     "plan": plan.choose,
+    "small": small.choose,
+    "terabytes": terabytes.choose,
     "day": day.choose,
     "installs": installs.choose,
 }

@@ -38,7 +38,7 @@ async def _near(report: Report, quick: bool) -> None:
         enter = stack.enter_async_context
         write_library(library := await enter(scratch_folder(3 * sum(sizes.values()))), sizes)
         servers = {
-            "aiohttp": await enter(static_server(library)),
+            "aiohttp": (await enter(static_server(library))).endpoint,
             "nginx": await enter(static_nginx(library)),
             f"xorcast {_FRESH}": await enter(_warm(report, library, [*sizes], [_FRESH])),
             "xorcast": await enter(_warm(report, library, [*sizes], [])),

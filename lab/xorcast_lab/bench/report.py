@@ -29,6 +29,12 @@ class Setup:
     cases: Sequence[str] = ()  # of a benchmark that names its cases; none stands for all
     plot: Path | None = None  # where a benchmark that has a picture draws it
 
+    def chosen(self, cases: Collection[str]) -> list[str]:
+        """Of a benchmark that has these cases, and no picture."""
+        if self.plot:
+            raise UserError("this benchmark has no picture: leave out --plot")
+        return known("case", self.cases or list(cases), cases)
+
     def each(self, label: str, items: Collection[Item], unit: str = "cases") -> Iterator[Item]:
         """The items, behind a progress bar."""
         with self.progress(label, len(items), unit) as step:
