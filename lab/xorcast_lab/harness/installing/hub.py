@@ -2,7 +2,7 @@
 
 Every file is asked for with HEAD first, and is answered by a `no-store` redirect that carries its
 commit and its hash: a small file's to the hub's own cache, and a large one's to a signed link.
-The hub offers Xet as the real one does, but nothing here serves it, so a direct download does without.
+The hub offers Xet as the real one does, but nothing serves it, so a direct download does without.
 """
 
 import hashlib
