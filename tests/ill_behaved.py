@@ -165,6 +165,10 @@ class Resource:
             headers = dict(FRESH)
         elif owner and self.audience == "x-api-key":  # nothing says that it is private
             headers = dict(self.rng.choice([{}, NO_CACHE]))
+        elif owner and self.audience in ("login", "authorization"):
+            # These would declare it fit for all, in spite of the login (RFC 9111, 3.5).
+            if re.search("public|s-maxage|must-revalidate", headers.get("Cache-Control", "")):
+                headers = dict(FRESH if self.reusable else NO_CACHE)
         elif owner and "private" in self.audience:
             headers = dict(self.privacy)
         if not self.redirect:
