@@ -27,7 +27,7 @@ _FLOOD = 0.15  # so much loss is our own overshoot, or noise that rate control h
 class FairPart:
     def __init__(self) -> None:
         self.lost_at = -inf  # the last loss that came with a queue
-        self._most_carried = 0.0
+        self.most_carried = 0.0
         self._cubic: Cubic | None = None  # None before the first loss
         self._age = 0.0  # of the window
         self._last: Sample | None = None
@@ -45,8 +45,8 @@ class FairPart:
         last, self._last = self._last or sample, sample
         noise = max(noise, self._noise(last, sample))
         carried = sample.send_rate * (1 - sample.loss) / (1 - noise) / max(1, sample.stretch)
-        self._most_carried = max(self._most_carried, min(rate, carried))
-        held = _HOLD * self._most_carried
+        self.most_carried = max(self.most_carried, min(rate, carried))
+        held = _HOLD * self.most_carried
         # What was on its way when we backed off tells nothing new.
         sent, lost = sample.sent, float(sample.lost)
         if last.at == self.lost_at:

@@ -4,6 +4,7 @@ The rate is tried for a stretch of datagrams at a time, and the best-placed rece
 arrived. What even that receiver sees is the shared link's doing, and not one bad radio's.
 
 - No queue and no new loss: the rate grows, doubling at first and then by 2% to 20% a step.
+  Once it is far past the last cut, a dip is over, and it doubles up to half of the link's best.
 - A queue, seen as one-way delay above the least so far, as in LEDBAT (RFC 6817): the arrivals'
   spacing shows what the link carried, and the rate falls to a little below that, which drains it.
 - Loss without a queue is either a short buffer or noise. So the rate falls on trial: congestion
@@ -25,6 +26,7 @@ _FIRST_GUESS = 1_250_000.0
 _NO_CEILING = 5e9
 _QUEUE_DELAY = 0.040  # seconds of standing queue that count as congestion
 _LONGEST_CALM = 15.0  # seconds; a rival that heeds only loss would have caused one by then
+_FAR_PAST = 1.075  # so large a step is reached at a third above the last cut
 _MOST_NOISE = 0.45
 _CREDIT = 0.020  # seconds of sending that a late timer may make up for
 
@@ -39,6 +41,7 @@ class RateControl:
         self._noise = 0.0
         self._trial: tuple[float, float, float] | None = None  # loss, rate and growth before
         self._free_at = 0.0
+        self._charged, self._sampled_at = 0, 0.0  # bytes since the last sample, and its time
         self._fair_part = FairPart()
         self._queued: deque[Sample] = deque(maxlen=1024)  # since the queue began or overflowed
         self._before_queue = self.rate
@@ -49,11 +52,17 @@ class RateControl:
     def spend(self, size: int, now: float) -> None:
         self._free_at = max(self._free_at, now - _CREDIT) + size / self.rate
 
+    def charge(self, size: int, now: float) -> None:
+        """Bytes that took the same link by another way. They put the rate to the test too."""
+        self._charged += size
+        self.spend(size, now)
+
     def adjust(self, sample: Sample) -> float:
         """Returns the seconds by which the path has turned out to be longer than was thought."""
         tried, was_queued, queued = self.rate, bool(self._queued), sample.delay > _QUEUE_DELAY
         fair = self._fair_part.observe(sample, tried, self._noise, queued or was_queued)
-        self._yield(sample)
+        self._yield(sample, self._charged / max(1e-3, sample.at - self._sampled_at))
+        self._charged, self._sampled_at = 0, sample.at
         if not queued:
             if self._fair_part.has_rival and self.rate >= tried:
                 # If the rival was there first, part of its queue passes for the path's own delay.
@@ -81,7 +90,7 @@ class RateControl:
         self.rate, self.foreign_queue = max(self.rate, self._before_queue), 0.0
         return longer
 
-    def _yield(self, sample: Sample) -> None:
+    def _yield(self, sample: Sample, beside: float) -> None:
         trial, self._trial = self._trial, None
         # Making up for a late timer builds a short queue too, and that is no overshoot.
         catching_up = max(1.0, sample.send_rate / self.rate)
@@ -113,6 +122,7 @@ class RateControl:
         # While the rate grows, a creeping loss must not pass for noise.
         loss = sample.loss if self.rate == self._ceiling else min(sample.loss, self._noise)
         self._noise += (loss - self._noise) / 16
-        if sample.send_rate > 0.7 * self.rate:  # otherwise the rate was not put to the test
-            self.rate = min(self._ceiling, self.rate * self._growth)
+        if sample.send_rate + beside > 0.7 * self.rate:  # or else it was not put to the test
+            dipped = self._growth > _FAR_PAST and 4 * self.rate < self._fair_part.most_carried
+            self.rate = min(self._ceiling, self.rate * (2.0 if dipped else self._growth))
             self._growth = min(max(self._growth, 1.2), self._growth + 0.01)

@@ -239,7 +239,7 @@ class DatagramFanOut(FanOut):
             extra += sent - self._tcp_sent.get(seat, sent)
             self._tcp_sent[seat] = sent
         if self.backlog:
-            self._sender.rate.spend(min(extra, int(self._sender.rate.rate * _TICK / 2)), now)
+            self._sender.rate.charge(min(extra, int(self._sender.rate.rate * _TICK / 2)), now)
 
     def _offer(self, peer: Peer, candidate: Candidate) -> None:
         """Each round has its own, since an interface at either end may have been made anew."""

@@ -70,6 +70,24 @@ def test_a_route_that_grows_longer_is_no_queue(trouble):
     assert parts(link, 30, 40)[0] > 0.9
 
 
+def test_after_a_dip_to_a_hundredth_the_link_is_soon_full_again():
+    link = MemoryLink(Path(10e6, round_trip=0.02), 1, None, parity=False)
+    parts(link, 1, 2)
+    link.path.rate = 0.1e6
+    parts(link, 3, 14)
+    link.path.rate = 10e6
+    assert parts(link, 26, 28)[0] > 0.8
+
+
+def test_a_site_that_is_served_alone_does_not_hold_the_rate_down():
+    """Its WebSocket is charged half of the rate, so the datagrams never reach more than half."""
+    control = RateControl(None, first_guess=50_000)
+    for second in range(1, 6):
+        control.charge(int(control.rate / 2), second)
+        control.adjust(Sample(20, 0.0, 0.0, control.rate / 2, 1.0, second, 0.02, 20, 0))
+    assert control.rate == 50_000 * 2**5
+
+
 def test_a_modem_is_not_too_slow():
     link = MemoryLink(Path(56e3, queue=0.8), 1, None)
     parts(link, 1, 60)
