@@ -40,6 +40,7 @@ from xorcast_server.core.actions import Action, Position
 
 TAIL = 8192  # ids at least, and twice as many at most
 AUDIT_INTERVAL = 600.0
+DEBT_TIME = 10.0  # seconds after which an order to drop counts as lost
 
 
 @dataclass
@@ -68,6 +69,7 @@ class _Visit:
     missed: list[int] = field(default_factory=list)  # that it has yet to be told
     told: tuple[int, ...] = ()  # in the Missed that is unanswered
     reciting: bool = False
+    owing: set[int] = field(default_factory=set)  # when debts were last looked at
 
 
 class Reports:
@@ -86,7 +88,7 @@ class Reports:
         self._visits: dict[int, _Visit] = {}
         self._undecided = self._ready = self._changed = 0
         self._followed = mask_of(positions)  # as of the last `unsaved`
-        self._audit_at = now + AUDIT_INTERVAL
+        self._audit_at, self._collect_at = now + AUDIT_INTERVAL, now + DEBT_TIME
 
     def arrived(self, seat: int, can: Abilities) -> Mark:
         self._can[seat], self._room[seat] = can, can.most_shares
@@ -179,7 +181,7 @@ class Reports:
 
     def audit(self, now: float) -> list[Action]:
         if now < self._audit_at:
-            return []
+            return self._collect(now)
         self._audit_at = now + AUDIT_INTERVAL
         idle = [s for s, one in self._visits.items() if self.settled >> s & 1 and not one.reciting]
         return [self._recite(seat) for seat in idle]
@@ -198,6 +200,19 @@ class Reports:
             s: self._positions[s] if self._followed >> s & 1 else None for s in seats_of(changed)
         }
         return actions.Positions(positions, self._owed.take_changes())
+
+    def _collect(self, now: float) -> list[Action]:
+        """An order on the fan-out may have overtaken its share, which came on the WebSocket."""
+        if now < self._collect_at:
+            return []
+        self._collect_at, todo = now + DEBT_TIME, []
+        debts = self._owed.of(self.settled)
+        for seat, visit in self._visits.items():
+            before, visit.owing = visit.owing, {i for i in debts if self._owed.owes(i, seat)}
+            if self.settled >> seat & 1 and not visit.told and (overdue := before & visit.owing):
+                visit.missed = sorted(overdue)
+                todo += self._go_on(seat)
+        return todo
 
     def _go_on(self, seat: int) -> list[Action]:
         if not self._ready >> seat & 1:

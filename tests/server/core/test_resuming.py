@@ -12,7 +12,7 @@ from xorcast.wire.messages import Held, Hello
 from xorcast.wire.resuming import Dropped, Inventory, Resume, Then
 from xorcast_client.cache import reporter
 from xorcast_client.cache.store import Store
-from xorcast_server.core.reports import AUDIT_INTERVAL
+from xorcast_server.core.reports import AUDIT_INTERVAL, DEBT_TIME
 from xorcast_server.settings import ServeSettings
 
 CHUNK = 1024
@@ -87,6 +87,20 @@ def test_a_share_that_neither_end_has_recorded_is_found_in_time():
     service.now += AUDIT_INTERVAL
     service.run(0.1)
     assert agreed(service)
+
+
+def test_an_order_to_drop_that_overtook_its_share_is_repeated():
+    service = full(4)
+    store = service.stores[b"goes"]
+    late = min(store.shares)
+    tag, data = store.shares[late].tag, store.get(late)
+    store.drop([late])
+    read(service, 1)
+    store.put(late, tag, data)
+    for repeated in False, True:
+        service.now += DEBT_TIME
+        service.run(0.1)
+        assert agreed(service) == repeated
 
 
 def test_a_released_client_at_its_limit_is_sent_no_more(monkeypatch):
