@@ -14,13 +14,13 @@ import aiohttp
 
 from xorcast.errors import NotFoundError, UnavailableError, UserError
 from xorcast.limits import MAX_ADMIN_BODY, MAX_PATHS
-from xorcast.text import decode
 from xorcast.wire.mounts import Map, Mount
 from xorcast_cli.arguments import add_json
 from xorcast_cli.daemon import add_last_flags, token_from
 from xorcast_cli.output import harmless, note
 from xorcast_cli.titles import Document
 from xorcast_client.link.contact import CONNECT_TIME, Contact, make_contact
+from xorcast_io.lists import read_lines
 from xorcast_io.tokens import read_token
 
 MAX_ANSWER_SIZE = 64 << 20
@@ -66,22 +66,15 @@ def paths_from(options: argparse.Namespace) -> list[str]:
 def read_list(path: Path) -> list[str]:
     """A line that begins with # is a comment. Quotes around a whole line are left out."""
     where = f"--list {str(path)!r}"
-    try:
-        with (
-            contextlib.nullcontext(sys.stdin.buffer)
-            if path.parts == ("-",)
-            else path.open("rb") as file
-        ):
-            data = file.read(MAX_ADMIN_BODY + 1)
-        if len(data) > MAX_ADMIN_BODY:
-            raise UserError(f"{where} is over {MAX_ADMIN_BODY >> 20} MiB")
-        text = decode(data)
-    except OSError as error:
-        raise UserError(f"cannot read {where}: {error.strerror}") from None
-    except UnicodeError:
-        raise UserError(f"{where} is not UTF-8") from None
+    lines = read_lines(
+        lambda: (
+            contextlib.nullcontext(sys.stdin.buffer) if path.parts == ("-",) else path.open("rb")
+        ),
+        where,
+        MAX_ADMIN_BODY,
+    )
     paths = []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for number, line in enumerate(lines, 1):
         if (line := line.strip().strip("\ufeff"))[:1] in ("", "#"):
             continue
         if re.search(r"[\x00-\x1f]", line):  # a table's columns, or UTF-16 without its mark

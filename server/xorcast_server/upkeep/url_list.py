@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import re
 from collections.abc import Sequence
 from math import inf
 from pathlib import Path
@@ -11,10 +10,10 @@ from cachetools import FIFOCache
 
 from xorcast.errors import NotFoundError, UserError, XorcastError
 from xorcast.policy.entry import Entry
-from xorcast.text import decode
 from xorcast.wire.http import path_of
 from xorcast.wire.mounts import Map
 from xorcast_io import runtime
+from xorcast_io.lists import read_lines
 from xorcast_server.driver import Driver
 from xorcast_server.files.supply import Relayed, refused
 from xorcast_server.pushing.looking import by_mount, for_each
@@ -33,18 +32,9 @@ _LATE_TIME = 2.0  # for which one mount is waited for, once another has answered
 def read_list(path: Path, library: Map) -> list[str]:
     """Names. A line is a path on a gateway, or a URL below a mount; `#` begins a comment."""
     where = f"--prefetch-list {str(path)!r}"
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_LIST_SIZE + 1)
-        if len(data) > MAX_LIST_SIZE:
-            raise UserError(f"{where} is over {MAX_LIST_SIZE >> 20} MiB")
-        text = decode(data)
-    except OSError as error:
-        raise UserError(f"cannot read {where}: {error.strerror}") from None
-    except UnicodeError:
-        raise UserError(f"{where} is not UTF-8") from None
+    lines = read_lines(lambda: path.open("rb"), where, MAX_LIST_SIZE)
     targets: dict[str, None] = {}
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for number, line in enumerate(lines, 1):
         if not (line := line.partition("#")[0].strip()):
             continue
         try:
